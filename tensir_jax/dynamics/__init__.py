@@ -1,0 +1,1 @@
+"""What a model does: transient laws, Gillespie paths and the deterministic ODE."""

@@ -1,0 +1,1 @@
+"""Priors, fitting, sampling and forecasts."""

@@ -1,0 +1,1 @@
+"""A model and a series go in, and a JAX function comes out."""

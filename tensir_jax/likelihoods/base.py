@@ -1,0 +1,127 @@
+"""What every likelihood offers, whichever model and route are behind it."""
+
+import abc
+import enum
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Params = Mapping[str, Any]
+
+
+class Method(enum.IntEnum):
+    """The route that computed an interval. `Solution.method` holds these codes."""
+
+    UNIFORMIZATION = 0
+    LATTICE = 1
+    LAPLACE = 2
+    FILTER = 3
+
+
+class Solution(NamedTuple):
+    """A likelihood's values, and how they were reached. Each field has one entry per interval."""
+
+    pointwise: Array
+    """The log-probability. It is NaN where the status is not `Status.OK`."""
+    error_bound: Array
+    """A bound on the truncation error, relative to the probability. Rounding is not in it."""
+    status: Array
+    """A `Status` code."""
+    method: Array
+    """A `Method` code."""
+    steps: Array
+    """The steps of the series, or the anti-diagonals of the Laplace route."""
+
+    @property
+    def method_names(self) -> list[str]:
+        """`method` in words, such as "laplace". Not for use inside `jit`."""
+        return [Method(code).name.lower() for code in np.ravel(self.method)]
+
+
+class Parameter(NamedTuple):
+    """What `fit` and `sample` need to know about a parameter."""
+
+    name: str
+    shape: tuple[int, ...] = ()
+    support: Literal["positive", "unit", "real"] = "positive"
+
+
+class Likelihood(abc.ABC):
+    """A log-likelihood as a JAX function of a dict of parameters, and a pytree of its data."""
+
+    @property
+    @abc.abstractmethod
+    def _specs(self) -> tuple[Parameter, ...]:
+        """The parameters, sorted by name."""
+
+    @abc.abstractmethod
+    def solve(self, params: Params) -> Solution:
+        """The log-probability of each interval, with its error bound, status, route and steps."""
+
+    @abc.abstractmethod
+    def _guess(self) -> dict[str, np.ndarray]:
+        """A starting point for a fit, from the data, on the natural scale."""
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters."""
+        return tuple(spec.name for spec in self._specs)
+
+    def __call__(self, params: Params) -> Array:
+        """The log-likelihood of all the data."""
+        return jnp.sum(self.pointwise(params))
+
+    def pointwise(self, params: Params) -> Array:
+        """The log-probability of each interval."""
+        return self.solve(params).pointwise
+
+    def adapted(self, params: Params) -> Self:
+        """This likelihood, with windows of states that are wide enough at `params`.
+
+        Call it outside `jit`. It returns the same object if nothing needs to change.
+        """
+        return self
+
+    def _evaluate(
+        self, params: Params, *, gradient: bool
+    ) -> tuple[Solution, dict[str, np.ndarray] | None]:
+        """The solution and the total's gradient in NumPy, from programs that are compiled once."""
+        if not gradient:
+            return jax.device_get(_solve(self, dict(params))), None
+        grads, solution = jax.device_get(_gradient(self, dict(params)))
+        return solution, grads
+
+    def _unidentified(self) -> dict[str, str]:
+        """The parameters that the data cannot pin down, each with the reason as a sentence."""
+        return {}
+
+    def _describe(self, interval: int) -> str:
+        """An entry of `pointwise` in words, for messages."""
+        return f"interval {interval + 1}"
+
+    def _fingerprint(self) -> str:
+        """Text that identifies the model and options. The data are the pytree's leaves."""
+        return type(self).__name__
+
+    @property
+    def _is_sharded(self) -> bool:
+        """Whether one evaluation already spreads over several devices."""
+        return False
+
+
+@jax.jit
+def _solve(loglik: Likelihood, params: Params) -> Solution:
+    return loglik.solve(params)
+
+
+@jax.jit
+def _gradient(loglik: Likelihood, params: Params) -> tuple[dict[str, Array], Solution]:
+    def total(params: Params) -> tuple[Array, Solution]:
+        solution = loglik.solve(params)
+        return jnp.sum(solution.pointwise), solution
+
+    return jax.grad(total, has_aux=True)(params)

@@ -1,0 +1,1 @@
+"""Reactions, rate expressions, state spaces, model files and the built-in models."""

@@ -1,0 +1,1 @@
+"""Band factors and sums of Kronecker products, as pytrees."""

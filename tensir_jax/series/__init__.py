@@ -1,0 +1,1 @@
+"""Observed counts: the type, the file reader and the data sets."""

@@ -1,0 +1,48 @@
+"""Status codes, which compiled code returns where it cannot raise."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a computation ended. Results hold these codes as integer arrays."""
+
+    OK = 0
+    INVALID_RATE = 1
+    STEP_LIMIT = 2
+    BOUND_NOT_MET = 3
+    WINDOW_TOO_SMALL = 4
+    MEMORY_LIMIT = 5
+    INVALID_INPUT = 6
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy, in words."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The computation succeeded.",
+    Status.INVALID_RATE: (
+        "A rate is negative, infinite or NaN. Check the parameters and the rate expressions."
+    ),
+    Status.STEP_LIMIT: (
+        "The rates are so high that the series needs more than max_steps steps. "
+        "Check the parameters and the unit of time, or raise max_steps."
+    ),
+    Status.BOUND_NOT_MET: (
+        'The Laplace route could not meet its error bound. Use method="auto", '
+        "which falls back to the lattice route."
+    ),
+    Status.WINDOW_TOO_SMALL: (
+        "Too much probability left the window of states that was computed. "
+        "Widen the window, or call the function once outside jit so that it can choose one."
+    ),
+    Status.MEMORY_LIMIT: (
+        "The route that these rates need takes more than max_memory bytes. "
+        "Check the parameters, or raise max_memory."
+    ),
+    Status.INVALID_INPUT: (
+        "A time is negative or not finite, the start is not finite, gamma is below the largest "
+        "exit rate, or an observation model has a parameter outside its range. Check these inputs."
+    ),
+}

@@ -1,0 +1,30 @@
+"""What code needs to know about the JAX context that it runs in."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from tensir_jax.errors import PrecisionError
+
+
+def require_x64() -> None:
+    """Raise unless 64-bit mode is on. Entering it here would break the caller's `grad` or `vmap`."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise PrecisionError(
+            "tensir-jax needs JAX's 64-bit mode. Add this line at the start of your program:\n"
+            '    jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def concrete(tree: Any) -> Any | None:
+    """A pytree's values as NumPy arrays, or None under `jit` or `vmap`. `grad` alone hides none."""
+
+    def known(leaf: Any) -> Any:
+        return leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+
+    leaves, structure = jax.tree.flatten(tree)
+    values = [known(leaf) for leaf in leaves]
+    if any(value is None for value in values):
+        return None
+    return jax.tree.unflatten(structure, [np.asarray(value) for value in values])
