@@ -1,0 +1,320 @@
+"""Counts or measurements over time."""
+
+import csv
+import os
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tensir_jax.atomic import atomic_path
+from tensir_jax.errors import DataError
+from tensir_jax.series.axis import (
+    DAY,
+    as_date,
+    as_dates,
+    as_time,
+    holds_dates,
+    is_date,
+    spelt,
+    within,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+"""A spreadsheet runs a cell that starts with one of these."""
+
+
+@jax.tree_util.register_pytree_node_class
+class Series:
+    """Counts or measurements over time: one row per time, and one column per name.
+
+    A series is a pytree whose leaves are its times and columns, so a function under `jit` or
+    `vmap` may return one. Time is the last axis, and batch axes come before it.
+
+    Args:
+        times: Strictly increasing numbers, or dates (ISO strings, `datetime` or `datetime64`).
+            Dates become days since the first row.
+        columns: The values under each name. NaN or None means "not observed".
+        dates: The date of each row, when `times` are numbers of days.
+        population: The size of the population, where it is known.
+
+    Attributes:
+        times: The times, as float64.
+        columns: A dict of float64 arrays.
+        dates: A `datetime64` array, or None.
+        population: An int, or None.
+
+    Raises:
+        DataError: The times do not increase, lengths differ, or a value is infinite.
+
+    Examples:
+        >>> series = Series(["2020-05-01", "2020-05-03"], {"S": [98, 95], "I": [2, 4]})
+        >>> series.times
+        array([0., 2.])
+    """
+
+    times: Any
+    columns: dict[str, Any]
+    dates: np.ndarray | None
+    population: int | None
+
+    def __init__(
+        self,
+        times: Any,
+        columns: Mapping[str, Any],
+        *,
+        dates: Any = None,
+        population: int | None = None,
+    ) -> None:
+        dated = not _traced(times) and holds_dates(times)
+        if dated and dates is not None:
+            raise DataError("The times are dates already. Leave out dates=, or give numbers.")
+        dates = times if dated else dates
+        self.dates = None if dates is None else as_dates(dates)
+        if dated and self.dates is not None:
+            times = (self.dates - self.dates[0]) / DAY
+        self.times = _floats(times, "The times")
+        if not hasattr(columns, "items") or not len(columns.keys()):
+            raise DataError('A series needs a dict of columns, such as {"S": [9, 7], "I": [1, 2]}.')
+        self.columns = {
+            name: _floats(values, f"The values of {name!r}") for name, values in columns.items()
+        }
+        self.population = as_population(population)
+        self._check_times()
+        self._check_columns()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the columns, in order."""
+        return tuple(self.columns)
+
+    def __len__(self) -> int:
+        return self.times.shape[-1]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self.columns
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self:
+            raise DataError(f"The series has no column {name!r}. It has {', '.join(self.names)}.")
+        return self.columns[name]
+
+    def __repr__(self) -> str:
+        parts = [f"columns {', '.join(self.names)}"]
+        if getattr(self.times, "ndim", 0) and not _traced(self.times) and self.times.size:
+            parts.insert(0, f"{len(self)} rows, {self._point(0)} to {self._point(-1)}")
+        if self.population is not None:
+            parts.append(f"population {self.population}")
+        return f"Series({'; '.join(parts)})"
+
+    def between(self, first: Any = None, last: Any = None) -> "Series":
+        """The rows from `first` to `last`, both included. Their times stay as they are.
+
+        Args:
+            first: A date or a time. None is the first row.
+            last: A date or a time. None is the last row.
+        """
+        keep = np.ones(len(self), bool)
+        for bound, ends in ((first, (first, None)), (last, (None, last))):
+            dates = self.dates if is_date(bound) else None
+            keep &= within(self._shared_times() if dates is None else dates, *ends)
+        if not keep.any():
+            raise DataError(
+                f"No row lies from {'the start' if first is None else first} to "
+                f"{'the end' if last is None else last}. The series runs from {self._point(0)} "
+                f"to {self._point(-1)}."
+            )
+        return self._rows(keep)
+
+    def by_month(self) -> list["Series"]:
+        """One series a month, from its first day to the first day of the next, both included.
+
+        A month with fewer than two rows is left out.
+        """
+        if self.dates is None:
+            raise DataError("Only a series with dates has months, and these times are numbers.")
+        months = np.unique(self.dates.astype("datetime64[M]"))
+        days = self.dates.astype("datetime64[D]")
+        next_firsts = (months + np.timedelta64(1, "M")).astype(days.dtype)
+        starts = np.searchsorted(days, months.astype(days.dtype))
+        # Only the earliest row of the next first day, so that no interval is in two months.
+        stops = np.searchsorted(days, next_firsts) + np.isin(next_firsts, days)
+        return [self._rows(slice(a, b)) for a, b in zip(starts, stops, strict=True) if b - a > 1]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas DataFrame with the columns, indexed by `date` or else by `time`."""
+        import pandas as pd
+
+        times, columns = self._unbatched()
+        if self.dates is None:
+            return pd.DataFrame(columns, index=pd.Index(times, name="time"))
+        return pd.DataFrame(columns, index=pd.DatetimeIndex(self.dates, name="date"))
+
+    def to_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write a UTF-8 file that `read_series` reads back, with the population if it is known.
+
+        Args:
+            path: Where to write. The file appears whole or not at all.
+            overwrite: Whether to replace a file that exists.
+        """
+        times, columns = self._unbatched()
+        header = ["time" if self.dates is None else "date"]
+        header += [f"'{name}" if name.startswith(FORMULA_STARTS) else name for name in columns]
+        cells = [map(_cell, times.tolist()) if self.dates is None else self.dates.astype(str)]
+        cells += [map(_cell, values.tolist()) for values in columns.values()]
+        if self.population is not None:
+            header.append("population")
+            cells.append(np.full(len(self), str(self.population)))
+        with (
+            atomic_path(path, overwrite=overwrite) as scratch,
+            scratch.open("w", encoding="utf-8", errors="replace", newline="") as file,
+        ):
+            writer = csv.writer(file)
+            writer.writerow(header)
+            writer.writerows(zip(*cells, strict=True))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        """The leaves and the hashable rest, for JAX."""
+        dates = None if self.dates is None else (self.dates.tobytes(), self.dates.dtype.str)
+        return (self.times, *self.columns.values()), (self.names, dates, self.population)
+
+    @classmethod
+    def tree_unflatten(cls, rest: tuple[Any, ...], leaves: Any) -> "Series":
+        """The inverse of `tree_flatten`. It checks nothing, since JAX passes placeholders."""
+        series = object.__new__(cls)
+        names, dates, series.population = rest
+        series.times, *columns = leaves
+        series.columns = dict(zip(names, columns, strict=True))
+        series.dates = None if dates is None else np.frombuffer(dates[0], dates[1])
+        return series
+
+    def _label(self, row: int) -> str:
+        """The row with index `row`, for a message, which counts from 1."""
+        number = f"row {int(row) % len(self) + 1}"
+        unknown = self.dates is None and _traced(self.times)
+        return number if unknown else f"{number} ({self._point(row)})"
+
+    def _stamp(self, row: int) -> str | float:
+        """The ISO date of a row, or else its time."""
+        return float(self._shared_times()[row]) if self.dates is None else self._point(row)
+
+    def _time_of(self, point: Any) -> float:
+        """Where a date or a time lies on the axis of `times`."""
+        if self.dates is None or not is_date(point):
+            return as_time(point)
+        return float(self._shared_times()[0] + (as_date(point) - self.dates[0]) / DAY)
+
+    def _point(self, row: int) -> str:
+        if self.dates is not None:
+            return spelt(self.dates[row])
+        return spelt(np.asarray(self.times).reshape(-1, len(self))[0, row])
+
+    def _shared_times(self) -> np.ndarray:
+        if _traced(self.times):
+            raise DataError("The times are not known under jit or vmap. Choose rows outside it.")
+        times = np.asarray(self.times, np.float64).reshape(-1, len(self))
+        if (times != times[:1]).any():
+            raise DataError("The series in this batch have different times. Take them one by one.")
+        return times[0]
+
+    def _unbatched(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        if any(values.ndim != 1 for values in self.columns.values()):
+            raise DataError(
+                "A table holds one series, and this is a batch. Take one first, as in "
+                "tj.Series(times, {name: batch[name][0] for name in batch.names})."
+            )
+        return self._shared_times(), {name: np.asarray(self[name], float) for name in self}
+
+    def _rows(self, rows: Any) -> "Series":
+        part = jax.tree.map(lambda leaf: leaf[..., rows], self)
+        part.dates = None if self.dates is None else self.dates[rows]
+        return part
+
+    def _check_times(self) -> None:
+        if self.times.ndim == 0 or self.times.size == 0:
+            raise DataError("The times must be a sequence with at least one entry.")
+        if self.dates is not None and len(self.dates) != len(self):
+            raise DataError(f"There are {len(self)} times but {len(self.dates)} dates.")
+        if _traced(self.times):
+            return
+        if (row := _first(~np.isfinite(self.times))) is not None:
+            raise DataError(f"{self._label(row)} has no finite time. Every row needs one.")
+        if (row := _first(self.times[..., 1:] <= self.times[..., :-1])) is not None:
+            raise DataError(
+                f"Times must increase, but {self._label(row + 1)} does not come after "
+                f"{self._label(row)}. Sort the rows, and keep one row for each time."
+            )
+        if self.dates is not None:
+            days = (self.dates - self.dates[0]) / DAY
+            if (
+                row := _first(abs(self._shared_times() - self.times.flat[0] - days) > 1e-4)
+            ) is None:
+                return
+            raise DataError(f"With dates, times count days, and that of {self._label(row)} is off.")
+
+    def _check_columns(self) -> None:
+        for name, values in self.columns.items():
+            if not isinstance(name, str) or not name:
+                raise DataError(f"The name of a column must be text, not {name!r}.")
+            if values.shape[-1:] != (len(self),):
+                raise DataError(
+                    f"There are {len(self)} times, but {name!r} has shape {values.shape}. Give "
+                    "one value for each time, and NaN where there is none."
+                )
+            if not _traced(values) and (row := _first(np.isinf(values))) is not None:
+                raise DataError(
+                    f"{name!r} is infinite in {self._label(row)}. Use NaN for a missing value."
+                )
+
+
+def as_population(population: Any) -> int | None:
+    """A population as an int. None stays None."""
+    if population is None:
+        return None
+    try:
+        if not isinstance(population, bool) and 0 < int(population) == population <= 2**53:
+            return int(population)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise DataError(f"The population must be a whole number from 1 to 2^53, not {population!r}.")
+
+
+def _traced(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return any(map(_traced, values))
+    return isinstance(values, jax.core.Tracer)
+
+
+def _floats(values: Any, what: str) -> Any:
+    if _traced(values):
+        return jnp.asarray(values, float)
+    try:
+        if np.asarray(values).dtype.kind in "cmM":
+            raise TypeError(f"their type is {np.asarray(values).dtype}")
+        if isinstance(values, np.ma.MaskedArray):
+            return values.astype(np.float64).filled(np.nan)
+        return np.array(values, np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DataError(f"{what} must be real numbers: {error}.") from None
+
+
+def _first(faults: np.ndarray) -> int | None:
+    """The first row with a fault in any series of a batch."""
+    rows = np.flatnonzero(faults.any(axis=tuple(range(faults.ndim - 1))))
+    return int(rows[0]) if rows.size else None
+
+
+def _cell(value: float) -> str:
+    if value != value:
+        return ""
+    text = repr(value).removesuffix(".0")
+    # With three decimals, as in 1.125, a reader cannot tell the point from a thousands mark.
+    return f"{text}0" if text[-4:-3] == "." and "e" not in text else text
