@@ -1,0 +1,221 @@
+"""Reported cases, deaths and recoveries: daily or cumulative, corrected, or no longer kept."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from tensir_jax.errors import DataError, TensirWarning
+from tensir_jax.series import headers
+from tensir_jax.series.axis import spelt
+from tensir_jax.series.options import either, listed, option, shown
+from tensir_jax.series.timeline import Timeline
+
+_KINDS = either("counts", ("cumulative", "daily"))
+
+
+def checked_counts(
+    line: Timeline, column: int, needed: np.ndarray, signed: bool = False
+) -> np.ndarray:
+    """A column's values, which in the needed rows are whole and, unless signed, not negative."""
+    values = line.numbers(column, needed)
+    if not line.options.measurements:
+        remedy = f"Correct the cell, or allow any number with {option('measurements', True)}."
+        fractional = needed & (values % 1 > 0)
+        if fractional.any() and f"{values[fractional.argmax()]:.4f}".endswith("0"):
+            cell = str(line.table.columns[column][fractional.argmax()])
+            if cell[-4:-3] == ".":
+                remedy += f" If the point marks thousands, give {option('decimal', ',')}."
+        line.refuse(fractional, column, f"A count is a whole number. {remedy}")
+        line.refuse(needed & (values > 2**53), column, f"That is too large for a count. {remedy}")
+        if not signed:
+            line.refuse(needed & (values < 0), column, f"A count cannot be negative. {remedy}")
+    return values
+
+
+def susceptible_and_infected(
+    line: Timeline, roles: Mapping[str, int], population: int
+) -> dict[str, np.ndarray]:
+    """S = N − cases, and I = cases − deaths − recoveries where the table has what that takes."""
+    kinds = _kinds(line, {role: at for role, at in roles.items() if role != "active"})
+    totals = {role: _totals(line, roles[role], kind) for role, kind in kinds.items()}
+    if "recoveries" in totals:
+        totals["recoveries"] = _while_kept(line, roles["recoveries"], totals)
+    totals = {
+        role: _rising(line, roles[role], values, line.chosen, kinds[role])
+        for role, values in totals.items()
+    }
+    cases = totals["cases"]
+    line.refuse(
+        line.chosen & (cases > population),
+        roles["cases"],
+        f"The cases so far are more than the population of {population}. Check "
+        f"{option('population')} and {option('counts')}.",
+    )
+    if "recoveries" in totals:
+        infected = cases - totals["recoveries"] - totals.get("deaths", 0)
+    elif "active" in roles:
+        infected = checked_counts(line, roles["active"], line.chosen)
+    else:
+        return {"S": population - cases}
+    if (faults := line.chosen & ((infected < 0) | (infected > cases))).any():
+        row = int(faults.argmax())
+        raise DataError(
+            f"{line.label(row)} has {cases[row]:.15g} cases so far, and would leave "
+            f"{infected[row]:.15g} of them infected. Correct the row, or choose other dates. Daily "
+            "counts must go back to the first case, and recoveries must not include deaths."
+        )
+    return {"S": population - cases, "I": infected}
+
+
+def new_counts(line: Timeline, column: int, kind: str | None) -> np.ndarray:
+    """A column as counts since the previous row, which is what an observation model takes."""
+    if kind == "cumulative":
+        needed = line.chosen | np.append(line.chosen[1:], False)
+        line.require_distinct(needed)
+        totals = _rising(line, column, checked_counts(line, column, needed), needed, kind)
+        return np.diff(totals, prepend=np.nan)
+    if {"hold", "lower"} & set(line.options.repair):
+        values = checked_counts(line, column, line.chosen, signed=True)
+        chosen = np.where(line.chosen, np.nan_to_num(values), 0)
+        totals = _rising(line, column, np.cumsum(chosen), line.chosen, "daily")
+        return np.where(np.isnan(values), np.nan, np.diff(np.maximum(totals, 0), prepend=0))
+    values = checked_counts(line, column, line.chosen, signed=True)
+    if not line.options.measurements:
+        line.refuse(line.chosen & (values < 0), column, f"A count cannot be negative. {_REPAIRS}")
+    if kind is None and np.isfinite(values).sum() >= 5 and _looks(values) == "cumulative":
+        _warn(
+            f"{shown(line.table.header[column])} is read as new counts per row, but it keeps "
+            f"rising as a cumulative count does. State which it is with {_KINDS}."
+        )
+    return values
+
+
+_REPAIRS = (
+    f"If this is a correction, {option('repair', 'lower')} lowers the earlier totals to it, and "
+    f"{option('repair', 'hold')} keeps the earlier total until it is passed."
+)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, TensirWarning, stacklevel=5)
+
+
+def _looks(values: np.ndarray) -> str | None:
+    """'cumulative' if a column climbs to its top with rare falls, 'daily' if it often falls."""
+    values = values[~np.isnan(values)]
+    changes = np.diff(values)
+    falls, moves = (changes < 0).sum(), (changes != 0).sum()
+    if falls >= 3 and 4 * falls > moves:
+        return "daily"
+    climbs = moves > 0 and values[-1] >= 0.9 * values.max() and values[-1] > values[0]
+    return "cumulative" if climbs and 10 * falls <= moves + 5 else None
+
+
+def _kinds(line: Timeline, roles: Mapping[str, int]) -> dict[str, str]:
+    """Whether each column is daily or cumulative: by the option, its name, or the cases' course."""
+    names = {role: line.table.header[at] for role, at in roles.items()}
+    kinds = {role: headers.meaning(name)[1] for role, name in names.items()}
+    unnamed = [role for role, kind in kinds.items() if kind is None]
+    if (stated := line.options.counts) is not None:
+        return {role: (kind if unnamed else None) or stated for role, kind in kinds.items()}
+    nothing = np.zeros_like(line.chosen)
+    values = {role: line.numbers(roles[role], nothing) for role in unnamed}
+    usual = kinds["cases"] or _looks(values["cases"])
+    if usual is None or (usual == "daily" and "cumulative" in map(_looks, values.values())):
+        for role in unnamed:
+            line.numbers(roles[role], line.chosen)  # a faulty cell is the likelier cause
+        falls = np.flatnonzero(np.diff(values[unnamed[0]]) < 0)
+        fall = f" The first falls in {line.label(falls[0] + 1)}. {_REPAIRS}" if falls.size else ""
+        raise DataError(
+            f"The columns {listed(names[role] for role in unnamed)} could be cumulative or daily. "
+            f"State which with {_KINDS}.{fall}"
+        )
+    if kinds["cases"] is None and len(line.axis) < 5:
+        _warn(f"So few rows could be daily counts too. They are read as cumulative: give {_KINDS}.")
+    return {role: kind or usual for role, kind in kinds.items()}
+
+
+def _totals(line: Timeline, column: int, kind: str) -> np.ndarray:
+    if kind == "cumulative":
+        return checked_counts(line, column, line.chosen)
+    if line.unreadable_before is not None:
+        raise line.unreadable_before
+    line.require_distinct(line.so_far)
+    values = checked_counts(line, column, line.so_far, signed=True)
+    known = ~np.isnan(values)
+    gaps = ~known & line.so_far
+    if headers.meaning(line.table.header[column])[0] == "recoveries":
+        gaps &= np.cumsum(known[::-1])[::-1] > 0  # empty to the end is a column that stops
+    line.refuse(gaps, column, "Daily counts are summed from the first row, so fill in each one.")
+    return np.cumsum(values)
+
+
+def _while_kept(line: Timeline, column: int, totals: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Total recoveries, checked for the ways in which agencies give up counting them."""
+    values, cases = totals["recoveries"], totals["cases"]
+    rows, known = np.arange(len(values)), np.flatnonzero(~np.isnan(values))
+    last = known[-1] if known.size else -1
+    faults = {
+        "drops to zero": (values == 0) & (np.fmax.accumulate(values) > 0),
+        "stops": (rows > last) & ~np.isnan(cases),
+        "stops rising, while the cases go on,": _frozen(values, cases),
+    }
+    for what, faulty in faults.items():
+        if not (faulty & line.chosen).any():
+            continue
+        row = int((faulty & line.chosen).argmax())
+        row = int(np.flatnonzero(~faulty[:row]).max(initial=-1)) + 1
+        fault = f"{shown(line.table.header[column])} {what} in {line.label(row)}"
+        if "blank" not in line.options.repair:
+            end = spelt(line.axis[row - 1]).removeprefix("t = ")
+            earlier = f"End the series with {option('last', end)}, or give" if row else "Give"
+            raise DataError(
+                f"{fault}, so the number infected is not known there. {earlier} "
+                f"{option('repair', 'blank')} to leave I unobserved in such rows."
+            )
+        _warn(f"{fault}. Repaired: I is unobserved in {(faulty & line.chosen).sum()} rows.")
+        values = np.where(faulty, np.nan, values)
+    return values
+
+
+def _frozen(values: np.ndarray, cases: np.ndarray) -> np.ndarray:
+    """The rows of a standstill at the end that is too long to be chance."""
+    rows = np.arange(len(values))
+    start = int(np.flatnonzero(values != values[-1]).max(initial=-1)) + 1
+    length, back = len(values) - 1 - start, max(start - 14, 0)
+    if length < 7 or start == 0:
+        return rows < 0
+    expected = (values[start] - values[back]) / (start - back) * length
+    return (rows > start) & (expected >= 30) & (cases[-1] - cases[start] >= 10)
+
+
+def _rising(
+    line: Timeline, column: int, totals: np.ndarray, needed: np.ndarray, kind: str
+) -> np.ndarray:
+    """Totals that never fall within the needed rows."""
+    rows = np.flatnonzero(needed & ~np.isnan(totals))
+    values, repair = totals[rows], line.options.repair
+    falls = np.flatnonzero(np.diff(values) < 0)
+    if not falls.size or (line.options.measurements and not {"hold", "lower"} & set(repair)):
+        return totals
+    at, name = falls[0], shown(line.table.header[column])
+    fault = (
+        f"{name if kind == 'cumulative' else f'The sum of {name}'} falls from {values[at]:.15g} to "
+        f"{values[at + 1]:.15g} in {line.label(rows[at + 1])}"
+    )
+    if "hold" in repair:
+        mended = np.maximum.accumulate(values)
+    elif "lower" in repair:
+        mended = np.minimum.accumulate(values[::-1])[::-1]
+    else:
+        guessed = line.options.counts is None and not headers.meaning(line.table.header[column])[1]
+        daily = f" If the counts are daily, give {option('counts', 'daily')}." if guessed else ""
+        raise DataError(f"{fault}, and a cumulative count cannot fall. {_REPAIRS}{daily}")
+    _warn(
+        f"{fault}. Repaired: {(mended != values).sum()} of its totals changed, by at most "
+        f"{abs(mended - values).max():.15g}."
+    )
+    totals = totals.copy()
+    totals[rows] = mended
+    return totals
