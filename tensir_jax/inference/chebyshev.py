@@ -1,0 +1,152 @@
+"""A Chebyshev series for a costly function on the cube [−1, 1]^d, from few of its values.
+
+The nodes are products of Leja points, which are nested: each term of the series costs one value,
+and no value is ever thrown away. A term's Newton coefficient is the error that the series had at
+its node before the term was added, so terms are added only next to large ones (Chkifa, Cohen and
+Schwab, 2014).
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+SIZES = {1: 128, 2: 64, 3: 32}
+"""The coefficients along each axis, by dimension. They are padded to this, so nothing recompiles."""
+
+
+class Series(NamedTuple):
+    """A polynomial with several outputs, in Newton's form."""
+
+    degrees: np.ndarray  # terms × axes
+    weights: np.ndarray  # terms × outputs
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Points × outputs."""
+        return _basis(points, self.degrees) @ self.weights
+
+    def total_coefficients(self) -> np.ndarray:
+        """The Chebyshev coefficients of the sum of the outputs, with one axis for each input."""
+        dimension = self.degrees.shape[1]
+        size = SIZES[dimension]
+        coefficients = np.zeros((size,) * dimension)
+        coefficients[tuple(self.degrees.T)] = self.weights.sum(axis=1)
+        for _ in range(dimension):
+            coefficients = np.tensordot(coefficients, _leja(size)[1], axes=(0, 1))
+        return coefficients
+
+    def total_on_grid(self, ticks: np.ndarray) -> np.ndarray:
+        """The sum of the outputs, on the grid that has `ticks` along every axis."""
+        values = self.total_coefficients()
+        along = chebvander(ticks, len(values) - 1)
+        for _ in range(values.ndim):
+            values = np.tensordot(values, along, axes=(0, 1))
+        return values
+
+
+class Interpolator:
+    """Grows a series for `function`, which maps points × axes to points × outputs."""
+
+    def __init__(self, function: Callable[[np.ndarray], np.ndarray], dimension: int) -> None:
+        self.function, self.dimension = function, dimension
+        self.terms: dict[tuple[int, ...], np.ndarray] = {}
+        self.evaluations = 0
+        self._random = np.random.default_rng(0)
+
+    @property
+    def series(self) -> Series:
+        return Series(np.array(list(self.terms)), np.array(list(self.terms.values())))
+
+    def refine(self, tolerance: float, budget: int) -> bool:
+        """Add terms until those at the rim are below `tolerance`. False if that can't be done."""
+        every = itertools.product(range(4), repeat=self.dimension)
+        # The first few terms can vanish by symmetry, so their size is no reason to stop.
+        wanted = {degrees for degrees in every if sum(degrees) <= 3}
+        while True:
+            large = [degrees for degrees, weight in self.terms.items() if worst(weight) > tolerance]
+            wanted = self._missing(wanted | _neighbours(large, 1))
+            if not wanted:
+                return True
+            if not self._add(wanted, budget):
+                return False
+
+    def converge(self, tolerance: float, budget: int) -> bool:
+        """Refine until the error at fresh points is below `tolerance`."""
+        rim = tolerance / 3
+        while self.refine(rim, budget):
+            fresh = np.cos(np.pi * self._random.random((2 * self.dimension + 1, self.dimension)))
+            self.evaluations += len(fresh)
+            error = worst(self.function(fresh) - self.series(fresh))
+            if error < tolerance:
+                return True
+            rim /= 2
+            if np.isnan(error) or not self._add(self._missing(_neighbours(self.terms, 1)), budget):
+                break
+        return False
+
+    def _missing(self, wanted: set[tuple[int, ...]]) -> set[tuple[int, ...]]:
+        """Those of `wanted`, and of the lower terms that they build on, that are not in yet."""
+        missing = set()
+        while wanted := wanted - self.terms.keys() - missing:
+            missing |= wanted
+            wanted = _neighbours(wanted, -1)
+        return missing
+
+    def _add(self, wanted: set[tuple[int, ...]], budget: int) -> bool:
+        order = sorted(wanted, key=lambda degrees: (sum(degrees), degrees))
+        size, degrees = SIZES[self.dimension], np.array(order)
+        if degrees.max() >= size or self.evaluations + len(order) > budget:
+            return False
+        nodes = _leja(size)[0][degrees]
+        self.evaluations += len(order)
+        errors = self.function(nodes)
+        if not np.isfinite(errors).all():
+            return False
+        if self.terms:
+            errors = errors - self.series(nodes)
+        weights = np.linalg.solve(_basis(nodes, degrees), errors)
+        self.terms.update(zip(order, weights, strict=True))
+        return True
+
+
+def worst(errors: np.ndarray) -> float:
+    """The largest error in any one output, on the last axis, or in their sum."""
+    return float(np.maximum(np.abs(errors).max(), np.abs(errors.sum(axis=-1)).max()))
+
+
+def _neighbours(terms: Iterable[tuple[int, ...]], step: int) -> set[tuple[int, ...]]:
+    return {
+        (*degrees[:axis], degree + step, *degrees[axis + 1 :])
+        for degrees in terms
+        for axis, degree in enumerate(degrees)
+        if degree + step >= 0
+    }
+
+
+def _basis(points: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    """Points × terms."""
+    size = SIZES[degrees.shape[1]]
+    basis = np.ones((len(points), len(degrees)))
+    for x, degree in zip(points.T, degrees.T, strict=True):
+        basis *= (chebvander(x, size - 1) @ _leja(size)[1])[:, degree]
+    return basis
+
+
+@functools.cache
+def _leja(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Leja points, and in column k the Chebyshev coefficients of their k-th Newton polynomial.
+
+    That polynomial is 0 at the earlier points, and at most 1 in size, which it is at point k.
+    """
+    candidates = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 8193))
+    nodes, product = np.zeros(size), candidates.copy()
+    for k in range(1, size):
+        # Rounding breaks ties between mirror images the same way on every machine.
+        nodes[k] = candidates[np.argmax(np.round(np.abs(product) / np.abs(product).max(), 9))]
+        product *= 2 * (candidates - nodes[k])
+    newton = np.ones((size, size))  # nodes × polynomials
+    newton[:, 1:] = np.cumprod(2 * (nodes[:, None] - nodes[None, :-1]), axis=1)
+    return nodes, np.triu(np.linalg.solve(chebvander(nodes, size - 1), newton / np.diag(newton)))

@@ -1,0 +1,144 @@
+"""The exact likelihood, driven from the host through programs that are already compiled."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from tensir_jax.errors import LimitError, SolverError
+from tensir_jax.inference.space import Space, checked_values
+from tensir_jax.likelihoods.base import Likelihood, Params, Solution
+from tensir_jax.status import Status
+
+_WIDENINGS = 4
+
+
+class Evaluation(NamedTuple):
+    """The likelihood at one point. `total` is −inf wherever the point cannot be used."""
+
+    total: float
+    gradient: np.ndarray
+    """In the free entries, on the natural scale."""
+    solution: Solution
+
+    @property
+    def status(self) -> Status:
+        """The first status that is not OK, if there is one."""
+        codes = np.ravel(self.solution.status)
+        return Status(int(codes[np.argmax(codes != Status.OK)]))
+
+
+class Evaluator:
+    """Evaluates at vectors of free entries on the natural scale, and widens windows on the way."""
+
+    def __init__(self, loglik: Likelihood, space: Space) -> None:
+        self.loglik, self.space = loglik, space
+        self.count = 0
+        self.widened_at: list[np.ndarray] = []
+        self.refusal = ""
+        """Why the last window could not be widened."""
+
+    def __call__(
+        self, values: np.ndarray, *, gradient: bool = True, widen: bool = True
+    ) -> Evaluation:
+        for attempt in range(_WIDENINGS + 1):
+            solution, grads = self.loglik._evaluate(self.space.params(values), gradient=gradient)
+            self.count += 1
+            narrow = np.any(solution.status == Status.WINDOW_TOO_SMALL)
+            if not (narrow and widen and attempt < _WIDENINGS and self.widen(values)):
+                total = float(np.sum(solution.pointwise))
+                slope = np.zeros_like(values) if grads is None else self.space.join(grads)
+                usable = np.isfinite([total, *slope]).all() and np.all(solution.status == Status.OK)
+                if usable:
+                    return Evaluation(total, slope, solution)
+                return Evaluation(-np.inf, np.zeros_like(values), solution)
+        raise AssertionError("the last attempt returns")
+
+    def widen(self, values: np.ndarray) -> bool:
+        """Make the windows wide enough at this point, and say whether that changed them."""
+        try:
+            wider = self.loglik.adapted(self.space.params(values))
+        except (LimitError, SolverError) as error:
+            self.refusal = str(error)
+            return False
+        if wider is self.loglik:
+            return False
+        self.loglik = wider
+        self.widened_at.append(values)
+        return True
+
+    def pointwise(self, points: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+        """Points × intervals, with NaN in the rows of points that cannot be used."""
+        if mesh is None or mesh.size == 1 or self.loglik._is_sharded:
+            return np.array([self._row(values) for values in points])
+        rows = []
+        for first in range(0, len(points), mesh.size):
+            batch = points[first : first + mesh.size]
+            padded = np.resize(batch, (mesh.size, self.space.size))
+            found = np.asarray(_one_per_device(self.loglik, self.space, padded, mesh))
+            self.count += len(batch)
+            for values, row in zip(batch, found, strict=False):
+                rows.append(row if np.isfinite(row).all() else self._row(values))
+        return np.array(rows)
+
+    def _row(self, values: np.ndarray) -> np.ndarray:
+        # The program with the gradient is compiled already, and the one without is not.
+        found = self(values)
+        pointwise = np.ravel(found.solution.pointwise)
+        return pointwise if np.isfinite(found.total) else np.full(pointwise.shape, np.nan)
+
+    def failure(self, values: np.ndarray, where: str) -> SolverError:
+        """Why a point cannot be used, in words."""
+        found = self(values)
+        opening = f"The likelihood cannot be used at {where} ({self.space.describe(values)})"
+        if found.status != Status.OK:
+            interval = int(np.argmax(np.ravel(found.solution.status) != Status.OK))
+            cause = found.status.message
+            if found.status == Status.WINDOW_TOO_SMALL:
+                cause = self.refusal or cause
+            return SolverError(f"{opening}, in {self.loglik._describe(interval)}. {cause}")
+        impossible = np.flatnonzero(~np.isfinite(found.solution.pointwise))
+        cause = "its gradient is not finite"
+        if impossible.size:
+            cause = f"the data are impossible there, in {self.loglik._describe(int(impossible[0]))}"
+        return SolverError(
+            f"{opening}: {cause}. Check the model and any fixed values, or give another start."
+        )
+
+    def starts(self, space: Space, start: Params | None) -> Iterator[np.ndarray]:
+        """Positions in `space` to start from, best first. Only entries not in `start` vary."""
+        given = checked_values(self.loglik._specs, start, "start", closed=False)
+        free = self.space.join({spec.name: spec.name not in given for spec in space.specs}) > 0
+        values = self.space.join({**self.loglik._guess(), **given} if free.any() else given)
+        # A guess may be 0, or outside the prior. Move it a little way inside.
+        values = np.where(np.isfinite(values), values, space.natural(np.zeros(space.size)))
+        width = space.high - space.low
+        with np.errstate(invalid="ignore"):
+            near = [
+                np.minimum(0.05 * width, np.where(edge == 0, 1e-3, 0.05 * np.abs(edge)))
+                for edge in (space.low, space.high)
+            ]
+            values = np.where(values <= space.low, space.low + near[0], values)
+            values = np.where(values >= space.high, space.high - near[1], values)
+        first = space.unconstrained(values)
+        yield first
+        if free.any():
+            for shift in (-2.0, 2.0, -5.0, -10.0):
+                yield first + shift * free
+            for shift in np.random.default_rng(0).normal(0, 2, (12, space.size)):
+                yield first + shift * free
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def _one_per_device(loglik: Likelihood, space: Space, points: jax.Array, mesh: Mesh) -> jax.Array:
+    (axis,), whole = mesh.axis_names, PartitionSpec()
+
+    def local(loglik: Likelihood, space: Space, point: jax.Array) -> jax.Array:
+        return jax.lax.all_gather(loglik.pointwise(space.params(point[0])).ravel(), axis)
+
+    specs = (whole, whole, PartitionSpec(axis))
+    spread = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
+    return spread(loglik, space, points)

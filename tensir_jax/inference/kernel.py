@@ -1,0 +1,215 @@
+"""The one compiled program of a run: some BlackJAX steps for every chain.
+
+The data, the table, the prior and the metric are all arguments, and warm-up is a flag, so one
+compilation serves warm-up, sampling, and every data set of the same shape.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from tensir_jax.inference.distributions import Terms
+from tensir_jax.inference.space import Space
+from tensir_jax.inference.table import Polynomial
+from tensir_jax.likelihoods.base import Likelihood
+
+MAX_COUNT = 100
+"""The most steps of one call."""
+MAX_DEPTH = 10
+_MAX_STEP_SIZE = 2.0
+"""Leapfrog is unstable beyond this on a whitened posterior, and would only visit wild rates."""
+
+
+class Density(NamedTuple):
+    """The log-posterior of whitened coordinates z, which stand for `centre + scale @ z`."""
+
+    source: Likelihood | Polynomial
+    space: Space
+    terms: Terms
+    centre: Any
+    scale: Any
+
+    def __call__(self, z: Array) -> Array:
+        """−inf with a zero gradient wherever the likelihood fails, so that the step is rejected."""
+        frozen = jax.lax.stop_gradient(z)
+        value, gradient = jax.value_and_grad(self._unguarded)(frozen)
+        usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+        shift = jnp.where(jnp.isfinite(frozen), z - frozen, 0.0)
+        return jnp.where(usable, value, -jnp.inf) + jnp.where(usable, gradient, 0.0) @ shift
+
+    def _unguarded(self, z: Array) -> Array:
+        position = self.centre + self.scale @ z
+        values = self.space.natural(position)
+        prior = jnp.sum(self.terms.log_density(values) + self.space.log_slope(position))
+        if isinstance(self.source, Polynomial):
+            return prior + self.source(values)
+        return prior + self.source(self.space.params(values))
+
+
+class Chain(NamedTuple):
+    """The state of one chain, or with a leading axis, of all."""
+
+    number: Any
+    z: Any
+    log_density: Any
+    gradient: Any
+    tuning: Any
+    """The five numbers of BlackJAX's dual averaging."""
+
+
+class Leg(NamedTuple):
+    """The iterations `first` to `first + count`, and how to run them."""
+
+    key_data: Any
+    first: Any
+    count: Any
+    warming: Any
+    target_accept: Any
+    leapfrog_steps: Any
+    jumps: Any
+    """The offsets in z from each mode to each other one."""
+
+
+class Step(NamedTuple):
+    """What an iteration records. Those after the first two are ArviZ's sampler statistics."""
+
+    z: Any
+    refused: Any
+    """A z at which the density failed, or NaN."""
+    lp: Any
+    acceptance_rate: Any
+    step_size: Any
+    energy: Any
+    n_steps: Any
+    tree_depth: Any
+    diverging: Any
+
+
+class Program(NamedTuple):
+    """The choices that need a compilation of their own."""
+
+    sampler: str
+    batched: bool
+    key_impl: Any
+    mesh: Mesh | None
+
+
+def new_tuning(step_size: np.ndarray) -> np.ndarray:
+    """Chains × 5: dual averaging's state when it starts from these step sizes."""
+    log_step, zero = np.log(step_size), np.zeros_like(step_size)
+    return np.stack([log_step, log_step, zero + 1, zero, log_step + np.log(2)], axis=1)
+
+
+@functools.partial(jax.jit, static_argnames="program")
+def advance(density: Density, leg: Leg, chains: Chain, program: Program) -> tuple[Chain, Step]:
+    """The chains after the leg, and chains × `MAX_COUNT` steps, of which `leg.count` are filled."""
+
+    def several(density: Density, leg: Leg, chains: Chain) -> tuple[Chain, Step]:
+        one = functools.partial(_advance_one, density, leg, program)
+        return jax.vmap(one)(chains) if program.batched else jax.lax.map(one, chains)
+
+    if program.mesh is None:
+        return several(density, leg, chains)
+    (axis,), whole, count = program.mesh.axis_names, PartitionSpec(), len(chains.number)
+
+    def gathered(density: Density, leg: Leg, chains: Chain) -> tuple[Chain, Step]:
+        return jax.lax.all_gather(several(density, leg, chains), axis, tiled=True)
+
+    order = np.arange(count + -count % program.mesh.size) % count
+    specs = (whole, whole, PartitionSpec(axis))
+    spread = jax.shard_map(
+        gathered, mesh=program.mesh, in_specs=specs, out_specs=whole, check_vma=False
+    )
+    results = spread(density, leg, jax.tree.map(lambda x: x[order], chains))
+    return jax.tree.map(lambda x: x[:count], results)
+
+
+def _advance_one(density: Density, leg: Leg, program: Program, chain: Chain) -> tuple[Chain, Step]:
+    key = jax.random.wrap_key_data(leg.key_data, impl=program.key_impl)
+    key = jax.random.fold_in(key, chain.number)
+    transition = _nuts if program.sampler == "nuts" else _hmc
+
+    def iterate(i: Array, carry: tuple[Chain, Step]) -> tuple[Chain, Step]:
+        chain, steps = carry
+        chain, step = _step(transition, density, leg, chain, jax.random.fold_in(key, leg.first + i))
+        return chain, jax.tree.map(lambda all_, x: all_.at[i].set(x.astype(float)), steps, step)
+
+    vectors, scalars = jnp.zeros((MAX_COUNT, len(chain.z))), jnp.zeros(MAX_COUNT)
+    empty = Step(vectors, vectors, *[scalars] * (len(Step._fields) - 2))
+    return jax.lax.fori_loop(0, leg.count, iterate, (chain, empty))
+
+
+def _step(
+    transition: Callable[..., Any], density: Density, leg: Leg, chain: Chain, key: Array
+) -> tuple[Chain, Step]:
+    from blackjax.adaptation.step_size import (
+        DualAveragingAdaptationState,
+        dual_averaging_adaptation,
+    )
+    from blackjax.mcmc.hmc import HMCState
+
+    tuning = DualAveragingAdaptationState(*chain.tuning)
+    log_step = jnp.where(leg.warming, tuning.log_step_size, tuning.log_step_size_avg)
+    step_size = jnp.minimum(jnp.exp(log_step), _MAX_STEP_SIZE)
+    state = HMCState(chain.z, chain.log_density, chain.gradient)
+    tried = []
+    if len(leg.jumps):
+        key, jump_key = jax.random.split(key)
+        state, proposal = _jump(jump_key, state, density, leg.jumps)
+        tried.append(proposal)
+    state, info, ends, depth = transition(key, state, density, step_size, leg)
+
+    refused = jnp.full_like(chain.z, jnp.nan)
+    for end in (*tried, *ends):
+        refused = jnp.where(jnp.isfinite(end.logdensity), refused, end.position)
+    # The feedback of dual averaging would blow up differences in the last bit, such as those
+    # between schedules or devices. Rounding its input keeps them out.
+    acceptance = jnp.round(info.acceptance_rate * 1024) / 1024
+    tuned = jnp.stack(dual_averaging_adaptation(leg.target_accept)[1](tuning, acceptance))
+    chain = Chain(chain.number, *state, jnp.where(leg.warming, tuned, chain.tuning))
+    return chain, Step(
+        z=state.position,
+        refused=refused,
+        lp=state.logdensity,
+        acceptance_rate=info.acceptance_rate,
+        step_size=step_size,
+        energy=info.energy,
+        n_steps=info.num_integration_steps,
+        tree_depth=depth,
+        diverging=info.is_divergent,
+    )
+
+
+def _nuts(key: Array, state: Any, density: Density, step_size: Any, leg: Leg) -> tuple[Any, ...]:
+    from blackjax.mcmc import nuts
+
+    unit = jnp.ones_like(state.position)
+    state, info = nuts.build_kernel()(key, state, density, step_size, unit, MAX_DEPTH)
+    ends = (info.trajectory_leftmost_state, info.trajectory_rightmost_state)
+    return state, info, ends, info.num_trajectory_expansions
+
+
+def _hmc(key: Array, state: Any, density: Density, step_size: Any, leg: Leg) -> tuple[Any, ...]:
+    from blackjax.mcmc import hmc
+
+    # A path of fixed length can be a whole period of the orbit, and end where it began.
+    key, length_key = jax.random.split(key)
+    step_size = step_size * jax.random.uniform(length_key, minval=0.5, maxval=1.2)
+    unit = jnp.ones_like(state.position)
+    state, info = hmc.build_kernel()(key, state, density, step_size, unit, leg.leapfrog_steps)
+    return state, info, (info.proposal,), jnp.zeros(())
+
+
+def _jump(key: Array, state: Any, density: Density, jumps: Array) -> tuple[Any, Any]:
+    """A Metropolis move between modes. It is symmetric, as each offset's opposite is one too."""
+    pick, chance = jax.random.uniform(key, (2,))
+    z = state.position + jumps[(pick * len(jumps)).astype(int)]
+    proposal = type(state)(z, *jax.value_and_grad(density)(z))
+    accept = jnp.log(chance) < proposal.logdensity - state.logdensity
+    return jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposal, state), proposal

@@ -1,0 +1,115 @@
+"""A minimum with its curvature: descent, then Newton steps on a Hessian made from gradients."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from tensir_jax.inference.descent import Point, Problem, descend, line_search
+
+_FLAT = 1e-6
+"""An eigenvalue of the Hessian, scaled to a unit diagonal, that differences cannot tell from 0."""
+_VAGUE = 30.0
+"""A standard error of a logarithm that says nothing."""
+
+
+class Optimum(NamedTuple):
+    point: Point
+    converged: bool
+    drift: np.ndarray
+    """As in `Descent`."""
+    flat: np.ndarray
+    """Which entries can move, alone or with others, at no cost."""
+    covariance: np.ndarray
+    """The inverse Hessian, without the flat directions. Entries that were left out have zeros."""
+
+
+def first_usable(problem: Problem, positions: Iterable[np.ndarray]) -> Point | None:
+    return next((p for p in map(problem.at, positions) if np.isfinite(p.cost)), None)
+
+
+def minimise(
+    problem: Problem, point: Point, *, tolerance: float, max_iterations: int, curvature: bool = True
+) -> Optimum:
+    """The minimum, to within `tolerance` standard errors."""
+    size = point.position.size
+    flat, covariance = np.zeros(size, bool), np.zeros((size, size))
+    rough = max(tolerance, 1e-3) if curvature else tolerance
+    point, converged, drift = descend(problem, point, rough, max_iterations)
+    if not curvature:
+        return Optimum(point, converged, drift, flat, covariance)
+    # Newton steps can finish what the descent could not, but each Hessian is dear.
+    for _ in range(6 if converged or size <= 10 else 1):
+        free = (drift == 0) & ~problem.zeroed(point)
+        covariance, flat, downhill = _invert(_hessian(problem, point, free), problem.logarithmic)
+        flat &= free
+        origin = point
+        if downhill is not None and (lower := _off_the_saddle(problem, point, downhill)):
+            point, _, drift = descend(problem, lower, rough, max_iterations)
+            converged = False
+            continue
+        point, converged = _polish(problem, point, covariance, tolerance)
+        if origin.cost - point.cost < max(1e-6, tolerance**2):
+            break
+        converged = False
+    # A penalised entry at zero is optimal only while its gradient stays below the penalty.
+    released = (point.position == 0) & (problem.penalty > 0) & (np.diag(covariance) == 0) & ~flat
+    converged &= bool(np.all(np.abs(problem.slope(point)[released]) < 1e-3))
+    return Optimum(point, converged, drift, flat, covariance)
+
+
+def _hessian(problem: Problem, point: Point, free: np.ndarray) -> np.ndarray:
+    """Central differences of the exact gradient, so that no new program is compiled."""
+    x = point.position
+    hessian = np.zeros((x.size, x.size))
+    for entry in np.flatnonzero(free):
+        step = 1e-4 * (1.0 if problem.logarithmic[entry] else max(1.0, abs(x[entry])))
+        for _ in range(4):
+            shift = step * (np.arange(x.size) == entry)
+            sides = [problem.at(x + shift), problem.at(x - shift)]
+            ahead, behind = (side if np.isfinite(side.cost) else point for side in sides)
+            span = (ahead.position - behind.position)[entry]
+            if span:
+                hessian[entry] = (ahead.gradient - behind.gradient) / span
+            errors = step * np.sqrt(abs(hessian[entry, entry]))
+            if span and errors < 0.1:
+                break
+            step *= max(0.01 / errors, 1e-3) if span else 0.01
+    return (hessian + hessian.T) / 2 * np.outer(free, free)
+
+
+def _invert(
+    hessian: np.ndarray, logarithmic: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The covariance, the flat entries, and a direction of negative curvature if there is one."""
+    diagonal = np.abs(np.diag(hessian))
+    curved = diagonal > np.where(logarithmic, _VAGUE**-2 / 100, 1e-24)
+    scale = curved / np.sqrt(np.where(curved, diagonal, 1.0))
+    values, vectors = np.linalg.eigh(hessian * np.outer(scale, scale))
+    vectors, firm = scale[:, None] * vectors, values > _FLAT
+    covariance = (vectors[:, firm] / values[firm]) @ vectors[:, firm].T
+    flat = ~curved | (np.sum(vectors[:, ~firm] ** 2, axis=1) * diagonal > 1e-6)
+    flat |= logarithmic & (np.diag(covariance) > _VAGUE**2)
+    return covariance, flat, vectors[:, 0] if values[0] < -1e-3 else None
+
+
+def _off_the_saddle(problem: Problem, point: Point, direction: np.ndarray) -> Point | None:
+    direction = direction / max(1.0, np.abs(direction).max())
+    trials = (problem.at(point.position + length * direction) for length in (1, -1, 0.1, -0.1))
+    return next((trial for trial in trials if trial.cost < point.cost - 1e-8), None)
+
+
+def _polish(
+    problem: Problem, point: Point, covariance: np.ndarray, tolerance: float
+) -> tuple[Point, bool]:
+    for attempt in range(9):
+        slope = problem.slope(point)
+        distance = np.sqrt(max(slope @ covariance @ slope, 0.0))
+        if distance < tolerance:
+            return point, True
+        found = line_search(problem, point, -covariance @ slope) if attempt < 8 else None
+        if found is None:
+            # Rounding in the gradient can forbid the last digits.
+            return point, bool(distance < 1e-4)
+        point = found
+    return point, False

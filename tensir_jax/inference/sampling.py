@@ -1,0 +1,258 @@
+"""Posterior draws: mode, table, chains, checks."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from tensir_jax.errors import StorageError, TensirWarning
+from tensir_jax.inference import diagnostics
+from tensir_jax.inference.chebyshev import SIZES
+from tensir_jax.inference.checkpoint import Checkpoint, digest
+from tensir_jax.inference.distributions import Prior, chosen_priors, joint_terms
+from tensir_jax.inference.evaluator import Evaluator
+from tensir_jax.inference.fitting import Fit
+from tensir_jax.inference.options import Options, key_parts
+from tensir_jax.inference.posterior import Mode, Posterior
+from tensir_jax.inference.run import STATISTICS, Run, State
+from tensir_jax.inference.space import Space
+from tensir_jax.inference.storage import Draws, to_arviz
+from tensir_jax.inference.table import MAX_ERROR, table_error, tabulate
+from tensir_jax.likelihoods.base import Likelihood, Params
+from tensir_jax.limits import MAX_MEMORY, require_memory
+
+_TABLE_TOLERANCES = (MAX_ERROR / 2, MAX_ERROR / 50)
+"""At fresh points, for the first table and for the one that follows a failed check."""
+
+
+def sample(
+    loglik: Likelihood,
+    key: jax.Array,
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 300,
+    prior: Mapping[str, Prior] | None = None,
+    fixed: Params | None = None,
+    start: Fit | Params | None = None,
+    sampler: Literal["nuts", "hmc"] = "nuts",
+    leapfrog_steps: int = 10,
+    target_accept: float = 0.8,
+    exact: bool = False,
+    progress: bool = True,
+    mesh: Mesh | None = None,
+    schedule: Literal["sequential", "batched"] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    check_dispersion: bool = True,
+    max_memory: float = MAX_MEMORY,
+) -> Any:
+    """Draw from the posterior, with BlackJAX.
+
+    With up to three free numbers the chains run on a table of the likelihood, which is checked
+    against the exact function to 1e-6. It enters 64-bit mode itself. Call it outside `jit`.
+
+    Args:
+        loglik: The result of `likelihood`.
+        key: A JAX random key. The same key gives the same draws.
+        chains: The number of chains.
+        draws: The draws to keep from each chain.
+        warmup: The steps before those, in which each chain tunes itself.
+        prior: Priors from `tensir_jax.priors` for some or all parameters. The rest get its
+            defaults.
+        fixed: Values for parameters that are not to be sampled.
+        start: Where the search for the mode begins: some parameters, or the result of `fit`.
+        sampler: "nuts", or "hmc" for plain Hamiltonian Monte Carlo.
+        leapfrog_steps: The length of a path of "hmc".
+        target_accept: The acceptance rate that warm-up aims at. Higher gives smaller steps.
+        exact: Whether to use the exact likelihood at every step, and never a table.
+        progress: Whether to show a progress bar and the table's error, on standard error.
+        mesh: A mesh with one axis, over whose devices the chains and the table's nodes are spread.
+        schedule: Whether a device runs its chains in turn or as one batch. The default is
+            "sequential" on a CPU and "batched" elsewhere.
+        checkpoint: A folder in which to save the run as it goes. The same call resumes from it.
+        check_dispersion: Whether to warn if the data scatter far more than the model allows.
+        max_memory: The most bytes that the draws and their pointwise log-likelihoods may take.
+
+    Returns:
+        An ArviZ object, with the groups `posterior` (natural scale), `sample_stats`,
+        `log_likelihood`, and `constant_data` for any fixed parameters. `posterior.attrs` holds
+        `density` ("table" or "exact"), `table_error`, `priors` and `warnings`.
+
+    Raises:
+        ModelError: An option or a prior is not valid.
+        SolverError: No starting point has a finite likelihood.
+        LimitError: The result would take more than `max_memory`.
+        StorageError: The checkpoint is from another run, is damaged, or cannot be written.
+
+    Warns:
+        TensirWarning: Steps diverged, the chains disagree, the draws are too few or pile against a
+            prior's edge, a parameter is not identified, or the data are overdispersed.
+    """
+    result = sample_arrays(
+        loglik,
+        key,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        prior=prior,
+        fixed=fixed,
+        start=start,
+        sampler=sampler,
+        leapfrog_steps=leapfrog_steps,
+        target_accept=target_accept,
+        exact=exact,
+        progress=progress,
+        mesh=mesh,
+        schedule=schedule,
+        checkpoint=checkpoint,
+        check_dispersion=check_dispersion,
+        max_memory=max_memory,
+    )
+    for note in result.warnings:
+        warnings.warn(note, TensirWarning, stacklevel=2)
+    return to_arviz(result)
+
+
+def sample_arrays(loglik: Likelihood, key: jax.Array, **given: Any) -> Draws:
+    """`sample` without ArviZ or xarray. Its warnings are returned in the result, not issued."""
+    options = Options(**given)
+    space = Space.of(loglik, options.fixed)
+    priors = chosen_priors(loglik._specs, space, options.prior)
+    posterior = Posterior(Evaluator(loglik, space), joint_terms(space, priors))
+    _require_room(options, space.size, 0)
+    with jax.enable_x64(True):
+        run = Run(posterior, options, *key_parts(key))
+        store = _checkpoint(run)
+        state = store.load() if store else None
+        if state is None:
+            mode = posterior.mode(options.start)
+            state = _begin(run, posterior.modes(mode) if space.size in SIZES else [mode], 0)
+        else:
+            for values in state.widened_at:
+                posterior.evaluate.widen(values)
+        while True:
+            state = _complete(run, state, store)
+            values = posterior.space.natural(state.positions[:, options.warmup :])
+            if not state.table:
+                pointwise, error = state.pointwise, 0.0
+                break
+            flat = values.reshape(-1, space.size)
+            pointwise = state.table.pointwise(space, flat)
+            error = table_error(posterior, flat, pointwise, options.mesh)
+            _say(options, f"The table is within {error:.1e} of the exact log-likelihood.")
+            if error <= MAX_ERROR:
+                break
+            _say(options, "That is not close enough, so sampling starts again.")
+            modes = [Mode(*parts) for parts in zip(*state.modes, strict=True)]
+            state = _begin(run, modes, int(state.attempt) + 1)
+        statistics = _statistics(options, state)
+        notes = _notes(run, state, values, statistics)
+    attrs = {
+        "inference_library": "tensir-jax",
+        "sampler": options.sampler,
+        "tuning_steps": int(options.warmup),
+        "density": "table" if state.table else "exact",
+        "table_error": error,
+        "priors": "\n".join(f"{name} ~ {prior!r}" for name, prior in priors.items()),
+        "warnings": "\n".join(" ".join(note.split()) for note in notes),
+    }
+    pointwise = pointwise.reshape(*values.shape[:2], -1)
+    return Draws(space.split(values), statistics, pointwise, space.fixed, attrs)
+
+
+def _begin(run: Run, modes: list[Mode], attempt: int) -> State:
+    """The state before the first step, with a table if one pays."""
+    posterior, options, table = run.posterior, run.options, None
+    intervals = posterior.evaluate(posterior.space.natural(modes[0].position)).solution.pointwise
+    _require_room(options, run.space.size, intervals.size)
+    if not options.exact and run.space.size in SIZES and attempt < len(_TABLE_TOLERANCES):
+        # An iteration takes about four values, so a table that fails wastes a quarter at most.
+        budget = min(options.chains * run.iterations, 6000)
+        table = tabulate(posterior, modes, _TABLE_TOLERANCES[attempt], budget, options.mesh)
+        if table is None:
+            _say(options, "No small table is accurate here, so the exact likelihood is used.")
+    return run.begin(modes, table, intervals.size, attempt)
+
+
+def _complete(run: Run, state: State, store: Checkpoint | None) -> State:
+    """Run the remaining legs. Whatever stops them, the last whole one is saved."""
+    from tqdm import tqdm
+
+    if state.done == run.iterations:
+        return state
+    quiet, warmup = not run.options.progress, run.options.warmup
+    with tqdm(total=run.iterations, initial=int(state.done), disable=quiet, leave=False) as bar:
+        try:
+            while state.done < run.iterations:
+                if store:
+                    store.save_if_due(state)
+                bar.set_description("Warm-up" if state.done < warmup else "Sampling", refresh=False)
+                state = run.step(state)
+                bar.update(state.done - bar.n)
+        except BaseException:
+            if store:
+                with contextlib.suppress(StorageError):
+                    store.save(state)
+            raise
+    if store:
+        store.save(state)
+    return state
+
+
+def _checkpoint(run: Run) -> Checkpoint | None:
+    if run.options.checkpoint is None:
+        return None
+    loglik, fixed = run.evaluate.loglik, run.space.fixed
+    identity = {
+        "model": digest(loglik._fingerprint(), repr([tuple(spec) for spec in loglik._specs])),
+        "data": digest(loglik),
+        "prior": digest(run.posterior.terms),
+        "fixed": digest(sorted(fixed.items())),
+        "key": digest(run.key_data, str(run.key_impl)),
+    }
+    return Checkpoint(run.options.checkpoint, identity | run.options.decisive())
+
+
+def _statistics(options: Options, state: State) -> dict[str, np.ndarray]:
+    kinds = {"diverging": bool, "n_steps": int, "tree_depth": int}
+    return {
+        name: state.statistics[:, options.warmup :, column].astype(kinds.get(name, float))
+        for column, name in enumerate(STATISTICS)
+        if name != "tree_depth" or options.sampler == "nuts"
+    }
+
+
+def _notes(run: Run, state: State, values: np.ndarray, stats: dict[str, np.ndarray]) -> list[str]:
+    evaluate, space = run.evaluate, run.evaluate.space
+    notes = [
+        why for name, why in evaluate.loglik._unidentified().items() if name not in space.fixed
+    ]
+    peaks = run.space.natural(state.modes.position)
+    if len(peaks) > 1:
+        notes.append(
+            f"The posterior has {len(peaks)} modes: {'; '.join(map(space.describe, peaks))}. The "
+            "chains jump between them, but a mean and a standard deviation describe it badly."
+        )
+    notes += diagnostics.refusal_notes(state.refusals, evaluate.refusal)
+    notes += diagnostics.mixing_notes(space, values, stats)
+    default = space.join({s.name: s.name not in (run.options.prior or {}) for s in space.specs}) > 0
+    flat = values.reshape(-1, space.size)
+    notes += diagnostics.prior_notes(space, run.posterior.terms, default, flat)
+    return notes
+
+
+def _require_room(options: Options, entries: int, intervals: int) -> None:
+    per_step = 3 * entries + len(STATISTICS) + intervals
+    needed = 8 * int(options.chains) * (int(options.warmup) + int(options.draws)) * per_step
+    require_memory(needed, options.max_memory, "Keeping the draws", "Ask for fewer draws")
+
+
+def _say(options: Options, text: str) -> None:
+    if options.progress:
+        print(text, file=sys.stderr)

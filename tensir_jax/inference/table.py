@@ -1,0 +1,177 @@
+"""The tabulated likelihood: a Chebyshev series on a box that holds the whole posterior.
+
+The table is in the logarithms of the rates, where the likelihood is smooth whatever the prior.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from tensir_jax.inference.chebyshev import Interpolator, Series, worst
+from tensir_jax.inference.posterior import Mode, Posterior
+from tensir_jax.inference.space import Space
+
+MAX_ERROR = 1e-6
+"""In the log-likelihood, and in each interval's share of it."""
+_DROP = 20.0
+"""The log-posterior on the box's faces is at least this far below its top."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Polynomial:
+    """The table's total as a compiled sampler takes it. Its shapes depend on the dimension only."""
+
+    space: Space
+    centre: Any
+    to_cube: Any
+    coefficients: Any
+
+    def __call__(self, values: Array) -> Array:
+        """The log-likelihood at natural-scale values, or −inf outside the box."""
+        x = jnp.sum(self.to_cube * (self.space.unconstrained(values) - self.centre)[None], axis=1)
+        angles = jnp.arccos(jnp.clip(x, -1 + 1e-14, 1 - 1e-14))
+        total = self.coefficients
+        for angle in angles[::-1]:
+            total = total @ jnp.cos(angle * np.arange(len(total)))
+        return jnp.where(jnp.all(jnp.abs(x) <= 1 + 1e-9), total, -jnp.inf)
+
+
+class Table(NamedTuple):
+    """A series for each interval. The point x of the cube stands for `centre + axes @ x`."""
+
+    centre: np.ndarray
+    axes: np.ndarray
+    degrees: np.ndarray
+    weights: np.ndarray
+
+    def polynomial(self, space: Space) -> Polynomial:
+        coefficients = Series(self.degrees, self.weights).total_coefficients()
+        return Polynomial(space, self.centre, np.linalg.inv(self.axes), coefficients)
+
+    def pointwise(self, space: Space, values: np.ndarray) -> np.ndarray:
+        """Points × intervals, at natural-scale values."""
+        x = np.linalg.solve(self.axes, (space.unconstrained(values) - self.centre).T).T
+        series = Series(self.degrees, self.weights)
+        return np.concatenate([series(part) for part in np.array_split(x, 1 + len(x) // 2000)])
+
+
+def tabulate(
+    posterior: Posterior, modes: list[Mode], tolerance: float, budget: int, mesh: Mesh | None
+) -> Table | None:
+    """A table that is within `tolerance` at fresh points, or None if `budget` values give none."""
+    box = _Box(posterior, modes)
+    for _ in range(8):
+        centre, axes = box.frame()
+
+        def exact(x: np.ndarray, centre: Any = centre, axes: Any = axes) -> np.ndarray:
+            return posterior.evaluate.pointwise(box.space.natural(centre + x @ axes.T), mesh)
+
+        interpolator = Interpolator(exact, len(centre))
+        # A rough series shows whether the box is large enough, and is the start of the fine one.
+        if not interpolator.refine(0.05, budget):
+            return None
+        if not box.grow(interpolator.series):
+            if not interpolator.converge(tolerance, budget):
+                return None
+            if not box.grow(interpolator.series):
+                return Table(centre, axes, *interpolator.series)
+        budget -= interpolator.evaluations
+    return None
+
+
+def table_error(
+    posterior: Posterior, values: np.ndarray, pointwise: np.ndarray, mesh: Mesh | None
+) -> float:
+    """The table's largest error at some of the draws: the most extreme, and a few others."""
+    extremes = [*values.argmin(axis=0), *values.argmax(axis=0), pointwise.sum(axis=1).argmin()]
+    chosen = np.unique([*extremes, *np.linspace(0, len(values) - 1, 3).astype(int)])
+    return worst(posterior.evaluate.pointwise(values[chosen], mesh) - pointwise[chosen])
+
+
+class _Box:
+    """The points `origin + shear @ r`, with each r between `-reach[0]` and `reach[1]`."""
+
+    def __init__(self, posterior: Posterior, modes: list[Mode]) -> None:
+        self.posterior, self.space = posterior, posterior.evaluate.space
+        bounds = np.array([posterior.terms.low, posterior.terms.high])
+        self.edges = self.space.unconstrained(bounds)  # sides × axes
+        peaks = [self._peak(mode) for mode in modes]
+        self.origin, covariance = peaks[0]
+        sd = np.sqrt(np.diag(covariance))
+        self.shear = np.diag(sd)
+        self.limit = np.abs(self.edges - self.origin) / sd
+        """The reach at which a face meets the prior's edge."""
+        # Along the rates' own axes a likelihood nearly separates, and so needs fewer terms. Shear
+        # the box only if it would be mostly empty, and no face has to lie on an edge.
+        slender = np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < 0.3
+        if slender and len(modes) == 1 and self.limit.min() > 10:
+            self.shear, self.limit = np.linalg.cholesky(covariance), self.limit + np.inf
+        self.top = self._log_density(self.origin)
+        self.reach, unshear = np.zeros_like(self.limit), np.linalg.inv(self.shear)
+        for peak, covariance in peaks:
+            at, spread = unshear @ (peak - self.origin), unshear @ covariance @ unshear.T
+            for (side, sign), axis in ((s, a) for s in enumerate((-1, 1)) for a in range(len(at))):
+                # The ridge is where the posterior is highest on each plane across this axis.
+                ridge = sign * self.shear @ spread[axis] / spread[axis, axis]
+                room = self.limit[side, axis] - sign * at[axis]
+                length = self._fall(peak, ridge, np.sqrt(spread[axis, axis]), room)
+                self.reach[side, axis] = max(self.reach[side, axis], sign * at[axis] + length)
+        self.reach = np.minimum(self.reach, self.limit)
+
+    def frame(self) -> tuple[np.ndarray, np.ndarray]:
+        below, above = self.reach
+        return self.origin + self.shear @ (above - below) / 2, self.shear * (above + below) / 2
+
+    def grow(self, series: Series) -> bool:
+        """Move out each face on which the posterior is not negligible. Say whether any moved."""
+        centre, axes = self.frame()
+        ticks = np.linspace(-1, 1, 201 if len(centre) < 3 else 41) * (1 - 1e-9)
+        grid = np.stack(np.meshgrid(*[ticks] * len(centre), indexing="ij"), axis=-1)
+        density = series.total_on_grid(ticks) + self._log_prior(centre + grid @ axes.T)
+        faces = [[density.take(end, axis).max() for axis in range(len(centre))] for end in (0, -1)]
+        drop = max(density.max(), self.top) - np.array(faces)
+        short = (drop < _DROP) & (self.reach < self.limit * (1 - 1e-12))
+        growth = np.clip(np.sqrt(1.5 * _DROP / np.maximum(drop, 1)), 1.2, 2)
+        self.reach = np.where(short, np.minimum(growth * self.reach, self.limit), self.reach)
+        return bool(short.any())
+
+    def _peak(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+        """A mode's position and covariance, in the table's coordinates."""
+        bounded = self.posterior.space
+        peak = self.space.unconstrained(bounded.natural(mode.position))
+        slope = np.exp(bounded.log_slope(mode.position) - self.space.log_slope(peak))
+        return peak, mode.covariance * np.outer(slope, slope)
+
+    def _fall(self, peak: np.ndarray, ridge: np.ndarray, sd: float, room: float) -> float:
+        """How far along `ridge` the posterior is a little more than `_DROP` below its top."""
+        # Walk out in bounded steps of the log-rates, as wild rates are slow to evaluate.
+        stride = 2 / np.abs(ridge * np.isfinite(self.space.low)).max(initial=1e-300)
+        near, far, length = 0.0, np.inf, min(7.2 * sd, stride, room)
+        for _ in range(16):
+            drop = self.top - self._log_density(np.clip(peak + length * ridge, *self.edges))
+            if drop < _DROP + 15 and (drop > _DROP + 2 or length >= room):
+                return length
+            near, far = (length, far) if drop <= _DROP + 2 else (near, length)
+            aim = length * np.sqrt((_DROP + 8) / max(drop, 1.0))
+            length = min(aim, length + max(stride, length / 2), room)
+            if not near < length < far:
+                length = (near + far) / 2
+        return near or length
+
+    def _log_density(self, position: np.ndarray) -> float:
+        return self.posterior.evaluate(self.space.natural(position)).total + float(
+            self._log_prior(position)
+        )
+
+    def _log_prior(self, positions: np.ndarray) -> np.ndarray:
+        inside = (self.edges[0] <= positions) & (positions <= self.edges[1])
+        with np.errstate(all="ignore"):
+            prior = self.posterior.terms.log_density(self.space.natural(positions))
+            prior = prior + self.space.log_slope(positions)
+        return np.where(inside & np.isfinite(prior), prior, -np.inf).sum(axis=-1)
