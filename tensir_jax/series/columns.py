@@ -22,7 +22,8 @@ def read_columns(line: Timeline, times: list[int]) -> tuple[dict[str, np.ndarray
     """The series' columns over all rows of the timeline, and the population."""
     header = ["" if at in times else name for at, name in enumerate(line.table.header)]
     wanted = line.options.columns
-    epidemic = None not in (headers.find(header, "S"), headers.find(header, "I"))
+    held = set(map(bare, header))
+    epidemic = all(held & {name.lower(), *words} for name, words in headers.SPECIES.items())
     population_column = _population_column(line, header, epidemic)
     population = line.options.population or _population(line, population_column)
     if population_column is not None:
@@ -88,12 +89,9 @@ def _named(
     line: Timeline, header: list[str], wanted: dict[str, str], population: int | None
 ) -> dict[str, np.ndarray]:
     """The columns that the caller names. S and I are made from reports if the table lacks them."""
-    renamed = {name: column for name, column in wanted.items() if name in ROLES and name != column}
-    if "cases" in renamed or "recoveries" in renamed:
-        complete = "cases" in wanted and ("recoveries" in wanted or "active" in wanted)
-        if complete and not {"S", "I"} & set(wanted):
-            renamed = {name: column for name, column in wanted.items() if name in ROLES}
-            wanted = {"S": "S", "I": "I"} | wanted
+    renamed = {name: wanted[name] for name in ROLES if name in wanted and line.options.mapped}
+    if {"cases", "recoveries"} <= set(renamed) and not {"S", "I"} & set(wanted):
+        wanted = {"S": "S", "I": "I"} | wanted
     found = {name: headers.find(header, column) for name, column in wanted.items()}
     lacking = [name for name, at in found.items() if at is None and wanted[name] in ("S", "I")]
     derived = {}
@@ -113,10 +111,9 @@ def _named(
                 f"{listed(line.table.header)}. Say which one holds it, as in "
                 f"{option('columns', {name: 'NAME'})}."
             )
-        if at in [other for key_, other in found.items() if key_ != name == wanted[name]] and (
-            header[at] != name
-        ):
-            raise DataError(f"There is no column {shown(name)}, only {shown(header[at])}.")
+        # Species x and X must not both read the one column that a table has.
+        if header[at] != wanted[name] and header[at] in wanted.values():
+            raise DataError(f"There is no column {shown(wanted[name])}, only {shown(header[at])}.")
         columns[name] = _column(line, name, at, population)
     return columns
 
@@ -146,16 +143,18 @@ def _derived(
 ) -> dict[str, np.ndarray]:
     roles = {}
     for role in ROLES if infected else ["cases"]:
-        if role in renamed:
+        if role in renamed and (renamed[role] != role or headers.find(header, role) is not None):
             roles[role] = headers.require(header, renamed[role])
         elif (at := _role_column(line, header, role, "cumulative")) is not None:
             roles[role] = at
+    if "cases" not in roles:
+        raise DataError(f"None of the columns {listed(line.table.header)} holds the cases.")
     if infected and not {"recoveries", "active"} & set(roles):
         raise DataError(
             f"The columns {listed(line.table.header)} hold cases but no recoveries, so the number "
             f"infected is not known. Name their column with "
-            f"{option('columns', {'recoveries': 'NAME'})}, or read the cases alone and give an "
-            f"observation model with {option('observe')}."
+            f"{option('columns', {'cases': header[roles['cases']], 'recoveries': 'NAME'})}, or "
+            f"read the cases alone and give an observation model with {option('observe')}."
         )
     if "recoveries" not in roles:
         roles.pop("deaths", None)
@@ -173,9 +172,10 @@ def _require_no_deaths(header: list[str], roles: dict[str, int]) -> None:
     """Deaths under a name that we don't know must not be left among the infected."""
     for at, name in enumerate(header):
         if at not in roles.values() and re.search("death|dead|deceas|fatal|tod|storben", key(name)):
+            mapping = {role: header[column] for role, column in roles.items()} | {"deaths": name}
             raise DataError(
                 f"The column {shown(name)} may hold the deaths. If so, give "
-                f"{option('columns', {'deaths': name})}, and if not, rename or remove it."
+                f"{option('columns', mapping)}, and if not, rename or remove it."
             )
 
 

@@ -21,6 +21,8 @@ class Options:
 
     time: str | None
     columns: dict[str, str] | None
+    mapped: bool
+    """Whether `columns` came as a dict, not as a list."""
     region: str | None
     where: dict[str, Any]
     first: Any
@@ -104,9 +106,10 @@ def option(name: str, value: Any = None) -> str:
         return f"{name}= (--{flag})"
     if isinstance(value, bool):
         return f"{name}={value} (--{'' if value else 'no-'}{flag})"
-    word = "=".join(*value.items()) if isinstance(value, dict) else str(value)
-    word = word if word.isalnum() else shlex.quote(word) if word.isprintable() else repr(word)
-    return f"{name}={json.dumps(value, ensure_ascii=False)} (--{flag} {word})"
+    words = map("=".join, value.items()) if isinstance(value, dict) else [str(value)]
+    quoted = (w if w.isalnum() else shlex.quote(w) if w.isprintable() else repr(w) for w in words)
+    python = json.dumps(value, ensure_ascii=False)
+    return f"{name}={python if python.isprintable() else repr(value)} (--{flag} {' '.join(quoted)})"
 
 
 def either(name: str, values: Iterable[Any]) -> str:

@@ -82,6 +82,7 @@ def read_series(
     options = Options(
         time=time,
         columns=as_columns(columns),
+        mapped=isinstance(columns, Mapping),
         region=None if region is None else str(region),
         where=as_where(where),
         first=first,

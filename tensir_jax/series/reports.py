@@ -46,6 +46,8 @@ def susceptible_and_infected(
         for role, values in totals.items()
     }
     cases = totals["cases"]
+    for role, values in totals.items():
+        line.refuse(line.chosen & (values < 0), roles[role], "The total so far is negative.")
     line.refuse(
         line.chosen & (cases > population),
         roles["cases"],

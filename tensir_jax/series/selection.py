@@ -29,9 +29,12 @@ def select(table: Table, options: Options) -> Table:
         table = table.take(rows)
     if options.region is not None:
         table = table.take(_region_rows(table, labels, options.region))
-    for column in _region_columns(table, labels):
-        if len([name for name in _distinct(table, column) if wide or name != ""]) > 1:
-            raise several_series(table, column, options)
+    for column in region_columns(table, labels):
+        # A state may also be the phase of one series, so there only repeated times tell.
+        if wide or bare(table.header[column]) != "state":
+            names = [name for name in _distinct(table, column) if wide or name != ""]
+            if len(names) > 1:
+                raise several_series(table, column, options)
     if wide:
         return _turned(table, labels, options)
     filters = [headers.require(table.header, name) for name in options.where]
@@ -84,7 +87,7 @@ def _absent(table: Table, column: int, wanted: Any) -> DataError:
     )
 
 
-def _region_columns(table: Table, labels: Iterable[int]) -> list[int]:
+def region_columns(table: Table, labels: Iterable[int]) -> list[int]:
     """The columns named as regions, countries before their provinces."""
     found = [at for at in labels if bare(table.header[at]) in REGIONS]
     # An area may be a measurement, and a state a count.
@@ -98,7 +101,7 @@ def _region_rows(table: Table, labels: list[int], region: str) -> np.ndarray:
     found = {at: _matches(table.columns[at], region) for at in texts}
     found = {at: rows for at, rows in found.items() if rows.any()}
     if not found and texts:
-        raise _absent(table, (_region_columns(table, labels) or texts)[0], region)
+        raise _absent(table, (region_columns(table, labels) or texts)[0], region)
     if not found:
         raise DataError(
             f"No column holds names of regions. The columns are {listed(table.header)}. If each "
@@ -121,7 +124,7 @@ def _no_label(cell: Any) -> bool:
 def _unmerged(table: Table, labels: list[int], wide: bool) -> Table:
     """Fill in a region that is written only on the first row of its block, as merged cells are."""
     columns = list(table.columns)
-    for at in _region_columns(table, labels):
+    for at in region_columns(table, labels):
         filled = np.flatnonzero(columns[at] != "")
         once = len(set(columns[at][filled])) == len(filled)
         # In a wide table, one region alone may have an empty name: a country's mainland.
@@ -141,7 +144,7 @@ def _turned(table: Table, labels: list[int], options: Options) -> Table:
     if table.lengths is not None and (table.lengths > len(table.header)).any():
         row = int((table.lengths > len(table.header)).argmax())
         raise DataError(f"{table.place(row)} has more cells than the header. Correct the row.")
-    header = [options.time or ("date" if is_date_text(table.header[dated[0]]) else "time")]
+    header = [options.time or "date"]
     header += _row_names(table, labels, options)
     columns = [np.array([table.header[at] for at in dated], object)]
     columns += list(np.array([table.columns[at] for at in dated], object).T)
@@ -154,7 +157,7 @@ def _turned(table: Table, labels: list[int], options: Options) -> Table:
 
 def _row_names(table: Table, labels: list[int], options: Options) -> list[str]:
     """What each row of a wide table counts."""
-    regions = _region_columns(table, labels)
+    regions = region_columns(table, labels)
     texts = [at for at in labels if at not in regions and not mostly_numbers(table.sample(at))]
     wanted = {fold(name) for name in ["S", "I", *(options.columns or {}).values()]}
     unique = [at for at in texts if len(_distinct(table, at)) == len(table)]
@@ -163,7 +166,8 @@ def _row_names(table: Table, labels: list[int], options: Options) -> list[str]:
         if any(fold(name) in wanted or headers.meaning(name)[0] for name in names):
             return names
     if len(table) == 1:
-        return list(options.columns.values()) if len(options.columns or ()) == 1 else ["cases"]  # pyright: ignore
+        asked = list((options.columns or {}).values())
+        return asked if len(asked) == 1 and asked != ["S"] else ["cases"]
     if unique:
         return _distinct(table, unique[0])
     varied = [at for at in texts + labels if len(_distinct(table, at)) > 1]

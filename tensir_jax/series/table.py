@@ -5,6 +5,7 @@ import datetime
 import decimal
 import itertools
 import numbers
+import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from tensir_jax.errors import DataError, LimitError
 from tensir_jax.series.dates import is_date_text
-from tensir_jax.series.headers import TIMES, bare, fold
+from tensir_jax.series.headers import REGIONS, TIMES, bare, fold
 from tensir_jax.series.numerals import is_missing, is_number
 from tensir_jax.series.options import Options, option
 
@@ -23,6 +24,11 @@ HEAD = 200
 """The header is among this many first rows."""
 
 Row = Sequence[Any]
+
+_NO_COMMENT = re.compile(r"#(?:[A-ZÄÖÜ/0]+[!?]|N/A|NV|#{2,}|\d.*)")
+"""Spreadsheet errors such as #DIV/0!, and numbered labels."""
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
+"""East Asian full-width digits and letters."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +69,9 @@ class Table:
 def as_cell(value: Any) -> str | float:
     """Any value as a cell."""
     if isinstance(value, str):
-        text = value.strip().strip("\ufeff\u200b\u200e\u200f\x1a").strip()
+        text = value.strip().rstrip("\x1a")
+        if not text.isascii():
+            text = text.strip("\ufeff\u200b\u200e\u200f").strip().translate(_NARROW)
         # Spreadsheets keep digits as text by writing ="007" or '007.
         if text[:1] in ("=", "'"):
             inner = text[2:-1] if text[:2] == '="' and text[-1] == '"' else text.strip("'")
@@ -95,10 +103,11 @@ def is_wide(names: Row, below: Row, time: str | None) -> bool:
     if len(dated) >= 2:
         cells = [below[at] for at in dated if at < len(below)]
         return any(is_number(cell) or is_missing(cell) for cell in cells)
+    times = list(itertools.dropwhile(lambda name: not is_number(name), names))
     return (
-        len(names) > 2
-        and _names_time(names[0], time)
-        and all(is_number(name) for name in names[1:] if name != "")
+        len(times) >= 2
+        and (_names_time(names[0], time) or bare(str(names[0])) in REGIONS)
+        and all(is_number(name) for name in times if name != "")
         and not is_value(below[0])
     )
 
@@ -108,7 +117,8 @@ def find_header(head: Sequence[Row], time: str | None) -> int | None:
     rows = [(at, [as_cell(cell) for cell in row]) for at, row in enumerate(head)]
     rows = [(at, row) for at, row in rows if any(cell != "" for cell in row)]
     best, found = (False, False, False), None
-    for (at, row), (_, below) in itertools.pairwise([*rows, (0, [""])]):
+    following = [row for _, row in rows[1:]] + [[""], [""]]
+    for (at, row), below, further in zip(rows, following, following[1:], strict=False):
         filled = [cell for cell in row if cell != ""]
         if len(filled) < 2 and not (row[0] == "" and is_date_text(below[0])):
             continue
@@ -119,6 +129,8 @@ def find_header(head: Sequence[Row], time: str | None) -> int | None:
                 break
             continue
         named = any(_names_time(cell, time) for cell in filled)
+        if named and not any(map(is_value, below)) and _reach(row) >= _reach(below):
+            below = further  # past a row of units
         over_values = any(map(is_value, below))
         rank = (named, over_values, _reach(row) >= _reach(below))
         if (named or over_values) and rank > best:
@@ -208,14 +220,14 @@ def require_cells(cells: int, options: Options) -> None:
 
 
 def _data_rows(grid: np.ndarray, names: Row) -> np.ndarray:
-    """Which rows are not comments, repeats of the header, or notes at the foot."""
+    """Which rows are not comments, repeats of the header, units or notes at the foot."""
     keep = ~(grid == np.array([names], object)).all(axis=1)
     for at in np.flatnonzero(grid[:, 0].astype("U1") == "#"):
-        keep[at] &= is_missing(grid[at, 0]) or (grid[at, 0][1:2].isdecimal())
-    for at in range(len(grid) - 1, max(len(grid) - HEAD, 0) - 1, -1):
-        if any(map(is_value, grid[at])):
-            break
-        keep[at] = False
+        keep[at] &= _NO_COMMENT.fullmatch(grid[at, 0]) is not None
+    ends = range(min(len(grid), HEAD))
+    for rows in (ends, [-1 - at for at in ends]):
+        for at in itertools.takewhile(lambda at: not any(map(is_value, grid[at])), rows):
+            keep[at] = False
     if not keep.any():
         raise DataError("There are no rows with numbers below the header.")
     return keep

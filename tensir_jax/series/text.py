@@ -32,7 +32,7 @@ def read_text(data: bytes, options: Options) -> Table:
         raise DataError("The file is empty.")
     if "\0" in text.rstrip("\0"):
         raise DataError(
-            "This is not a text file or an xlsx workbook. Save the table as CSV, or state "
+            "The file has NUL bytes, so it is not plain text. Save it as CSV or xlsx, or state "
             f"{option('encoding')}."
         )
     text = re.sub(r"\r+\n?", _line_ends, text.rstrip("\0")) if "\r\r" in text else text.rstrip("\0")
@@ -60,6 +60,10 @@ def _decode(data: bytes, options: Options) -> str:
                 f"The file cannot be read as {encoding or 'utf-8'}: {error}. State the right "
                 f"encoding, as in {option('encoding', 'cp1252')}."
             ) from None
+    # Legacy text hardly ever forms valid UTF-8, so a file that mostly does has only stray bytes.
+    text = data.decode("utf-8", errors="replace")
+    if len(text) - len(text.encode("ascii", errors="ignore")) >= 2 * text.count("\ufffd"):
+        return text
     return data.decode(_code_page(data, options), errors="replace")
 
 
@@ -93,7 +97,8 @@ def _code_page(data: bytes, options: Options) -> str:
 
 
 def _reader(text: str, separator: str, strict: bool = False) -> "csv._reader":  # pyright: ignore
-    lines = io.StringIO(text, newline="")
+    # StringIO would hold four bytes for each character.
+    lines = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8", newline="")
     if separator == " ":
         lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)

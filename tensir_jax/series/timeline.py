@@ -11,7 +11,7 @@ from tensir_jax.series.axis import DAY, spelt, within
 from tensir_jax.series.dates import Moments, is_clock, is_date_text, parse_dates
 from tensir_jax.series.headers import DATES, TIMES, TOTALS, bare, key
 from tensir_jax.series.options import Options, listed, option, shown
-from tensir_jax.series.selection import several_series
+from tensir_jax.series.selection import region_columns, several_series
 from tensir_jax.series.table import Table, as_name
 
 _DRIFT = 3 / 24
@@ -80,17 +80,15 @@ class Timeline:
         if not repeats.size:
             return
         row, table = int(repeats[0]), self.table
-        # A label that keeps changing within one time, and has few values, names several series.
-        texts_first = sorted(range(len(table.header)), key=lambda at: _is_numeric(table, at))
-        for at in texts_first if 4 * len(repeats) >= needed.sum() else ():
-            cells = table.columns[at][needed]
-            differ = table.columns[at][repeats] != table.columns[at][repeats + 1]
-            few = (
-                len(set(cells.tolist()))
-                == np.unique(self.axis[needed], return_counts=True)[1].max()
-            )
-            if differ.all() and few and (len(repeats) > 1 or not _is_numeric(table, at)):
-                raise several_series(table.take(needed), at, self.options)
+        rows, regions = table.take(needed), region_columns(table, range(len(table.header)))
+        most = np.unique(self.axis[needed], return_counts=True)[1].max()
+        # A label that always differs within one time, and has few values, names several series.
+        for at in sorted(range(len(table.header)), key=lambda at: _is_numeric(table, at)):
+            if (table.columns[at][repeats] != table.columns[at][repeats + 1]).all():
+                few = len(set(rows.columns[at].tolist())) == most
+                common = 4 * len(repeats) >= len(rows) and len(repeats) > _is_numeric(table, at)
+                if at in regions or (few and common):
+                    raise several_series(rows, at, self.options)
         what = "date" if self.axis.dtype.kind == "M" else "time"
         raise DataError(
             f"{table.place(row + 1)} repeats the {what} of {self.label(row)}. Keep one row for "
@@ -203,17 +201,31 @@ def _dates(moments: Moments, options: Options) -> np.ndarray:
     days = clock.astype("datetime64[D]")
     hours = (clock[known] - days[known]) / DAY
     whole = options.whole_days
-    if whole is None:
-        gaps = np.diff(np.unique(clock[known])) / DAY
-        regular = (gaps > 0.5) & (abs(gaps - np.round(gaps)) <= _DRIFT)
-        whole = not hours.any() or 3 * regular.sum() >= 2 * len(gaps)
-    if not whole:
+    if not (_mean_days(np.unique(clock[known])) if whole is None else whole):
         return clock - moments.offset + moments.offset[known.argmax()]
     if (np.minimum(hours, 1 - hours) <= _DRIFT).all():
         # Stamps that drift across midnight belong to the side where most of them are.
         late = 2 * (hours > 0.5).sum() > len(hours)
         return (clock + np.timedelta64(-12 if late else 12, "h")).astype("datetime64[D]")
     return days
+
+
+def _mean_days(stamps: np.ndarray) -> bool:
+    """Whether distinct, sorted stamps stand for whole days."""
+    gaps = np.diff(stamps) / DAY
+    off = abs(gaps - np.round(gaps))
+    if len(gaps) >= 3 and off[0] > 0 and (gaps == gaps[0]).all():  # a schedule, not a drift
+        return False
+    if 3 * ((gaps > 0.5) & (off <= _DRIFT)).sum() >= 2 * len(gaps):
+        return True
+    steps = np.diff(stamps.astype("datetime64[D]")) / DAY
+    if steps.min() >= 1 and 3 * (steps == 1).sum() >= 2 * len(steps):
+        raise DataError(
+            f"There is one row a day, at hours far apart, as in {spelt(stamps[off.argmax()])} and "
+            f"{spelt(stamps[off.argmax() + 1])}. Give {option('whole_days', True)} if the rows "
+            f"stand for whole days, or {option('whole_days', False)} if the hours matter."
+        )
+    return False
 
 
 def _unreadable(
