@@ -1,0 +1,150 @@
+"""From text to an SBML model that holds nothing a network cannot express."""
+
+import re
+import warnings
+from typing import Any
+from xml.parsers import expat
+
+from tensir_jax.errors import LimitError, ModelError, TensirWarning
+from tensir_jax.networks.parameters import listed
+from tensir_jax.networks.toml import MAX_ENTRIES
+
+MAX_NESTING = 100
+MAX_FORMULA = 4_000
+"""Elements in one formula."""
+
+_DECLARATION = re.compile(r"\s*(<\?xml\s[^>]*>)?")
+
+
+def library() -> Any:
+    """The libsbml module."""
+    try:
+        import libsbml
+    except ImportError:
+        raise ModelError(
+            'Reading SBML needs python-libsbml. Install it with: pip install "tensir-jax[sbml]"'
+        ) from None
+    return libsbml
+
+
+def unsupported(what: str, remedy: str) -> ModelError:
+    """The refusal of something that SBML can say and a network cannot."""
+    return ModelError(f"The model has {what}, which tensir-jax does not support. {remedy}.")
+
+
+def read_document(text: str) -> Any:
+    """A checked libsbml document. It owns its model, so keep it for as long as that is in use."""
+    text = '<?xml version="1.0" encoding="UTF-8"?>' + _DECLARATION.sub("", text, count=1)
+    _screen(text)
+    document = library().readSBMLFromString(text)
+    for error in map(document.getError, range(document.getNumErrors())):
+        if error.isError() or error.isFatal():
+            detail = " ".join(error.getMessage().strip().split("\n")[-1].split())
+            raise ModelError(
+                f"Line {error.getLine()} is not valid SBML: {error.getShortMessage()}. "
+                f"{detail:.300}"
+            )
+    if (model := document.getModel()) is None:
+        raise ModelError("The SBML document holds no model.")
+    for entries in (model.getListOfSpecies(), model.getListOfReactions(), model.getListOfRules()):
+        if len(entries) > MAX_ENTRIES:
+            raise LimitError(
+                f"{entries.getElementName()} has {len(entries):,} entries. "
+                f"The limit is {MAX_ENTRIES:,}."
+            )
+    _require_supported(model)
+    _require_counts(model)
+    return document
+
+
+def _screen(text: str) -> None:
+    """Refuse XML that libsbml would expand without bound, or overflow its stack on."""
+    parser = expat.ParserCreate()
+    path: list[str] = []
+    formula = 0
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal formula
+        name = tag.rpartition(":")[2]
+        if not path:
+            _require_core(name, attributes)
+        formula = formula + 1 if "math" in path else 0
+        path.append(name)
+        if len(path) > MAX_NESTING or formula > MAX_FORMULA:
+            raise LimitError(
+                f"Line {parser.CurrentLineNumber} is nested more than {MAX_NESTING} deep, or is in "
+                f"a formula of more than {MAX_FORMULA:,} elements. Simplify it."
+            )
+
+    def doctype(*_: Any) -> None:
+        raise ModelError("SBML has no DOCTYPE and no entities, and this file does. Is it a model?")
+
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda _: path.pop()
+    parser.StartDoctypeDeclHandler = doctype
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise ModelError(f"This is not well-formed XML: {error}.") from None
+
+
+def _require_core(root: str, attributes: dict[str, str]) -> None:
+    if root != "sbml":
+        raise ModelError(f"This XML file is not SBML: it starts with <{root:.40}>, not <sbml>.")
+    if (level := attributes.get("level", "").strip()) not in ("2", "3"):
+        raise ModelError(f"Only SBML Levels 2 and 3 are read, not Level {level!r:.20}. Convert it.")
+    for name, value in attributes.items():
+        if name.endswith(":required") and value.strip() in ("true", "1"):
+            raise unsupported(
+                f"the required package {name.partition(':')[0]:.40}",
+                "Flatten or convert it to core SBML",
+            )
+
+
+def _require_supported(model: Any) -> None:
+    rules, reactions = model.getListOfRules(), model.getListOfReactions()
+    as_reactions = "Write the change as reactions"
+    for kind, found, remedy in (
+        ("events", model.getListOfEvents(), "Remove them, and solve from one event to the next"),
+        ("rate rules", [r for r in rules if r.isRate()], as_reactions),
+        ("algebraic rules", [r for r in rules if r.isAlgebraic()], "Use assignment rules"),
+        ("constraints", model.getListOfConstraints(), "Remove them"),
+        (
+            "fast reactions",
+            [r for r in reactions if r.isSetFast() and r.getFast()],
+            'Give them rates, and fast="false"',
+        ),
+        (
+            "reversible reactions",
+            [r for r in reactions if r.getReversible()],
+            'Write one reaction for each direction, with reversible="false"',
+        ),
+    ):
+        if len(found):
+            names = [entry.getId() or f"line {entry.getLine()}" for entry in found]
+            raise unsupported(f"{kind} ({listed(names, 5)})", remedy)
+
+
+def _require_counts(model: Any) -> None:
+    """One firing moves one molecule, so amounts in moles would give the wrong noise."""
+    default = model.getSubstanceUnits() if model.getLevel() == 3 else "substance"
+    used = {species.getSubstanceUnits() or default for species in model.getListOfSpecies()}
+    for name in sorted((used | {model.getExtentUnits()}) - {"", "item", "dimensionless"}):
+        definition = model.getUnitDefinition(name)
+        if definition is None and name == "substance":
+            warnings.warn(
+                "The SBML file declares no unit of substance, and Level 2 then means moles. Its "
+                "amounts are read as counts. If they are, define the unit substance as item.",
+                TensirWarning,
+                stacklevel=5,
+            )
+        elif definition is None or not all(map(_is_count, definition.getListOfUnits())):
+            raise unsupported(
+                f"amounts in units of {name:.40} that are not single items",
+                "Convert the amounts and rates to counts, with the unit item",
+            )
+
+
+def _is_count(unit: Any) -> bool:
+    plain = unit.getScale() == 0 and unit.getMultiplier() == 1
+    return plain and (unit.isItem() or unit.isDimensionless())
