@@ -1,0 +1,89 @@
+"""The checks and defaults that simulation, the ODE and the transient law share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tensir_jax.errors import ModelError
+from tensir_jax.networks.network import Network
+from tensir_jax.networks.parameters import require_names
+from tensir_jax.tracing import concrete
+
+
+def require_network(model: Any) -> None:
+    if not isinstance(model, Network):
+        raise ModelError(
+            f"The model must be a tj.Network, such as tj.models.sir(100), not {model!r:.60}."
+        )
+
+
+def with_defaults(given: Any, defaults: Mapping[str, Any] | None) -> Any:
+    """What the user gave, and the model's own value for each name that is left out."""
+    given = {} if given is None else given
+    return {**(defaults or {}), **given} if isinstance(given, Mapping) else given
+
+
+def parameters(model: Network, params: Any) -> dict[str, Array]:
+    """The checked parameters, without the constants."""
+    require_network(model)
+    values = model._values(with_defaults(params, model.values))
+    return {name: values[name] for name in model.parameters}
+
+
+def real_numbers(value: Any, what: str) -> Any:
+    """A float64 array: of NumPy, unless it holds a tracer."""
+    try:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+            return jnp.asarray(value, float)
+        if (array := np.asarray(value)).dtype.kind in "biuf":
+            return array.astype(float)
+    except (TypeError, ValueError):
+        pass
+    raise ModelError(f"{what} must be given as real numbers, not as {value!r:.60}.")
+
+
+def start_state(model: Network, start: Any, *, whole: bool = True) -> Any:
+    """The start counts in the order of the species. Traced ones are left to `is_start`."""
+    start = with_defaults(start, model.start)
+    if isinstance(start, Mapping) and not start:
+        raise ModelError(f"Give start=, a dict with a count for each of {list(model.species)}.")
+    require_names(start, model.species, "species")
+    counts = {name: real_numbers(start[name], f"The start of {name}") for name in model.species}
+    for name, count in counts.items():
+        if count.ndim:
+            raise ModelError(f"The start count of {name} must be one number. For several, vmap.")
+        if (known := concrete(count)) is not None and not 0 <= known < np.inf:
+            raise ModelError(f"The start count of {name} is {known:g}, but must be 0 or more.")
+    if whole and (known := concrete(counts)) is not None:
+        model._state(known)
+    return real_numbers(list(counts.values()), "The start")
+
+
+def is_start(model: Network, state: Array) -> Array:
+    """The checks of `start_state`, for counts that may be traced."""
+    valid = model._is_state(dict(zip(model.species, state, strict=True)))
+    valid &= jnp.all((state == jnp.round(state)) & (state < 2.0**53))
+    return valid if model.population is None else valid & (jnp.sum(state) <= model.population)
+
+
+def checked_times(times: Any, start_time: Any, *, increasing: bool) -> tuple[Any, Any]:
+    """The times as a vector, and the time of the start."""
+    times, start_time = real_numbers(times, "The times"), real_numbers(start_time, "start_time")
+    if times.ndim > 1 or times.size == 0 or start_time.ndim:
+        raise ModelError("times must be a list of one or more numbers, and start_time one number.")
+    times = times.reshape(-1)
+    if (known := concrete((times, start_time))) is not None:
+        if not np.isfinite(known[0] + known[1]).all():
+            raise ModelError("The times and start_time must be finite.")
+        if known[0].min() < known[1]:
+            raise ModelError(
+                f"The time {known[0].min():g} is before the start, at {known[1]:g}. "
+                "Leave it out, or give an earlier start_time."
+            )
+        if increasing and (np.diff(known[0]) <= 0).any():
+            raise ModelError("The times must increase. Sort them, and give each one once.")
+    return times, start_time

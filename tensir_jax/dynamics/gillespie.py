@@ -1,0 +1,194 @@
+"""Exact sample paths, by Gillespie's direct method."""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from tensir_jax.dynamics.arguments import checked_times, is_start, parameters, start_state
+from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
+from tensir_jax.limits import MAX_MEMORY, require_memory, require_positive
+from tensir_jax.networks.network import Network
+from tensir_jax.networks.reaction import whole_number
+from tensir_jax.series.series import Series
+from tensir_jax.status import Status
+from tensir_jax.tracing import concrete, require_x64
+
+MAX_EVENTS = 10**7
+"""Events on one path."""
+
+
+def simulate(
+    model: Network,
+    params: Mapping[str, Any] | None = None,
+    key: Any = None,
+    *,
+    start: Mapping[str, Any] | None = None,
+    times: Any,
+    paths: int | None = None,
+    start_time: Any = 0.0,
+    firings: bool = False,
+    max_events: int = MAX_EVENTS,
+    max_memory: float = MAX_MEMORY,
+) -> Series:
+    """Draw exact paths of a network. It works under `jit` and `vmap`, and has no gradient.
+
+    A path is NaN from the row where it has crossed a species' limit, met an invalid rate or used
+    up `max_events`. Outside `jit` and `vmap` the first also warns, and the other two raise.
+
+    Args:
+        model: The network.
+        params: The parameters. Those left out come from `model.values`.
+        key: A random key, such as `jax.random.key(0)`.
+        start: The count of each species at `start_time`. Those left out come from `model.start`.
+        times: The increasing times at which the counts are recorded.
+        paths: The number of paths. The columns then have the axes (path, time).
+        start_time: The time of `start`.
+        firings: Whether to add a column for each named reaction, with the number of times that
+            it fired since the previous row, or since the start.
+        max_events: The most events on one path.
+        max_memory: A result that needs more bytes is refused.
+
+    Returns:
+        A series with a column for each species.
+    """
+    require_x64()
+    params = parameters(model, params)
+    state = start_state(model, start)
+    times, start_time = checked_times(times, start_time, increasing=True)
+    require_positive(max_events=max_events, max_memory=max_memory)
+    if paths is not None and (paths := whole_number(paths, "paths")) < 1:
+        raise ModelError(f"paths must be 1 or more, not {paths}.")
+    named = {r.name: i for i, r in enumerate(model.reactions) if r.name and firings}
+    if firings and not named:
+        raise ModelError("firings=True counts named reactions. Give each tj.Reaction a name=.")
+    cells = (paths or 1) * len(times) * (len(model.species) + len(named) + 1.0)
+    require_memory(24 * cells, max_memory, "The simulation", "Ask for fewer paths or times")
+    limit, counted = int(min(max_events, 2**62)), tuple(named.values())
+    columns, status = _paths(
+        model, state, params, _one_key(key), times, start_time, limit, paths, counted
+    )
+    if (known := concrete(status)) is not None:
+        _report(known, limit)
+    names = [*model.species, *named]
+    return Series(
+        times, dict(zip(names, columns, strict=True)), population=model.population or None
+    )
+
+
+def advance(
+    model: Network,
+    state: Array,
+    params: Mapping[str, Any],
+    key: Array,
+    dt: Any,
+    max_events: Any = MAX_EVENTS,
+) -> tuple[Array, Array, Array]:
+    """Run one path for a time `dt`. Everything but the model may be traced.
+
+    `state` has the counts in the order of the species, and `params` has the model's parameters.
+    The result is the new state as floats, the firings of each reaction, and the status. The first
+    two mean nothing unless the status is OK. `WINDOW_TOO_SMALL` says that a limit was crossed.
+    """
+    state, dt = jnp.asarray(state, float), jnp.asarray(dt, float)
+    state, dt, values = lax.stop_gradient((state, dt, model._values(params)))
+    changes, each = jnp.asarray(model._changes, float), jnp.arange(len(model.reactions))
+
+    def named(state: Array) -> dict[str, Array]:
+        return dict(zip(model.species, state, strict=True))
+
+    def event(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        state, fired, status, left = carry
+        rates = jnp.stack(model._rates(named(state), values))
+        ladder = jnp.cumsum(rates)
+        total, events = ladder[-1], jnp.sum(fired)
+        wait, pick = jax.random.uniform(jax.random.fold_in(key, events), (2,))
+        left = jnp.where(total > 0, left + jnp.log1p(-wait) / total, 0.0)
+        chosen = jnp.argmax((ladder >= (1 - pick) * total) & (rates > 0))
+        fires = left > 0
+        state = jnp.where(fires, state + changes[chosen], state)
+        status = jnp.select(
+            [
+                ~(jnp.all(rates >= 0) & jnp.isfinite(total)),
+                fires & (events >= max_events),
+                ~model._is_state(named(state)),
+            ],
+            [Status.INVALID_RATE, Status.STEP_LIMIT, Status.WINDOW_TOO_SMALL],
+            Status.OK,
+        )
+        return state, fired + (fires & (each == chosen)), status.astype(jnp.int32), left
+
+    valid = is_start(model, state) & (dt >= 0) & jnp.isfinite(dt)
+    status = jnp.where(valid, Status.OK, Status.INVALID_INPUT).astype(jnp.int32)
+    state, fired, status, _ = lax.while_loop(
+        lambda carry: (carry[2] == Status.OK) & (carry[3] > 0),
+        event,
+        (state, jnp.zeros_like(each), status, dt),
+    )
+    return state, fired, status
+
+
+@functools.partial(jax.jit, static_argnames=("paths", "counted"))
+def _paths(
+    model: Network,
+    state: Array,
+    params: dict[str, Array],
+    key: Array,
+    times: Array,
+    start_time: Array,
+    max_events: Array,
+    paths: int | None,
+    counted: tuple[int, ...],
+) -> tuple[list[Array], Array]:
+    """The columns, and the last status of each path."""
+    gaps = jnp.diff(times, prepend=start_time)
+
+    def row(carry: tuple[Array, ...], step: tuple[Array, Array]) -> Any:
+        state, budget, before = carry
+        going = before == Status.OK
+        dt = jnp.where(going, step[1], 0.0)
+        state, fired, status = advance(model, state, params, step[0], dt, budget)
+        status = jnp.where(going, status, before)
+        cells = jnp.concatenate([state, fired[np.array(counted, int)]])
+        cells = jnp.where(status == Status.OK, cells, jnp.nan)
+        return (state, budget - jnp.sum(fired), status), cells
+
+    def path(key: Array) -> tuple[list[Array], Array]:
+        first = state, jnp.asarray(max_events, jnp.int64), jnp.int32(Status.OK)
+        last, rows = lax.scan(row, first, (jax.random.split(key, len(gaps)), gaps))
+        return list(rows.T), last[2]
+
+    return path(key) if paths is None else jax.vmap(path)(jax.random.split(key, paths))
+
+
+def _one_key(key: Any) -> Array:
+    if isinstance(key, Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+        if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            if not key.shape:
+                return key
+            raise ModelError("Give one key. For several paths, use paths= or jax.vmap.")
+    raise ModelError(f"key must be a random key, such as jax.random.key(0), not {key!r:.60}.")
+
+
+def _report(status: np.ndarray, max_events: int) -> None:
+    if (status == Status.INVALID_RATE).any():
+        raise SolverError(Status.INVALID_RATE.message)
+    if (status == Status.STEP_LIMIT).any():
+        raise LimitError(
+            f"A path has more than {max_events:,} events. Check the parameters and the unit of "
+            "time, or raise max_events."
+        )
+    if crossed := int(np.sum(status != Status.OK)):
+        warnings.warn(
+            f"{crossed} of {status.size} paths crossed the limit of a species, and are NaN from "
+            "then on. Raise the limit, or set it to None.",
+            TensirWarning,
+            stacklevel=3,
+        )
