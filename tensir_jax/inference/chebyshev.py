@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 SIZES = {1: 128, 2: 64, 3: 32}
-"""The coefficients along each axis, by dimension. They are padded to this, so nothing recompiles."""
+"""The coefficients along each axis, by dimension. Padding to this saves recompiling."""
 
 
 class Series(NamedTuple):

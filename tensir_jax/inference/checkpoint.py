@@ -74,8 +74,10 @@ class Checkpoint:
         if not os.path.lexists(self.path):
             return None
         try:
-            # The archive has a checksum for each array, so damage does not go unnoticed.
-            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            with zipfile.ZipFile(self.path) as zipped:
+                if zipped.testzip() is not None:
+                    raise ValueError("an array does not match its checksum")
+            with np.load(self.path, allow_pickle=False) as archive:
                 self._check(json.loads(str(archive["header"])))
                 fields: dict[str, Any] = {"table": None}
                 for name in State._fields:

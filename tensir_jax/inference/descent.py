@@ -35,7 +35,7 @@ class Problem:
 
     def at(self, position: np.ndarray) -> Point:
         cost, gradient = self.smooth(position)
-        return Point(position, cost + self.penalty @ np.abs(position), gradient)
+        return Point(position, cost + float(self.penalty @ np.abs(position)), gradient)
 
     def slope(self, point: Point) -> np.ndarray:
         """The smallest subgradient, which is the gradient where there is no penalty."""

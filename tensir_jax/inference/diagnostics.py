@@ -82,8 +82,8 @@ def mixing_notes(space: Space, values: np.ndarray, statistics: dict[str, np.ndar
         )
     if (deep := np.mean(statistics.get("tree_depth", 0) >= MAX_DEPTH)) > 0.01:
         notes.append(
-            f"{deep:.0%} of the steps hit the limit on a path's length. The posterior is probably a "
-            "long, thin ridge. Fix a parameter, or use a narrower prior."
+            f"{deep:.0%} of the steps hit the limit on a path's length. The posterior is probably "
+            "a long, thin ridge. Fix a parameter, or use a narrower prior."
         )
     entries = dict(zip(space.labels, np.moveaxis(values, -1, 0), strict=True))
     apart = [f"{name} ({r:.3f})" for name, x in entries.items() if (r := r_hat(x)) > 1.01]

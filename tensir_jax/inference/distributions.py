@@ -44,7 +44,7 @@ class Terms(NamedTuple):
         xp = namespace(x)
         log_x, log_rest = (xp.log(side) for side in self._arguments(x))
         squares = (self.weight * (x - self.centre)) ** 2
-        squares += (self.log_weight * (log_x - self.centre)) ** 2
+        squares += (self.log_weight * xp.where(self.log_weight != 0, log_x - self.centre, 0.0)) ** 2
         return (
             self.constant + self.power * log_x + self.copower * log_rest - self.rate * x
         ) - squares / 2

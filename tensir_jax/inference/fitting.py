@@ -146,9 +146,7 @@ def _notes(
     explained = space.join({spec.name: spec.name in unidentified for spec in space.specs}) > 0
     labels, ends = space.labels, np.where(best.drift < 0, space.low, space.high)
     running = [
-        f"{labels[i]} goes to {ends[i]:g}".replace(" to inf", " to infinity").replace(
-            " to -inf", " to minus infinity"
-        )
+        f"{labels[i]} goes to " + f"{ends[i]:g}".replace("inf", "infinity")
         for i in np.flatnonzero((best.drift != 0) & ~explained)
     ]
     if running:

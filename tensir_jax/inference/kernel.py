@@ -22,6 +22,8 @@ from tensir_jax.likelihoods.base import Likelihood
 MAX_COUNT = 100
 """The most steps of one call."""
 MAX_DEPTH = 10
+DIVERGENCE = 1000
+"""The error in energy at which a path has diverged."""
 _MAX_STEP_SIZE = 2.0
 """Leapfrog is unstable beyond this on a whitened posterior, and would only visit wild rates."""
 
@@ -106,10 +108,13 @@ def new_tuning(step_size: np.ndarray) -> np.ndarray:
     return np.stack([log_step, log_step, zero + 1, zero, log_step + np.log(2)], axis=1)
 
 
-@functools.partial(jax.jit, static_argnames="program")
 def advance(density: Density, leg: Leg, chains: Chain, program: Program) -> tuple[Chain, Step]:
     """The chains after the leg, and chains × `MAX_COUNT` steps, of which `leg.count` are filled."""
+    hasty = isinstance(density.source, Polynomial) and jax.default_backend() == "cpu"
+    return (_compiled_hastily if hasty else compiled)(density, leg, chains, program)
 
+
+def _advance(density: Density, leg: Leg, chains: Chain, program: Program) -> tuple[Chain, Step]:
     def several(density: Density, leg: Leg, chains: Chain) -> tuple[Chain, Step]:
         one = functools.partial(_advance_one, density, leg, program)
         return jax.vmap(one)(chains) if program.batched else jax.lax.map(one, chains)
@@ -128,6 +133,13 @@ def advance(density: Density, leg: Leg, chains: Chain, program: Program) -> tupl
     )
     results = spread(density, leg, jax.tree.map(lambda x: x[order], chains))
     return jax.tree.map(lambda x: x[:count], results)
+
+
+compiled = jax.jit(_advance, static_argnames="program")
+# A whole run on a table takes less time than optimising its machine code would.
+_compiled_hastily = jax.jit(
+    _advance, static_argnames="program", compiler_options={"xla_backend_optimization_level": 0}
+)
 
 
 def _advance_one(density: Density, leg: Leg, program: Program, chain: Chain) -> tuple[Chain, Step]:
@@ -172,7 +184,8 @@ def _step(
     # between schedules or devices. Rounding its input keeps them out.
     acceptance = jnp.round(info.acceptance_rate * 1024) / 1024
     tuned = jnp.stack(dual_averaging_adaptation(leg.target_accept)[1](tuning, acceptance))
-    chain = Chain(chain.number, *state, jnp.where(leg.warming, tuned, chain.tuning))
+    tuned = jnp.where(leg.warming, tuned, chain.tuning)
+    chain = Chain(chain.number, state.position, state.logdensity, state.logdensity_grad, tuned)
     return chain, Step(
         z=state.position,
         refused=refused,
@@ -190,7 +203,8 @@ def _nuts(key: Array, state: Any, density: Density, step_size: Any, leg: Leg) ->
     from blackjax.mcmc import nuts
 
     unit = jnp.ones_like(state.position)
-    state, info = nuts.build_kernel()(key, state, density, step_size, unit, MAX_DEPTH)
+    kernel = nuts.build_kernel(divergence_threshold=DIVERGENCE)
+    state, info = kernel(key, state, density, step_size, unit, MAX_DEPTH)
     ends = (info.trajectory_leftmost_state, info.trajectory_rightmost_state)
     return state, info, ends, info.num_trajectory_expansions
 
@@ -202,7 +216,8 @@ def _hmc(key: Array, state: Any, density: Density, step_size: Any, leg: Leg) -> 
     key, length_key = jax.random.split(key)
     step_size = step_size * jax.random.uniform(length_key, minval=0.5, maxval=1.2)
     unit = jnp.ones_like(state.position)
-    state, info = hmc.build_kernel()(key, state, density, step_size, unit, leg.leapfrog_steps)
+    kernel = hmc.build_kernel(divergence_threshold=DIVERGENCE)
+    state, info = kernel(key, state, density, step_size, unit, leg.leapfrog_steps)
     return state, info, (info.proposal,), jnp.zeros(())
 
 

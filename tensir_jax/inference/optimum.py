@@ -34,18 +34,21 @@ def minimise(
     """The minimum, to within `tolerance` standard errors."""
     size = point.position.size
     flat, covariance = np.zeros(size, bool), np.zeros((size, size))
-    rough = max(tolerance, 1e-3) if curvature else tolerance
-    point, converged, drift = descend(problem, point, rough, max_iterations)
+    # Go all the way first: a curved ridge looks flat only where the gradient has vanished.
+    point, converged, drift = descend(problem, point, tolerance, max_iterations)
     if not curvature:
         return Optimum(point, converged, drift, flat, covariance)
     # Newton steps can finish what the descent could not, but each Hessian is dear.
     for _ in range(6 if converged or size <= 10 else 1):
         free = (drift == 0) & ~problem.zeroed(point)
-        covariance, flat, downhill = _invert(_hessian(problem, point, free), problem.logarithmic)
+        hessian, origin = _hessian(problem, point, free), point
+        drift = drift + _far_gone(problem, point, np.diag(hessian))
+        free &= drift == 0
+        covariance, flat, downhill = _invert(hessian * np.outer(free, free), problem.logarithmic)
         flat &= free
-        origin = point
-        if downhill is not None and (lower := _off_the_saddle(problem, point, downhill)):
-            point, _, drift = descend(problem, lower, rough, max_iterations)
+        lower = _off_the_plateau(problem, point, np.diag(hessian) * flat)
+        if lower or (lower := _off_the_saddle(problem, point, downhill)):
+            point, _, drift = descend(problem, lower, tolerance, max_iterations)
             converged = False
             continue
         point, converged = _polish(problem, point, covariance, tolerance)
@@ -93,7 +96,32 @@ def _invert(
     return covariance, flat, vectors[:, 0] if values[0] < -1e-3 else None
 
 
-def _off_the_saddle(problem: Problem, point: Point, direction: np.ndarray) -> Point | None:
+def _far_gone(problem: Problem, point: Point, curvature: np.ndarray) -> np.ndarray:
+    """The drift of entries that ran off so fast that the descent saw no steady steps."""
+    faint = (curvature > 0) & (curvature < _VAGUE**-2) & (problem.penalty == 0)
+    step = -point.gradient * faint / np.where(faint, curvature, 1.0)
+    step *= (np.abs(step) > 0.01) & (np.abs(step) < np.where(problem.logarithmic, 2, np.inf))
+    if not step.any():
+        return step
+    # Three Newton steps would overshoot a true minimum, and the gradient would change sign.
+    beyond = problem.at(point.position + 3 * step)
+    return np.sign(step) * (np.isfinite(beyond.cost) & (beyond.gradient * step <= 0))
+
+
+def _off_the_plateau(problem: Problem, point: Point, curvature: np.ndarray) -> Point | None:
+    """A rate far too small to matter has a cost of −c·exp(x). Take it to where it does matter."""
+    size = np.abs(point.gradient)
+    stranded = problem.logarithmic & (size / 3 < -curvature) & (-curvature < 3 * size)
+    if not stranded.any():
+        return None
+    leap = np.log(np.maximum(0.01 / np.where(stranded, size, 1.0), 1.0))
+    trial = problem.at(point.position - np.sign(point.gradient) * leap)
+    return trial if trial.cost < point.cost - 1e-8 else None
+
+
+def _off_the_saddle(problem: Problem, point: Point, direction: np.ndarray | None) -> Point | None:
+    if direction is None:
+        return None
     direction = direction / max(1.0, np.abs(direction).max())
     trials = (problem.at(point.position + length * direction) for length in (1, -1, 0.1, -0.1))
     return next((trial for trial in trials if trial.cost < point.cost - 1e-8), None)

@@ -83,7 +83,7 @@ class Options:
 def key_parts(key: Any) -> tuple[np.ndarray, Any]:
     """The bits of one JAX key, old style or new, and the name of its generator."""
     try:
-        if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if not jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key):
             key = jax.random.wrap_key_data(key)
         if key.shape == ():
             return np.asarray(jax.random.key_data(key)), jax.random.key_impl(key)

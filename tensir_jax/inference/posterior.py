@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ _FARTHEST = 4.0
 
 class Mode(NamedTuple):
     position: np.ndarray
-    log_density: float
+    log_density: Any
     covariance: np.ndarray
 
     @property
@@ -31,7 +31,7 @@ class Mode(NamedTuple):
 
     def distance(self, position: np.ndarray) -> float:
         offset = position - self.position
-        return np.sqrt(offset @ np.linalg.solve(self.covariance, offset))
+        return float(np.sqrt(offset @ np.linalg.solve(self.covariance, offset)))
 
 
 class Posterior:
@@ -78,7 +78,8 @@ class Posterior:
         """`first` and any other mode of weight that a few probes reveal, heaviest first.
 
         A concave function lies below each of its tangent planes. A probe whose plane passes below
-        another probe is on the slope of another hill, or in a heavy tail, so climb from it.
+        another probe is on the slope of another hill, or in a heavy tail, so climb from it. So too
+        from one that is far higher than the first mode's curvature predicts.
         """
         problem = self.problem(widen=False)
         top = Point(first.position, -first.log_density, np.zeros_like(first.position))
@@ -86,7 +87,8 @@ class Posterior:
 
         def suspect(p: Point) -> bool:
             planes = (p.cost + p.gradient @ (q.position - p.position) - q.cost for q in probes)
-            return max(planes) > 0.5
+            too_high = p.cost - top.cost < min(first.distance(p.position) ** 2 / 8 - 2, 20)
+            return too_high or bool(max(planes) > 0.5)
 
         modes = [first]
         for probe in sorted(filter(suspect, probes[1:]), key=lambda p: p.cost)[:6]:

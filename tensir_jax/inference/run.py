@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from tensir_jax.inference.kernel import (
+    DIVERGENCE,
     MAX_COUNT,
     Chain,
     Density,
@@ -105,12 +106,15 @@ class Run:
         stops = [*(end for _, end in self.windows), warmup, self.iterations]
         count = MAX_COUNT if state.table else _EXACT_COUNT
         last = min(first + count, *(stop for stop in stops if stop > first))
-        refusals = None
-        while refusals is None:
+        while True:
             chains, steps = jax.device_get(advance(*self.arguments(state, last - first)))
             steps = Step(*(record[:, : last - first] for record in steps))
             refusals = self._refusals(state, steps.refused, first < warmup)
+            if refusals is not None:
+                break
         positions = state.modes.position[0] + steps.z @ state.scale.T
+        if state.table and first >= warmup:
+            steps = steps._replace(diverging=self._true_divergences(state, steps))
         state.positions[:, first:last] = positions
         state.statistics[:, first:last] = np.stack(steps[2:], axis=-1)
         if first >= warmup and not state.table:
@@ -169,6 +173,18 @@ class Run:
             if self.evaluate.loglik is not before:
                 return None
         return counts
+
+    def _true_divergences(self, state: State, steps: Step) -> np.ndarray:
+        """A path stops where it leaves the table's box. Ask the exact function if it diverged."""
+        diverging, problem = steps.diverging.copy(), self.posterior.problem(widen=False)
+        exits = np.argwhere(np.isfinite(steps.refused).all(axis=-1))
+        # With many exits some are real, and the warning is due whatever the rest turn out to be.
+        for chain, i in exits if len(exits) <= 4 else ():
+            offset = state.scale @ steps.refused[chain, i]
+            if np.max(offset * problem.logarithmic) < 5:
+                fall = problem.at(state.modes.position[0] + offset).cost + steps.lp[chain, i]
+                diverging[chain, i] = fall > DIVERGENCE
+        return diverging
 
     def _widened_at(self) -> np.ndarray:
         return np.reshape(self.evaluate.widened_at, (-1, self.space.size))

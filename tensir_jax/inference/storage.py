@@ -1,5 +1,6 @@
 """Draws as an ArviZ object, and as a netCDF file that every supported ArviZ reads."""
 
+import io
 import os
 import warnings
 from pathlib import Path
@@ -47,8 +48,10 @@ def save_draws(draws: Any, path: str | os.PathLike[str], *, overwrite: bool = Fa
     tree = _as_tree(draws)
     tree.attrs = {**tree.attrs, _VERSION_ATTR: VERSION}
     with atomic_path(path, overwrite=overwrite) as scratch:
-        # HDF5 does not survive a full disk, so it writes to memory and Python writes the file.
-        scratch.write_bytes(tree.to_netcdf(engine="h5netcdf"))
+        # HDF5 reports a full disk late or not at all, so it writes to memory.
+        content = io.BytesIO()
+        tree.to_netcdf(content, engine="h5netcdf")
+        scratch.write_bytes(content.getvalue())
 
 
 def load_draws(path: str | os.PathLike[str]) -> Any:
