@@ -1,0 +1,222 @@
+"""Sums of Kronecker products of bands, applied by shift and multiply."""
+
+import dataclasses
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tensir_jax.errors import LimitError, ModelError
+from tensir_jax.limits import MAX_MEMORY, require_memory
+from tensir_jax.operators.band import Band, shift
+from tensir_jax.tracing import concrete
+
+MAX_TERMS = 10_000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Term:
+    """The map p -> coefficient * weights[0] * weights[1] * ... * shift(p, offsets).
+
+    Each weight has one axis per factor, of full size or of size one.
+    """
+
+    coefficient: Array
+    weights: tuple[Array, ...]
+    offsets: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    def product(self) -> Array:
+        return functools.reduce(operator.mul, self.weights, self.coefficient)
+
+    def transposed(self) -> "Term":
+        back = tuple(-k for k in self.offsets)
+        weights = tuple(
+            shift(weight, tuple(k * (n > 1) for k, n in zip(back, weight.shape, strict=True)))
+            for weight in self.weights
+        )
+        return Term(self.coefficient, weights, back)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class TensorOperator:
+    """A sum of Kronecker products that stores only its factors.
+
+    Build one with `kron`, `+`, `-` and multiplication by scalars, or with `Network.operator`.
+    It acts on arrays with one axis per factor, and on the same arrays flattened.
+    """
+
+    _terms: tuple[Term, ...]
+    dims: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    """The size of each factor."""
+
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the matrix."""
+        return math.prod(self.dims), math.prod(self.dims)
+
+    @property
+    def T(self) -> "TensorOperator":
+        """The transpose."""
+        return TensorOperator(tuple(term.transposed() for term in self._terms), self.dims)
+
+    def diagonal(self) -> Array:
+        """The diagonal, with one axis per factor."""
+        main = self._by_offsets().get((0,) * len(self.dims), jnp.zeros(()))
+        return jnp.broadcast_to(main, self.dims)
+
+    def to_dense(self, *, max_memory: float = MAX_MEMORY) -> Array:
+        """The matrix, with states in row-major order as in `numpy.kron`."""
+        size = self.shape[0]
+        require_memory(16.0 * size * size, max_memory, "The dense matrix", "Use `Q @ p` instead")
+        return jax.vmap(self.__matmul__, out_axes=1)(jnp.eye(size))
+
+    def __matmul__(self, p: Any) -> Array:
+        p = jnp.asarray(p)
+        if p.shape not in (self.dims, self.shape[:1]):
+            raise ModelError(
+                f"This operator acts on shape {self.dims}, or on that flattened, not on {p.shape}."
+            )
+        return _apply(self, p.reshape(self.dims)).reshape(p.shape)
+
+    def __add__(self, other: "TensorOperator") -> "TensorOperator":
+        if isinstance(other, int) and other == 0:  # The start of Python's sum().
+            return self
+        if not isinstance(other, TensorOperator):
+            return NotImplemented
+        if other.dims != self.dims:
+            raise ModelError(
+                f"Cannot add operators whose factors have sizes {self.dims} and {other.dims}. "
+                "A Band's size is its number of values plus the absolute offset."
+            )
+        return TensorOperator(self._terms + other._terms, self.dims)
+
+    __radd__ = __add__
+
+    def __mul__(self, scalar: Any) -> "TensorOperator":
+        if isinstance(scalar, TensorOperator) or np.ndim(scalar) != 0:
+            raise ModelError("`*` scales an operator by one number. Use `Q @ p` to apply it.")
+        terms = (Term(scalar * t.coefficient, t.weights, t.offsets) for t in self._terms)
+        return TensorOperator(tuple(terms), self.dims)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, scalar: Any) -> "TensorOperator":
+        return self * (1 / jnp.asarray(scalar, float))
+
+    def __neg__(self) -> "TensorOperator":
+        return self * -1.0
+
+    def __sub__(self, other: "TensorOperator") -> "TensorOperator":
+        return self + -other
+
+    def __repr__(self) -> str:
+        return f"TensorOperator(dims={self.dims}, terms={len(self._terms)})"
+
+    def _by_offsets(self) -> dict[tuple[int, ...], Array]:
+        """The weight of each shift. Terms that cancel in part are merged before they meet p."""
+        merged: dict[tuple[int, ...], Array] = {}
+        for term in self._terms:
+            weight = term.product()
+            merged[term.offsets] = (
+                merged[term.offsets] + weight if term.offsets in merged else weight
+            )
+        return merged
+
+    def _flattened(self) -> "TensorOperator":
+        """The same matrix with a single factor, at one full array for each shift."""
+        strides = [math.prod(self.dims[axis + 1 :]) for axis in range(len(self.dims))]
+        terms = tuple(
+            Term(
+                jnp.ones(()),
+                ((weight * shift(jnp.ones(self.dims), offsets)).ravel(),),
+                (int(np.dot(offsets, strides)),),
+            )
+            for offsets, weight in self._by_offsets().items()
+        )
+        return TensorOperator(terms, self.shape[:1])
+
+
+@functools.partial(jax.jit, inline=True)
+def _apply(Q: TensorOperator, p: Array) -> Array:
+    flows = [weight * shift(p, offsets) for offsets, weight in Q._by_offsets().items()]
+    return functools.reduce(operator.add, flows) if flows else jnp.zeros(p.shape)
+
+
+def identity(dims: tuple[int, ...]) -> TensorOperator:
+    """The identity, which needs no weights."""
+    return TensorOperator((Term(jnp.ones(()), (), (0,) * len(dims)),), dims)
+
+
+def generator(
+    dims: tuple[int, ...], moves: Iterable[tuple[Sequence[int], Array, Sequence[Array]]]
+) -> TensorOperator:
+    """The generator of moves (change, coefficient, factors). What leaves the grid is lost.
+
+    A move's rate is its coefficient times its factors, which are indexed by the state it leaves.
+    """
+    terms = []
+    for change, coefficient, factors in moves:
+        terms.append(Term(coefficient, tuple(factors), tuple(map(int, change))).transposed())
+        terms.append(Term(-coefficient, tuple(factors), (0,) * len(dims)))
+    return TensorOperator(tuple(terms), dims)
+
+
+def kron(*factors: Any) -> TensorOperator:
+    """The Kronecker product of any number of factors.
+
+    Args:
+        *factors: Each is a `Band`, a `TensorOperator`, or a constant square matrix, which is
+            split into its bands.
+    """
+    if not factors:
+        raise ModelError("kron needs at least one factor.")
+    parts = [_as_tensor(factor) for factor in factors]
+    if (count := math.prod(len(part._terms) for part in parts)) > MAX_TERMS:
+        raise LimitError(
+            f"This product has {count:,} terms of bands, and the limit is {MAX_TERMS:,}. "
+            "Use factors with fewer diagonals, or give the solver a function p -> Qp."
+        )
+    dims = tuple(n for part in parts for n in part.dims)
+    ends = list(itertools.accumulate(len(part.dims) for part in parts))
+
+    def product(terms: Sequence[Term]) -> Term:
+        weights = tuple(
+            weight.reshape((1,) * (end - weight.ndim) + weight.shape + (1,) * (len(dims) - end))
+            for term, end in zip(terms, ends, strict=True)
+            for weight in term.weights
+        )
+        coefficient = functools.reduce(operator.mul, (term.coefficient for term in terms))
+        return Term(coefficient, weights, tuple(k for term in terms for k in term.offsets))
+
+    choices = itertools.product(*(part._terms for part in parts))
+    return TensorOperator(tuple(map(product, choices)), dims)
+
+
+def _as_tensor(factor: Any) -> TensorOperator:
+    if isinstance(factor, TensorOperator):
+        return factor
+    if isinstance(factor, Band):
+        term = Term(jnp.ones(()), (factor._by_row(),), (factor.offset,))
+        return TensorOperator((term,), (factor.size,))
+    matrix = np.asarray(None if isinstance(factor, jax.core.Tracer) else concrete(factor))
+    if matrix.dtype.kind not in "biuf" or matrix.ndim != 2 or len(set(matrix.shape)) != 1:
+        raise ModelError(
+            "A factor must be a Band, a TensorOperator or a constant square matrix. "
+            "Write a factor that depends on parameters as Band(values, offset)."
+        )
+    rows, columns = np.nonzero(matrix)
+    offsets = sorted({0} if len(rows) == 0 else set((columns - rows).tolist()))
+    return functools.reduce(
+        operator.add, (_as_tensor(Band(np.diag(matrix, k), k)) for k in offsets)
+    )
