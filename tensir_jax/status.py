@@ -13,6 +13,14 @@ class Status(enum.IntEnum):
     WINDOW_TOO_SMALL = 4
     MEMORY_LIMIT = 5
     INVALID_INPUT = 6
+    NOT_A_GENERATOR = 7
+    UNDERFLOW = 8
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """Accept a code that is still a JAX scalar."""
+        is_scalar = getattr(value, "shape", None) == ()
+        return next((status for status in cls if is_scalar and value == status.value), None)
 
     @property
     def message(self) -> str:
@@ -35,7 +43,7 @@ _MESSAGES = {
     ),
     Status.WINDOW_TOO_SMALL: (
         "Too much probability left the window of states that was computed. "
-        "Widen the window, or call the function once outside jit so that it can choose one."
+        "Outside jit, widen it with loglik = loglik.adapted(params), or give transient a box."
     ),
     Status.MEMORY_LIMIT: (
         "The route that these rates need takes more than max_memory bytes. "
@@ -44,5 +52,13 @@ _MESSAGES = {
     Status.INVALID_INPUT: (
         "A time is negative or not finite, the start is not finite, gamma is below the largest "
         "exit rate, or an observation model has a parameter outside its range. Check these inputs."
+    ),
+    Status.UNDERFLOW: (
+        "At these parameters an observation is impossible, or too unlikely for float64. "
+        "Check the parameters, the start and the observation model."
+    ),
+    Status.NOT_A_GENERATOR: (
+        "Q creates probability: its columns must sum to zero or less. If its rows do, pass the "
+        "transpose. If Q is a function, check that gamma bounds its exit rates."
     ),
 }

@@ -8,9 +8,14 @@ import numpy as np
 from tensir_jax.errors import PrecisionError
 
 
+def has_x64() -> bool:
+    """Whether 64-bit mode is on."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
 def require_x64() -> None:
     """Raise unless 64-bit mode is on. Entering it here would break the caller's `grad` or `vmap`."""
-    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+    if not has_x64():
         raise PrecisionError(
             "tensir-jax needs JAX's 64-bit mode. Add this line at the start of your program:\n"
             '    jax.config.update("jax_enable_x64", True)'

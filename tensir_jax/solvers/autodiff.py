@@ -1,0 +1,169 @@
+"""Reverse mode, to any order, for functions that contain a `lax.while_loop`.
+
+With few parameters, the loop carries one tangent for each, as in Algorithm 2, and the derivative
+is that Jacobian times the tangent. With many, the function's own adjoint takes over.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from tensir_jax.solvers.linear_map import linear_map
+
+MAX_TANGENTS = 4
+"""The adjoint costs about five solves. Past this many parameters it is the cheaper one."""
+
+Pullback = Callable[[Any, Any, Any], Any]
+
+
+def differentiable(
+    f: Callable[[Any], tuple[Any, Any]],
+    pullback: Pullback | None = None,
+    jacobian: Callable[[Any], tuple[tuple[Any, Any], Any]] | None = None,
+) -> Callable[[Any], tuple[Any, Any]]:
+    """Give `f(x) -> (y, statistics)` derivatives of every order. The statistics have none.
+
+    Args:
+        f: A function of one pytree that closes over no tracer. `y` is a pytree of float64 arrays.
+        pullback: `(x, statistics, cotangent of y) -> cotangent of x`, for many parameters.
+        jacobian: `x -> (f(x), J)`, where that is cheaper than forward mode. It is used when the
+            first leaf of `x`, a vector, is the only one that varies. J's last axis runs over it.
+    """
+    wrapped = jax.custom_jvp(f)
+
+    def rule(primals: tuple[Any], tangents: tuple[Any]) -> Any:
+        leaves, tree = jax.tree.flatten(primals[0])
+        dots = tree.flatten_up_to(tangents[0])
+        moving = [
+            _is_float(x) and not isinstance(dx, SymbolicZero)
+            for x, dx in zip(leaves, dots, strict=True)
+        ]
+        dx = _pick(dots, moving)
+        if pullback is not None and sum(d.size for d in dx) > MAX_TANGENTS:
+            y, statistics = wrapped(*primals)
+            dy = _by_adjoint(f, pullback, primals[0], moving, dx, y, statistics)
+        else:
+            shortcut = jacobian if moving[0] and sum(moving) == 1 else None
+            solve = _with_jacobian(shortcut or _forward_jacobian(f, moving))
+            (y, J), statistics = differentiable(solve)(*primals)
+            flat = ravel_pytree(dx)[0]
+            dy = jax.tree.map(lambda rows: jnp.tensordot(rows, flat, 1), J)
+        return (y, statistics), (dy, jax.tree.map(_no_tangent, statistics))
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _with_jacobian(jacobian: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, Any]]:
+    def solve(x: Any) -> tuple[Any, Any]:
+        (y, statistics), J = jacobian(x)
+        return (y, J), statistics
+
+    return solve
+
+
+def _forward_jacobian(f: Callable[[Any], Any], moving: Sequence[bool]) -> Callable[[Any], Any]:
+    def jacobian(x: Any) -> Any:
+        flat, unravel = ravel_pytree(_pick(jax.tree.leaves(x), moving))
+
+        def both(flat: Array) -> Any:
+            result = f(_replace(x, moving, unravel(flat)))
+            return result[0], result
+
+        J, result = jax.jacfwd(both, has_aux=True)(flat)
+        return result, J
+
+    return jacobian
+
+
+def _by_adjoint(
+    f: Callable[[Any], Any],
+    pullback: Pullback,
+    x: Any,
+    moving: Sequence[bool],
+    dx: Sequence[Array],
+    y: Any,
+    statistics: Any,
+) -> Any:
+    """J dx, as a linear map whose transpose is the pullback."""
+    floats = [_is_float(leaf) for leaf in jax.tree.leaves(x)]
+    x_tree, y_tree = jax.tree.structure(x), jax.tree.structure(y)
+    fixed, fixed_tree = jax.tree.flatten((x, lax.stop_gradient(statistics)))
+
+    def along(g: Callable[[Any], Any], x: Any, v: Sequence[Array]) -> Any:
+        """The derivative of g at x in the direction v."""
+        start = _pick(jax.tree.leaves(x), moving)
+        return jax.jvp(lambda m: g(_replace(x, moving, m)), (start,), (list(v),))[1]
+
+    def pull(x: Any, statistics: Any, c: Any) -> list[Array]:
+        return x_tree.flatten_up_to(pullback(x, statistics, c))
+
+    def curvature(x: Any, statistics: Any, c: Any, v: Sequence[Array]) -> Any:
+        """The gradient of c J v in x. The Hessian is symmetric, so forward mode gives it."""
+        return _replace(x, floats, along(lambda x: _pick(pull(x, statistics, c), floats), x, v))
+
+    def push(args: Any) -> tuple[Any, None]:
+        x, _, v = args
+        return along(lambda x: f(x)[0], x, v), None
+
+    def pull_moving(args: Any) -> tuple[list[Array], None]:
+        return _pick(pull(*args), moving), None
+
+    def push_back(args: Any, _: None, c: Any) -> Any:
+        x, statistics, v = args
+        zeros = jax.tree.map(jnp.zeros_like, statistics)
+        return curvature(x, statistics, c, v), zeros, pull_moving((x, statistics, c))[0]
+
+    def pull_back(args: Any, _: None, v: Sequence[Array]) -> Any:
+        x, statistics, c = args
+        zeros = jax.tree.map(jnp.zeros_like, statistics)
+        return curvature(x, statistics, c, v), zeros, push((x, statistics, v))[0]
+
+    def forward(fixed: Sequence[Array], v: Sequence[Array]) -> list[Array]:
+        args = *fixed_tree.unflatten(fixed), list(v)
+        return jax.tree.leaves(differentiable(push, push_back)(args)[0])
+
+    def backward(fixed: Sequence[Array], c: Sequence[Array]) -> list[Array]:
+        args = *fixed_tree.unflatten(fixed), y_tree.unflatten(c)
+        return differentiable(pull_moving, pull_back)(args)[0]
+
+    shapes = [leaf.shape for leaf in jax.tree.leaves(y)]
+    return y_tree.unflatten(linear_map(forward, backward, fixed, dx, shapes))
+
+
+def vjp_of_floats(f: Callable[..., Any], x: Any, *rest: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """`jax.vjp` of `f(x, *rest)`, where integer leaves have cotangents of their own type."""
+    leaves = jax.tree.leaves(x)
+    floats = [_is_float(leaf) for leaf in leaves]
+    y, pull = jax.vjp(lambda m, *r: f(_replace(x, floats, m), *r), _pick(leaves, floats), *rest)
+
+    def pull_all(cotangent: Any) -> Any:
+        cotangent = jax.tree.map(lambda c: c if _is_float(c) else _no_tangent(c), cotangent)
+        pulled, *others = pull(cotangent)
+        return _replace(jax.tree.map(jnp.zeros_like, x), floats, pulled), *others
+
+    return y, pull_all
+
+
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(x), jnp.floating)
+
+
+def _no_tangent(x: Array) -> Any:
+    return jnp.zeros_like(x) if _is_float(x) else np.zeros(jnp.shape(x), jax.dtypes.float0)
+
+
+def _pick(leaves: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
+    return [leaf for leaf, wanted in zip(leaves, mask, strict=True) if wanted]
+
+
+def _replace(x: Any, mask: Sequence[bool], new: Sequence[Any]) -> Any:
+    leaves, tree = jax.tree.flatten(x)
+    fresh = iter(new)
+    return tree.unflatten([next(fresh) if m else old for old, m in zip(leaves, mask, strict=True)])

@@ -1,0 +1,25 @@
+"""Poisson weights and tails, as logarithms: e^(-mean) alone underflows past a mean of 745."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+
+def log_weight(n: Array, mean: Array) -> Array:
+    """log Poisson(n; mean), without cancellation at a large mean (Loader 2000)."""
+    n = n.astype(jnp.float64)
+    direct = n * jnp.log(mean) - mean - gammaln(n + 1)
+    large = jnp.maximum(n, 32.0)
+    square = 1 / large**2
+    stirling = (1 / 12 - (1 / 360 - (1 / 1260 - square / 1680) * square) * square) / large
+    deviance = large * jnp.log1p((large - mean) / mean) - (large - mean)
+    return jnp.where(n < 32, direct, -stirling - deviance - jnp.log(2 * math.pi * large) / 2)
+
+
+def log_tail(n: Array, mean: Array) -> Array:
+    """The logarithm of an upper bound on the weights from n on."""
+    ratio = jnp.minimum(mean / jnp.maximum(n + 1, 1), 1.0)
+    bound = log_weight(jnp.maximum(n, 0), mean) - jnp.log1p(-ratio)
+    return jnp.where((n > 0) & (ratio < 1), jnp.minimum(bound, 0.0), 0.0)

@@ -1,0 +1,248 @@
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax.experimental import sparse
+from jax.scipy.linalg import expm
+from numpy.testing import assert_allclose
+
+import tensir_jax as tj
+
+N = 5
+THETA = jnp.log(jnp.array([0.8, 2.1]))
+P0 = jnp.zeros((N + 1, N + 1)).at[4, 1].set(1.0)
+PROBE = jnp.cos(jnp.arange((N + 1) ** 2.0)).reshape(P0.shape)
+SWAP = np.array([[-1.0, 1.0], [1.0, -1.0]])
+DECAY = np.array([[-1.0, 0.0], [1.0, 0.0]])
+FIRST = np.array([1.0, 0.0])
+
+
+def parts(theta):
+    """The paper's tensor form of the SIR generator, as its derivatives in the log-rates."""
+    n, one = jnp.arange(N + 1.0), tj.Band(jnp.ones(N + 1))
+    recovery = tj.kron(one, tj.Band(n[1:], 1)) - tj.kron(one, tj.Band(n))
+    infection = tj.kron(tj.Band(n[1:], 1), tj.Band(n[:-1], -1)) - tj.kron(tj.Band(n), tj.Band(n))
+    return [jnp.exp(theta[0]) * recovery, jnp.exp(theta[1]) / N * infection]
+
+
+def ours(theta, t=1.3, p0=P0):
+    return tj.uniformization(sum(parts(theta)), p0, t).p
+
+
+def dense(theta, t=1.3, p0=P0):
+    return (expm(t * sum(parts(theta)).to_dense()) @ p0.ravel()).reshape(p0.shape)
+
+
+@jax.jit
+def algorithm_2(theta, **options):
+    return tj.differentiated_uniformization(sum(parts(theta)), parts(theta), P0, 1.3, **options)
+
+
+def fixed_length(theta):
+    Q, gamma = sum(parts(theta)), 20.0
+
+    def step(state, n):
+        q, p = state
+        return (q + Q @ q / gamma, p + jax.scipy.stats.poisson.pmf(n, gamma * 1.3) * q), None
+
+    return jax.lax.scan(step, (P0, 0 * P0), jnp.arange(120))[0][1]
+
+
+@pytest.mark.parametrize("other", [dense, fixed_length])
+def test_algorithm_2_agrees_with_autodiff(other):
+    result = algorithm_2(THETA)
+    assert_allclose(result.p, jax.jit(other)(THETA), atol=1e-13)
+    assert_allclose(jnp.moveaxis(result.dp, 0, -1), jax.jit(jax.jacrev(other))(THETA), atol=1e-12)
+
+
+def test_algorithm_2_agrees_with_finite_differences():
+    for row, step in zip(algorithm_2(THETA).dp, 1e-5 * np.eye(2), strict=True):
+        change = algorithm_2(THETA + step).p - algorithm_2(THETA - step).p
+        assert_allclose(row, change / 2e-5, atol=1e-9)
+
+
+def test_the_derivative_of_gamma_changes_nothing():
+    dgamma = jnp.exp(THETA) * N
+    result = algorithm_2(THETA, gamma=dgamma.sum(), dgamma=dgamma)
+    assert_allclose(result.dp, algorithm_2(THETA).dp, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        jax.grad,
+        jax.jacfwd,
+        jax.hessian,
+        lambda f: jax.jacrev(jax.grad(f)),
+        lambda f: jax.jacrev(jax.jacfwd(f)),
+        lambda f: jax.grad(lambda x: jax.vmap(f)(jnp.stack([x, x / 2])).sum()),
+        lambda f: lambda x: jax.vmap(jax.grad(f))(jnp.stack([x, x / 2])),
+    ],
+    ids=["grad", "jacfwd", "hessian", "rev-rev", "rev-fwd", "grad-vmap", "vmap-grad"],
+)
+@pytest.mark.parametrize("mode", ["tangents", "adjoint"])
+def test_transformations_agree_with_the_eigendecomposition(transform, mode):
+    # A three-state chain with a symmetric generator, so that eigh is an independent check.
+    def matrix(x):
+        return jnp.array([[-x[0], x[0], 0], [x[0], -x[0] - x[1], x[1]], [0, x[1], -x[1]]])
+
+    fixed, x = np.asarray(matrix([0.5, 2.0])), jnp.array([0.7, 1.9])
+
+    def scalar(solve):
+        def f(x):
+            Q, p0 = (
+                (fixed, jnp.array([1.0, 2, 3]) * x[1])
+                if mode == "tangents"
+                else (matrix(x), x[0] * fixed[0] ** 2)
+            )
+            return jnp.sum(jnp.sin(solve(Q, p0, x[0])))
+
+        return jax.jit(transform(f))(x)
+
+    def by_eigh(Q, p0, t):
+        values, vectors = jnp.linalg.eigh(Q)
+        return vectors @ (jnp.exp(t * values) * (vectors.T @ p0))
+
+    assert_allclose(scalar(lambda *a: tj.uniformization(*a).p), scalar(by_eigh), atol=1e-10)
+
+
+def test_gradient_in_rates_time_and_start_through_tensor_factors():
+    def gradient(solve):
+        return jax.jit(jax.grad(lambda *a: jnp.sum(PROBE * solve(*a)), (0, 1, 2)))(THETA, 1.3, P0)
+
+    for found, wanted in zip(gradient(ours), gradient(dense), strict=True):
+        assert_allclose(found, wanted, atol=1e-11)
+
+
+def test_algorithm_2_is_itself_differentiable():
+    found = jax.jit(jax.grad(lambda x: jnp.sum(PROBE * algorithm_2(x).dp[0])))(THETA)
+    wanted = jax.jit(jax.hessian(lambda x: jnp.sum(PROBE * ours(x))))(THETA)
+    assert_allclose(found, wanted[0], atol=1e-11)
+
+
+@pytest.mark.parametrize("form", ["bcoo", "bcsr", "function"])
+def test_other_forms_of_the_generator(form):
+    def solve(rate):
+        if form == "function":
+            return tj.uniformization(lambda p: rate * (DECAY @ p), FIRST, 2.0, gamma=rate).p[0]
+        Q = rate * sparse.BCOO.fromdense(DECAY, nse=3)
+        Q = (
+            sparse.BCSR((Q.data[:2], jnp.array([0, 0]), jnp.arange(3)), shape=(2, 2))
+            if form == "bcsr"
+            else Q
+        )
+        return tj.uniformization(Q, FIRST, 2.0).p[0]
+
+    value, slope = jax.value_and_grad(solve)(0.7)
+    assert_allclose([value, slope], np.exp(-1.4) * np.array([1, -2]), atol=1e-13)
+
+
+@settings(max_examples=40)
+@given(seed=st.integers(0, 9999), log_t=st.floats(-8, 5), leak=st.floats(0, 2))
+def test_random_generators_stay_within_the_reported_bound(seed, log_t, leak):
+    rng = np.random.default_rng(seed)
+    Q = rng.exponential(size=(4, 4)) * (1 - np.eye(4))
+    Q -= np.diag(Q.sum(axis=0) + leak * rng.random(4))
+    p0, t = rng.dirichlet(np.ones(4)), np.exp(log_t)
+    result = tj.uniformization(scipy.sparse.csr_array(Q), p0, t, tol=1e-6)
+    assert result.status == tj.Status.OK
+    assert np.abs(result.p - scipy.linalg.expm(t * Q) @ p0).sum() <= result.error_bound + 1e-13
+    assert result.error_bound < 1e-6
+
+
+def test_a_million_swaps():
+    assert_allclose(tj.uniformization(SWAP, FIRST, 1e6).p, [0.5, 0.5], atol=1e-12)
+
+
+def test_absorption_long_ago():
+    f = jax.value_and_grad(lambda rate: tj.uniformization(rate * DECAY, FIRST, 2000.0).p[1])
+    assert_allclose(f(1.0), (1, 0), atol=1e-11)
+
+
+@pytest.mark.parametrize("edge", [32, 400, 709, 745, 5000])
+def test_no_jump_where_the_weights_would_overflow(edge):
+    @jax.jit
+    def f(rate, gamma):
+        return tj.differentiated_uniformization(rate * DECAY, [DECAY], FIRST, 1.0, gamma=gamma)
+
+    slope = jax.jit(jax.grad(lambda r, g: tj.uniformization(r * DECAY, FIRST, r, gamma=g).p[0]))
+    for gamma in edge + np.array([-1, -1e-9, 1e-9, 1]):
+        exact = float(mpmath.exp(-1))
+        assert_allclose([f(1.0, gamma).p[0], -f(1.0, gamma).dp[0, 0]], exact, atol=1e-12)
+        assert_allclose(slope(1.0, gamma), -2 * exact, atol=1e-11)
+
+
+@pytest.mark.parametrize(("rate", "t"), [(2.0, 0.0), (0.0, 3.0), (0.0, 0.0)])
+def test_no_time_or_no_rate(rate, t):
+    def f(x):
+        return tj.uniformization(x[0] * DECAY, FIRST, x[1]).p[0]
+
+    x = jnp.array([rate, t])
+    assert_allclose(f(x), 1, atol=1e-15)
+    assert_allclose(jax.grad(f)(x), [-t, -rate], atol=1e-12)
+    assert_allclose(jax.hessian(f)(x), [[t * t, -1], [-1, rate * rate]], atol=1e-11)
+
+
+def test_a_tolerance_below_rounding_stops_and_says_what_it_reached():
+    result = tj.uniformization(SWAP, FIRST, 3.0, tol=1e-25)
+    error = np.abs(result.p - (0.5 + np.exp(-6) * np.array([0.5, -0.5]))).sum()
+    assert result.status == tj.Status.OK
+    assert error <= result.error_bound
+    assert 1e-16 < result.error_bound < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("rate", "t", "gamma", "status"),
+    [
+        (-1.0, 1.0, 1.0, tj.Status.INVALID_RATE),
+        (np.inf, 1.0, 1.0, tj.Status.INVALID_RATE),
+        (np.nan, 1.0, 1.0, tj.Status.INVALID_RATE),
+        (1.0, -1.0, 1.0, tj.Status.INVALID_INPUT),
+        (1.0, 1.0, 0.5, tj.Status.INVALID_INPUT),
+        (1e20, 1.0, 1e20, tj.Status.STEP_LIMIT),
+        (99.0, 1.0, 99.0, tj.Status.STEP_LIMIT),
+    ],
+)
+def test_failures_inside_jit_are_nan_with_a_status(rate, t, gamma, status):
+    result = limited(rate, t, gamma)
+    assert result.status == status
+    assert np.isnan(result.p).all()
+
+
+@jax.jit
+def limited(rate, t, gamma):
+    return tj.uniformization(rate * SWAP, FIRST, t, gamma=gamma, max_steps=100)
+
+
+def test_a_function_that_is_no_generator_gets_a_status():
+    assert tj.uniformization(lambda p: 50 * SWAP @ p, FIRST, 1.0, gamma=1).status != tj.Status.OK
+
+
+def test_rows_that_sum_to_zero_suggest_the_transpose():
+    Q = np.array([[-1.0, 1.0], [3.0, -3.0]])
+    with pytest.raises(tj.ModelError, match="transpose"):
+        tj.uniformization(Q, FIRST, 1.0)
+    assert "transpose" in tj.Status(jax.jit(tj.uniformization)(Q, FIRST, 1.0).status).message
+
+
+def test_memory_does_not_grow_with_the_steps():
+    def memory(max_steps):
+        f = jax.grad(lambda Q: tj.uniformization(Q, jnp.ones(9), 1.0, max_steps=max_steps).p[0])
+        return jax.jit(f).lower(jnp.zeros((9, 9))).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(10**3) == memory(10**9)
+
+
+def test_the_adjoint_replays_past_its_checkpoints():
+    size = 2000  # Large enough to get few checkpoints, so that stretches share them.
+    p0, rates = jnp.zeros(size).at[0].set(1.0), jnp.ones(size)
+
+    def survival(rates):
+        return tj.uniformization(tj.kron(tj.Band(-rates)), p0, 1.0, gamma=5000.0).p[0]
+
+    assert_allclose(jax.grad(survival)(rates), -np.exp(-1) * p0, atol=1e-11)
