@@ -1,0 +1,101 @@
+"""The built-in reaction networks."""
+
+from tensir_jax.errors import ModelError
+from tensir_jax.networks.network import Network
+from tensir_jax.networks.reaction import Reaction, whole_number
+
+
+def _size(value: int, name: str) -> int:
+    if (size := whole_number(value, name)) < 1:
+        raise ModelError(f"{name} must be 1 or more, not {size}.")
+    return size
+
+
+def _epidemic(name: str, species: str, population: int, *reactions: Reaction) -> Network:
+    size = _size(population, "population")
+    return Network(dict.fromkeys(species, size), reactions, {"N": size}, name=name, population=size)
+
+
+def sir(population: int) -> Network:
+    """Susceptible, infected, recovered. The species are S and I.
+
+    The reactions are `infection`, at rate `beta * S * I / N`, and `recovery`, at rate `alpha * I`.
+    """
+    return _epidemic(
+        "SIR",
+        "SI",
+        population,
+        Reaction({"S": -1, "I": 1}, "beta * S * I / N", name="infection"),
+        Reaction({"I": -1}, "alpha * I", name="recovery"),
+    )
+
+
+def sis(population: int) -> Network:
+    """As `sir`, but a `recovery` makes a person susceptible again."""
+    return _epidemic(
+        "SIS",
+        "SI",
+        population,
+        Reaction({"S": -1, "I": 1}, "beta * S * I / N", name="infection"),
+        Reaction({"S": 1, "I": -1}, "alpha * I", name="recovery"),
+    )
+
+
+def seir(population: int) -> Network:
+    """As `sir`, with an exposed stage E that ends in `onset`, at rate `sigma * E`."""
+    return _epidemic(
+        "SEIR",
+        "SEI",
+        population,
+        Reaction({"S": -1, "E": 1}, "beta * S * I / N", name="infection"),
+        Reaction({"E": -1, "I": 1}, "sigma * E", name="onset"),
+        Reaction({"I": -1}, "alpha * I", name="recovery"),
+    )
+
+
+def predator_prey(x_max: int, y_max: int | None = None) -> Network:
+    """Prey X with carrying capacity `x_max`, and predators Y, cut off at `y_max`.
+
+    The reactions are `consumption`, at rate `beta * X * Y`, `death`, at rate `delta * Y`, and
+    `birth`, at rate `alpha * X * (1 - X / x_max)`.
+    """
+    return Network(
+        {"X": _size(x_max, "x_max"), "Y": y_max},
+        [
+            Reaction({"X": -1, "Y": 1}, "beta * X * Y", name="consumption"),
+            Reaction({"Y": -1}, "delta * Y", name="death"),
+            Reaction({"X": 1}, "alpha * X * (1 - X / K)", name="birth"),
+        ],
+        {"K": x_max},
+        name="predator-prey",
+    )
+
+
+def birth_death(x_max: int | None = None) -> Network:
+    """One species X, with `birth` at rate `beta * X` and `death` at rate `delta * X`."""
+    return Network(
+        {"X": x_max},
+        [
+            Reaction({"X": 1}, "beta * X", name="birth"),
+            Reaction({"X": -1}, "delta * X", name="death"),
+        ],
+        name="birth-death",
+    )
+
+
+def gene_expression(m_max: int | None = None, p_max: int | None = None) -> Network:
+    """Two-stage gene expression, with mRNA M and protein P.
+
+    The reactions are `transcription`, at rate `k_m`, `translation`, at rate `k_p * M`,
+    `mrna_decay`, at rate `d_m * M`, and `protein_decay`, at rate `d_p * P`.
+    """
+    return Network(
+        {"M": m_max, "P": p_max},
+        [
+            Reaction({"M": 1}, "k_m", name="transcription"),
+            Reaction({"P": 1}, "k_p * M", name="translation"),
+            Reaction({"M": -1}, "d_m * M", name="mrna_decay"),
+            Reaction({"P": -1}, "d_p * P", name="protein_decay"),
+        ],
+        name="gene expression",
+    )
