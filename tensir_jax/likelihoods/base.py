@@ -99,6 +99,10 @@ class Likelihood(abc.ABC):
         """The parameters that the data cannot pin down, each with the reason as a sentence."""
         return {}
 
+    def _penalised(self) -> dict[str, np.ndarray]:
+        """Masks of the entries that an L1 penalty applies to."""
+        return {}
+
     def _describe(self, interval: int) -> str:
         """An entry of `pointwise` in words, for messages."""
         return f"interval {interval + 1}"

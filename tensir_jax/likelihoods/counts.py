@@ -1,0 +1,137 @@
+"""The likelihood of fully observed counts: a product over intervals."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tensir_jax.errors import ModelError
+from tensir_jax.likelihoods.base import Params, Solution
+from tensir_jax.likelihoods.box_plan import WIDER, plan_boxes
+from tensir_jax.likelihoods.buckets import (
+    Bucket,
+    Schedule,
+    deal,
+    drive,
+    replicated,
+    solve_bucket,
+)
+from tensir_jax.likelihoods.event_plan import LONG_SERIES, plan_events
+from tensir_jax.likelihoods.feasibility import distinct_changes, firings, has_lattice, reaction_name
+from tensir_jax.likelihoods.guess import guess_rates
+from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
+from tensir_jax.likelihoods.options import Options, on_device
+from tensir_jax.likelihoods.pieces import Pieces
+from tensir_jax.likelihoods.rows import Rows
+from tensir_jax.likelihoods.transitions import Transitions
+from tensir_jax.networks.network import Network
+from tensir_jax.networks.rates import used_names
+from tensir_jax.networks.space import StateSpace
+from tensir_jax.tracing import require_x64
+
+_SLOTS = 32
+"""A long series pads each bucket to a multiple of this, so that any month fits one program."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CountLikelihood(NetworkLikelihood):
+    """Every species is seen exactly, so the intervals are independent."""
+
+    _pairs: Transitions
+    _pieces: Pieces
+    _buckets: tuple[Bucket, ...]
+    _slot: Any
+    """Where each interval is, among the slots of all buckets."""
+    _model: Network = dataclasses.field(metadata={"static": True})
+    _options: Options = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def planned(cls, model: Network, pairs: Transitions, pieces: Pieces, options: Options) -> Self:
+        if options.method in ("lattice", "laplace") and not has_lattice(model):
+            raise ModelError(
+                f'method="{options.method}" needs reactions whose changes are linearly '
+                'independent, and these are not. Use method="auto".'
+            )
+        if options.method != "uniformization" and has_lattice(model):
+            groups = plan_events(model, pairs, options)
+        else:
+            groups = plan_boxes(StateSpace(model), pairs, options)
+        devices = 1 if options.mesh is None else options.mesh.size
+        multiple = _SLOTS if pieces.intervals >= LONG_SERIES and not options.batched else 1
+        buckets = []
+        for group, order in zip(
+            groups, deal([g.cost for g in groups], devices, multiple), strict=True
+        ):
+            batch = max(int(options.max_memory // group.memory), 1) if options.batched else 1
+            rows = jax.tree.map(lambda x, order=order: x[order], group.rows)
+            interval = np.where(order >= 0, group.members[order], -1)
+            schedule = Schedule(min(batch, len(order)), options.mesh)
+            buckets.append(Bucket(rows, interval, group.stages, schedule, int(group.stuck)))
+        slot = np.argsort(np.concatenate([b.interval for b in buckets]))[-pieces.intervals :]
+        return on_device(cls(pairs, pieces, tuple(buckets), slot, model, options))
+
+    @property
+    def _rows(self) -> Rows:
+        return self._pairs.rows
+
+    def solve(self, params: Params) -> Solution:
+        require_x64()
+        return _solve(self, self._pieces.checked(params))
+
+    def _evaluate(
+        self, params: Params, *, gradient: bool
+    ) -> tuple[Solution, dict[str, np.ndarray] | None]:
+        # Stage by stage, so that other months of data find their programs compiled.
+        table = np.asarray(self._pieces.table(params, np), float)
+        parts, slot = drive(self._buckets, table, gradient=gradient), np.asarray(self._slot)
+        solution, slopes = jax.tree.map(lambda *x: np.concatenate(x)[slot], *parts)
+        return solution, self._pieces.gradient(params, slopes) if gradient else None
+
+    def _widened(self) -> Self:
+        options = self._options._replace(window=self._options.window * WIDER)
+        return self.planned(self._model, *jax.device_get((self._pairs, self._pieces)), options)
+
+    def _typical(self) -> dict[str, float]:
+        return guess_rates(self._model, jax.device_get(self._pairs))
+
+    def _unidentified(self) -> dict[str, str]:
+        model = self._model
+        if not has_lattice(model):
+            return {}
+        happened = firings(model, jax.device_get(self._pairs)).any(axis=0)
+        fired = {
+            r: seen for g, seen in zip(distinct_changes(model)[1], happened, strict=True) for r in g
+        }
+        reasons = {}
+        for name in model.parameters:
+            users = [
+                index
+                for index, reaction in enumerate(model.reactions)
+                if name in used_names(reaction, model.species, model.constants)
+            ]
+            if not any(fired[index] for index in users):
+                events = " or ".join(reaction_name(model, index) for index in users)
+                reasons[name] = (
+                    f"{name} is not identified: the data hold no {events} at all, so they only "
+                    "bound its rate from above. Fix it, give it a prior, or use a longer series."
+                )
+        return reasons
+
+    @property
+    def _is_sharded(self) -> bool:
+        return self._options.mesh is not None
+
+
+@jax.jit
+def _solve(loglik: CountLikelihood, params: Params) -> Solution:
+    table = loglik._pieces.table(params)
+    # Padding takes no parameters, so that it cannot touch their gradient.
+    parts = [
+        solve_bucket(bucket, jnp.where(bucket.interval[:, None] >= 0, table[bucket.interval], 1.0))
+        for bucket in loglik._buckets
+    ]
+    parts = replicated(parts, loglik._options.mesh)
+    return jax.tree.map(lambda *x: jnp.concatenate(x)[loglik._slot], *parts)

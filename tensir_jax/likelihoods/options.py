@@ -1,0 +1,53 @@
+"""The options of `likelihood` that planning needs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh
+
+from tensir_jax.errors import ModelError
+from tensir_jax.limits import require_positive
+from tensir_jax.networks.parameters import require_known
+from tensir_jax.tracing import has_x64
+
+METHODS = ("auto", "uniformization", "lattice", "laplace")
+
+
+class Options(NamedTuple):
+    method: str
+    rtol: float
+    window: float
+    max_steps: int
+    max_memory: float
+    batched: bool
+    mesh: Mesh | None
+
+
+def checked_options(
+    method: Any, rtol: Any, window: Any, max_steps: Any, max_memory: Any, schedule: Any, mesh: Any
+) -> Options:
+    require_known([method], METHODS, "method")
+    require_positive(rtol=rtol, window=window, max_steps=max_steps, max_memory=max_memory)
+    if rtol >= 1:
+        raise ModelError(f"rtol is a relative error and must be below 1, not {rtol}.")
+    if schedule is None:
+        schedule = "sequential" if jax.default_backend() == "cpu" else "batched"
+    require_known([schedule], ("sequential", "batched"), "schedule")
+    if mesh is not None:
+        if not isinstance(mesh, Mesh):
+            raise ModelError('mesh must be a Mesh, such as jax.sharding.Mesh(jax.devices(), "x").')
+        automatic = (AxisType.Auto,) * len(mesh.axis_names)
+        mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=automatic)
+    steps = int(min(max_steps, 2**30))
+    return Options(
+        method, float(rtol), float(window), steps, max_memory, schedule == "batched", mesh
+    )
+
+
+def on_device(tree: Any) -> Any:
+    """Move planned arrays to the device once. In 32-bit mode they stay in NumPy, whole."""
+    if not has_x64() or jax.process_count() > 1:
+        return tree
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)), tree)

@@ -1,0 +1,81 @@
+"""Fully observed series as pairs of states, and the first checks on them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tensir_jax.errors import DataError
+from tensir_jax.likelihoods.rows import Rows, rows_of
+from tensir_jax.networks.network import Network
+from tensir_jax.networks.parameters import listed
+from tensir_jax.networks.reaction import MAX_COUNT
+from tensir_jax.series.series import Series
+
+
+class Transitions(NamedTuple):
+    """The state at each end of each interval. Axes: interval, species."""
+
+    start: Any
+    end: Any
+    rows: Rows
+
+
+def state_table(model: Network, series: Series) -> np.ndarray:
+    """The series' counts in the model's order. Axes: row, species."""
+    columns = {name: series[name] for name in model.species if name in series}
+    missing = [name for name in model.species if name not in columns]
+    closed = model.population is not None and not model._changes.sum(axis=1).any()
+    if len(missing) == 1 and closed and columns:
+        columns[missing[0]] = model.population - sum(columns.values())
+    elif missing:
+        raise DataError(
+            f"The data have no column for the species {listed(missing)}. They have "
+            f"{listed(series.names)}. For hidden species, give observe= and start=."
+        )
+    return np.stack([columns[name] for name in model.species], axis=1)
+
+
+def transitions(model: Network, data: Sequence[Series]) -> Transitions:
+    """Pair up the rows. A row with no value at all is passed over."""
+    tables = [state_table(model, series) for series in data]
+    kept = [np.flatnonzero(~np.isnan(table).all(axis=1)) for table in tables]
+    for number, (series, table, rows) in enumerate(zip(data, tables, kept, strict=True)):
+        owner = f" of series {number + 1}" if len(data) > 1 else ""
+        if len(rows) < 2:
+            raise DataError(
+                f"A likelihood needs at least two rows, but the data{owner} have only "
+                f"{'one row' if len(rows) else 'missing values'}. The first row is only the start."
+            )
+        check_states(model, table, lambda row, s=series, o=owner: s._label(row) + o)
+    firsts = [float(series.times[rows[0]]) for series, rows in zip(data, kept, strict=True)]
+    states = [table[rows] for table, rows in zip(tables, kept, strict=True)]
+    return Transitions(
+        np.concatenate([table[:-1] for table in states]),
+        np.concatenate([table[1:] for table in states]),
+        rows_of(data, [rows[1:] for rows in kept], firsts),
+    )
+
+
+def check_states(model: Network, table: np.ndarray, label: Any) -> None:
+    """Refuse a row that is no state of the model. NaN passes."""
+    limits = np.array([MAX_COUNT if x is None else x for x in model.species.values()])
+    faults = {
+        "is negative": table < 0,
+        "is not a whole number. For measurements, give observe=": np.abs(table - np.round(table))
+        > 0,
+        "is above its limit, {}. Raise the limit or the population": table > limits[None],
+    }
+    for reason, bad in faults.items():
+        for row, column in np.argwhere(bad)[:1]:
+            raise DataError(
+                f"In {label(row)}, {list(model.species)[column]} = {table[row, column]:.15g} "
+                f"{reason.format(limits[column])}."
+            )
+    if model.population is not None:
+        totals = np.nansum(table, axis=1)
+        for row in np.flatnonzero(totals > model.population)[:1]:
+            raise DataError(
+                f"In {label(row)}, {' + '.join(model.species)} = {totals[row]:.15g} is above the "
+                f"population, {model.population}. Check the row and the population."
+            )
