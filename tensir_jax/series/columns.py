@@ -53,18 +53,12 @@ def _everything(
         if name
         and not _NO_COUNTS.fullmatch(name)
         and (bare(name) not in TIMES or name == "T")
-        and mostly_numbers(line.table.sample(at))
+        and (meaning(name)[0] == "cases" or mostly_numbers(line.table.sample(at)))
     ]
     if epidemic:
         found = {name: headers.require(header, name) for name in "SI"}
         columns = {name: _column(line, name, at, population) for name, at in found.items()}
-        for at in numeric:
-            # Nobody asked for the others, so a fault in one only leaves it out.
-            with contextlib.suppress(DataError):
-                if at not in found.values():
-                    name = header[at].upper() if header[at] in ("e", "r") else _name(header[at])
-                    columns.setdefault(name, line.numbers(at, line.chosen))
-        return columns
+        return _with_others(line, columns, [at for at in numeric if at not in found.values()])
     held = {meaning(name)[0] for name in header}
     if "cases" in held and held & {"recoveries", "active"}:
         return _derived(line, header, {}, population)
@@ -73,15 +67,29 @@ def _everything(
             f"None of the columns {listed(line.table.header)} holds counts. Name them with "
             f"{option('columns')}."
         )
-    columns = {}
+    columns, others = {}, []
     for at in numeric:
         role, kind = meaning(header[at])
-        if role in (None, "active"):
+        if role in (None, "active") and "cases" in held:
+            others.append(at)
+        elif role in (None, "active"):
             headers.find(header, header[at])  # refuses a name that comes twice
             columns[_name(header[at])] = _column(line, header[at], at, population)
         elif at == _role_column(line, header, role, "daily"):
             name = role if kind or key(header[at]) == role else header[at]
             columns[name] = _column(line, role, at, population)
+    return _with_others(line, columns, others)
+
+
+def _with_others(
+    line: Timeline, columns: dict[str, np.ndarray], others: list[int]
+) -> dict[str, np.ndarray]:
+    """Add columns that nobody asked for. They may hold any number, and a fault leaves one out."""
+    for at in others:
+        name = line.table.header[at]
+        with contextlib.suppress(DataError):
+            values = line.numbers(at, line.chosen)
+            columns.setdefault(name.upper() if name in ("e", "r") else _name(name), values)
     return columns
 
 

@@ -34,8 +34,8 @@ _WEEKDAY = re.compile(
     r"^(?:mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son)[a-z]*\b|^(?:mo|di|mi|do|fr|sa|so)\b"
 )
 _CLOCK = re.compile(
-    r"(?:^|(?<=[\s,t]))(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?|uhr)?"
-    r"\s*(z|[a-z]{3,4})?\s*(?:([-+])(\d\d):?(\d\d)?)?$"
+    r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?|uhr)?"
+    r"\s*(z|[a-z]{3,4})?\s*(?:([-+])(\d\d):?(\d\d)?)?"
 )
 _PARTS = re.compile(r"\d+|[^\W\d_]+")
 _FILLERS = frozenset(["st", "nd", "rd", "th", "of", "at", "um", "t", "年", "月", "日"])
@@ -43,8 +43,8 @@ _ZONES = {"cet": 1, "mez": 1, "cest": 2, "mesz": 2, "bst": 1, "edt": -4, "est": 
 _ZONES |= {"cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
 _ORDERS = ("dmy", "mdy", "ymd")
 
-_Readings = tuple[datetime.datetime | None, ...]
-"""A cell's moment under each of `_ORDERS`."""
+_Readings = tuple[datetime.date | None, ...]
+"""A cell's day under each of `_ORDERS`."""
 
 
 class Moments(NamedTuple):
@@ -56,33 +56,59 @@ class Moments(NamedTuple):
 
 def is_date_text(cell: Any) -> bool:
     """Whether a cell is a date in any spelling, other than bare digits."""
-    return isinstance(cell, str) and not cell.isdecimal() and any(_readings(cell))
+    if not isinstance(cell, str) or cell.isdecimal():
+        return False
+    cut = _clock_start(cell)
+    return any(_readings(cell[:cut])) and _time(cell[cut:]) is not None
 
 
 def is_clock(cell: Any) -> bool:
     """Whether a cell is a time of day alone."""
-    return isinstance(cell, str) and _CLOCK.match(cell.lower()) is not None
+    return isinstance(cell, str) and cell != "" and _time(cell) is not None
 
 
 def parse_dates(cells: np.ndarray, day_first: bool | None, date_format: str | None) -> Moments:
     """A column of text as dates. One order of day and month holds for all of it."""
-    import pandas as pd
-
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    texts = [f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in distinct]
+    rows, texts = _distinct(cells)
+    texts = [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in texts]
     if date_format is not None:
         moments = [_formatted(text, date_format) for text in texts]
-    else:
-        readings = [_readings(text) for text in texts]
-        order = _order(texts, readings, day_first)
-        moments = [reading[order] for reading in readings]
-    offsets = np.zeros(len(moments), "timedelta64[us]")
-    for at, moment in enumerate(moments):
-        if moment is not None and moment.tzinfo is not None:
-            offsets[at], moments[at] = moment.utcoffset(), moment.replace(tzinfo=None)
-    epoch, tick = datetime.datetime(1970, 1, 1), datetime.timedelta(microseconds=1)
-    ticks = [-(2**63) if moment is None else (moment - epoch) // tick for moment in moments]
-    return Moments(np.array(ticks, np.int64).view("datetime64[us]")[codes], offsets[codes])
+        days = np.array([moment and moment.date() for moment in moments], "datetime64[D]")
+        hours, offsets = _since_midnight([moment and moment.timetz() for moment in moments])
+        return Moments((days + hours)[rows], offsets[rows])
+    # A million stamps have few different days and hours, so each of those is read once.
+    cuts = list(map(_clock_start, texts))
+    day_of, dates = _distinct([text[:cut] for text, cut in zip(texts, cuts, strict=True)])
+    hour_of, clocks = _distinct([text[cut:] for text, cut in zip(texts, cuts, strict=True)])
+    readings = [_readings(date) for date in dates]
+    order = _order(dates, readings, day_first)
+    days = np.array([reading[order] for reading in readings], "datetime64[D]")
+    hours, offsets = _since_midnight([_time(clock) for clock in clocks])
+    return Moments((days[day_of] + hours[hour_of])[rows], offsets[hour_of][rows])
+
+
+def _distinct(cells: Any) -> tuple[np.ndarray, list[Any]]:
+    import pandas as pd
+
+    codes, distinct = pd.factorize(np.asarray(cells, object), use_na_sentinel=False)
+    return codes, distinct.tolist()
+
+
+def _clock_start(text: str) -> int:
+    """Where the time of day starts, or the end of the text."""
+    colon = text.find(":")
+    if colon < 2 or text[colon - 3 : colon].isdecimal():
+        return len(text)
+    return colon - 1 - text[colon - 2].isdecimal()
+
+
+def _since_midnight(times: list[datetime.time | None]) -> tuple[np.ndarray, np.ndarray]:
+    """Times of day as durations, and their offsets from UTC."""
+    ticks = [
+        t and (t.hour * 3600 + t.minute * 60 + t.second) * 10**6 + t.microsecond for t in times
+    ]
+    offsets = [(time and time.utcoffset()) or 0 for time in times]
+    return np.array(ticks, "timedelta64[us]"), np.array(offsets, "timedelta64[us]")
 
 
 def _formatted(text: str, date_format: str) -> datetime.datetime | None:
@@ -102,41 +128,33 @@ def _order(texts: list[str], readings: list[_Readings], day_first: bool | None) 
     # Two-digit years: 20-05-01, 20-05-02 are days in 2020 sooner than years from 2001.
     if None not in ymd and _span(ymd) < _span((dmy, mdy)[order]):
         raise DataError(
-            f"The date {shown(texts[open_cells[0]])} could have its year first or last. State the "
-            f"spelling, as in {option('date_format', '%y-%m-%d')}."
+            f"The date {shown(texts[open_cells[0]].strip())} could have its year first or last. "
+            f"State the spelling, as in {option('date_format', '%y-%m-%d')}."
         )
     if mdy.count(None) == dmy.count(None):
         for at, one, other in zip(open_cells, dmy, mdy, strict=True):
             # Nobody puts the month first in 01.05.2020.
             if one and other and one != other and not re.search(r"\d\. ?\d+\.", texts[at]):
                 raise DataError(
-                    f"The date {shown(texts[at])} could be {one.date()} or {other.date()}, and no "
+                    f"The date {shown(texts[at].strip())} could be {one} or {other}, and no "
                     f"other date settles it. Give {option('day_first', True)} for the first "
                     f"reading, or {option('day_first', False)} for the second."
                 )
     return order
 
 
-def _span(moments: list[datetime.datetime | None]) -> float:
-    days = [moment.toordinal() for moment in moments if moment is not None]
+def _span(dates: list[datetime.date | None]) -> float:
+    days = [date.toordinal() for date in dates if date is not None]
     return max(days) - min(days) if days else np.inf
 
 
 def _readings(text: str) -> _Readings:
-    if len(text) > 60:
+    if len(text) > 60 or re.search(r"[^\w\s,./'-]", text):
         return (None,) * 3
-    # The standard parser takes any character before the hour, and so 20200501.12 for noon.
-    if text[4:5] == "-" or len(text) == 8 or text[8:9] == "T":
-        try:
-            return (datetime.datetime.fromisoformat(text),) * 3
-        except ValueError:
-            pass
-    text, time = _WEEKDAY.sub("", text.lower()), datetime.time()
-    if clock := _CLOCK.search(text):
-        text, time = text[: clock.start()], _time(clock)
-    if time is None or re.search(r"[^\w\s,./'-]", text):
-        return (None,) * 3
-    return tuple(_moment(fields, time) for fields in _fields(text))
+    try:
+        return (datetime.date.fromisoformat(text.rstrip("T ")),) * 3
+    except ValueError:
+        return tuple(map(_date, _fields(_WEEKDAY.sub("", text.lower()))))
 
 
 def _fields(text: str) -> list[tuple[str, str, str] | None]:
@@ -160,19 +178,22 @@ def _fields(text: str) -> list[tuple[str, str, str] | None]:
     return [None] * 3
 
 
-def _moment(fields: tuple[str, str, str] | None, time: datetime.time) -> datetime.datetime | None:
+def _date(fields: tuple[str, str, str] | None) -> datetime.date | None:
     if fields is None or len(fields[0]) not in (2, 4) or max(map(len, fields[1:])) > 2:
         return None
     year, month, day = map(int, fields)
     if len(fields[0]) == 2:
         year += 2000 if year < 69 else 1900
     try:
-        return datetime.datetime.combine(datetime.date(year, month, day), time)
+        return datetime.date(year, month, day)
     except ValueError:
         return None
 
 
-def _time(clock: re.Match[str]) -> datetime.time | None:
+def _time(text: str) -> datetime.time | None:
+    clock = _CLOCK.fullmatch(text[:60].lower() or "0:00")
+    if clock is None:
+        return None
     hour, minute, second, half, zone, sign, zone_hours, zone_minutes = clock.groups()
     hour = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
     second, micro = divmod(round(float((second or "0").replace(",", ".")) * 1e6), 10**6)

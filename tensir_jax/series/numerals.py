@@ -1,7 +1,8 @@
 """Numbers as people write them, with either decimal mark and any thousands mark."""
 
+import contextlib
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,8 +56,12 @@ def mostly_numbers(cells: Iterable[Any]) -> bool:
     return 2 * sum(numbers) >= len(numbers) > 0
 
 
-def decimal_mark(cells: Iterable[Any]) -> str | None:
+def decimal_mark(cells: Collection[Any]) -> str | None:
     """The decimal mark that most of the first telling cells need, such as 0,5 or 1,234,567."""
+    with contextlib.suppress(TypeError):  # a shortcut for a column that is all text
+        text = "".join(cells)
+        if "." not in text and "," not in text:
+            return None
     votes = {".": 0, ",": 0}
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
@@ -76,7 +81,10 @@ def parse_numbers(cells: np.ndarray, decimal: str | None) -> Parsed:
         values = cells.astype(np.float64)
     else:
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-        values = np.array([_number(cell, decimal) for cell in distinct], np.float64)[codes]
+        values = _plain_numbers(np.asarray(distinct), decimal)
+        if values is None:
+            values = np.array([_number(cell, decimal) for cell in distinct], np.float64)
+        values = values[codes]
     faulty = np.isinf(values)
     return Parsed(np.where(faulty, np.nan, values), faulty)
 
@@ -94,6 +102,16 @@ def complaint(cell: Any) -> str:
             f"Correct the cell, or give {option('decimal', mark)}."
         )
     return f"{shown(cell)} is not a finite number. Correct the cell, or leave it empty."
+
+
+def _plain_numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray | None:
+    """The fast way, for a column that is written as Python would write it."""
+    try:
+        if re.search("[^-+0-9eE.]" if decimal == "." else "[^-+0-9]", "".join(cells)):
+            return None
+        return np.where(cells == "", "nan", cells).astype(np.float64)
+    except (TypeError, ValueError):
+        return None
 
 
 def _number(cell: Any, decimal: str | None) -> float:

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import numbers
+import re
 import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -53,6 +54,8 @@ class Options:
         for name, allowed in (("counts", ("daily", "cumulative")), ("decimal", (".", ","))):
             if getattr(self, name) not in (None, *allowed):
                 raise DataError(f"Give {either(name, allowed)}, not {getattr(self, name)!r}.")
+        if self.date_format is not None and not re.search("%[YyGcx]", self.date_format):
+            raise DataError(f"The date format {self.date_format!r} needs a year, such as %Y.")
         if self.separator in ("tab", "\\t"):
             self.separator = "\t"
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n\0'):

@@ -204,7 +204,7 @@ def _rising(
     at, name = falls[0], shown(line.table.header[column])
     fault = (
         f"{name if kind == 'cumulative' else f'The sum of {name}'} falls from {values[at]:.15g} to "
-        f"{values[at + 1]:.15g} in {line.label(rows[at + 1])}"
+        f"{values[at + 1]:.15g} in {line.label(int(rows[at + 1]))}"
     )
     if "hold" in repair:
         mended = np.maximum.accumulate(values)

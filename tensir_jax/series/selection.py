@@ -126,11 +126,12 @@ def _unmerged(table: Table, labels: list[int], wide: bool) -> Table:
     columns = list(table.columns)
     for at in region_columns(table, labels):
         filled = np.flatnonzero(columns[at] != "")
+        lengths = np.diff(filled, append=len(table))
         once = len(set(columns[at][filled])) == len(filled)
         # In a wide table, one region alone may have an empty name: a country's mainland.
-        blocks = (np.diff([*filled, len(table)]) > 1).all() if wide else True
+        blocks = not wide or (lengths > 1).all()
         if filled.size and filled[0] == 0 and once and blocks:
-            columns[at] = np.repeat(columns[at][filled], np.diff([*filled, len(table)]))
+            columns[at] = np.repeat(columns[at][filled], lengths)
     return dataclasses.replace(table, columns=columns)
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from tensir_jax.atomic import atomic_path
 from tensir_jax.errors import DataError
@@ -290,7 +291,7 @@ def as_population(population: Any) -> int | None:
 def _traced(values: Any) -> bool:
     if isinstance(values, list | tuple):
         return any(map(_traced, values))
-    return isinstance(values, jax.core.Tracer)
+    return isinstance(values, Tracer)
 
 
 def _floats(values: Any, what: str) -> Any:
@@ -300,7 +301,7 @@ def _floats(values: Any, what: str) -> Any:
         if np.asarray(values).dtype.kind in "cmM":
             raise TypeError(f"their type is {np.asarray(values).dtype}")
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(np.float64).filled(np.nan)
+            return np.ma.filled(values.astype(np.float64), np.nan)
         return np.array(values, np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"{what} must be real numbers: {error}.") from None

@@ -27,6 +27,8 @@ Row = Sequence[Any]
 
 _NO_COMMENT = re.compile(r"#(?:[A-ZÄÖÜ/0]+[!?]|N/A|NV|#{2,}|\d.*)")
 """Spreadsheet errors such as #DIV/0!, and numbered labels."""
+_NEEDS_CARE = re.compile("[='\x1a\u200b-\u200f\ufeff-\uff5e]")
+"""Without these, `as_cell` only trims text."""
 _NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 """East Asian full-width digits and letters."""
 
@@ -139,7 +141,7 @@ def find_header(head: Sequence[Row], time: str | None) -> int | None:
 
 
 def from_rows(rows: Iterable[Row], options: Options, separator: str | None = None) -> Table:
-    """The table in the rows of a text file or a sheet."""
+    """The table in the rows of a text file or a sheet, which hold only text and floats."""
     import pandas as pd
 
     rows = iter(rows)
@@ -162,12 +164,13 @@ def from_rows(rows: Iterable[Row], options: Options, separator: str | None = Non
             if len(row) > width:
                 length[at] = max(width, _reach([as_cell(cell) for cell in row]))
             block[at] = [*row[:width], *[""] * (width - len(row))]
-        cells += width * np.count_nonzero(length) + len(block)
+        cells += width * int(np.count_nonzero(length)) + len(block)
         require_cells(cells, options)
         # Trimming each distinct cell once is faster, and equal cells then share their memory.
         flat = np.fromiter(itertools.chain.from_iterable(block), object)
-        codes, distinct = pd.factorize(flat, use_na_sentinel=False)
-        trimmed = np.fromiter(map(as_cell, distinct), object)
+        codes, distinct = pd.factorize(flat)
+        plain = separator is not None and not _NEEDS_CARE.search("".join(distinct))
+        trimmed = np.fromiter(map(str.strip if plain else as_cell, distinct), object)
         codes = codes.reshape(-1, width)
         keep = (trimmed != "")[codes].any(axis=1)
         blocks.append(trimmed[codes[keep]])

@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
+from typing import Any
 
 from tensir_jax.errors import DataError
 from tensir_jax.series.headers import fold
@@ -40,7 +41,7 @@ def read_text(data: bytes, options: Options) -> Table:
     if declared := re.match(r'"?sep=([^"\r\n])"?[\r\n]', text, re.IGNORECASE):
         separator = separator or declared[1]
     if separator is None:
-        start = text[:2_000_000]
+        start = text[:1_000_000]
         separator = max(_SEPARATORS, key=lambda mark: _fit(start, mark, options))
     return from_rows(_rows(text, separator), options, separator)
 
@@ -60,10 +61,6 @@ def _decode(data: bytes, options: Options) -> str:
                 f"The file cannot be read as {encoding or 'utf-8'}: {error}. State the right "
                 f"encoding, as in {option('encoding', 'cp1252')}."
             ) from None
-    # Legacy text hardly ever forms valid UTF-8, so a file that mostly does has only stray bytes.
-    text = data.decode("utf-8", errors="replace")
-    if len(text) - len(text.encode("ascii", errors="ignore")) >= 2 * text.count("\ufffd"):
-        return text
     return data.decode(_code_page(data, options), errors="replace")
 
 
@@ -79,14 +76,17 @@ def _unicode_form(data: bytes) -> str | None:
 
 
 def _code_page(data: bytes, options: Options) -> str:
-    """A legacy encoding. Digits are the same in all of them, so only names depend on the choice."""
+    """The encoding of what is not valid UTF-8. Only names depend on the choice, never digits."""
     foreign = (line for line in io.BytesIO(data) if not line.isascii())
     sample = b"".join(itertools.islice(foreign, 5000))[:500_000]
     wanted = [fold(name) for name in [*options.names, "fälle"] if not name.isascii()]
-    for encoding in _CODE_PAGES:
+    for encoding in ("utf-8", *_CODE_PAGES):
         text = fold(sample.decode(encoding, errors="replace"))
         if any(name in text for name in wanted):
             return encoding
+    text = sample.decode("utf-8", errors="replace")
+    if len(text) - len(text.encode("ascii", errors="ignore")) >= 4 * text.count("\ufffd"):
+        return "utf-8"  # with a few stray bytes
     # Statistics tell scripts apart, but not the Latin code pages, whose accents stand alone.
     if re.search(rb"[\x80-\xff]{4}", sample):
         import charset_normalizer
@@ -96,7 +96,7 @@ def _code_page(data: bytes, options: Options) -> str:
     return "cp1252"
 
 
-def _reader(text: str, separator: str, strict: bool = False) -> "csv._reader":  # pyright: ignore
+def _reader(text: str, separator: str, strict: bool = False) -> Any:
     # StringIO would hold four bytes for each character.
     lines = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8", newline="")
     if separator == " ":
@@ -118,19 +118,19 @@ def _fit(text: str, separator: str, options: Options) -> int:
     return 1 + sum(weight + (len(row) == len(head[start])) for row in rows)
 
 
-def _rows(text: str, separator: str) -> Iterator[list[str]]:
+def _rows(text: str, separator: str) -> Iterator[tuple[str, ...]]:
     reader, done = _reader(text, separator), 0
     try:
         for row in reader:
             done += 1
-            yield row
+            yield tuple(row)  # the garbage collector soon stops tracking a tuple of strings
         # A stray quotation mark swallows the rows after it, and only a strict reader tells.
         if reader.line_num != done:
             done = 0
             for _ in _reader(text, separator, strict=True):
                 done += 1
-    except csv.Error as error:
+    except csv.Error:
         raise DataError(
-            f"row {done + 1} cannot be split into cells ({error}). Look for a quotation mark that "
-            "is not closed."
+            f"row {done + 1} cannot be split into cells. Look for a quotation mark that is not "
+            "closed, or a cell that is far too long."
         ) from None

@@ -12,7 +12,7 @@ from tensir_jax.errors import DataError, LimitError, TensirError
 from tensir_jax.limits import in_bytes
 from tensir_jax.series.headers import fold
 from tensir_jax.series.options import Options, listed, option, shown
-from tensir_jax.series.table import HEAD, Row, Table, find_header, from_rows, require_cells
+from tensir_jax.series.table import HEAD, Row, Table, as_cell, find_header, from_rows, require_cells
 
 _LAST_ROW = 2**20
 
@@ -93,7 +93,7 @@ def _computed(sheet: Any, formulas: Any, options: Options) -> Iterator[Row]:
         if None in row:
             source, at = next(itertools.islice(written, place - at - 1, None)), place
             row = [_or_formula(*pair) for pair in zip(row, source, strict=True)]
-        yield row
+        yield [as_cell(value) for value in row]
 
 
 def _or_formula(value: Any, source: Any) -> Any:

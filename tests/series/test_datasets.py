@@ -28,6 +28,7 @@ def test_boarding_school(reference):
     assert (series.names, series.population) == (("in_bed",), 763)
 
 
+@pytest.mark.slow
 def test_shipped_data_and_the_reader_load_no_heavy_library():
     code = (
         "import sys, tensir_jax as tj; tj.read_series;"

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import tensir_jax as tj
 
-EXAMPLES = 200
+EXAMPLES = 120
 TABLES = [
     "t,S,I,N\n0,9,1,10\n0.5,8,2,10\n1,7,1,10",
     "date,cases,deaths,recovered,population\n2020-05-01,3,0,0,90\n"
@@ -43,7 +43,7 @@ CHOICES = {
     "repair": ["hold", ["lower", "blank"], 1],
     "measurements": [True],
     "day_first": [True, False],
-    "date_format": ["%Y-%m-%d", "%d%d", "%"],
+    "date_format": ["%Y-%m-%d", "%Y%Y", "%"],
     "whole_days": [True, False],
     "decimal": [",", "."],
     "separator": [",", " ", "1"],

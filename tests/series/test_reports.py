@@ -68,6 +68,8 @@ def test_the_course_tells_daily_counts_or_the_reader_asks():
 def test_cases_alone_become_new_cases():
     assert_array_equal(read({"Cases": new(CASES)})["cases"], new(CASES))
     assert_array_equal(read({"total_cases": CASES})["cases"], [NAN, 4, 2, 9, 2, 8])
+    both = read({"total_cases": CASES, "new_cases": new(CASES), "smoothed": [1.5] * 6})
+    assert_array_equal([both["cases"], both["smoothed"]], [new(CASES), [1.5] * 6])
     late = read({"ill": CASES}, counts="cumulative", first="2020-05-04")
     assert_array_equal(late["ill"], [9, 2, 8])
     assert_array_equal(

@@ -97,7 +97,7 @@ def test_a_compiled_batch_returns_a_series():
     @jax.jit
     @jax.vmap
     def simulate(rate):
-        traces.append(rate)
+        traces.append(None)
         return tj.Series(
             [0.0, 2.0], {"S": rate * jnp.array([1, 2]), "I": [rate, rate]}, population=9
         )

@@ -83,6 +83,7 @@ SPELLINGS = {
     "split date": text("year,month,day,S,I", date="%Y,%m,%d"),
     "wide": "what,5/11/20,5/12/20,5/14/20\nS,1234567,12345,998\nI,1,1020,7\n",
     "workbook": workbook(notes=[["About"]], data=[["Title"], [], ["date", "S", "I"], *ROWS]),
+    "workbook with flags": workbook(a=[["final", "date", "S", "I"], *[[True, *r] for r in ROWS]]),
     "wide workbook": workbook(data=[[None, *DATES], ["S", *S], ["I", *I]]),
 }
 
@@ -173,7 +174,13 @@ def test_one_column_settles_the_decimal_mark_of_another(read):
 
 @pytest.mark.parametrize(
     ("region", "encoding"),
-    [("Österreich", "cp850"), ("Łódź", "cp1250"), ("Москва", "cp1251"), ("東京都", "cp932")],
+    [
+        ("Österreich", "cp850"),
+        ("Łódź", "cp1250"),
+        ("Москва", "cp1251"),
+        ("東京都", "cp932"),
+        ("湖北省", "gbk"),
+    ],
 )
 def test_a_region_is_found_in_a_legacy_code_page(read, region, encoding):
     assert read(f"t,region,X\n0,{region},1\n0,b,2".encode(encoding), region=region)["X"] == [1]
