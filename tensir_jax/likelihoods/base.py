@@ -3,14 +3,20 @@
 import abc
 import enum
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tensir_jax.errors import ModelError
+
+if TYPE_CHECKING:
+    from tensir_jax.dynamics.law import Law
+
 Params = Mapping[str, Any]
+_NOTHING_HIDDEN = "No count is hidden in these data. Build the likelihood with observe=."
 
 
 class Method(enum.IntEnum):
@@ -85,6 +91,17 @@ class Likelihood(abc.ABC):
         Call it outside `jit`. It returns the same object if nothing needs to change.
         """
         return self
+
+    def filtered(self, params: Params, *, series: int = 0) -> "Law":
+        """With `observe=`, the law of the counts at each row, given that row and those before it.
+
+        Call it outside `jit`. `series` picks one of several series.
+        """
+        raise ModelError(_NOTHING_HIDDEN)
+
+    def smoothed(self, params: Params, *, series: int = 0) -> "Law":
+        """As `filtered`, but given all rows."""
+        raise ModelError(_NOTHING_HIDDEN)
 
     def _evaluate(
         self, params: Params, *, gradient: bool

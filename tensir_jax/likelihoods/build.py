@@ -1,21 +1,28 @@
 """`likelihood`: check a model against data, choose a route and plan the work."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
 from jax.sharding import Mesh
 
 from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.base import Likelihood
+from tensir_jax.likelihoods.binary import binary_likelihood
 from tensir_jax.likelihoods.counts import CountLikelihood
 from tensir_jax.likelihoods.feasibility import require_possible
+from tensir_jax.likelihoods.filter import FilterLikelihood
+from tensir_jax.likelihoods.filter_plan import observation_supports, plan_filter
+from tensir_jax.likelihoods.observations import Exact
 from tensir_jax.likelihoods.options import checked_options
 from tensir_jax.likelihoods.pieces import plan_pieces
 from tensir_jax.likelihoods.rows import as_series_list
-from tensir_jax.likelihoods.transitions import transitions
-from tensir_jax.limits import MAX_MEMORY
+from tensir_jax.likelihoods.transitions import state_table, transitions
+from tensir_jax.limits import MAX_MEMORY, require_positive
+from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network
 from tensir_jax.networks.space import StateSpace
+from tensir_jax.series.series import Series
 
 
 def likelihood(
@@ -28,8 +35,9 @@ def likelihood(
     start: Any = None,
     start_time: Any = None,
     breaks: Any = None,
+    times: Any = None,
     window: float = 1.0,
-    max_steps: int = 1_000_000,
+    max_steps: int | None = None,
     max_memory: float = MAX_MEMORY,
     max_states: int = 4_000_000,
     schedule: Literal["sequential", "batched"] | None = None,
@@ -42,7 +50,8 @@ def likelihood(
 
     Args:
         model: The network.
-        data: A `Series`, or a list of independent ones that share the parameters.
+        data: A `Series`, or a list of independent ones that share the parameters. For a
+            mutual hazard network, a table of 0/1 mutations.
         method: "uniformization" is Algorithm 2 on a box of states. "lattice" and "laplace" need
             reactions with linearly independent changes. "auto" takes the quickest route that
             meets `rtol`, interval by interval.
@@ -54,8 +63,10 @@ def likelihood(
         start_time: The time or date of `start`. The default is that of the first row.
         breaks: The dates or times at which parameters change, as a list for all of them or a dict
             of lists. Such a parameter has one value for each piece.
+        times: For a mutual hazard network, each sample's age. The default is exponential.
         window: A factor on the size of the windows of states, for chains that need them.
         max_steps: An interval that needs more steps is NaN, with `Status.STEP_LIMIT`.
+            The default is 1,000,000, and 100,000 for the two binary families.
         max_memory: A job that needs more bytes is refused.
         max_states: With `observe`, a model whose law would spread over more states is refused.
         schedule: "batched" runs intervals as wide arrays, and is the default on an accelerator.
@@ -68,10 +79,40 @@ def likelihood(
     """
     if not isinstance(model, Network):
         raise ModelError("The model must be a tj.Network, such as tj.models.sir(population=261).")
+    if isinstance(model, BinaryNetwork):
+        given = {"times": times, "observe": observe, "start": start, "start_time": start_time}
+        given |= {"breaks": breaks, "max_steps": max_steps, "mesh": mesh}
+        chosen = {name: value for name, value in given.items() if value is not None}
+        return binary_likelihood(
+            model, data, method=method, rtol=rtol, max_memory=max_memory, **chosen
+        )
+    if times is not None:
+        raise ModelError("times= is for mutual hazard networks. A tj.Series holds its own times.")
+    max_steps = 1_000_000 if max_steps is None else max_steps
     options = checked_options(method, rtol, window, max_steps, max_memory, schedule, mesh)
+    require_positive(max_states=max_states)
     series = as_series_list(data)
     supports = {name: model.supports.get(name, "positive") for name in model.parameters}
-    pairs = transitions(model, series)
-    require_possible(StateSpace(model), pairs)
-    pieces = plan_pieces(supports, breaks, series, pairs.rows)
-    return CountLikelihood.planned(model, pairs, pieces, options)
+    if observe is None and start is None and start_time is None and not _has_gaps(model, series):
+        pairs = transitions(model, series)
+        require_possible(StateSpace(model), pairs)
+        pieces = plan_pieces(supports, breaks, series, pairs.rows)
+        return CountLikelihood.planned(model, pairs, pieces, options)
+
+    if observe is None:
+        observe = {name: Exact(name) for name in model.species if name in series[0]}
+    supports |= observation_supports(model, observe)
+    if method not in ("auto", "uniformization") or mesh is not None:
+        raise ModelError(
+            "With hidden or missing counts the rows depend on each other, so leave out method= "
+            "and mesh=. To use several devices, give the mesh to tj.sample."
+        )
+    chain, legs, starts, rows = plan_filter(model, series, observe, start, start_time, options)
+    pieces = plan_pieces(supports, breaks, series, rows)
+    return FilterLikelihood(legs, starts, rows, pieces, chain, options, max_states)._sized(options)
+
+
+def _has_gaps(model: Network, data: Sequence[Series]) -> bool:
+    """Whether some row has a value for one species and none for another."""
+    gaps = [np.isnan(state_table(model, series)) for series in data]
+    return any(np.any(gap.any(axis=1) & ~gap.all(axis=1)) for gap in gaps)

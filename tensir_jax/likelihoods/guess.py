@@ -1,13 +1,18 @@
 """A starting point for a fit: rates at which the expected changes match the observed ones."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 
+from tensir_jax.likelihoods.base import Parameter
 from tensir_jax.likelihoods.feasibility import distinct_changes, firings, has_lattice
+from tensir_jax.likelihoods.hidden import HiddenChain, Leg, Starts
 from tensir_jax.likelihoods.transitions import Transitions
+from tensir_jax.networks.expressions import evaluate
 from tensir_jax.networks.network import Network
 
-TYPICAL = {"positive": 1.0, "unit": 0.5, "real": 0.0}
+_ROWS, _SUBSTEPS = 100, 6
 
 
 def natural(free: np.ndarray, supports: list[str]) -> np.ndarray:
@@ -61,3 +66,61 @@ def guess_rates(model: Network, pairs: Transitions) -> dict[str, float]:
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
         best = minimize(misfit, start, method="L-BFGS-B", bounds=[(-60, 60)] * len(start))
     return dict(zip(model.parameters, natural(best.x, supports).tolist(), strict=True))
+
+
+def guess_hidden(
+    chain: HiddenChain, specs: Sequence[Parameter], legs: Leg, starts: Starts
+) -> dict[str, float]:
+    """Fit the deterministic model to the first series by the cross-entropy method.
+
+    The filter is slow at rates far from the data, so it pays to start it close to them.
+    """
+    model, supports, rng = chain.space.model, [s.support for s in specs], np.random.default_rng(0)
+    own = np.flatnonzero(legs.series == 0)[:_ROWS]
+    first = chain.space.counts(
+        list(starts.weights[0] @ starts.states[0, :, chain.counters :]), legs.anchor[0], np
+    )
+    changes, names = model._changes.astype(float), [r.name for r in model.reactions]
+
+    def misfit(free: np.ndarray) -> np.ndarray:
+        values = chain.values(natural(free, supports).T)
+        state = np.tile(np.array(list(first.values()), float), (len(free), 1))
+        total = np.zeros(len(free))
+
+        def flow(state: np.ndarray) -> np.ndarray:
+            counts = dict(zip(model.species, np.maximum(state, 0).T, strict=True))
+            return np.stack(
+                np.broadcast_arrays(total, *model._rates(counts, values, np))[1:], axis=1
+            )
+
+        for t, seen in zip(legs.t[own], legs.seen[own], strict=True):
+            fired, dt = 0.0, t / _SUBSTEPS
+            for _ in range(_SUBSTEPS):
+                step = dt * flow(state + dt / 2 * flow(state) @ changes)
+                state, fired = np.maximum(state + step @ changes, 0), fired + step
+            scope = {**values, **dict(zip(model.species, state.T, strict=True))}
+            scope |= {name: n for name, n in zip(names, np.transpose(fired), strict=True) if name}
+            for y, (_, observation) in zip(seen, chain.observe, strict=True):
+                mean = observation._centre(
+                    [evaluate(x, model._with_derived(scope, np), np) for x in observation._trees]
+                )
+                if not np.isnan(y):
+                    total += (
+                        np.sign(mean) * np.sqrt(np.abs(mean)) - np.sign(y) * np.sqrt(abs(y))
+                    ) ** 2
+        return np.nan_to_num(total, nan=np.inf) + 0.05 * np.sum((free - centre) ** 2, axis=1)
+
+    rate = -np.log(max(np.mean(legs.t[own]), 1e-300))
+    centre = np.array(
+        [rate * (s.name in model.parameters and s.support == "positive") for s in specs]
+    )
+    for index, spec in enumerate(specs):
+        if spec.support == "positive" and model.values.get(spec.name, 0) > 0:
+            centre[index] = np.log(model.values[spec.name])
+    best, spread = centre, 9 * np.eye(len(specs))
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        for _ in range(12 if specs else 0):
+            tried = np.vstack([best, rng.multivariate_normal(best, spread, 1000)])
+            elite = tried[np.argsort(misfit(tried))[:25]]
+            best, spread = elite[0], (elite - elite[0]).T @ (elite - elite[0]) / 25
+    return dict(zip(chain.parameters, natural(best, supports).tolist(), strict=True))

@@ -15,7 +15,7 @@ from jax import Array
 
 from tensir_jax.errors import ModelError
 from tensir_jax.limits import MAX_MEMORY, require_memory
-from tensir_jax.networks.expressions import names, parse
+from tensir_jax.networks.expressions import evaluate, names, parse
 from tensir_jax.networks.parameters import checked_params, listed, require_known, require_names
 from tensir_jax.networks.rates import SplitRate, split_rate, used_names
 from tensir_jax.networks.reaction import Reaction, checked_name, whole_number
@@ -158,6 +158,13 @@ class Network:
     def _values(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """The checked parameters, as float64 scalars, together with the constants."""
         return {**self.constants, **checked_params(params, dict.fromkeys(self.parameters, ((),)))}
+
+    def _with_derived(self, scope: Mapping[str, Any], xp: Any = jnp) -> dict[str, Any]:
+        """Counts and values, together with the derived outputs."""
+        return {
+            **scope,
+            **{n: evaluate(parse(text), scope, xp) for n, text in self.derived.items()},
+        }
 
     def _is_state(self, counts: Mapping[str, Any]) -> Any:
         """Whether counts are within their limits."""

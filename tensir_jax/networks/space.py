@@ -107,3 +107,13 @@ class StateSpace:
                 distance = math.floor(1e-6 - best.fun) if best.status == 0 else math.inf
                 extremes[side, axis] = max(start[index] - sign * distance, 0)
         return extremes
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class UnreducedSpace(StateSpace):
+    """Every species has an axis, for a law over states whose conserved totals differ."""
+
+    @functools.cached_property
+    def free(self) -> tuple[int, ...]:
+        return tuple(range(len(self.model.species)))
