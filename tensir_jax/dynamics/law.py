@@ -1,0 +1,181 @@
+"""The distribution of a network's counts at a list of times."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from tensir_jax.dynamics.boxes import Plan
+from tensir_jax.errors import ModelError
+from tensir_jax.limits import MAX_MEMORY, require_memory
+from tensir_jax.networks.expressions import evaluate, parse
+from tensir_jax.networks.parameters import listed, require_known
+from tensir_jax.networks.reaction import whole_number
+from tensir_jax.networks.space import StateSpace
+from tensir_jax.tracing import concrete, require_x64
+
+_WHOLE_RANGE = 100_000
+"""A marginal runs up to the species' limit, unless that is above this."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Law:
+    """The result of `transient`. It is a pytree, so a function under `jit` or `vmap` may return it.
+
+    Its arrays have one entry for each time, in the order that the times were given. A name is that
+    of a species or of a derived output.
+    """
+
+    times: Array
+    mass: Array
+    """The probability that is left, or NaN where the status is not `Status.OK`."""
+    lost: Array
+    """The probability that has left the boxes or crossed a species' limit."""
+    status: Array
+    box: dict[str, Array]
+    """The lowest and the highest count in the box, for each species that has an axis in it."""
+    _p: Array
+    _origin: Array
+    _anchor: Array
+    _params: dict[str, Array]
+    _space: StateSpace = dataclasses.field(metadata={"static": True})
+    _tops: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
+    _plan: Plan | None = dataclasses.field(metadata={"static": True})
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The species, and then the derived outputs."""
+        return *self._space.model.species, *self._space.model.derived
+
+    def mean(self, name: str) -> Array:
+        """The mean, among the probability that is not lost."""
+        return self._over_times(_moments, name, None)[0]
+
+    def sd(self, name: str) -> Array:
+        """The standard deviation, among the probability that is not lost."""
+        return self._over_times(_moments, name, None)[1]
+
+    def marginal(self, name: str, *, size: int | None = None) -> Array:
+        """The probability of each count, from 0. The axes are (time, count).
+
+        Args:
+            name: A species, or a derived output whose values are counts.
+            size: The number of counts. By default they run up to the species' limit, or to the
+                end of the boxes if it has no limit or one above 100,000.
+        """
+        size = self._size(name) if size is None else whole_number(size, "size")
+        if size < 1:
+            raise ModelError(f"size must be 1 or more, not {size}.")
+        require_memory(
+            8.0 * size * self.mass.size,
+            MAX_MEMORY,
+            "The marginal",
+            "Use `joint`, or a smaller size=",
+        )
+        found, whole = self._over_times(_marginal, name, size)
+        if (known := concrete(whole)) is not None and not known.all():
+            raise ModelError(f"{name} takes values that are not counts. Use mean, sd or joint.")
+        return found
+
+    def joint(self, index: int = -1) -> tuple[dict[str, Array], Array]:
+        """The joint law at `times[index]`, as `(values, p)`.
+
+        `p` has the probability of each state in the box. `values` has an array of the same shape
+        for each name, so that `p[values["I"] == 0].sum()` is the probability that I is 0.
+        """
+        require_x64()
+        if self.mass.ndim != 1:
+            raise ModelError(
+                "This is a batch of laws. Take one: jax.tree.map(lambda x: x[0], law)."
+            )
+        if not -len(self.mass) <= (index := whole_number(index, "The index")) < len(self.mass):
+            raise ModelError(f"The law has {len(self.mass)} times, so no index {index}.")
+        p, context = self._p[index], (self._origin[index], self._anchor, self._params)
+        found = {name: _values(self._space, name, p, *context) for name in self.names}
+        return {name: jnp.broadcast_to(value, p.shape) for name, value in found.items()}, p
+
+    def __repr__(self) -> str:
+        return f"Law({listed(self.names)}; times of shape {np.shape(self.times)})"
+
+    def _over_times(self, function: Callable[..., Any], name: str, size: int | None) -> Any:
+        require_x64()
+        require_known([name], self.names, "name")
+        arrays = self._p, self._origin, self._anchor, self._params
+        return _mapped(function, self._space, name, size, *arrays)
+
+    def _size(self, name: str) -> int:
+        require_known([name], self.names, "name")
+        model = self._space.model
+        limit = model.species.get(name)
+        if limit is not None and limit <= _WHOLE_RANGE:
+            return limit + 1
+        if self._tops is not None and name in model.species:
+            return self._tops[self.names.index(name)] + 1
+        if (top := concrete(self._over_times(_highest, name, None))) is None:
+            raise ModelError(f"The range of {name} is not known under jit or vmap. Give size=.")
+        return int(np.max(np.nan_to_num(top, posinf=0), initial=0)) + 1
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+def _mapped(
+    function: Callable[..., Any], space: StateSpace, name: str, size: Any, *arrays: Any
+) -> Any:
+    """`function(p, values, size)` at each time, and for each law of a batch."""
+
+    def one(p: Array, *context: Any) -> Any:
+        values = _values(space, name, p, *context)
+        flat = tuple(axis for axis, n in enumerate(values.shape) if n == 1)
+        return function(jnp.sum(p, flat, keepdims=True).ravel(), values.ravel(), size)
+
+    run = jax.vmap(one, (0, 0, None, None))
+    for _ in range(arrays[2].ndim - 1):
+        run = jax.vmap(run)
+    return run(*arrays)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _values(
+    space: StateSpace, name: str, p: Array, origin: Array, anchor: Array, params: Any
+) -> Array:
+    counts = space.grid(origin, p.shape, anchor)
+    if name in counts:
+        return counts[name]
+
+    def derived(counts: dict[str, Array]) -> Array:
+        scope = {**space.model.constants, **params, **counts}
+        return jnp.broadcast_to(evaluate(parse(space.model.derived[name]), scope), p.shape)
+
+    # An output such as X / Y may have no value on cells that hold no mass.
+    usable = jnp.isfinite(lax.stop_gradient(derived(counts))) | (p > 0)
+    mode = {n: jnp.broadcast_to(x, p.shape).ravel()[jnp.argmax(p)] for n, x in counts.items()}
+    return derived({n: jnp.where(usable, x, mode[n]) for n, x in counts.items()})
+
+
+def _moments(p: Array, values: Array, _: None) -> tuple[Array, Array]:
+    # Measured from the mode, a count that is certain has a variance of exactly 0.
+    mode = lax.stop_gradient(values[jnp.argmax(p)])
+    p, offsets = p / jnp.sum(p), values - mode
+    mean = p @ offsets
+    variance = p @ (offsets - mean) ** 2
+    certain = variance <= 0
+    return mode + mean, jnp.where(certain, 0.0, jnp.sqrt(jnp.where(certain, 1.0, variance)))
+
+
+def _marginal(p: Array, values: Array, size: int) -> tuple[Array, Array]:
+    counts = jnp.round(values)
+    usable = (jnp.abs(values - counts) <= 1e-9) & (counts >= 0)
+    whole = ~jnp.any(~usable & (p > 0))
+    found = jax.ops.segment_sum(
+        p, jnp.where(usable & (counts < size), counts, size).astype(int), size
+    )
+    return found * jnp.where(whole & jnp.isfinite(jnp.sum(p)), 1.0, jnp.nan), whole
+
+
+def _highest(p: Array, values: Array, _: None) -> Array:
+    return jnp.max(jnp.where(p > 0, jnp.round(values), 0))

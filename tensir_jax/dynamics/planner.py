@@ -1,0 +1,208 @@
+"""The host loop that takes a law through boxes that follow its mass."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+
+from tensir_jax.dynamics.boxes import Plan, Room, require_room, volume
+from tensir_jax.dynamics.segment import SERIES_SHARE, Box, Grid, Track
+from tensir_jax.dynamics.steering import Steering
+from tensir_jax.dynamics.stencil import Patch, moved
+from tensir_jax.errors import LimitError, SolverError
+from tensir_jax.status import Status
+
+_PATIENCE = 1e5, 3e9
+"""The steps, or the work, after which the present rates count as a forecast. They often fall."""
+_TRIVIAL = 2e6
+"""Up to this work, a segment has no cap."""
+
+
+class Options(NamedTuple):
+    tol: float
+    max_steps: float
+    max_work: float
+    max_memory: float
+    mesh: Mesh | None
+
+    @property
+    def devices(self) -> int:
+        return self.mesh.size if self.mesh else 1
+
+
+class Planner:
+    """Runs one law for each set of parameters, all in the same boxes. The first is the result."""
+
+    def __init__(
+        self, room: Room, start: np.ndarray, params: list[dict[str, Any]], options: Options
+    ) -> None:
+        self.room, self.start, self.params, self.options = room, start, params, options
+        self.origin = start[room.free]
+        self.laws = [np.ones((1,) * len(room.free)) for _ in params]
+        self.exits = Patch(room.space, start, self.origin, self.laws[0].shape, params[-1]).exits
+        self.dropped, self.crossed = np.zeros(len(params)), 0.0
+        self.steps, self.work, self.kept, self.peak, self.fresh = 0, 0.0, 0, 0.0, True
+
+    def run(self, gaps: np.ndarray) -> tuple[Track, Plan]:
+        """The law after each gap of time, and the segments that led there."""
+        model, horizon = self.room.space.model, max(float(gaps.sum()), 1e-100)
+        counts = dict(zip(model.species, self.start, strict=True))
+        with np.errstate(all="ignore"):
+            rates = np.array(model._rates(counts, {**model.constants, **self.params[-1]}, np))
+        if not np.isfinite(rates.sum()) or rates.min() < 0:
+            raise SolverError(Status.INVALID_RATE.message)
+        self.steering = Steering(self.room, rates, horizon)
+        segments, rows, later = [], [], np.cumsum(gaps[::-1])[::-1] - gaps
+        for index, gap in enumerate(gaps.tolist()):
+            left = gap
+            while True:
+                ahead = max(left + later[index], 1e-100)
+                share = max(min(self.steering.pace, left) / ahead, 1 / (200 + len(gaps) - index))
+                budget = (0.9 * self.options.tol - self.dropped.max()) * min(share, 0.5)
+                box, dt = self._segment(left, ahead, budget)
+                needed = tuple(map(tuple, box.window[:, self.room.free].tolist()))
+                segments.append((needed, float(box.cap), index, dt / gap if gap else 1.0))
+                if (left := left - dt) <= 0:
+                    break
+            rows.append(self._row(box))
+        shape = np.max([row.p.shape for row in rows], axis=0)
+        require_room(model, volume(shape), volume(shape) * len(rows), False, *self._memory)
+        p = np.zeros((len(rows), *Grid(self.room.space, tuple(shape), self.options.mesh).shape))
+        for target, row in zip(p, rows, strict=True):
+            target[tuple(map(slice, row.p.shape))] = row.p
+        track = Track(p, *map(np.array, list(zip(*rows, strict=True))[1:]))
+        ranges, caps, indices, shares = zip(*segments, strict=True)
+        planned = tuple(float(self.params[-1][name]) for name in model.parameters)
+        lengths = tuple(self.steering.lengths)
+        return track, Plan(ranges, caps, indices, shares, planned, self.work, lengths)
+
+    @property
+    def _memory(self) -> tuple[float, int]:
+        return self.options.max_memory, self.options.devices
+
+    def _segment(self, left: float, ahead: float, budget: float) -> tuple[Box, float]:
+        """Advance by up to `left`, and lose no more than `budget`."""
+        steering, room = self.steering, self.room
+        sides = 2 * len(room.free) + 1
+        small = 0.2 * budget / sides
+        edges = self._edges(small)
+        dt = steering.duration(edges, left, ahead)
+        while True:
+            box, patch, length = self._choose(edges, dt, ahead)
+            found, dropped, steps = [], [], 0
+            for p, params in zip(self.laws, self.params, strict=True):
+                p, cut = moved(p, self.origin - box.origin, patch.dims)
+                series = dt, SERIES_SHARE * budget, length, self.options.mesh
+                passage, taken = patch.passage(box, p, params, *series)
+                found.append(passage)
+                dropped.append(cut + passage.stuck.sum())
+                self.work += float(taken) * length
+                steps = steps or taken
+            if found[0].invalid > budget / 2:
+                raise SolverError(Status.INVALID_RATE.message)
+            dropped[0] += found[0].invalid
+            stuck, window = sum(f.stuck for f in found), box.window[:, room.free]
+            losses = _losses(stuck, window - box.origin, patch.exits > box.cap)
+            if max(dropped) <= budget:
+                break
+            used = np.append(window * [[-1], [1]], math.log(box.cap + steering.floor))
+            excess = losses / budget * 4 * sides
+            if excess[-1] > 1:
+                wanted = _highest(patch.exits, stuck, small) + steering.floor
+                used[-1] = max(used[-1], math.log(wanted))
+            if max(dropped) > 1e-5 and box.cap * dt > 100:
+                steering.pace = dt = dt / 4
+            steering.failed(edges, used, dt, excess)
+        self.laws, self.origin, self.exits = [f.p for f in found], box.origin, patch.exits
+        self.dropped += dropped
+        self.crossed += float(found[0].crossed)
+        self.steps += steps
+        self.fresh &= box.cap * dt < 1
+        steering.passed(edges, self._edges(small), dt, losses < 0.5 * budget / sides)
+        return box, dt
+
+    def _choose(self, edges: np.ndarray, dt: float, ahead: float) -> tuple[Box, Patch, int]:
+        """The next box, its rates, and the length of the arrays that hold it."""
+        steering, room = self.steering, self.room
+        needed, cap = steering.target(edges, dt)
+        length = steering.length(edges, volume(room.sizes(needed)), ahead)
+        require_room(room.space.model, length, self.kept, False, *self._memory)
+        wider = steering.filled(edges, dt, length)
+        dims = tuple(map(int, room.sizes(wider)))
+        box = room.place(wider, dims, cap)
+        patch = Patch(room.space, self.start, box.origin, dims, self.params[-1])
+        if self.fresh:  # A single state says nothing of its neighbours' rates.
+            low, high = (needed - box.origin).astype(int)
+            cap = max(cap, 1.01 * patch.exits[tuple(map(slice, low, high + 1))].max())
+        top = 1.01 * float(patch.exits.max())
+        cap = top if top * dt * length < _TRIVIAL and top < 10 * cap else min(cap, top)
+        rate = min(math.exp(edges[-1]) - steering.floor, cap)
+        self._require_time(rate, cap * dt, ahead, length)
+        if length not in steering.lengths:
+            steering.lengths.append(length)
+        return box._replace(cap=cap), patch, length
+
+    def _require_time(self, rate: float, mean: float, ahead: float, cells: int) -> None:
+        self.peak = max(self.peak, rate)
+        steps = mean
+        if (self.steps > _PATIENCE[0] or self.work > _PATIENCE[1]) and rate > 0.9 * self.peak:
+            steps = max(mean, rate * ahead)
+        for name, more, done, unit in (
+            ("max_steps", 1, self.steps, "steps"),
+            ("max_work", cells, self.work, "steps times states"),
+        ):
+            if done + more * steps > (limit := getattr(self.options, name)):
+                raise LimitError(
+                    f"At {rate:.3g} events in a unit of time, on {cells:.3g} states, the law needs "
+                    f"about {done + more * max(steps, rate * ahead):.3g} {unit}, and the limit is "
+                    f"{limit:.3g}. Check the parameters and the unit of time, and that no count "
+                    f"explodes, or raise {name}."
+                )
+
+    def _edges(self, small: float) -> np.ndarray:
+        """The sides past which there is less mass than `small`."""
+        p = np.sum(self.laws, axis=0)
+        low, high = [], []
+        for first, marginal in zip(self.origin, _marginals(p), strict=True):
+            ends = [np.argmax(np.cumsum(m) > small) for m in (marginal, marginal[::-1])]
+            low.append(-first - ends[0])
+            high.append(first + len(marginal) - 1 - ends[1])
+        return np.array(
+            [*low, *high, math.log(_highest(self.exits, p, small) + self.steering.floor)]
+        )
+
+    def _row(self, box: Box) -> Track:
+        """The law as it is now, without the empty cells at its faces."""
+        held = [np.flatnonzero(m) if m.any() else [0] for m in _marginals(self.laws[0])]
+        p = self.laws[0][tuple(slice(h[0], h[-1] + 1) for h in held)]
+        self.kept += self.laws[0].size
+        origin = self.origin + [h[0] for h in held]
+        return Track(p, origin, box.window, self.dropped[0], self.crossed, self.steps, np.int32(0))
+
+
+def _marginals(p: np.ndarray) -> list[np.ndarray]:
+    result = []
+    for _ in range(p.ndim):
+        result.append(p.reshape(len(p), -1).sum(axis=1))
+        p = p.sum(axis=0)
+    return result
+
+
+def _highest(exits: np.ndarray, p: np.ndarray, small: float) -> float:
+    """The exit rate above which there is less mass than `small`, to within 1%."""
+    held = p > small / p.size / 10
+    rates = exits[held]
+    if not (top := rates.max(initial=0.0)):
+        return 0.0
+    drop = (-100 * np.log(np.maximum(rates / top, 1e-30))).astype(int)
+    above = np.cumsum(np.bincount(drop, p[held])) > small
+    return float(top * math.exp(-np.argmax(above) / 100)) if above.any() else 0.0
+
+
+def _losses(stuck: np.ndarray, window: np.ndarray, capped: np.ndarray) -> np.ndarray:
+    """The mass past each side."""
+    each = list(zip(_marginals(stuck), *window.astype(int), strict=True))
+    below = [marginal[:low].sum() for marginal, low, _ in each]
+    above = [marginal[high + 1 :].sum() for marginal, _, high in each]
+    return np.array([*below, *above, stuck[capped].sum()])
