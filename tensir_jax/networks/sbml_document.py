@@ -13,6 +13,11 @@ MAX_NESTING = 100
 MAX_FORMULA = 4_000
 """Elements in one formula."""
 
+_NAMESPACES = {
+    ("2", "1"): "http://www.sbml.org/sbml/level2",
+    **{("2", v): f"http://www.sbml.org/sbml/level2/version{v}" for v in "2345"},
+    **{("3", v): f"http://www.sbml.org/sbml/level3/version{v}/core" for v in "12"},
+}
 _DECLARATION = re.compile(r"\s*(<\?xml\s[^>]*>)?")
 
 
@@ -93,6 +98,14 @@ def _require_core(root: str, attributes: dict[str, str]) -> None:
         raise ModelError(f"This XML file is not SBML: it starts with <{root:.40}>, not <sbml>.")
     if (level := attributes.get("level", "").strip()) not in ("2", "3"):
         raise ModelError(f"Only SBML Levels 2 and 3 are read, not Level {level!r:.20}. Convert it.")
+    # libsbml aborts the whole process if these disagree.
+    version = attributes.get("version", "").strip()
+    declared = {value for name, value in attributes.items() if name.startswith("xmlns")}
+    if declared & {*_NAMESPACES.values()} != {_NAMESPACES.get((level, version))}:
+        raise ModelError(
+            f"Level {level} Version {version!r:.20} of SBML is not known, or is not what xmlns "
+            "says. Correct the <sbml> tag."
+        )
     for name, value in attributes.items():
         if name.endswith(":required") and value.strip() in ("true", "1"):
             raise unsupported(

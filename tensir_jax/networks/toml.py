@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tensir_jax.errors import LimitError, ModelError
+from tensir_jax.networks.binary import BinaryNetwork, Glauber, glauber, mutual_hazard
 from tensir_jax.networks.network import Network
 from tensir_jax.networks.parameters import require_known
 from tensir_jax.networks.reaction import Reaction
@@ -34,6 +35,8 @@ def from_toml(text: str) -> Network:
             f"up to version {VERSION}. Upgrade tensir-jax."
         )
     _require_plain(document, "The file", 0)
+    if "family" in document:
+        return _binary(document)
     require_known(document, _KEYS, "key")
     tables = {key: document[key] for key in _TABLES if key in document}
     for key, table in tables.items():
@@ -55,6 +58,15 @@ def from_toml(text: str) -> Network:
 
 def to_toml(model: Network) -> str:
     """A document from which `from_toml` gives an equal model."""
+    if isinstance(model, BinaryNetwork):
+        family = "glauber" if isinstance(model, Glauber) else "mutual_hazard"
+        document = {"version": VERSION, "family": family, "variables": list(model.species)}
+        document |= model.constants
+        if _binary(document) != model:
+            raise ModelError(
+                f"A file cannot hold a {family} model that was changed. Build it anew."
+            )
+        return "\n".join(_entries(document)) + "\n"
     lines = _entries({"version": VERSION, "name": model.name, "population": model.population})
     tables = {key: getattr(model, key) for key in _TABLES}
     tables["species"] = {n: math.inf if x is None else x for n, x in model.species.items()}
@@ -97,6 +109,15 @@ def _require_plain(value: Any, key: str, depth: int) -> None:
         raise ModelError(f"{key!r:.60} is too large for an integer. Write it as in 1e20.")
 
 
+def _binary(document: dict[str, Any]) -> Network:
+    require_known([document["family"]], ("glauber", "mutual_hazard"), "family")
+    neurons = document["family"] == "glauber"
+    require_known(document, ["version", "family", "variables", *["rate"] * neurons], "key")
+    if not isinstance(names := document.get("variables"), list):
+        raise ModelError('A model of this family needs a line such as variables = ["A", "B"].')
+    return glauber(names, rate=document.get("rate", 1.0)) if neurons else mutual_hazard(names)
+
+
 def _reaction(entry: Any, number: int) -> Reaction:
     try:
         if not isinstance(entry, dict):
@@ -120,6 +141,8 @@ def _entries(table: Mapping[str, Any]) -> list[str]:
 def _value(value: Any) -> str:
     if isinstance(value, Mapping):
         return f"{{ {', '.join(_entries(value))} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
     if isinstance(value, str):
         # A JSON string is a TOML string, but for this one character.
         return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
