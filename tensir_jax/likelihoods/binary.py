@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tensir_jax.errors import LimitError, ModelError
+from tensir_jax.errors import LimitError
 from tensir_jax.likelihoods.base import Likelihood, Method, Parameter, Params, Solution
 from tensir_jax.likelihoods.patterns import mutation_table, recordings
 from tensir_jax.limits import MAX_MEMORY, require_memory, require_positive
@@ -45,15 +45,11 @@ def binary_likelihood(model: BinaryNetwork, data: Any, **options: Any) -> Likeli
         return jax.tree.map(jnp.asarray, loglik)
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _BinaryLikelihood(Likelihood):
-    model: BinaryNetwork = _static()
-    _rtol: float = _static()
-    _max_steps: int = _static()
+    model: BinaryNetwork = dataclasses.field(metadata={"static": True})
+    _rtol: float = dataclasses.field(metadata={"static": True})
+    _max_steps: int = dataclasses.field(metadata={"static": True})
     _baseline: Any
     """Each species' log-rate or bias, if none affected another."""
 

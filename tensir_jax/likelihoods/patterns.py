@@ -38,7 +38,7 @@ def mutation_table(
         )
     if fault := _fault(table, names):
         raise DataError(f"In row {fault[0] + 1}, {fault[1]}")
-    return table == 1, None if times is None else _sample_times(times, table)
+    return np.ascontiguousarray(table == 1), None if times is None else _sample_times(times, table)
 
 
 def recordings(data: Any, names: Sequence[str]) -> list[tuple[np.ndarray, np.ndarray]]:

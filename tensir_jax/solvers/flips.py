@@ -131,7 +131,7 @@ def log_entries(
     bound = jnp.exp(poisson.log_tail(steps, means) - lax.stop_gradient(log_p))
     status = jnp.select(
         [~valid, ~usable, ~representable & (steps < max_steps), ~representable | (bound > rtol)],
-        [Status.INVALID_RATE, Status.STEP_LIMIT, Status.BOUND_NOT_MET, Status.STEP_LIMIT],
+        [Status.INVALID_RATE, Status.STEP_LIMIT, Status.UNDERFLOW, Status.STEP_LIMIT],
         Status.OK,
     ).astype(jnp.int32)
     log_p, bound, status, steps = (x.ravel()[wanted.order] for x in (log_p, bound, status, steps))
@@ -196,6 +196,9 @@ def _pullback(job: _Job, steps: Array, cotangent: Array) -> _Job:
     def advance(_: Array, q: Array) -> Array:
         return _step(job.weights, job.sources, q)
 
+    def replay(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return advance(i, state[0]), lax.dynamic_update_index_in_dim(state[1], state[0], i, 0)
+
     def batch(carry: tuple[Array, Array, Array], inputs: tuple[Array, ...]) -> tuple[Any, None]:
         pulled, checkpoints, store = carry
         starts, cells, means, steps, seeds = inputs
@@ -208,28 +211,22 @@ def _pullback(job: _Job, steps: Array, cotangent: Array) -> _Job:
         checkpoints = lax.fori_loop(1, (steps - 1) // stride + 1, checkpoint, checkpoints)
         stretches = (steps + length - 1) // length
 
-        def back(after: Array, weight: Array) -> tuple[Array, Array]:
-            before = _step(transposed, job.sources, after).ravel().at[cells].add(weight * seeds)
-            return before.reshape(after.shape), after
-
         def stretch(done: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             first = (stretches - 1 - done) * length
             count = jnp.minimum(steps - first, length)
             q = lax.fori_loop(0, first % stride, advance, checkpoints[first // stride])
-            _, store = lax.fori_loop(
-                0, count, lambda i, s: (advance(i, s[0]), s[1].at[i].set(s[0])), (q, state[2])
-            )
+            _, store = lax.fori_loop(0, count, replay, (q, state[2]))
 
             def block(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
                 low = count - _BLOCK * (done + 1)
-                q_bar, after = lax.scan(back, state[1], _poisson(first + low, means), reverse=True)
-                rows = store.reshape(-1, width)
-                products = (
-                    _rows(rows, job.sources.T + (low + i) * states) * after[i][:, None]
-                    for i in range(_BLOCK)
-                )
-                # The columns are summed once, at the end: a reduction here would not vectorise.
-                return sum(products, state[0]), q_bar
+                (pulled, q_bar), sources = state, _poisson(first + low, means) * seeds[None]
+                for i in reversed(range(_BLOCK)):
+                    q = _rows(store.reshape(-1, width), job.sources.T + (low + i) * states)
+                    # The columns are summed once, at the end: a reduction would not vectorise.
+                    pulled += q * q_bar[:, None]
+                    q_bar = _step(transposed, job.sources, q_bar)
+                    q_bar = q_bar.at[cells // width, cells % width].add(sources[i])
+                return pulled, q_bar
 
             return *lax.fori_loop(0, count // _BLOCK, block, state[:2]), store
 

@@ -14,11 +14,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from tensir_jax.solvers.linear_map import linear_map
 
-_UNROLLED = 32
+_HUGE = np.finfo(float).max
 
 
 def log_rates(theta: Array, happened: Array) -> Array:
@@ -34,16 +35,16 @@ def log_rates(theta: Array, happened: Array) -> Array:
 def log_law(theta: Array, parents: Array) -> tuple[Array, Array]:
     """log p, and log(1 + the exit rate), at each position."""
 
-    def block(law: Array, parent: Array) -> tuple[Array, Array]:
-        has = parent < len(law)
+    def block(law: Array, parent: Array, has: Array) -> tuple[Array, Array]:
         terms = log_rates(theta, has) + _at(law, parent)
-        fixed, empty = lax.stop_gradient(terms), ~_over_events(jnp.logical_or, has)
-        top_in = jnp.where(empty, 0.0, _over_events(jnp.maximum, jnp.where(has, fixed, -jnp.inf)))
-        top_out = jnp.maximum(_over_events(jnp.maximum, jnp.where(has, 0.0, fixed)), 0.0)
-        shares = jnp.exp(terms - jnp.where(has, top_in[None], top_out[None]))
-        arrive = _over_events(jnp.add, jnp.where(has, shares, 0.0)) + empty
-        leave = _over_events(jnp.add, jnp.where(has, 0.0, shares)) + jnp.exp(-top_out)
-        leave = top_out + jnp.log(leave)
+        fixed = lax.stop_gradient(terms)
+        top_in = jnp.max(has * fixed - (1 - has) * _HUGE, axis=0)
+        empty = top_in == -_HUGE
+        top_in = jnp.where(empty, 0.0, top_in)
+        top_out = jnp.max((1 - has) * fixed, axis=0, initial=0.0)
+        shares = jnp.exp(terms - (has * top_in[None] + (1 - has) * top_out[None]))
+        arrive = _total(has * shares) + empty
+        leave = top_out + jnp.log(_total((1 - has) * shares) + jnp.exp(-top_out))
         return top_in + jnp.log(arrive) - leave, leave
 
     return _upward(block, parents)
@@ -53,47 +54,44 @@ def log_law(theta: Array, parents: Array) -> tuple[Array, Array]:
 def _log_law_jvp(primals: Any, tangents: Any) -> Any:
     result = log_law(*primals)
     shapes = [x.shape for x in result]
-    return result, tuple(linear_map(_push, _pull, [*primals, *result], tangents[:1], shapes))
+    fixed = [*primals, jnp.append(result[0], 0.0), result[1]]
+    return result, tuple(linear_map(_push, _pull, fixed, tangents[:1], shapes))
 
 
-def _shares(theta: Array, law: Array, parent: Array, own: Array, leave: Array) -> Array:
+def _shares(theta: Array, law: Array, parent: Array, has: Array, own: Array, leave: Array) -> Array:
     """Each event's share of the flow into a state if it has the event, and else of the flow out."""
-    has = parent < len(law)
-    total = leave[None] + jnp.where(has, own[None], 0.0)
-    return jnp.exp(log_rates(theta, has) + _at(law, parent) - total)
+    return jnp.exp(log_rates(theta, has) + _at(law, parent) - leave[None] - has * own[None])
 
 
 def _push(fixed: Sequence[Array], tangents: Sequence[Array]) -> Sequence[Array]:
     theta, parents, law, leave = fixed
 
-    def block(dlaw: Array, parent: Array, *rest: Array) -> tuple[Array, Array]:
-        has = parent < len(law)
+    def block(dlaw: Array, parent: Array, has: Array, *rest: Array) -> tuple[Array, Array]:
         moves = log_rates(tangents[0], has) + _at(dlaw, parent)
-        moves *= _shares(theta, law, parent, *rest)
-        dleave = _over_events(jnp.add, jnp.where(has, 0.0, moves))
-        return _over_events(jnp.add, jnp.where(has, moves, 0.0)) - dleave, dleave
+        moves *= _shares(theta, law, parent, has, *rest)
+        dleave = _total((1 - has) * moves)
+        return _total(has * moves) - dleave, dleave
 
-    return _upward(block, parents, law, leave)
+    return _upward(block, parents, law[:-1], leave)
 
 
 def _pull(fixed: Sequence[Array], cotangents: Sequence[Array]) -> Sequence[Array]:
     theta, parents, law, leave = fixed
-    blocks, _, width = parents.shape
+    blocks, events, width = parents.shape
 
-    def block(carry: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], None]:
-        (weights, pulled), (number, parent, own, leave, direct) = carry, inputs
-        has = parent < len(law)
+    def block(carry: tuple[Array, ...], inputs: Any) -> tuple[tuple[Array, ...], None]:
+        (weights, effects, baselines), (number, parent, own, leave, direct) = carry, inputs
+        has = _has(parent, blocks * width)
         weight = lax.dynamic_slice_in_dim(weights, number * width, width)
-        signed = jnp.where(has, weight[None], (direct - weight)[None])
-        flows = signed * _shares(theta, law, parent, own, leave)
-        # The last row of the product is for the diagonal of theta, which is in every rate.
-        design = jnp.concatenate([has, jnp.ones((1, width), bool)]).astype(float)
-        return (weights.at[parent].add(flows, mode="drop"), pulled + design @ flows.T), None
+        signed = has * weight[None] + (1 - has) * (direct - weight)[None]
+        flows = signed * _shares(theta, law, parent, has, own, leave)
+        weights = weights.at[parent].add(flows, mode="drop")
+        return (weights, effects + flows @ has.T, baselines + flows), None
 
-    per_block = (x.reshape(blocks, width) for x in (law, leave, cotangents[1]))
-    first = cotangents[0], jnp.zeros((len(theta) + 1, len(theta)))
-    (_, pulled), _ = lax.scan(block, first, (jnp.arange(blocks), parents, *per_block), reverse=True)
-    return [jnp.where(jnp.eye(len(theta), dtype=bool), pulled[-1][:, None], pulled[:-1].T)]
+    per_block = (x.reshape(blocks, width) for x in (law[:-1], leave, cotangents[1]))
+    first = cotangents[0], jnp.zeros((events, events)), jnp.zeros((events, width))
+    pulled, _ = lax.scan(block, first, (jnp.arange(blocks), parents, *per_block), reverse=True)
+    return [jnp.where(jnp.eye(events, dtype=bool), pulled[2].sum(axis=1)[:, None], pulled[1])]
 
 
 def _upward(block: Callable[..., Any], parents: Array, *vectors: Array) -> tuple[Array, Array]:
@@ -101,22 +99,25 @@ def _upward(block: Callable[..., Any], parents: Array, *vectors: Array) -> tuple
     blocks, _, width = parents.shape
 
     def step(filled: Array, inputs: Any) -> tuple[Array, Array]:
-        first, second = block(filled, *inputs[1:])
-        return lax.dynamic_update_slice_in_dim(filled, first, inputs[0] * width, 0), second
+        number, parent, *rest = inputs
+        first, second = block(filled, parent, _has(parent, blocks * width), *rest)
+        return lax.dynamic_update_slice_in_dim(filled, first, number * width, 0), second
 
     inputs = jnp.arange(blocks), parents, *(x.reshape(blocks, width) for x in vectors)
-    filled, other = lax.scan(step, jnp.zeros(blocks * width), inputs)
-    return filled, other.ravel()
+    # The extra zero is what a state reads for an event that it lacks.
+    filled, other = lax.scan(step, jnp.zeros(blocks * width + 1), inputs)
+    return filled[:-1], other.ravel()
+
+
+def _has(parent: Array, size: int) -> Array:
+    """1 where a state has an event. It is multiplied by: on a CPU, `where` becomes a branch."""
+    return lax.optimization_barrier((parent < size).astype(float))
 
 
 def _at(vector: Array, parent: Array) -> Array:
-    """The entries at some parents, and zero where there is none."""
-    found = vector.at[parent].get(mode="clip", wrap_negative_indices=False)
-    return jnp.where(parent < len(vector), found, 0.0)
+    return vector.at[parent].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _over_events(operation: Any, terms: Array) -> Array:
-    # On a CPU, XLA vectorises a chain of operations better than a reduction.
-    if len(terms) <= _UNROLLED:
-        return functools.reduce(operation, list(terms))
-    return operation.reduce(terms, axis=0)
+def _total(terms: Array) -> Array:
+    # On a CPU, XLA vectorises a chain of sums better than a reduction.
+    return functools.reduce(jnp.add, list(terms)) if len(terms) <= 32 else jnp.sum(terms, axis=0)

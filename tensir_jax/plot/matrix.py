@@ -1,0 +1,97 @@
+"""The interactions of a mutual hazard network or a Glauber network, as a heat map."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from tensir_jax.errors import ModelError
+from tensir_jax.networks.binary import BinaryNetwork, Glauber
+from tensir_jax.networks.network import Network
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_NUMBERED = 25
+_MOST_NAMED = 100
+_LONGEST_NAME = 30
+
+
+def matrix(model: Network, params: Any, *, ax: "Axes | None" = None) -> "Figure":
+    """Draw the effect of each event or neuron (columns) on each other one (rows).
+
+    Red promotes, blue inhibits, and an effect of exactly zero is blank. A grey column on the left
+    has the biases, or the log base rates from the diagonal of `theta`.
+
+    Args:
+        model: The result of `models.mutual_hazard` or `models.glauber`.
+        params: The parameters, or the result of `fit`.
+        ax: The axes to draw on. The default is a new figure.
+
+    Returns:
+        The figure.
+    """
+    from matplotlib.figure import Figure
+
+    own, effects = _entries(model, getattr(params, "params", params))
+    count, neurons = len(own), isinstance(model, Glauber)
+    if ax is None:
+        side = min(0.45 * count, 12)
+        ax = Figure(figsize=(side + 4.2, side + 2.2), layout="compressed").add_subplot()
+    largest = float(np.abs(effects.filled(0.0)).max()) or 1.0
+    image = ax.imshow(effects, cmap="RdBu_r", vmin=-largest, vmax=largest, interpolation="nearest")
+    image.set_cmap(image.get_cmap().with_extremes(bad="0.88"))
+    # The column's greys stay light, so that black numbers can be read on all of them.
+    shades = (own - own.min()) / (np.ptp(own) or 1.0)
+    box = (-1.8, -0.8, count - 0.5, -0.5)
+    ax.imshow(shades[:, None], cmap="Greys", vmin=-0.2, vmax=2.0, extent=box)
+    ax.set(xlim=(-1.8, count - 0.5), ylim=(count - 0.5, -0.5), frame_on=False)
+
+    shown = range(0, count, -(-count // _MOST_NAMED))
+    names = [_label(name) for name in list(model.species)[:: shown.step]]
+    text: dict[str, Any] = {"parse_math": False, "usetex": False}
+    text["fontsize"] = 9 if count <= 50 else 6
+    first = "bias" if neurons else "log base rate"
+    ax.set_xticks([-1.3, *shown], [first, *names], rotation=90, **text)
+    ax.set_yticks(shown, names, **text)
+    ax.tick_params(length=0)
+    ax.set_xlabel("from neuron" if neurons else "effect of")
+    ax.set_ylabel("to neuron" if neurons else "on the rate of")
+    if count <= _MOST_NUMBERED:
+        cells = [(-1.3, row, value, False) for row, value in enumerate(own)]
+        cells += [
+            (column, row, value, abs(value) > 0.6 * largest)
+            for (row, column), value in np.ndenumerate(effects.filled(0.0))
+            if value
+        ]
+        for x, y, value, dark in cells:
+            colour = "white" if dark else "black"
+            number = f"{value:.2f}" if abs(value) < 10 else f"{value:.3g}"
+            ax.text(x, y, number, ha="center", va="center", fontsize=7, color=colour)
+    ax.figure.colorbar(image, ax=ax, label="coupling" if neurons else "log hazard ratio")
+    figure: Any = ax.figure.figure
+    return figure
+
+
+def _entries(model: Network, params: Any) -> tuple[np.ndarray, np.ma.MaskedArray]:
+    """Each species' own term, and the matrix without those."""
+    if not isinstance(model, BinaryNetwork):
+        raise ModelError(
+            "Only tj.models.mutual_hazard and tj.models.glauber have a matrix to draw, "
+            f"and this is {model!r:.60}."
+        )
+    with jax.enable_x64(True):
+        values = {name: np.asarray(value) for name, value in model._values(params).items()}
+    for name in model.parameters:
+        if not np.isfinite(values[name]).all():
+            raise ModelError(f"{name} has an entry that is NaN or infinite, which has no colour.")
+    effects = values[model._matrix]
+    if isinstance(model, Glauber):
+        return values["bias"], np.ma.MaskedArray(effects)
+    return np.diag(effects), np.ma.MaskedArray(effects, np.eye(len(effects), dtype=bool))
+
+
+def _label(name: str) -> str:
+    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
