@@ -14,7 +14,7 @@ def has_x64() -> bool:
 
 
 def require_x64() -> None:
-    """Raise unless 64-bit mode is on. Entering it here would break the caller's `grad` or `vmap`."""
+    """Raise unless 64-bit mode is on. Entering it here would break a caller's `grad` or `vmap`."""
     if not has_x64():
         raise PrecisionError(
             "tensir-jax needs JAX's 64-bit mode. Add this line at the start of your program:\n"

@@ -51,8 +51,8 @@ def plan_events(model: Network, pairs: Transitions, options: Options) -> list[Gr
     counts = np.take_along_axis(counts, change, axis=1)
     for worst in np.flatnonzero(counts.sum(axis=1) > options.max_steps)[:1]:
         raise LimitError(
-            f"Reaching {pairs.rows.describe(worst)} takes at least {counts[worst].sum():,} steps, and "
-            f"the limit is {options.max_steps:,}. Use rows that are closer, or raise max_steps."
+            f"Reaching {pairs.rows.describe(worst)} takes at least {counts[worst].sum():,} steps, "
+            f"and the limit is {options.max_steps:,}. Use rows that are closer, or raise max_steps."
         )
     rows = EventRow(
         pairs.start, pairs.rows.duration, counts.astype(np.int32), change.astype(np.int32)

@@ -130,8 +130,27 @@ def _obstacle(space: StateSpace, start: np.ndarray, end: np.ndarray) -> str | No
         solvable = milp(ones, constraints=change, integrality=ones, options={"time_limit": 1})
         if solvable.status == 2 or (reach := space.reach(start, end)) is None:
             return "no numbers of firings make that change"
+        if extinct := _stays_extinct(space.model, start, end):
+            return f"every reaction that raises {extinct} needs some {extinct}, so its rate is zero"
         if not escapes:
             return "every way there needs a reaction in a state where its rate is zero"
+    return None
+
+
+def _stays_extinct(model: Network, start: np.ndarray, end: np.ndarray) -> str | None:
+    """A species that would have to come back from zero, and cannot whatever the other counts."""
+    rng = np.random.default_rng(0)
+    tops = [10**6 if limit is None else limit for limit in model.species.values()]
+    others = {
+        n: np.floor((top + 1) ** rng.random(4096)) - rng.integers(0, 2, 4096)
+        for n, top in zip(model.species, tops, strict=True)
+    }
+    for column, name in enumerate(model.species):
+        if start[column] == 0 < end[column]:
+            able = np.array(_can_fire(model, {**others, name: np.zeros(4096)}))
+            raising = model._changes[:, column] > 0
+            if not able[raising].any() and np.array(_can_fire(model, others))[raising].any():
+                return name
     return None
 
 

@@ -42,8 +42,8 @@ def observation_supports(model: Network, observe: Any) -> dict[str, str]:
             )
         if not used & states:
             raise ModelError(
-                f"The observation of {column} uses {listed(used)}, and so none of the model's counts. "
-                f"Those are: {listed(sorted(filter(None, states)))}."
+                f"The observation of {column} uses {listed(used)}, and so "
+                f"none of the model's counts. Those are: {listed(sorted(filter(None, states)))}."
             )
         for name in used - states - set(model._scope):
             supports[name] = observation._supports().get(name, supports.get(name, "positive"))
@@ -204,7 +204,8 @@ def sized(
         shape = " x ".join(f"{width:.0f}" for width in widths[:8])
         raise LimitError(
             f"The hidden counts would spread over about {expected:.3g} states ({shape}), and the "
-            f"limit is {max_states:,}. Use a smaller population or fewer species, or raise max_states."
+            f"limit is {max_states:,}. Use a smaller population or fewer species, "
+            "or raise max_states."
         )
     cells = min(math.prod(spans.tolist()), max(_ROOM * expected, 2**14) * options.window)
     chunk = 2**17 if options.batched else 2048

@@ -74,8 +74,9 @@ def plan_pieces(
         if len(inside):
             interval, which = inside[0]
             raise DataError(
-                f"The break of {name} at {list(points)[which]} lies between {rows.describe(interval)} "
-                "and the row before it. Move it to a row. With observe=, a row of NaN will do."
+                f"The break of {name} at {list(points)[which]} lies between "
+                f"{rows.describe(interval)} and the row before it. Move it to a row. "
+                "With observe=, a row of NaN will do."
             )
         piece[name], shapes[name] = passed.sum(axis=1), (times.shape[1] + 1,)
         if len(np.unique(piece[name])) < shapes[name][0]:

@@ -1,5 +1,3 @@
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,27 +5,18 @@ import pytest
 
 import tensir_jax as tj
 from tensir_jax.networks.space import StateSpace
+from tests import brute
 
 
 def dense(model, params, **options):
     return np.asarray(jax.jit(lambda p: model.operator(p, **options).to_dense())(params))
 
 
-def entrywise(dims, moves):
-    """A generator from a function state -> [(change, rate)], one entry at a time."""
-    Q = np.zeros(dims + dims)
-    for state in itertools.product(*map(range, dims)):
-        for change, rate in moves(*state):
-            target = tuple(np.add(state, change))
-            Q[state + state] -= rate
-            if all(0 <= x < n for x, n in zip(target, dims, strict=True)):
-                Q[target + state] += rate
-    return Q.reshape(np.prod(dims), -1)
-
-
 def test_sir_is_the_papers_generator():
     N, alpha, beta = 6, 0.7, 1.9
-    wanted = entrywise((7, 7), lambda S, I: [((-1, 1), beta * S * I / N), ((0, -1), alpha * I)])
+    wanted = brute.generator(
+        (7, 7), lambda S, I: [((-1, 1), beta * S * I / N), ((0, -1), alpha * I)]
+    )
     physical = np.add.outer(range(7), range(7)).ravel() <= N
     found = dense(tj.models.sir(N), {"alpha": alpha, "beta": beta})
     np.testing.assert_allclose(found[:, physical], wanted[:, physical], atol=1e-14)
@@ -38,7 +27,7 @@ def test_predator_prey_loses_what_crosses_the_limit():
         return [((-1, 1), 0.3 * X * Y), ((0, -1), 0.8 * Y), ((1, 0), X * (1 - X / 4))]
 
     found = dense(tj.models.predator_prey(4, 3), {"alpha": 1, "beta": 0.3, "delta": 0.8})
-    np.testing.assert_allclose(found, entrywise((5, 4), moves), atol=1e-14)
+    np.testing.assert_allclose(found, brute.generator((5, 4), moves), atol=1e-14)
     assert found.sum(axis=0).min() == pytest.approx(-0.3 * 4 * 3)
 
 
@@ -54,7 +43,7 @@ def test_rates_that_do_not_separate_and_large_changes(rate):
 
     assert model.parameters == ("k",)
     np.testing.assert_allclose(
-        dense(model, {"k": 0.6}, box={"B": (0, 5)}), entrywise((5, 6), moves)
+        dense(model, {"k": 0.6}, box={"B": (0, 5)}), brute.generator((5, 6), moves)
     )
     slope = jax.grad(lambda k: model.operator({"k": k}, box={"B": (0, 5)}).diagonal().sum())
     assert jnp.isfinite(jax.jit(slope)(0.6))
