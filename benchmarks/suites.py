@@ -1,0 +1,225 @@
+"""The suites. Each returns its rows, and adds what it finds to the list of targets."""
+
+import dataclasses
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import Row, isolated
+
+OURS = ("auto", "Laplace", "lattice", "Algorithm 2")
+PEERS = (
+    "scan, forward mode",
+    "scan, reverse mode",
+    "scan, checkpoints",
+    "dense expm",
+    "SciPy expm_multiply",
+    "diffrax",
+    "matfree",
+    "expm-unif",
+)
+FULL = "full 500 1"
+
+
+@dataclasses.dataclass
+class Run:
+    """One run of the benchmarks. It remembers measurements, so that suites can share them."""
+
+    timeout: float
+    targets: list[Row] = dataclasses.field(default_factory=list)
+    _known: dict[Any, Row] = dataclasses.field(default_factory=dict)
+
+    def once(self, job: str, *args: Any, **options: Any) -> Row:
+        if (key := (job, args, options.get("cores"))) not in self._known:
+            print(f"running {job} {args}", file=sys.stderr, flush=True)
+            self._known[key] = isolated(job, *args, **options)
+        return self._known[key]
+
+    def measure(self, contender: str, name: str, *, checked: bool = True) -> Row:
+        """A contender's row, with its error relative to max(1, |value|)."""
+        truth = self.once("contenders:truth", name) if checked else {}
+        timeout = 900 if contender in OURS else self.timeout
+        smallest = 0.0 if contender in OURS else truth.get("smallest", 0.0)
+        row = dict(self.once("contenders:measure", contender, name, smallest, timeout=timeout))
+        if "result" in row and "result" in truth:
+            found, wanted = np.array(row["result"]), np.array(truth["result"])
+            row["error"] = float(np.max(np.abs(found - wanted) / np.maximum(1, np.abs(wanted))))
+        return {"problem": name, "contender": contender, **row}
+
+    def seconds(self, contender: str, name: str) -> float:
+        return _seconds(self.measure(contender, name, checked=False))
+
+    @property
+    def unit(self) -> float:
+        """U: one value and gradient on the busy day, by Algorithm 2 on the paper's box."""
+        return self.seconds("Algorithm 2", "busy day")
+
+    def target(self, measure: str, found: float, sense: str, goal: float) -> None:
+        met = found <= goal if sense == "<=" else found >= goal
+        self.targets.append(
+            {"measure": measure, "found": found, "target": f"{sense} {goal:g}", "met": bool(met)}
+        )
+
+
+def _seconds(row: Row) -> float:
+    return row.get("seconds", float("nan"))
+
+
+def routes(run: Run) -> list[Row]:
+    """Our routes against U."""
+    auto, November = (
+        run.seconds("auto", "busy day"),
+        run.measure("auto", "November day", checked=False),
+    )
+    alone = run.once("contenders:measure", "auto", "busy day", 0.0, False)
+    run.target("busy day: U / lattice", run.unit / run.seconds("lattice", "busy day"), ">=", 50)
+    run.target("busy day: U / auto", run.unit / auto, ">=", 500)
+    run.target("busy day: value and gradient / value", auto / _seconds(alone), "<=", 2.5)
+    run.target("November day: U / auto", run.unit / _seconds(November), ">=", 5)
+    run.target("November day: peak GB", November.get("peak_bytes", np.nan) / 1e9, "<=", 1)
+    return [*(run.measure(route, "busy day") for route in OURS), November]
+
+
+def peers(run: Run) -> list[Row]:
+    """Every contender on four problems."""
+    rows = [run.measure(c, name) for name in ("Eyam", "July day", "busy day") for c in OURS + PEERS]
+    ours, *others = (run.measure(c, FULL) for c in ("Algorithm 2", *PEERS))
+    best = min(row.get("seconds", row.get("timeout", np.inf)) for row in others)
+    run.target("N = 500: best other / Algorithm 2", best / _seconds(ours), ">=", 1)
+    longer = run.measure("Algorithm 2", "full 500 4")
+    run.target(
+        "N = 500: memory at t = 4 / at t = 1", longer["peak_bytes"] / ours["peak_bytes"], "<=", 1.05
+    )
+    return [*rows, ours, *others, longer]
+
+
+def scaling(run: Run) -> list[Row]:
+    """The cost of one day against its number of events."""
+    largest = {"auto": 16384, "lattice": 4096, "Algorithm 2": 1024, "dense expm": 16}
+    largest |= {"scan, forward mode": 256, "SciPy expm_multiply": 256}
+    return [
+        run.measure(contender, f"events {events}", checked=contender in PEERS) | {"events": events}
+        for contender, most in largest.items()
+        for events in (16, 64, 256, 1024, 4096, 16384)
+        if events <= most
+    ]
+
+
+def _command(*words: str) -> Row:
+    """The command line, start to finish, with an empty compilation cache."""
+    print("running tensir-jax", *words, file=sys.stderr, flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        done = subprocess.run(
+            [
+                sys.executable,
+                "-m",
+                "tensir_jax",
+                *(w.replace("{out}", folder) for w in words),
+                "--json",
+            ],
+            env={**os.environ, "TENSIR_CACHE_DIR": f"{folder}/cache"},
+            capture_output=True,
+            text=True,
+        )
+        seconds = time.perf_counter() - began
+    row = {
+        "problem": " ".join(word for word in words[:2] if word[0] != "-"),
+        "contender": "command line",
+    }
+    if done.returncode:
+        return row | {"skipped": f"failed: {done.stderr.strip().splitlines()[-1]}"}
+    rates = [
+        x for window in json.loads(done.stdout)["windows"] for x in window["posterior"].values()
+    ]
+    return row | {"seconds": seconds, "ess": min(rate["ess_bulk"] for rate in rates)}
+
+
+def commands(run: Run) -> list[Row]:
+    """Whole posteriors."""
+    from benchmarks.problems import AUSTRIA_FILE
+
+    data = ("--data", str(AUSTRIA_FILE)) if AUSTRIA_FILE.exists() else ()
+    eyam = _command("fit", "eyam")
+    study = _command("reproduce", "--only", "study", "--out", "{out}/study", *data)
+    school = _command("fit", "boarding-school")
+    run.target("fit eyam, cold / U", _seconds(eyam) / run.unit, "<=", 2)
+    run.target("six months, cold / U", _seconds(study) / run.unit, "<=", 9)
+    run.target("six months: lowest bulk ESS", study.get("ess", np.nan), ">=", 1000)
+    run.target("fit boarding-school, cold / U", _seconds(school) / run.unit, "<=", 9)
+    return [eyam, study, school]
+
+
+def _pair(run: Run, job: str, name: str, labels: dict[str, Any]) -> list[Row]:
+    return [
+        {"problem": name, "contender": label, **run.once(job, x)} for label, x in labels.items()
+    ]
+
+
+_MODES = {"value and gradient": True, "value": False}
+
+
+def networks(run: Run) -> list[Row]:
+    """Predators and prey, many parameters, and mutual hazard networks."""
+    ways = {"Algorithm 1, full grid": True, "transient": False}
+    rows = _pair(run, "networks:predator_prey", "predator-prey, t = 4", ways)
+    run.target(
+        "predator-prey: full grid / transient", _seconds(rows[0]) / _seconds(rows[1]), ">=", 10
+    )
+    for job, name in (("hundred_parameters", "10 neurons"), ("hundred_rates", "100 SIR rates")):
+        rows += _pair(run, f"networks:{job}", name, _MODES)
+        run.target(
+            f"{name}: value and gradient / value", _seconds(rows[-2]) / _seconds(rows[-1]), "<=", 6
+        )
+    for found in run.once("networks:mutual_hazard").get("rows", []):
+        name = f"mutual hazards, {found['events']} events"
+        rows.append(
+            {
+                "problem": name,
+                "contender": "ours",
+                "compile": found["compile_seconds"],
+                "seconds": found["seconds"],
+            }
+        )
+        other = (
+            {"skipped": found["mhn_skipped"]}
+            if "mhn_skipped" in found
+            else {"seconds": found["mhn_seconds"], "error": found["gradient_difference"]}
+        )
+        rows.append({"problem": name, "contender": "mhn", **other})
+        if "speedup" in found:
+            run.target(f"{name}: mhn / ours", found["speedup"], ">=", 1)
+    return rows
+
+
+def particles(run: Run) -> list[Row]:
+    """The exact filter against enough particles for a log-likelihood with an sd of 0.1."""
+    rows = _pair(run, "particles:exact", "boarding school", _MODES)
+    count = run.once("particles:particles_needed")["particles"]
+    for library in ("pypomp", "vectorised"):
+        found = run.once("particles:particle_filter", library, count)
+        rows.append(
+            {"problem": "boarding school", "contender": f"{library}, {count:,} particles", **found}
+        )
+    best = np.nanmin([_seconds(row) for row in rows[2:]])
+    run.target(
+        "boarding school: particles / our value and gradient", best / _seconds(rows[0]), ">=", 1
+    )
+    return rows
+
+
+def devices(run: Run) -> list[Row]:
+    """The six Austrian months on one CPU core, and on two CPU devices."""
+    one, two = (run.once("networks:six_months", cores=n, devices=n) for n in (1, 2))
+    run.target("six months: one core / two devices", _seconds(one) / _seconds(two), ">=", 1.6)
+    labelled = {"one core": one, "two devices": two}
+    return [{"problem": "six months", "contender": label, **row} for label, row in labelled.items()]
+
+
+SUITES = {f.__name__: f for f in (routes, peers, scaling, commands, networks, particles, devices)}
