@@ -61,12 +61,17 @@ class Interpolator:
         return Series(np.array(list(self.terms)), np.array(list(self.terms.values())))
 
     def refine(self, tolerance: float, budget: int) -> bool:
-        """Add terms until those at the rim are below `tolerance`. False if that can't be done."""
+        """Add terms until the next ones should be below `tolerance`. False if that fails."""
         every = itertools.product(range(4), repeat=self.dimension)
         # The first few terms can vanish by symmetry, so their size is no reason to stop.
         wanted = {degrees for degrees in every if sum(degrees) <= 3}
         while True:
-            large = [degrees for degrees, weight in self.terms.items() if worst(weight) > tolerance]
+            sizes = {degrees: worst(weight) + 1e-300 for degrees, weight in self.terms.items()}
+            large = []
+            for degrees, size in sizes.items():
+                below = min((sizes[lower] for lower in _neighbours([degrees], -1)), default=size)
+                if size * np.clip(size / max(below, size), 0.03, 1) > tolerance:
+                    large.append(degrees)
             wanted = self._missing(wanted | _neighbours(large, 1))
             if not wanted:
                 return True
@@ -75,14 +80,14 @@ class Interpolator:
 
     def converge(self, tolerance: float, budget: int) -> bool:
         """Refine until the error at fresh points is below `tolerance`."""
-        rim = tolerance / 3
+        rim = tolerance / 5
         while self.refine(rim, budget):
             fresh = np.cos(np.pi * self._random.random((2 * self.dimension + 1, self.dimension)))
             self.evaluations += len(fresh)
             error = worst(self.function(fresh) - self.series(fresh))
             if error < tolerance:
                 return True
-            rim /= 2
+            rim /= 3
             if np.isnan(error) or not self._add(self._missing(_neighbours(self.terms, 1)), budget):
                 break
         return False
@@ -129,7 +134,7 @@ def _neighbours(terms: Iterable[tuple[int, ...]], step: int) -> set[tuple[int, .
 def _basis(points: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     """Points × terms."""
     size = SIZES[degrees.shape[1]]
-    basis = np.ones((len(points), len(degrees)))
+    basis = np.ones((len(points), len(degrees)), points.dtype)
     for x, degree in zip(points.T, degrees.T, strict=True):
         basis *= (chebvander(x, size - 1) @ _leja(size)[1])[:, degree]
     return basis

@@ -58,7 +58,7 @@ class Descent(NamedTuple):
 def descend(problem: Problem, point: Point, tolerance: float, max_iterations: int) -> Descent:
     """Go down until the estimated distance to the minimum is `tolerance` standard errors."""
     drift = np.zeros_like(point.position)
-    memory, previous, steps, calm = None, point, [], 0
+    memory, previous, steps, calm, stalled = None, point, [], 0, 0
     for _ in range(max_iterations):
         free = (drift == 0) & ~problem.zeroed(point)
         slope = problem.slope(point) * free
@@ -82,6 +82,10 @@ def descend(problem: Problem, point: Point, tolerance: float, max_iterations: in
             memory = None
             continue
         previous, point = point, found
+        # At a jump in the cost, or against points that fail, the steps shrink and never end.
+        stalled = stalled + 1 if -slope @ (point.position - previous.position) < 1e-3 * gain else 0
+        if stalled >= 5 and previous.cost - point.cost < 1e-4:
+            return Descent(point, bool(gain < 1e-8), drift)
         small_gain = previous.cost - point.cost < 1e-4
         steps = [*steps[-2:], point.position - previous.position] if small_gain else []
         running = _running_off(problem, point, steps)

@@ -14,6 +14,8 @@ from tensir_jax.likelihoods.base import Likelihood, Params, Solution
 from tensir_jax.status import Status
 
 _WIDENINGS = 4
+_WORTH_COMPILING = 4e5
+"""In steps of the solvers."""
 
 
 class Evaluation(NamedTuple):
@@ -36,23 +38,39 @@ class Evaluator:
 
     def __init__(self, loglik: Likelihood, space: Space) -> None:
         self.loglik, self.space = loglik, space
-        self.count = 0
         self.widened_at: list[np.ndarray] = []
         self.refusal = ""
         """Why the last window could not be widened."""
+        self.latest: Solution | None = None
+        """The last solution that could be used."""
+        self.lean = False
+        """Whether values alone come from the program that has no gradient."""
+
+    def expect(self, count: int) -> None:
+        """Choose the program for so many values, at about the cost of the latest one.
+
+        The one with the gradient is compiled already. The other runs about twice as fast, but
+        takes seconds to compile. A clock must not decide, since the two can differ in rounding.
+        """
+        self.lean = self.worth_compiling(count)
+
+    def worth_compiling(self, count: int) -> bool:
+        """Whether so many evaluations take about as long as a compilation, or longer."""
+        steps = np.sum(self.latest.steps, dtype=float) if self.latest else 0.0
+        return bool(count * steps > _WORTH_COMPILING)
 
     def __call__(
         self, values: np.ndarray, *, gradient: bool = True, widen: bool = True
     ) -> Evaluation:
         for attempt in range(_WIDENINGS + 1):
             solution, grads = self.loglik._evaluate(self.space.params(values), gradient=gradient)
-            self.count += 1
             narrow = np.any(solution.status == Status.WINDOW_TOO_SMALL)
             if not (narrow and widen and attempt < _WIDENINGS and self.widen(values)):
                 total = float(np.sum(solution.pointwise))
                 slope = np.zeros_like(values) if grads is None else self.space.join(grads)
                 usable = np.isfinite([total, *slope]).all() and np.all(solution.status == Status.OK)
                 if usable:
+                    self.latest = solution
                     return Evaluation(total, slope, solution)
                 return Evaluation(-np.inf, np.zeros_like(values), solution)
         raise AssertionError("the last attempt returns")
@@ -79,14 +97,12 @@ class Evaluator:
             batch = points[first : first + mesh.size]
             padded = np.resize(batch, (mesh.size, self.space.size))
             found = np.asarray(_one_per_device(self.loglik, self.space, padded, mesh))
-            self.count += len(batch)
             for values, row in zip(batch, found, strict=False):
                 rows.append(row if np.isfinite(row).all() else self._row(values))
         return np.array(rows)
 
     def _row(self, values: np.ndarray) -> np.ndarray:
-        # The program with the gradient is compiled already, and the one without is not.
-        found = self(values)
+        found = self(values, gradient=not self.lean)
         pointwise = np.ravel(found.solution.pointwise)
         return pointwise if np.isfinite(found.total) else np.full(pointwise.shape, np.nan)
 

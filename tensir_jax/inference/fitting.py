@@ -128,7 +128,7 @@ def _penalty(loglik: Likelihood, space: Space, l1: float) -> np.ndarray:
         raise ModelError(f"l1 must be a number, 0 or more, not {l1!r}.")
     if l1 == 0:
         return np.zeros(space.size)
-    masks = getattr(loglik, "_penalised", dict)()
+    masks = loglik._penalised()
     chosen = space.join({spec.name: masks.get(spec.name, False) for spec in space.specs})
     if not chosen.any():
         raise ModelError(
@@ -163,7 +163,7 @@ def _notes(
         )
     if not best.converged:
         failed = [status for status in obstacles[-50:] if status != Status.OK]
-        remedy = "Try another start, or raise max_iterations."
+        remedy = "Try another start, or raise max_iterations. The rates must be smooth functions."
         if failed:
             remedy = f"The likelihood failed at points close by. {failed[-1].message}"
         notes.append(f"The fit did not converge, so the result may not be the maximum. {remedy}")

@@ -52,7 +52,7 @@ def minimise(
             converged = False
             continue
         point, converged = _polish(problem, point, covariance, tolerance)
-        if origin.cost - point.cost < max(1e-6, tolerance**2):
+        if origin.cost - point.cost < max(1e-6 if converged else 1e-3, tolerance**2):
             break
         converged = False
     # A penalised entry at zero is optimal only while its gradient stays below the penalty.

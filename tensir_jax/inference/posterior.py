@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.fitting import Fit
 from tensir_jax.inference.optimum import first_usable, minimise
 from tensir_jax.likelihoods.base import Params
+
+Total = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _TOLERANCE = 0.02
 """In standard deviations. The mode only places the chains and the table."""
@@ -41,8 +43,8 @@ class Posterior:
         self.evaluate, self.terms = evaluate, terms
         self.space = dataclasses.replace(evaluate.space, low=terms.low, high=terms.high)
 
-    def problem(self, *, widen: bool = True) -> Problem:
-        """Minus the log-density and its gradient, as a problem to minimise."""
+    def problem(self, *, widen: bool = True, total: Total | None = None) -> Problem:
+        """Minus the log-density, to minimise. `total` stands in for the exact likelihood."""
         space = self.space
 
         def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -52,9 +54,9 @@ class Posterior:
                 pull = self.terms.gradient(values)
             if not np.isfinite([prior, *pull]).all():
                 return np.inf, np.zeros_like(position)
-            found = self.evaluate(values, widen=widen)
-            gradient = (found.gradient + pull) * np.exp(log_slope)
-            return -found.total - prior, -gradient - space.log_slope_gradient(position)
+            loglik, score = total(values) if total else self.evaluate(values, widen=widen)[:2]
+            gradient = (score + pull) * np.exp(log_slope)
+            return -loglik - prior, -gradient - space.log_slope_gradient(position)
 
         return Problem(cost, np.isfinite(space.low), np.zeros(space.size))
 
@@ -104,9 +106,11 @@ class Posterior:
         """Points along the axes of the mode's ellipse, and the mode's mirror images."""
         space, centre = self.space, mode.position
         axes = np.linalg.cholesky(mode.covariance).T
+        # A mode that only the nearest probes would show has a low pass, which chains can cross.
+        radii = (6.0, 18.0) if self.evaluate.worth_compiling(50) else (4.0, 9.0, 18.0)
         for direction in (*axes, *-axes):
             limit = _FARTHEST / np.abs(direction * problem.logarithmic).max(initial=1e-300)
-            for radius in (4.0, 9.0, 20.0):
+            for radius in radii:
                 yield (probe := problem.at(centre + min(radius, limit) * direction))
                 if radius >= limit or probe.cost > 150 - mode.log_density:
                     break

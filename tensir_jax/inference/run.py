@@ -1,5 +1,7 @@
 """The host's side of sampling: it starts the chains, and drives them leg by leg."""
 
+import dataclasses
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -39,6 +41,8 @@ class State(NamedTuple):
     scale: Any
     chains: Chain
     widened_at: Any
+    lean: Any
+    """As in `Evaluator`."""
     refusals: Any
     """After warm-up, the proposals at which the likelihood failed, by status."""
     positions: Any  # chains × iterations × entries
@@ -65,7 +69,8 @@ class Run:
         """Chains that start scattered around the modes, in coordinates whitened at the first."""
         options, size = self.options, self.space.size
         scale = np.linalg.cholesky(modes[0].covariance)
-        problem, starts = self.posterior.problem(), []
+        total = functools.partial(table.total, self.evaluate.space) if table else None
+        problem, starts = self.posterior.problem(total=total), []
         for number in range(options.chains):
             mode = modes[number % len(modes)]
             if mode.log_density < modes[0].log_density - 4:
@@ -94,11 +99,18 @@ class Run:
             scale=scale,
             chains=chains,
             widened_at=self._widened_at(),
+            lean=self.evaluate.lean,
             refusals=np.zeros(len(Status), int),
             positions=np.zeros((options.chains, self.iterations, size)),
             statistics=np.zeros((options.chains, self.iterations, len(STATISTICS))),
             pointwise=np.zeros((options.chains, options.draws, 0 if table else intervals)),
         )
+
+    def resume(self, state: State) -> None:
+        """Bring the likelihood to where it was when `state` was saved."""
+        self.evaluate.lean = bool(state.lean)
+        for values in state.widened_at:
+            self.evaluate.widen(values)
 
     def step(self, state: State) -> State:
         """Run one leg. The records are written in place, but only beyond `state.done`."""
@@ -153,7 +165,8 @@ class Run:
             leapfrog_steps=np.int64(options.leapfrog_steps),
             jumps=np.linalg.solve(state.scale, jumps.T).T if offsets else jumps,
         )
-        density = Density(source, self.space, self.posterior.terms, peaks[0], state.scale)
+        space = dataclasses.replace(self.space, fixed={}) if state.table else self.space
+        density = Density(source, space, self.posterior.terms, peaks[0], state.scale)
         program = Program(options.sampler, options.batched, self.key_impl, mesh)
         return density, leg, state.chains, program
 

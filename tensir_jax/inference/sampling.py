@@ -15,6 +15,7 @@ from tensir_jax.errors import StorageError, TensirWarning
 from tensir_jax.inference import diagnostics
 from tensir_jax.inference.chebyshev import SIZES
 from tensir_jax.inference.checkpoint import Checkpoint, digest
+from tensir_jax.inference.dispersion import dispersion_warning
 from tensir_jax.inference.distributions import Prior, chosen_priors, joint_terms
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.fitting import Fit
@@ -134,8 +135,7 @@ def sample_arrays(loglik: Likelihood, key: jax.Array, **given: Any) -> Draws:
             mode = posterior.mode(options.start)
             state = _begin(run, posterior.modes(mode) if space.size in SIZES else [mode], 0)
         else:
-            for values in state.widened_at:
-                posterior.evaluate.widen(values)
+            run.resume(state)
         while True:
             state = _complete(run, state, store)
             values = posterior.space.natural(state.positions[:, options.warmup :])
@@ -169,15 +169,18 @@ def sample_arrays(loglik: Likelihood, key: jax.Array, **given: Any) -> Draws:
 def _begin(run: Run, modes: list[Mode], attempt: int) -> State:
     """The state before the first step, with a table if one pays."""
     posterior, options, table = run.posterior, run.options, None
-    intervals = posterior.evaluate(posterior.space.natural(modes[0].position)).solution.pointwise
-    _require_room(options, run.space.size, intervals.size)
+    evaluate = posterior.evaluate
+    latest = evaluate.latest or evaluate(posterior.space.natural(modes[0].position)).solution
+    _require_room(options, run.space.size, latest.pointwise.size)
     if not options.exact and run.space.size in SIZES and attempt < len(_TABLE_TOLERANCES):
         # An iteration takes about four values, so a table that fails wastes a quarter at most.
         budget = min(options.chains * run.iterations, 6000)
         table = tabulate(posterior, modes, _TABLE_TOLERANCES[attempt], budget, options.mesh)
         if table is None:
             _say(options, "No small table is accurate here, so the exact likelihood is used.")
-    return run.begin(modes, table, intervals.size, attempt)
+    if table is None:
+        evaluate.expect(options.chains * options.draws)
+    return run.begin(modes, table, latest.pointwise.size, attempt)
 
 
 def _complete(run: Run, state: State, store: Checkpoint | None) -> State:
@@ -244,6 +247,10 @@ def _notes(run: Run, state: State, values: np.ndarray, stats: dict[str, np.ndarr
     default = space.join({s.name: s.name not in (run.options.prior or {}) for s in space.specs}) > 0
     flat = values.reshape(-1, space.size)
     notes += diagnostics.prior_notes(space, run.posterior.terms, default, flat)
+    if run.options.check_dispersion and (
+        note := dispersion_warning(evaluate.loglik, space.params(peaks[0]))
+    ):
+        notes.append(note)
     return notes
 
 

@@ -20,6 +20,8 @@ MAX_ERROR = 1e-6
 """In the log-likelihood, and in each interval's share of it."""
 _DROP = 20.0
 """The log-posterior on the box's faces is at least this far below its top."""
+_TYPICAL_COUNT = {1: 20, 2: 50, 3: 400}
+"""The exact values that a table takes, by dimension."""
 
 
 @jax.tree_util.register_dataclass
@@ -52,19 +54,37 @@ class Table(NamedTuple):
 
     def polynomial(self, space: Space) -> Polynomial:
         coefficients = Series(self.degrees, self.weights).total_coefficients()
-        return Polynomial(space, self.centre, np.linalg.inv(self.axes), coefficients)
+        return Polynomial(
+            dataclasses.replace(space, fixed={}),
+            self.centre,
+            np.linalg.inv(self.axes),
+            coefficients,
+        )
 
     def pointwise(self, space: Space, values: np.ndarray) -> np.ndarray:
         """Points × intervals, at natural-scale values."""
-        x = np.linalg.solve(self.axes, (space.unconstrained(values) - self.centre).T).T
-        series = Series(self.degrees, self.weights)
+        x, series = self._in_cube(space, values), Series(self.degrees, self.weights)
         return np.concatenate([series(part) for part in np.array_split(x, 1 + len(x) // 2000)])
+
+    def total(self, space: Space, values: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood at one point and its gradient, on the host. −inf outside the box."""
+        x = self._in_cube(space, values[None])
+        if not np.all(np.abs(x) <= 1):
+            return -np.inf, np.zeros_like(values)
+        # An imaginary step differentiates a polynomial to the last digit.
+        totals = Series(self.degrees, self.weights)(x + 1e-20j * np.eye(len(values))).sum(axis=1)
+        gradient = np.linalg.solve(self.axes.T, totals.imag * 1e20)
+        return totals[0].real, gradient / np.exp(space.log_slope(space.unconstrained(values)))
+
+    def _in_cube(self, space: Space, values: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.axes, (space.unconstrained(values) - self.centre).T).T
 
 
 def tabulate(
     posterior: Posterior, modes: list[Mode], tolerance: float, budget: int, mesh: Mesh | None
 ) -> Table | None:
     """A table that is within `tolerance` at fresh points, or None if `budget` values give none."""
+    posterior.evaluate.expect(_TYPICAL_COUNT[posterior.space.size])
     box = _Box(posterior, modes)
     for _ in range(8):
         centre, axes = box.frame()
@@ -165,9 +185,9 @@ class _Box:
         return near or length
 
     def _log_density(self, position: np.ndarray) -> float:
-        return self.posterior.evaluate(self.space.natural(position)).total + float(
-            self._log_prior(position)
-        )
+        evaluate = self.posterior.evaluate
+        found = evaluate(self.space.natural(position), gradient=not evaluate.lean)
+        return found.total + float(self._log_prior(position))
 
     def _log_prior(self, positions: np.ndarray) -> np.ndarray:
         inside = (self.edges[0] <= positions) & (positions <= self.edges[1])

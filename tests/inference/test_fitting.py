@@ -146,6 +146,17 @@ def test_a_maximum_behind_failing_points_is_not_passed_off_as_found(options, wor
         assert not tj.fit(counts(**options)).converged
 
 
+def test_a_jump_in_the_likelihood_ends_the_search_promptly(monkeypatch):
+    def formula(params, data):
+        return poisson(params, data) + jnp.where(params["alpha"] > 3.2, 50, 0)
+
+    calls, evaluate = [], Toy._evaluate
+    monkeypatch.setattr(Toy, "_evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k))
+    with pytest.warns(tj.TensirWarning, match="did not converge"):
+        tj.fit(dataclasses.replace(counts(), formula=formula), start={"alpha": 3.3, "beta": 7})
+    assert len(calls) < 250
+
+
 def test_a_start_that_fails_is_an_error_in_words():
     with pytest.raises(tj.SolverError, match=r"alpha = 9, beta = 1\), in interval 1.*max_steps"):
         tj.fit(counts(limit=5), start={"alpha": 9, "beta": 1})

@@ -15,7 +15,7 @@ from tensir_jax.inference.options import Options
 from tensir_jax.inference.sampling import sample_arrays
 from tensir_jax.likelihoods.base import Parameter
 from tensir_jax.priors import Gamma, Normal, Uniform
-from tests.inference.toys import Toy, assert_moments, counts, toy
+from tests.inference.toys import RATES, Toy, assert_moments, counts, poisson, toy
 
 PRIOR = {"alpha": Gamma(20, 10), "beta": Gamma(2, 1)}
 POSTERIOR = {"alpha": stats.gamma(140, scale=1 / 50), "beta": stats.gamma(302, scale=1 / 41)}
@@ -91,23 +91,37 @@ def test_new_data_and_priors_compile_nothing(monkeypatch):
         assert result.posterior["alpha"].mean() == pytest.approx(22.5, abs=0.5)
 
 
+def assert_same_draws(first, second):
+    for name, values in first.posterior.items():
+        np.testing.assert_allclose(values, second.posterior[name], rtol=1e-12)
+    np.testing.assert_allclose(first.log_likelihood, second.log_likelihood, rtol=1e-11)
+
+
+def test_both_schedules_give_the_same_draws():
+    assert_same_draws(sample(schedule="batched"), sample(schedule="sequential"))
+
+
 @pytest.mark.parametrize(
     "options",
-    [{"schedule": "batched"}, {"mesh": 2}, {"mesh": 2, "exact": True, "chains": 3}],
-    ids=["batched", "mesh", "exact mesh with a chain to spare"],
+    [{}, pytest.param({"exact": True, "chains": 3, "draws": 200}, marks=pytest.mark.slow)],
 )
-def test_schedules_and_meshes_give_the_same_draws(options):
-    if "mesh" in options:
-        options = {**options, "mesh": jax.make_mesh((2,), ("devices",))}
-    plain, result = sample(exact="exact" in options, draws=200), sample(draws=200, **options)
-    chains = options.get("chains", 4)
-    if chains != 4:
-        # The chains share their metric, so they are comparable only without that.
-        plain = sample(exact=True, draws=200, warmup=40)
-        result = sample(draws=200, warmup=40, **options)
-    for name, values in result.posterior.items():
-        np.testing.assert_allclose(values, plain.posterior[name][:chains], rtol=1e-12)
-    np.testing.assert_allclose(result.log_likelihood, plain.log_likelihood[:chains], rtol=1e-11)
+def test_a_mesh_gives_the_same_draws(options):
+    mesh = jax.make_mesh((2,), ("devices",))
+    assert_same_draws(sample(mesh=mesh, **options), sample(**options))
+
+
+def test_costly_values_come_from_the_program_without_a_gradient(monkeypatch):
+    gradients, evaluate = [], Toy._evaluate
+
+    def costly(self, params, *, gradient):
+        gradients.append(gradient)
+        solution, grads = evaluate(self, params, gradient=gradient)
+        return solution._replace(steps=solution.steps + 10**4), grads
+
+    plain = sample()
+    monkeypatch.setattr(Toy, "_evaluate", costly)
+    assert_same_draws(sample(), plain)
+    assert not any(gradients[-40:])
 
 
 def test_chains_are_not_spread_over_a_likelihood_that_is(monkeypatch):
@@ -133,6 +147,7 @@ def test_a_nuts_step_lowers_for_cuda_with_no_callback(monkeypatch, exact):
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
 
+@pytest.mark.slow
 def test_an_array_parameter_beside_a_fixed_one():
     def formula(p, data):
         return -0.5 * ((jnp.cumsum(p["mean"].ravel()) - data) / p["noise"]) ** 2
@@ -149,6 +164,17 @@ def test_an_array_parameter_beside_a_fixed_one():
     assert "mean[1, 2]" in summarize(result)
     for i, values in enumerate(result.posterior["mean"].values.reshape(-1, 6).T):
         assert_moments(values, mean[i], np.sqrt(covariance[i, i]))
+
+
+def test_a_fixed_parameter_is_kept_apart():
+    def scaled(params, data):
+        return poisson({**params, "alpha": params["alpha"] * params["scale"]}, data)
+
+    loglik = toy(scaled, counts().data, (*RATES, Parameter("scale")))
+    result = sample(loglik, fixed={"scale": 10}, prior=None)
+    assert list(result.posterior) == ["alpha", "beta"]
+    assert result.fixed == {"scale": 10}
+    assert_moments(result.posterior["alpha"], 0.3, np.sqrt(120) / 400)
 
 
 def test_a_fit_saves_the_search_for_the_mode(monkeypatch):
