@@ -28,7 +28,8 @@ def from_toml(text: str) -> Network:
     document = _parsed(text)
     version = document.get("version")
     if type(version) is not int or version < 1:
-        raise ModelError(f"A model file must start with the line: version = {VERSION}")
+        problem = "has no version that is a whole number" if document else "is empty"
+        raise ModelError(f"The file {problem}. A model starts with the line: version = {VERSION}")
     if version > VERSION:
         raise ModelError(
             f"The file is in version {min(version, 10**9)} of the format, and this release reads "

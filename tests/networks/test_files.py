@@ -125,7 +125,7 @@ def test_mistakes_are_named(path, old, new, message):
 
 def test_files_that_are_no_models(path):
     for content, message in [
-        (b"", "version = 1"),
+        (b"", "is empty"),
         (TEXT.replace("β", "b").encode("cp1252"), "Line 3 is not utf-8"),
         (codecs.BOM_UTF16_LE + b"v", "not utf-16"),
         (b"PK\x03\x04", "archive"),

@@ -286,7 +286,8 @@ def test_only_our_errors_come_out(load, text, data):
                 st.sampled_from(["", "<apply/>", "<lambda/>", "<piecewise/>", "<not/>", "<pi/>"]),
             )
         )
-        start, end = data.draw(st.sampled_from([m.span() for m in re.finditer(pattern, text)]))
+        spans = [found.span() for found in re.finditer(pattern, text)]
+        start, end = data.draw(st.sampled_from(spans or [(0, 0)]))
         text = text[:start] + new + text[end:]
     with warnings.catch_warnings(action="ignore", category=tj.TensirWarning):
         try:
