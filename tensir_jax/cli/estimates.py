@@ -1,0 +1,100 @@
+"""One window's results as plain data: what `--json` prints, and what the table is made from."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tensir_jax.inference.diagnostics import summarize
+from tensir_jax.inference.fitting import Fit
+from tensir_jax.inference.prediction import Prediction
+from tensir_jax.inference.space import Space
+from tensir_jax.inference.storage import Draws
+from tensir_jax.likelihoods.base import Likelihood, Solution
+from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
+
+_Z = 1.959963984540054
+"""A normal variable is within this many sds of its mean with probability 0.95."""
+
+
+def is_epidemic(loglik: Likelihood) -> bool:
+    """Whether beta / alpha is R0. A predator-prey model has both names too."""
+    if not isinstance(loglik, NetworkLikelihood):
+        return False
+    return {"S", "I"} <= set(loglik._model.species) and {"alpha", "beta"} <= set(loglik.parameters)
+
+
+def of_fit(best: Fit, space: Space, solution: Solution) -> dict[str, Any]:
+    routes = solution.method_names
+    # On the scale of the covariance, so that an interval stays inside its parameter's range.
+    centre, reach = (
+        space.unconstrained(space.join(best.params)),
+        _Z * np.sqrt(np.diag(best.covariance)),
+    )
+    with np.errstate(all="ignore"):
+        ends = np.stack([space.natural(centre - reach), space.natural(centre + reach)], axis=1)
+    return {
+        "loglik": best.loglik,
+        "mle": best.params,
+        "stderr": best.stderr,
+        "intervals": dict(zip(space.labels, ends, strict=True)),
+        "fixed": sorted(space.fixed),
+        "converged": best.converged,
+        "routes": {name: routes.count(name) for name in sorted(set(routes))},
+        "error_bound": np.max(solution.error_bound),
+    }
+
+
+def of_draws(draws: Draws) -> dict[str, Any]:
+    chains, length = draws.log_likelihood.shape[:2]
+    sampling = {"sampler": draws.attrs["sampler"], "chains": chains, "draws": length}
+    sampling |= {name: draws.attrs[name] for name in ("density", "table_error")}
+    sampling["divergences"] = draws.sample_stats["diverging"].sum()
+    sampling["priors"] = dict(line.split(" ~ ") for line in draws.attrs["priors"].splitlines())
+    return {"posterior": summarize(draws), "sampling": sampling}
+
+
+def of_forecast(forecast: Prediction) -> dict[str, Any]:
+    columns = {}
+    for name in forecast.columns:
+        low, high = forecast.band(name, 0.9)
+        columns[name] = {"median": forecast.band(name, 0)[0], "low": low, "high": high}
+    dates = None if forecast.dates is None else forecast.dates.astype(str)
+    return {"level": 0.9, "times": forecast.times, "dates": dates, "columns": columns}
+
+
+def reproduction_numbers(
+    loglik: NetworkLikelihood, best: Fit, fixed: Any, draws: Draws | None
+) -> dict[str, Any]:
+    """R0 with a 95% interval, for each stretch of time in which alpha and beta are constant."""
+    pieces = loglik._pieces
+    which = [np.asarray(pieces.piece.get(n, [0] * pieces.intervals)) for n in ("alpha", "beta")]
+    stretches = np.unique(np.stack(which, axis=1), axis=0)
+    free = [
+        (s.name, i) for s in loglik._specs if s.name not in fixed for i in range(math.prod(s.shape))
+    ]
+    result = {}
+    for number, (a, b) in enumerate(stretches):
+        signs = {("alpha", a): -1.0, ("beta", b): 1.0}
+        used = [free.index(entry) for entry in signs if entry in free]
+        slope = np.array([signs[free[index]] for index in used])
+        with np.errstate(all="ignore"):
+            sd = np.sqrt(slope @ best.covariance[np.ix_(used, used)] @ slope)
+            # An estimate that the data do not determine has no finite variance, and is left out.
+            ratio = np.ravel(best.params["beta"])[b] / np.ravel(best.params["alpha"])[a] + 0 * sd
+            entry = {"mle": ratio, "stderr": ratio * sd}
+            entry["interval"] = ratio * np.exp(_Z * sd * np.array([-1, 1]))
+            if draws is not None:
+                ratios = _entry(draws, "beta", b) / _entry(draws, "alpha", a)
+                entry["posterior"] = summarize(draws._replace(posterior={"R0": ratios}))["R0"]
+                entry["interval"] = np.quantile(ratios, [0.025, 0.975])
+        result["R0" if len(stretches) == 1 else f"R0[{number}]"] = entry
+    return result
+
+
+def _entry(draws: Draws, name: str, index: int) -> np.ndarray:
+    """Axes: chain, draw."""
+    shape = draws.log_likelihood.shape[:2]
+    if name in draws.fixed:
+        return np.full(shape, np.ravel(draws.fixed[name])[index])
+    return draws.posterior[name].reshape(*shape, -1)[..., index]

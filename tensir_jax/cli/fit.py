@@ -1,0 +1,65 @@
+"""`tensir-jax fit`."""
+
+from argparse import Namespace
+from typing import Any
+
+from tensir_jax.cli import console, models, specs
+from tensir_jax.cli.inputs import read_inputs
+from tensir_jax.cli.parser import given
+from tensir_jax.cli.report import report
+from tensir_jax.cli.windows import Settings, Windows
+from tensir_jax.errors import ModelError
+
+MAX_HORIZON = 10_000
+
+
+def run(args: Namespace) -> None:
+    settings = _settings(args)
+    options = {name: getattr(args, name) for name in ("out", "overwrite", "devices", "quiet")}
+    job = Windows(read_inputs(args), settings, **options)
+    result = run_windows(job, show=not args.json)
+    if args.json:
+        console.write(console.as_json("fit", result))
+    if job.folder and not args.quiet:
+        console.say(f"The results are in {job.folder.path}.")
+
+
+def run_windows(job: Windows, *, show: bool) -> dict[str, Any]:
+    """Show each window as it comes, but the last only once the result is safely saved."""
+    windows, result = [], {}
+    for window in job.results():
+        windows.append(window)
+        if len(windows) == len(job.heads):
+            result = job.finish(windows)
+        if show:
+            console.write(("\n" if len(windows) > 1 else "") + report(job.model, window))
+    return result
+
+
+def _settings(args: Namespace) -> Settings:
+    binary = models.family(args.model) in models.BINARY
+    draws = (0 if binary else 1000) if args.draws is None else args.draws
+    prior, sampling = models.chosen_priors(args.prior), None
+    if args.l1 < 0:
+        raise ModelError(f"--l1 must be 0 or more, not {args.l1:g}.")
+    if args.l1 and (not binary or draws):
+        raise ModelError("--l1 is for the maximum of mutual-hazard or glauber, without draws.")
+    if args.forecast and args.forecast > MAX_HORIZON:
+        raise ModelError(f"--forecast is {args.forecast:,} rows, and the limit is {MAX_HORIZON:,}.")
+    if draws:
+        names = "chains", "warmup", "sampler", "leapfrog_steps", "target_accept", "exact"
+        sampling = {"draws": draws, "prior": prior, **given(args, *names, "max_memory")}
+    elif prior:
+        console.warn(
+            "With --draws 0 the result is the maximum likelihood, so --prior has no effect."
+        )
+    return Settings(
+        sampling=sampling,
+        likelihood=given(args, "method", "rtol", "max_steps", "max_states", "max_memory"),
+        predicting=given(args, "max_events", "max_memory"),
+        fixed=specs.merged(args.fix, "--fix"),
+        seed=args.seed,
+        l1=args.l1,
+        horizon=args.forecast,
+        by_month=args.by is not None,
+    )

@@ -1,0 +1,167 @@
+"""From the options of `fit` to a model, its data, and how they are observed."""
+
+import inspect
+import re
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tensir_jax.cli import models, specs
+from tensir_jax.cli.parser import DATASETS, READER_OPTIONS, given
+from tensir_jax.errors import DataError, LimitError, ModelError
+from tensir_jax.likelihoods.observations import Poisson
+from tensir_jax.networks.binary import glauber, mutual_hazard
+from tensir_jax.networks.network import Network
+from tensir_jax.series import shipped
+from tensir_jax.series.reader import read_series
+from tensir_jax.series.series import Series
+
+
+class Inputs(NamedTuple):
+    model: Network
+    windows: list[Any]
+    """A series for each fit, or one table of mutations."""
+    options: dict[str, Any]
+    """For `likelihood`."""
+
+
+def read_inputs(args: Namespace) -> Inputs:
+    family = models.family(args.model)
+    if family in models.BINARY:
+        _refuse(args, family, "by", "observe", "start", "start_time", "breaks", "forecast")
+        _refuse(args, family, "population")
+    if args.by:
+        _refuse(args, "--by, which starts each month afresh", "start", "start_time", "breaks")
+    if family == "mutual-hazard":
+        return _tumours(args)
+
+    observe, start = models.chosen_observations(args.observe), specs.merged(args.start, "--start")
+    # These models take their size from the data. The others say which columns to read.
+    sized = family in (*models.EPIDEMICS, "glauber")
+    model = None if sized else models.network(args.model, args.population)
+    data = _dataset(args) if _is_dataset(args) else _file(args, model, list(observe))
+    if family == "glauber":
+        model = glauber(data.names)
+    model = model or models.network(args.model, args.population or data.population)
+    start_time = args.start_time
+    if models.family(args.data) == "boarding-school":
+        observe = observe or {"in_bed": Poisson("I")}
+        start_time = 0.0 if start_time is None else start_time
+        if not start and model.start is None and model.population and "S" in model.species:
+            start = dict.fromkeys(model.species, 0) | {"S": model.population - 1, "I": 1}
+    options = {
+        "observe": observe or None,
+        "start": {**(model.start or {}), **start} if start else None,
+        "start_time": start_time,
+        "breaks": _breaks(args),
+    }
+    windows = data.by_month() if args.by else [data]
+    if not windows:
+        raise DataError("No month has two rows, and a fit needs at least two. Leave out --by.")
+    return Inputs(model, windows, options)
+
+
+def austria(path: str | None, command: str) -> Series:
+    """The Austrian counts. If they cannot be downloaded, `command` is how to supply them."""
+    try:
+        return shipped.austria(path)
+    except DataError as error:
+        raise DataError(re.sub(r"tj\.datasets\.austria\(.*?\)", command, str(error))) from None
+
+
+def _is_dataset(args: Namespace) -> bool:
+    return models.family(args.data) in DATASETS
+
+
+def _dataset(args: Namespace) -> Series:
+    name = models.family(args.data)
+    _refuse(args, f"the built-in data set {name}", *READER_OPTIONS)
+    if name == "austria" and args.population not in (None, shipped.AUSTRIA_POPULATION):
+        _refuse(args, "austria, whose counts of S rest on its own population", "population")
+    if name == "austria":
+        data = austria(None, f"tensir-jax fit FILE --population {shipped.AUSTRIA_POPULATION}")
+    else:
+        data = shipped.eyam() if name == "eyam" else shipped.boarding_school()
+    return data.between(args.first, args.last)
+
+
+def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series:
+    options = _reader_options(args)
+    if "columns" not in options and (observed or (model and not model.population)):
+        options["columns"] = observed or list(model.species if model else ())
+    population = model.population if model else args.population
+    try:
+        return read_series(
+            args.data, first=args.first, last=args.last, population=population, **options
+        )
+    except DataError as error:
+        if "cannot be opened" in str(error) and args.data.replace("-", "").isalpha():
+            raise DataError(f"{error} The built-in data sets are {', '.join(DATASETS)}.") from None
+        raise
+
+
+def _reader_options(args: Namespace) -> dict[str, Any]:
+    options = given(args, *READER_OPTIONS)
+    if args.where:
+        options["where"] = specs.merged(args.where, "--where")
+    if args.repair:
+        options["repair"] = ",".join(args.repair)
+    if args.columns:
+        # A column's own name may hold a comma, so NAME=COLUMN is split only before another one.
+        words = [
+            part
+            for word in args.columns
+            for part in (word.split(",") if word.count("=") != 1 else [word])
+        ]
+        pairs = [(word.partition("=")[0], word.split("=", 1)[-1]) for word in words]
+        columns = specs.merged(pairs, "--columns")
+        options["columns"] = columns if any("=" in word for word in words) else list(columns)
+    return options
+
+
+def _breaks(args: Namespace) -> Any:
+    breaks = specs.merged(args.breaks, "--breaks")
+    if None in breaks and len(breaks) > 1:
+        raise ModelError("Give --breaks for all parameters at once, or by name, but not both.")
+    return breaks.get(None, breaks or None)
+
+
+def _tumours(args: Namespace) -> Inputs:
+    """A table with a row for each sample, a column of 0 and 1 for each event, and perhaps ages."""
+    from tensir_jax.series.options import Options, as_columns, as_where
+    from tensir_jax.series.source import load
+
+    what = "a table of mutations"
+    _refuse(args, what, "first", "last", "region", "where", "counts", "repair", "measurements")
+    _refuse(args, what, "day_first", "date_format", "whole_days", "decimal")
+    if _is_dataset(args):
+        raise DataError("mutual-hazard needs a file with a column of 0 and 1 for each event.")
+    defaults = {name: p.default for name, p in inspect.signature(read_series).parameters.items()}
+    options = defaults | _reader_options(args) | {"where": as_where(None), "repair": ()}
+    del options["source"]
+    wanted = options["columns"] = as_columns(options["columns"])
+    try:
+        table = load(args.data, Options(**options, mapped=False))
+        columns = dict(zip(table.header, table.columns, strict=True))
+        if len(columns) < len(table.header):
+            raise DataError("Two columns have the same name. Rename one.")
+        if wanted is None:
+            # A first column with no value twice names the samples.
+            first = table.columns[0].tolist()
+            named = len(set(first)) == len(first) > 2
+            wanted = {name: name for name in table.header[named:] if name != args.time}
+        for name in (*wanted.values(), *filter(None, [args.time])):
+            if name not in columns:
+                raise DataError(f"There is no column {name!r}. There are {', '.join(columns)}.")
+    except (DataError, LimitError) as error:
+        raise type(error)(f"{args.data}: {error}") from None
+    cells = {name: np.where(column == "", np.nan, column) for name, column in columns.items()}
+    events = {name: cells[column] for name, column in wanted.items()}
+    return Inputs(mutual_hazard(list(events)), [events], {"times": cells.get(args.time)})
+
+
+def _refuse(args: Namespace, what: str, *names: str) -> None:
+    for name in given(args, *names):
+        flag = {"first": "from", "last": "to"}.get(name, name.replace("_", "-"))
+        raise ModelError(f"--{flag} does not apply to {what}. Leave it out.")

@@ -1,0 +1,59 @@
+"""The entry point. It imports nothing slow until the arguments are known to be well formed."""
+
+import importlib
+import os
+import warnings
+from collections.abc import Sequence
+
+from tensir_jax.cli import console
+from tensir_jax.cli.parser import build_parser
+from tensir_jax.errors import TensirError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status: 0, 2 for a refusal, or 130 after Ctrl-C."""
+    args = None
+    try:
+        console.prepare()
+        try:
+            args = build_parser().parse_args(argv)
+        except SystemExit as stop:
+            console.write("")
+            return int(stop.code or 0)
+        from tensir_jax.cli import runtime
+
+        runtime.configure(getattr(args, "devices", None))
+        command = importlib.import_module(f"tensir_jax.cli.{args.command}")
+        with warnings.catch_warnings():
+            console.route_warnings()
+            command.run(args)
+    except TensirError as error:
+        console.say(f"Error: {console.with_flags(str(error))}")
+        return 2
+    except MemoryError:
+        console.say("Error: The machine ran out of memory. Ask for a smaller job.")
+        return 2
+    except BaseException as error:
+        if not _is_interrupt(error):
+            raise
+        advice = ""
+        if args is not None and args.command in ("fit", "reproduce"):
+            advice = " Run the same command again to resume."
+            advice = advice if args.out else " Nothing was saved. With --out DIR a run can resume."
+        console.say(f"Interrupted.{advice}")
+        if argv is None:
+            # JAX may still be compiling on other threads, which would crash an orderly exit.
+            os._exit(130)
+        return 130
+    return 0
+
+
+def _is_interrupt(error: BaseException | None) -> bool:
+    """Ctrl-C during an import or inside JAX can arrive wrapped in another error."""
+    seen = set()
+    while error is not None and id(error) not in seen:
+        if isinstance(error, KeyboardInterrupt):
+            return True
+        seen.add(id(error))
+        error = error.__cause__ or error.__context__
+    return False

@@ -1,0 +1,107 @@
+"""One window's results as text."""
+
+from typing import Any
+
+import numpy as np
+
+from tensir_jax.cli.console import number, table
+from tensir_jax.networks.binary import BinaryNetwork
+from tensir_jax.networks.network import Network
+
+
+def span(window: dict[str, Any]) -> str:
+    first, last = window["first"], window["last"]
+    if first is None:
+        return f"{window['rows']} samples"
+    return f"{first} to {last}" if isinstance(first, str) else f"t = {first:.12g} to {last:.12g}"
+
+
+def report(model: Network, window: dict[str, Any]) -> str:
+    """`window` is as in the JSON result, where a number that is not finite is None."""
+    name = model.name if model.name and model.name.isprintable() else "Model"
+    rows = "" if window["first"] is None else f", {window['rows']} rows"
+    population = f", population {model.population:,}" if model.population else ""
+    text = f"{name}, {span(window)}{rows}{population}\n\n"
+    if isinstance(model, BinaryNetwork) and "sampling" not in window:
+        text += _matrices(list(model.species), window["mle"])
+    else:
+        text += table(_estimates(window))
+    routes = ", ".join(f"{route} ({count})" for route, count in window["routes"].items())
+    found = "at the maximum" if window["converged"] else "where the search stopped"
+    lines = [
+        f"Log-likelihood {window['loglik']:.3f} {found}.",
+        f"Route: {routes}. Largest relative error bound: {number(window['error_bound'], 2)}.",
+    ]
+    if sampling := window.get("sampling"):
+        density = "the exact likelihood"
+        if sampling["density"] == "table":
+            density = f"a table within {sampling['table_error']:.1e} of the exact log-likelihood"
+        size = f"{sampling['chains']} x {sampling['draws']} draws"
+        lines.append(f"{sampling['sampler'].upper()}: {size}, on {density}.")
+    if squares := window.get("least_squares"):
+        fitted = ", ".join(f"{name} = {number(value)}" for name, value in squares.items())
+        lines.append(f"Least-squares fit of the ODE: {fitted}.")
+    text += "\n" + "".join(f"  {line}\n" for line in lines)
+    return text + (_forecast(window["forecast"]) if "forecast" in window else "")
+
+
+def _estimates(window: dict[str, Any]) -> list[list[str]]:
+    sampled = "sampling" in window
+    header = ["", "estimate", "std. error"]
+    header += ["post. mean", "sd", "95% interval", "ESS", "R-hat"] if sampled else ["95% interval"]
+    rows = [header]
+    for name, values in window["mle"].items():
+        errors = np.array(window["stderr"][name], float)
+        for index, value in np.ndenumerate(np.array(values, float)):
+            label, error = f"{name}{list(index) if index else ''}", errors[index]
+            if name in window["fixed"]:
+                rows.append([label, number(value), "fixed"])
+                continue
+            remark = number(error, 3) if np.isfinite(error) else "not identified"
+            rows.append([label, number(value), remark])
+            if sampled:
+                rows[-1] += _posterior(window["posterior"][label])
+            else:
+                rows[-1].append(_interval(*window["intervals"][label]))
+    for label, entry in window.get("r0", {}).items():
+        rows.append([f"{label} = beta/alpha", number(entry["mle"]), number(entry["stderr"], 3)])
+        rows[-1] += _posterior(entry["posterior"]) if sampled else [_interval(*entry["interval"])]
+    return [row + [""] * (len(header) - len(row)) for row in rows]
+
+
+def _posterior(summary: dict[str, Any]) -> list[str]:
+    ends, size, r_hat = summary["quantiles"], summary["ess_bulk"], summary["r_hat"]
+    return [
+        number(summary["mean"]),
+        number(summary["sd"], 3),
+        _interval(ends["0.025"], ends["0.975"]),
+        "-" if size is None or r_hat is None else f"{size:.0f}",
+        "-" if r_hat is None else f"{r_hat:.3f}",
+    ]
+
+
+def _interval(low: float | None, high: float | None) -> str:
+    return "-" if low is None or high is None else f"{number(low)} to {number(high)}"
+
+
+def _matrices(names: list[str], estimates: dict[str, Any]) -> str:
+    """Entry (i, j) is the effect of j on i."""
+    header, blocks = [""], []
+    for name, values in estimates.items():
+        blocks.append(np.array(values, float).reshape(len(names), -1))
+        header += names if np.ndim(values) == 2 else [name]
+    rows = zip(names, np.hstack(blocks), strict=True)
+    return table(
+        [header, *([name, *(f"{x:.2f}" if x else "." for x in row)] for name, row in rows)]
+    )
+
+
+def _forecast(forecast: dict[str, Any]) -> str:
+    rows = [["forecast"]]
+    rows += [[date] for date in forecast["dates"] or [f"t = {t:.12g}" for t in forecast["times"]]]
+    for name, column in forecast["columns"].items():
+        rows[0] += [f"{name}, median", "90% interval"]
+        for index, row in enumerate(rows[1:]):
+            ends = column["low"][index], column["high"][index]
+            row += [number(column["median"][index]), _interval(*ends)]
+    return "\n" + table(rows)

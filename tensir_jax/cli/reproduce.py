@@ -1,0 +1,72 @@
+"""`tensir-jax reproduce`: the paper's study of Austria, and its two illustrations."""
+
+import datetime
+from argparse import Namespace
+from typing import Any
+
+from tensir_jax import plot
+from tensir_jax.cli import console
+from tensir_jax.cli.fit import run_windows
+from tensir_jax.cli.folder import Folder, save_figure
+from tensir_jax.cli.inputs import Inputs, austria
+from tensir_jax.cli.parser import PARTS
+from tensir_jax.cli.windows import Settings, Windows
+from tensir_jax.errors import DataError
+from tensir_jax.inference.distributions import LogUniform
+from tensir_jax.networks.builtin import sir
+from tensir_jax.plot.dynamics import illustration
+from tensir_jax.series.series import Series
+from tensir_jax.series.shipped import AUSTRIA_POPULATION
+
+FIRST, LAST = "2020-03-01", "2020-09-01"
+_FIGURES = {
+    "study": ["timeline.png", "posteriors.png"],
+    "sir": ["sir.png"],
+    "predator-prey": ["predator-prey.png"],
+}
+
+
+def run(args: Namespace) -> None:
+    parts = [part for part in PARTS if part in (args.only or PARTS)]
+    figures = [name for part in parts for name in _FIGURES[part]]
+    folder = Folder(args.out, {"command": "reproduce"}, figures, args.overwrite)
+    result: dict[str, Any] = {"windows": []}
+    study = _study(args, folder) if "study" in parts else None
+    folder.claim()
+    if study is not None:
+        data, job = study
+        result = run_windows(job, show=not args.json)
+        _draw_study(data, job, result["windows"], folder)
+    for part in parts:
+        if part != "study":
+            if not args.quiet:
+                console.say(f"Drawing the illustration {part}.")
+            save_figure(illustration(part), folder.path / _FIGURES[part][0])
+    paths = [str(folder.path / name) for name in figures]
+    if args.json:
+        console.write(console.as_json("reproduce", result | {"figures": paths}))
+    else:
+        console.write("\nFigures:\n" + "".join(f"  {path}\n" for path in paths))
+
+
+def _study(args: Namespace, folder: Folder) -> tuple[Series, Windows]:
+    data = austria(args.data, "tensir-jax reproduce --data FILE").between(FIRST, LAST)
+    if (data._stamp(0), data._stamp(-1)) != (FIRST, LAST):
+        raise DataError(
+            f"The study needs the days from {FIRST} to {LAST}, and {args.data} has "
+            f"{data._stamp(0)} to {data._stamp(-1)} of those."
+        )
+    # The paper's authors took each log-rate as uniform between log 0.01 and 0.
+    prior = {"alpha": LogUniform(0.01, 1), "beta": LogUniform(0.01, 1)}
+    settings = Settings({"draws": 1000, "prior": prior}, seed=args.seed, by_month=True, study=True)
+    inputs = Inputs(sir(AUSTRIA_POPULATION), data.by_month(), {})
+    options = {name: getattr(args, name) for name in ("overwrite", "devices", "quiet")}
+    return data, Windows(inputs, settings, out=folder.path / "study", **options)
+
+
+def _draw_study(data: Series, job: Windows, windows: list[dict[str, Any]], folder: Folder) -> None:
+    titles = [f"{datetime.date.fromisoformat(window['first']):%B %Y}" for window in windows]
+    draws = {title: job.posterior(index) for index, title in enumerate(titles)}
+    crosses = {title: w["least_squares"] for title, w in zip(titles, windows, strict=True)}
+    save_figure(plot.timeline(data), folder.path / "timeline.png")
+    save_figure(plot.posteriors(draws, crosses=crosses), folder.path / "posteriors.png")

@@ -1,0 +1,85 @@
+"""JAX's settings for a command: precision, devices and the compilation cache."""
+
+import contextlib
+import importlib
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import jax
+from jax.sharding import Mesh
+
+from tensir_jax.errors import ModelError
+
+
+def configure(devices: int | None) -> None:
+    """Call it before anything starts a back end."""
+    jax.config.update("jax_enable_x64", True)
+    if (folder := cache_folder()) is not None:
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ
+    chosen |= "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if devices is not None or not chosen:
+        # It raises if a back end runs already, as when another program calls `main`.
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", devices or cores())
+
+
+def cache_folder() -> str | None:
+    """Where compiled programs are kept, or None if that is turned off or cannot be written."""
+    folder = os.environ.get("TENSIR_CACHE_DIR")
+    if folder is None and os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return os.environ["JAX_COMPILATION_CACHE_DIR"]
+    if folder is None:
+        import platformdirs
+
+        folder = str(platformdirs.user_cache_path("tensir-jax") / "jax")
+    if not folder:
+        jax.config.update("jax_compilation_cache_dir", None)
+        return None
+    try:
+        # The cache holds code that is run, so nobody else may write to it.
+        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return None
+    return folder
+
+
+def cores() -> int:
+    """The cores that this process may run on."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def mesh(devices: int | None, jobs: int) -> Mesh | None:
+    """The devices to use, but no more than there are intervals or chains to give them."""
+    found = jax.devices()
+    if devices is not None and devices > len(found):
+        raise ModelError(f"--devices is {devices}, but JAX finds only {len(found)}.")
+    chosen = found[: min(devices or len(found), jobs)]
+    return Mesh(chosen, ("devices",)) if len(chosen) > 1 else None  # pyright: ignore
+
+
+@contextlib.contextmanager
+def importing(modules: Sequence[str]) -> Iterator[None]:
+    """Import modules on another thread while the block compiles, which releases the GIL.
+
+    The block must not use them: two threads in one circular import may see half a module.
+    """
+
+    def load() -> None:
+        for name in modules:
+            # Whatever goes wrong will do so again, and be reported, where the module is needed.
+            with contextlib.suppress(Exception):
+                importlib.import_module(name)
+
+    thread = threading.Thread(target=load, daemon=True)
+    thread.start()
+    try:
+        yield
+    except Exception:
+        thread.join()
+        raise
+    thread.join()

@@ -1,0 +1,289 @@
+"""Fit and sample each window of the data, and keep each as soon as it is finished."""
+
+import dataclasses
+import shutil
+import sys
+import warnings
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from tensir_jax.cli import console, estimates, runtime
+from tensir_jax.cli.folder import Folder, save_figure
+from tensir_jax.cli.inputs import Inputs
+from tensir_jax.cli.report import span
+from tensir_jax.errors import LimitError, TensirError, TensirWarning
+from tensir_jax.inference.checkpoint import digest
+from tensir_jax.inference.dispersion import dispersion_warning
+from tensir_jax.inference.distributions import chosen_priors, joint_terms
+from tensir_jax.inference.evaluator import Evaluator
+from tensir_jax.inference.fitting import Fit, fit
+from tensir_jax.inference.options import Options
+from tensir_jax.inference.predictive import forecast, predict
+from tensir_jax.inference.sampling import _require_room, sample_arrays
+from tensir_jax.inference.space import Space
+from tensir_jax.inference.storage import Draws, load_draws, save_draws
+from tensir_jax.likelihoods.build import likelihood
+from tensir_jax.networks.binary import BinaryNetwork
+from tensir_jax.series.series import Series
+
+_PLOTTED_PATHS = 200
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """All that a run depends on, other than its model and its data."""
+
+    sampling: dict[str, Any] | None
+    """For `sample`, or None for the maximum alone."""
+    likelihood: dict[str, Any] = dataclasses.field(default_factory=dict)
+    predicting: dict[str, Any] = dataclasses.field(default_factory=dict)
+    fixed: dict[str, float] = dataclasses.field(default_factory=dict)
+    seed: int = 0
+    l1: float = 0.0
+    horizon: int | None = None
+    by_month: bool = False
+    study: bool = False
+    """Whether to add the least-squares fit, and leave the figures to the caller."""
+
+
+class Windows:
+    """Making one checks the data, the options and the folder. `results` does the long work."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        settings: Settings,
+        *,
+        out: str | Path | None,
+        overwrite: bool,
+        devices: int | None,
+        quiet: bool,
+    ) -> None:
+        self.model, self.data, options = inputs
+        self.settings, self.quiet, self.draws = settings, quiet, {}
+        self.binary = isinstance(self.model, BinaryNetwork)
+        chains = Options(**settings.sampling or {}).chains
+        self.mesh = runtime.mesh(devices, max(chains, *(_rows(data) - 1 for data in self.data)))
+        self.heads = [_head(data) for data in self.data]
+        self.logliks = [self._checked(index, options) for index in range(len(self.data))]
+        self.folder = None
+        if out is not None:
+            files = [name for index in range(len(self.data)) for name in self._files(index)]
+            self.folder = Folder(out, self._identity(options), [*files, "result.json"], overwrite)
+
+    def results(self) -> Iterator[dict[str, Any]]:
+        """Each window's results as plain data, in turn."""
+        if self.folder:
+            self.folder.claim()
+        first = True
+        for index, head in enumerate(self.heads):
+            if (window := self._stored(index)) is not None:
+                self._say(index, "finished earlier.")
+            else:
+                try:
+                    window, first = head | self._run(index, first), False
+                except TensirError as error:
+                    raise self._located(index, error) from None
+            for note in window["warnings"]:
+                console.warn(f"{span(head)}: {note}" if self.settings.by_month else note)
+            yield window
+
+    def finish(self, windows: list[dict[str, Any]]) -> dict[str, Any]:
+        """Save the whole result, and return it."""
+        result = {"model": self.model.name, "population": self.model.population, "windows": windows}
+        if self.folder:
+            self.folder.write("result.json", console.as_json("fit", result))
+            self.folder.finish()
+        return result
+
+    def posterior(self, index: int) -> Any:
+        """A window's draws, from this run or from the one that it resumed."""
+        return self.draws.get(index) or load_draws(self._path(index, "draws.nc"))
+
+    def _checked(self, index: int, options: dict[str, Any]) -> Any:
+        data, settings = self.data[index], self.settings
+        hidden = any(options.get(name) is not None for name in ("observe", "start", "start_time"))
+        spread = not (self.binary or hidden or _has_gaps(self.model.species, data))
+        try:
+            mesh = self.mesh if spread else None
+            loglik = likelihood(self.model, data, mesh=mesh, **options, **settings.likelihood)
+        except TensirError as error:
+            raise self._located(index, error) from None
+        space = Space.of(loglik, settings.fixed)
+        if settings.sampling is not None:
+            joint_terms(space, chosen_priors(loglik._specs, space, settings.sampling["prior"]))
+            _require_room(Options(**settings.sampling), space.size, _rows(data))
+        return loglik
+
+    def _run(self, index: int, first: bool) -> dict[str, Any]:
+        loglik, settings = self.logliks[index], self.settings
+        space, key = Space.of(loglik, settings.fixed), jax.random.key(settings.seed)
+        evaluate, draws = Evaluator(loglik, space), None
+        with warnings.catch_warnings(record=True) as caught:
+            if first:
+                self._say(index, "compiling.")
+                start = space.natural(next(evaluate.starts(space, None)))
+                with runtime.importing(self._slow_modules()):
+                    evaluate(start, widen=False)
+            self._say(index, "fitting.")
+            errors = not self.binary or settings.sampling is not None
+            best = fit(loglik, fixed=settings.fixed, l1=settings.l1, stderr=errors)
+            window = estimates.of_fit(best, space, evaluate(space.join(best.params)).solution)
+            loglik = evaluate.loglik
+            if settings.sampling is None:
+                notes, window["posterior"] = [dispersion_warning(loglik, best.params)], None
+            else:
+                draws = self._sample(index, loglik, key, best)
+                notes, window = draws.warnings, window | estimates.of_draws(draws)
+            if estimates.is_epidemic(loglik):
+                window["r0"] = estimates.reproduction_numbers(loglik, best, space.fixed, draws)
+            window |= self._extras(index, loglik, key, best, draws)
+        notes = [*(str(w.message) for w in caught if w.category is TensirWarning), *notes]
+        window["warnings"] = list(dict.fromkeys(map(console.with_flags, filter(None, notes))))
+        window = console.plain(window)
+        if self.folder:
+            # Last, because this file says that the window is finished.
+            record = {"command": self.folder.digest, "window": self.heads[index] | window}
+            self.folder.write(self._name(index, "window.json"), console.as_json("window", record))
+            for checkpoint in self._path(index, "").glob("checkpoint-" + "[0-9a-f]" * 16 + "-*"):
+                shutil.rmtree(checkpoint, ignore_errors=True)
+        return window
+
+    def _sample(self, index: int, loglik: Any, key: jax.Array, best: Fit) -> Draws:
+        checkpoint = None
+        if self.folder:
+            # The likelihood's arrays are laid out by device, so each count has its own checkpoint.
+            name = f"checkpoint-{self.folder.digest}-{self.mesh.size if self.mesh else 1}"
+            checkpoint = self._path(index, name)
+        self._say(
+            index, "resuming." if checkpoint and any(checkpoint.glob("*.npz")) else "sampling."
+        )
+        progress = not self.quiet and sys.stderr is not None and sys.stderr.isatty()
+        options = {"fixed": self.settings.fixed, "start": best, "progress": progress}
+        options |= {"mesh": self.mesh, "checkpoint": checkpoint, **(self.settings.sampling or {})}
+        draws = sample_arrays(loglik, key, **options)
+        if self.folder:
+            save_draws(draws, self._path(index, "draws.nc"), overwrite=True)
+        if self.settings.study:
+            self.draws[index] = draws
+        return draws
+
+    def _extras(
+        self, index: int, loglik: Any, key: jax.Array, best: Fit, draws: Draws | None
+    ) -> dict[str, Any]:
+        """The least-squares fit, the forecast and the figures."""
+        settings, ahead, found = self.settings, None, {}
+        if settings.study:
+            from tensir_jax.dynamics.deterministic import least_squares
+
+            return {"least_squares": least_squares(self.model, self.data[index]).params}
+        keys = (
+            [jax.random.fold_in(key, n) for n in (1, 2)] if settings.horizon or self.folder else []
+        )
+        if settings.horizon:
+            self._say(index, "forecasting.")
+            options = {"horizon": settings.horizon, **settings.predicting}
+            ahead = forecast(loglik, draws or best, keys[0], **options)
+            found["forecast"] = estimates.of_forecast(ahead)
+        if self.folder is None:
+            return found
+        from tensir_jax import plot
+
+        self._say(index, "drawing.")
+        if draws is not None:
+            figure = plot.posterior(draws, r0=estimates.is_epidemic(loglik))
+            save_figure(figure, self._path(index, "posterior.png"))
+        if self.binary:
+            save_figure(plot.matrix(self.model, best), self._path(index, "matrix.png"))
+            return found
+        try:
+            options = {"paths": _PLOTTED_PATHS, **settings.predicting}
+            check = predict(loglik, draws or best, keys[1], **options)
+            figure = plot.prediction(check, ahead, names=list(check.columns)[:12])
+        except LimitError as error:
+            warnings.warn(f"The plot shows the data alone. {error}", TensirWarning, stacklevel=1)
+            figure = plot.series(self.data[index], names=self.data[index].names[:12])
+        save_figure(figure, self._path(index, "prediction.png"))
+        return found
+
+    def _slow_modules(self) -> list[str]:
+        sampled, modules = self.settings.sampling is not None, ["optax"]
+        modules += ["blackjax", "scipy.special", "tqdm"] if sampled else []
+        modules += ["matplotlib.figure"] if self.folder else []
+        modules += ["xarray", "h5netcdf"] if self.folder and sampled else []
+        return modules + (["diffrax"] if self.settings.study else [])
+
+    def _identity(self, options: dict[str, Any]) -> dict[str, Any]:
+        settings, loglik = self.settings, self.logliks[0]
+        sampling = dict(settings.sampling or {"draws": 0})
+        sampling.pop("max_memory", None)
+        tables = [
+            (data.times, data.columns) if isinstance(data, Series) else data for data in self.data
+        ]
+        numbers = jax.tree.map(lambda x: np.asarray(x, float), (tables, options.get("times")))
+        return {
+            "release": version("tensir-jax"),
+            "model": digest(loglik._fingerprint(), repr(self.model.population)),
+            "data": digest(numbers, repr(self.heads)),
+            **{name: options.get(name) for name in ("start", "start_time", "breaks")},
+            "prior": {name: repr(p) for name, p in sorted(sampling.pop("prior", {}).items())},
+            **sampling,
+            "fix": dict(sorted(settings.fixed.items())),
+            "seed": settings.seed,
+            "l1": settings.l1,
+            "forecast": settings.horizon,
+            "by": "month" if settings.by_month else None,
+            "command": "reproduce" if settings.study else "fit",
+        }
+
+    def _files(self, index: int) -> list[str]:
+        sampled, names = self.settings.sampling is not None, ["window.json"]
+        names += ["draws.nc"] if sampled else []
+        if not self.settings.study:
+            names += ["posterior.png"] if sampled else []
+            names += ["matrix.png" if self.binary else "prediction.png"]
+        return [self._name(index, name) for name in names]
+
+    def _stored(self, index: int) -> dict[str, Any] | None:
+        folder = self.folder
+        if folder is None or not all((folder.path / name).is_file() for name in self._files(index)):
+            return None
+        record = folder.read(self._name(index, "window.json"), "window") or {}
+        return record.get("window") if record.get("command") == folder.digest else None
+
+    def _name(self, index: int, name: str) -> str:
+        return f"{self.heads[index]['first'][:7]}/{name}" if self.settings.by_month else name
+
+    def _path(self, index: int, name: str) -> Path:
+        assert self.folder is not None
+        return self.folder.path / self._name(index, name)
+
+    def _located(self, index: int, error: TensirError) -> TensirError:
+        return (
+            type(error)(f"{span(self.heads[index])}: {error}") if self.settings.by_month else error
+        )
+
+    def _say(self, index: int, text: str) -> None:
+        if not self.quiet:
+            count = f"[{index + 1}/{len(self.heads)}] " if len(self.heads) > 1 else ""
+            console.say(f"{count}{span(self.heads[index])}: {text}")
+
+
+def _rows(data: Any) -> int:
+    return len(data if isinstance(data, Series) else next(iter(data.values())))
+
+
+def _head(data: Any) -> dict[str, Any]:
+    first, last = (data._stamp(0), data._stamp(-1)) if isinstance(data, Series) else (None, None)
+    return {"first": first, "last": last, "rows": _rows(data)}
+
+
+def _has_gaps(species: Any, data: Series) -> bool:
+    """Whether some row has one count and not another, which needs the filter."""
+    gaps = np.array([np.isnan(data[name]) for name in species if name in data])
+    return bool(np.any(gaps.any(axis=0) & ~gaps.all(axis=0)))
