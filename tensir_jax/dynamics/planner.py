@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from tensir_jax.dynamics.boxes import Plan, Room, require_room, volume
 from tensir_jax.dynamics.segment import SERIES_SHARE, Box, Grid, Track
 from tensir_jax.dynamics.steering import Steering
-from tensir_jax.dynamics.stencil import Patch, moved
+from tensir_jax.dynamics.stencil import Patch, layout, moved, padded
 from tensir_jax.errors import LimitError, SolverError
 from tensir_jax.status import Status
 
@@ -41,8 +41,10 @@ class Planner:
         self.origin = start[room.free]
         self.laws = [np.ones((1,) * len(room.free)) for _ in params]
         self.exits = Patch(room.space, start, self.origin, self.laws[0].shape, params[-1]).exits
-        self.dropped, self.crossed = np.zeros(len(params)), 0.0
-        self.steps, self.work, self.kept, self.peak, self.fresh = 0, 0.0, 0, 0.0, True
+        self.dropped, self.crossed, self.lengths = np.zeros(len(params)), 0.0, set()
+        self.steps = self.tried = self.kept = 0  # Steps that count, all steps, and stored cells.
+        self.work = self.peak = 0.0
+        self.fresh = True
 
     def run(self, gaps: np.ndarray) -> tuple[Track, Plan]:
         """The law after each gap of time, and the segments that led there."""
@@ -59,7 +61,7 @@ class Planner:
             while True:
                 ahead = max(left + later[index], 1e-100)
                 share = max(min(self.steering.pace, left) / ahead, 1 / (200 + len(gaps) - index))
-                budget = (0.9 * self.options.tol - self.dropped.max()) * min(share, 0.5)
+                budget = self._unspent * min(share, 0.5)
                 box, dt = self._segment(left, ahead, budget)
                 needed = tuple(map(tuple, box.window[:, self.room.free].tolist()))
                 segments.append((needed, float(box.cap), index, dt / gap if gap else 1.0))
@@ -74,44 +76,49 @@ class Planner:
         track = Track(p, *map(np.array, list(zip(*rows, strict=True))[1:]))
         ranges, caps, indices, shares = zip(*segments, strict=True)
         planned = tuple(float(self.params[-1][name]) for name in model.parameters)
-        lengths = tuple(self.steering.lengths)
-        return track, Plan(ranges, caps, indices, shares, planned, self.work, lengths)
+        return track, Plan(ranges, caps, indices, shares, planned, self.work, tuple(self.lengths))
+
+    @property
+    def _unspent(self) -> float:
+        return 0.9 * self.options.tol - self.dropped.max()
 
     @property
     def _memory(self) -> tuple[float, int]:
         return self.options.max_memory, self.options.devices
 
     def _segment(self, left: float, ahead: float, budget: float) -> tuple[Box, float]:
-        """Advance by up to `left`, and lose no more than `budget`."""
+        """Advance by up to `left`, and aim to lose less than `budget`."""
         steering, room = self.steering, self.room
         sides = 2 * len(room.free) + 1
-        small = 0.2 * budget / sides
+        small = 0.4 * budget / sides
         edges = self._edges(small)
-        dt = steering.duration(edges, left, ahead)
+        dt = steering.duration(edges, left)
         while True:
-            box, patch, length = self._choose(edges, dt, ahead)
+            box, patch = self._choose(edges, dt, ahead)
             found, dropped, steps = [], [], 0
             for p, params in zip(self.laws, self.params, strict=True):
                 p, cut = moved(p, self.origin - box.origin, patch.dims)
-                series = dt, SERIES_SHARE * budget, length, self.options.mesh
+                series = dt, SERIES_SHARE * budget, self.options.mesh
                 passage, taken = patch.passage(box, p, params, *series)
                 found.append(passage)
                 dropped.append(cut + passage.stuck.sum())
-                self.work += float(taken) * length
+                self.work += float(taken) * padded(p.size)
+                self.tried += taken
                 steps = steps or taken
-            if found[0].invalid > budget / 2:
+            if found[0].invalid > budget:
                 raise SolverError(Status.INVALID_RATE.message)
             dropped[0] += found[0].invalid
             stuck, window = sum(f.stuck for f in found), box.window[:, room.free]
             losses = _losses(stuck, window - box.origin, patch.exits > box.cap)
-            if max(dropped) <= budget:
+            # To redo a segment costs more than to take from the budget of the later ones.
+            if max(dropped) <= min(5 * budget, 0.9 * self._unspent):
                 break
             used = np.append(window * [[-1], [1]], math.log(box.cap + steering.floor))
             excess = losses / budget * 4 * sides
             if excess[-1] > 1:
                 wanted = _highest(patch.exits, stuck, small) + steering.floor
                 used[-1] = max(used[-1], math.log(wanted))
-            if max(dropped) > 1e-5 and box.cap * dt > 100:
+            if max(dropped) > min(1e-5 + 1e3 * budget, 0.01) and box.cap * dt > 100:
                 steering.pace = dt = dt / 4
             steering.failed(edges, used, dt, excess)
         self.laws, self.origin, self.exits = [f.p for f in found], box.origin, patch.exits
@@ -119,35 +126,32 @@ class Planner:
         self.crossed += float(found[0].crossed)
         self.steps += steps
         self.fresh &= box.cap * dt < 1
-        steering.passed(edges, self._edges(small), dt, losses < 0.5 * budget / sides)
+        steering.passed(edges, self._edges(small), dt, losses < budget / sides)
         return box, dt
 
-    def _choose(self, edges: np.ndarray, dt: float, ahead: float) -> tuple[Box, Patch, int]:
-        """The next box, its rates, and the length of the arrays that hold it."""
+    def _choose(self, edges: np.ndarray, dt: float, ahead: float) -> tuple[Box, Patch]:
+        """The next box, and its rates."""
         steering, room = self.steering, self.room
         needed, cap = steering.target(edges, dt)
-        length = steering.length(edges, volume(room.sizes(needed)), ahead)
-        require_room(room.space.model, length, self.kept, False, *self._memory)
-        wider = steering.filled(edges, dt, length)
+        require_room(room.space.model, volume(room.sizes(needed)), self.kept, False, *self._memory)
+        wider = steering.widened(edges, dt)
         dims = tuple(map(int, room.sizes(wider)))
+        cells = volume(dims)
         box = room.place(wider, dims, cap)
         patch = Patch(room.space, self.start, box.origin, dims, self.params[-1])
         if self.fresh:  # A single state says nothing of its neighbours' rates.
             low, high = (needed - box.origin).astype(int)
             cap = max(cap, 1.01 * patch.exits[tuple(map(slice, low, high + 1))].max())
         top = 1.01 * float(patch.exits.max())
-        cap = top if top * dt * length < _TRIVIAL and top < 10 * cap else min(cap, top)
-        rate = min(math.exp(edges[-1]) - steering.floor, cap)
-        self._require_time(rate, cap * dt, ahead, length)
-        if length not in steering.lengths:
-            steering.lengths.append(length)
-        return box._replace(cap=cap), patch, length
+        self._require_time(min(cap, top), dt, ahead, cells)
+        cap = top if top * dt * cells < _TRIVIAL and top < 10 * cap else min(cap, top)
+        self.lengths.add(layout(cells)[0])
+        return box._replace(cap=cap), patch
 
-    def _require_time(self, rate: float, mean: float, ahead: float, cells: int) -> None:
+    def _require_time(self, rate: float, dt: float, ahead: float, cells: float) -> None:
         self.peak = max(self.peak, rate)
-        steps = mean
-        if (self.steps > _PATIENCE[0] or self.work > _PATIENCE[1]) and rate > 0.9 * self.peak:
-            steps = max(mean, rate * ahead)
+        patient = self.tried < _PATIENCE[0] and self.work < _PATIENCE[1]
+        steps = rate * (dt if patient or rate < 0.9 * self.peak else ahead)
         for name, more, done, unit in (
             ("max_steps", 1, self.steps, "steps"),
             ("max_work", cells, self.work, "steps times states"),
@@ -155,7 +159,7 @@ class Planner:
             if done + more * steps > (limit := getattr(self.options, name)):
                 raise LimitError(
                     f"At {rate:.3g} events in a unit of time, on {cells:.3g} states, the law needs "
-                    f"about {done + more * max(steps, rate * ahead):.3g} {unit}, and the limit is "
+                    f"about {done + more * rate * ahead:.3g} {unit}, and the limit is "
                     f"{limit:.3g}. Check the parameters and the unit of time, and that no count "
                     f"explodes, or raise {name}."
                 )

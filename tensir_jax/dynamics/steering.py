@@ -9,11 +9,10 @@ import math
 
 import numpy as np
 
-from tensir_jax.dynamics.boxes import Room, rung, volume
+from tensir_jax.dynamics.boxes import Room, volume
 
-_COMPILE = 5e7
-"""The cells times steps that it is worth wasting to save one compilation."""
-_SHORTEST = 1024
+_CHEAP = 3e6
+"""Up to this many cells times steps, a box is wider than it needs to be."""
 _CALL = 5e5
 """The fixed cost of a segment, in the same unit."""
 _LONGEST = 1e5
@@ -26,13 +25,13 @@ def steps_for(mean: float) -> float:
 
 
 class Steering:
-    """The speed of each side, a cushion learnt from failures, and the array lengths used so far."""
+    """The speed of each side, and a cushion that is learnt from failures."""
 
     def __init__(self, room: Room, rates: np.ndarray, horizon: float) -> None:
-        self.room, self.lengths = room, []
+        self.room, self.started = room, False
         self.floor = 0.1 / horizon  # Added to a rate before its logarithm is taken.
         self.pace = min(30 / (rates.sum() + self.floor), horizon)
-        self.jump = np.append(room.jumps, 0.02)
+        self.jump = np.append(room.jumps, 0.005)
         changes = room.space.changes
         drift = self.pace * rates @ changes
         spread = 7 * np.sqrt(self.pace * rates @ changes**2)
@@ -49,40 +48,31 @@ class Steering:
         sides = edges + self.margins(edges, dt)
         return self._range(sides), max(math.exp(min(sides[-1], 700)) - self.floor, 0.0)
 
-    def filled(self, edges: np.ndarray, dt: float, length: int) -> np.ndarray:
-        """A wider range than `target` gives, if an array of this length has room for it."""
-        margins = self.margins(edges, dt)
-        ranges = (self._range(edges + more * margins) for more in (4, 3, 2, 1.5, 1.25, 1.1, 1))
-        return next(found for found in ranges if volume(self.room.sizes(found)) <= length)
+    def widened(self, edges: np.ndarray, dt: float) -> np.ndarray:
+        """The range of `target`, and more where that costs next to nothing."""
+        (needed, cap), margins = self.target(edges, dt), self.margins(edges, dt)
+        cells = min(_CHEAP / steps_for(cap * dt), 4 * volume(self.room.sizes(needed)) + 512)
+        ranges = (self._range(edges + more * margins) for more in (4, 3, 2, 1.5))
+        return next((found for found in ranges if volume(self.room.sizes(found)) <= cells), needed)
 
-    def duration(self, edges: np.ndarray, gap: float, ahead: float) -> float:
+    def duration(self, edges: np.ndarray, gap: float) -> float:
         """The length of the segment that costs least for each unit of time."""
 
         def cost(dt: float) -> float:
             needed, cap = self.target(edges, dt)
-            length = self.length(edges, volume(self.room.sizes(needed)), ahead)
-            return (length * (steps_for(cap * dt) + 30) + _CALL) / dt
+            return (volume(self.room.sizes(needed)) * (steps_for(cap * dt) + 30) + _CALL) / dt
 
         if gap == 0:
             return 0.0
         longest = _LONGEST / math.exp(edges[-1])
-        factors = (0.5, 0.7, 1, 1.4, 2, 3) if self.lengths else (1,)
+        factors = (0.5, 0.7, 1, 1.4, 2, 3) if self.started else (1,)
         parts = (np.ceil(gap / min(f * self.pace, longest) * (1 - 1e-9)) for f in factors)
         return min((gap / max(n, 1.0) for n in parts), key=cost)
-
-    def length(self, edges: np.ndarray, cells: float, ahead: float) -> int:
-        """The length of the arrays for so many cells, from the coarsest ladder that wastes little."""
-        cells = min(max(cells, _SHORTEST), 1e300)
-        steps = steps_for(math.exp(edges[-1]) * min(ahead, 10 * self.pace))
-        ladders = [float(rung(np.array(cells), per_doubling)) for per_doubling in (0.5, 1, 2)]
-        fresh = next((n for n in ladders if (n - cells) * steps < _COMPILE), ladders[-1])
-        known = min((n for n in self.lengths if n >= cells), default=math.inf)
-        return int(known if (known - fresh) * steps < 2 * _COMPILE else fresh)
 
     def passed(self, before: np.ndarray, after: np.ndarray, dt: float, calm: np.ndarray) -> None:
         """Learn from a segment that held. `calm` marks the sides that lost next to nothing."""
         if dt > 0.1 * self.pace:
-            self.speed, self.pace = (after - before) / dt, dt
+            self.speed, self.pace, self.started = (after - before) / dt, dt, True
             self.cushion = np.where(calm, 0.6 * self.cushion, self.cushion + self.jump)
 
     def failed(self, edges: np.ndarray, used: np.ndarray, dt: float, excess: np.ndarray) -> None:

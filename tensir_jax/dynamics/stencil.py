@@ -1,10 +1,11 @@
 """One segment with concrete numbers: NumPy builds the rates, and a small program applies them.
 
-That program takes the box's strides as arguments. So it is compiled once for each length of array,
-whatever the shape of the box and whatever the model.
+That program takes the box's size and strides as arguments. So it is compiled once for each length
+of array, whatever the shape of the box and whatever the model.
 """
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,14 +18,26 @@ from jax.sharding import Mesh
 from tensir_jax.dynamics import segment
 from tensir_jax.dynamics.boxes import rung
 from tensir_jax.dynamics.segment import Box, Grid, Passage
-from tensir_jax.errors import SolverError
 from tensir_jax.networks.space import StateSpace
-from tensir_jax.operators.adapters import as_operator
-from tensir_jax.solvers.exponential import Uniformized, propagate
-from tensir_jax.status import Status
+from tensir_jax.solvers import poisson
+from tensir_jax.solvers.algorithms import Stop
+from tensir_jax.solvers.exponential import propagate
 
 _NO_LIMIT = 2**62
 """The planner has checked the number of steps."""
+
+
+def layout(cells: float) -> tuple[int, int]:
+    """The length of the arrays for so many cells, and of the chunks in which they are walked."""
+    length = next((n for n in (2**11, 2**14, 2**17, 2**20) if n >= cells), None)
+    length = length or 2**16 * int(rung(np.ceil(cells / 2**16), 2))
+    return length, max(512, length // 128) if jax.default_backend() == "cpu" else length
+
+
+def padded(cells: float) -> int:
+    """The number of cells that a step computes."""
+    chunk = layout(cells)[1]
+    return chunk * math.ceil(cells / chunk)
 
 
 class Patch:
@@ -48,7 +61,6 @@ class Patch:
         params: Mapping[str, Any],
         dt: float,
         tol: float,
-        length: int,
         mesh: Mesh | None,
     ) -> tuple[Passage, int]:
         """The result of a segment, and its number of steps."""
@@ -66,19 +78,17 @@ class Patch:
         ]
         leaks = any((rate != inside).any() for rate, inside in zip(rates, kept, strict=True))
         if mesh is None:
-            found = _flat(space.changes, rates, kept, p, dt, tol, length)
-            after = np.asarray(found.p)[: p.size].reshape(p.shape)
+            after, steps = _flat(space.changes, rates, kept, p, dt, tol)
+            after = np.asarray(after)[: p.size].reshape(p.shape)
         else:
             grid = Grid(space, tuple(map(int, rung(np.array(self.dims), 2))), mesh)
             zero = [0] * p.ndim
             spread = [
                 jax.device_put(moved(x, zero, grid.shape)[0], grid.sharding()) for x in (p, *rates)
             ]
-            found = _sharded(grid, spread[1:], spread[0], dt, tol)
-            after = np.asarray(found.p)[tuple(map(slice, p.shape))]
-        if found.status != Status.OK:
-            raise SolverError(Status(int(found.status)).message)
-        return segment.sorted_out(cells, p, after, leaks, np), int(found.steps)
+            after, steps = _sharded(grid, spread[1:], spread[0], dt, tol)
+            after = np.asarray(after)[tuple(map(slice, p.shape))]
+        return segment.sorted_out(cells, p, after, leaks, np), int(steps)
 
 
 def moved(p: np.ndarray, by: Any, dims: tuple[int, ...]) -> tuple[np.ndarray, float]:
@@ -94,36 +104,71 @@ def moved(p: np.ndarray, by: Any, dims: tuple[int, ...]) -> tuple[np.ndarray, fl
 
 
 def _flat(
-    changes: np.ndarray, rates: Any, kept: Any, p: np.ndarray, dt: float, tol: float, length: int
-) -> Uniformized:
-    """Lay a box out in arrays of a given length. `kept` has the rates that stay on the grid."""
+    changes: np.ndarray, rates: Any, kept: Any, p: np.ndarray, dt: float, tol: float
+) -> tuple[Array, Array]:
+    """Lay out P = I + Q / gamma by its diagonals. `kept` has the rates that stay on the grid."""
+    n, (length, chunk), exits = p.size, layout(p.size), sum(rates[1:], rates[0]).ravel()
+    mean = max(float(exits.max()) * dt, 1e-6)
     distinct, rows = np.unique(changes, axis=0, return_inverse=True)
-    offsets = distinct @ np.cumprod([1, *p.shape[:0:-1]])[::-1]
-    exits, inflows, n = np.zeros(length), np.zeros((len(distinct), length)), p.size
-    for row, rate, inside in zip(rows.ravel(), rates, kept, strict=True):
-        exits[:n] += rate.ravel()
-        if abs(k := offsets[row]) < n:
-            inflows[row, max(k, 0) : n + min(k, 0)] += inside.ravel()[max(-k, 0) : n - max(k, 0)]
-    halo = length // 16 if np.abs(offsets).max() <= length // 16 else length
-    numbers = map(np.float64, (dt, exits.max() * (1 + 1e-9), tol))
+    offsets = np.clip(np.append(distinct @ np.cumprod([1, *p.shape[:0:-1]])[::-1], 0), -n, n)
+    P = [np.zeros(length) for _ in offsets]
+    P[-1][:n] = 1 - exits * dt / mean
+    for row, inside in zip(rows.ravel(), kept, strict=True):
+        up, down = max(offsets[row], 0), max(-offsets[row], 0)
+        P[row][up : n - down] += inside.ravel()[down : n - up] * (dt / mean)
+    halo = length // 8 if np.abs(offsets).max() <= length // 8 else length
+    stop = Stop(np.log(tol), np.int64(_NO_LIMIT))  # pyright: ignore[reportArgumentType]
     p = np.pad(p.ravel(), (0, length - n))
-    return _apply(halo, list(inflows), offsets, exits, p, *numbers)
+    return _series(chunk, halo, P, offsets, p, math.ceil(n / chunk), mean, stop)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _apply(
-    halo: int, inflows: list[Array], offsets: Array, exits: Array, p: Array, *numbers: Array
-) -> Uniformized:
-    def Q(q: Array) -> Array:
-        # Without the barrier, XLA tests every index against the padding.
-        wide = lax.optimization_barrier(jnp.pad(q, halo))
-        sources = [lax.dynamic_slice(wide, (halo - offset,), q.shape) for offset in offsets]
-        return sum((w * source for w, source in zip(inflows, sources, strict=True)), -exits * q)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _series(
+    chunk: int,
+    halo: int,
+    P: list[Array],
+    offsets: Array,
+    p0: Array,
+    chunks: Array,
+    mean: Array,
+    stop: Stop,
+) -> tuple[Array, Array]:
+    """Algorithm 1 on the first `chunks` chunks of the arrays. It gives p and the number of steps."""
 
-    return propagate(as_operator(Q, p, "Q"), p, *numbers, _NO_LIMIT)
+    def read(x: Array, at: Array) -> Array:
+        return lax.dynamic_slice(x, (at,), (chunk,), allow_negative_indices=False)
+
+    def write(x: Array, at: Array, part: Array) -> Array:
+        return lax.dynamic_update_slice(x, part, (at,), allow_negative_indices=False)
+
+    def step(n: Array, q: Array, spare: Array, p: Array) -> tuple[Array, Array]:
+        w = jnp.exp(poisson.log_weight(n, mean))
+
+        def one(index: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+            (Pq, p), at = both, index * chunk
+            flows = [read(d, at) * read(q, halo + at - k) for d, k in zip(P, offsets, strict=True)]
+            Pq = write(Pq, halo + at, sum(flows[1:], flows[0]))
+            return Pq, write(p, at, read(p, at) + w * read(q, halo + at))
+
+        return lax.fori_loop(0, chunks, one, (spare, p))
+
+    # Two steps a turn, from one array to the other and back, so that XLA copies neither.
+    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        n, even, odd, p = state
+        odd, p = step(n, even, odd, p)
+        even, p = step(n + 1, odd, even, p)
+        return n + 2, even, odd, p
+
+    q = jnp.pad(p0, halo)
+    first = jnp.int64(0), q, jnp.zeros_like(q), jnp.zeros_like(p0)
+    n, _, _, p = lax.while_loop(lambda state: stop.unfinished(state[0], mean), turn, first)
+    return p, n
 
 
 @jax.jit
-def _sharded(grid: Grid, rates: list[Array], p: Array, dt: Array, tol: Array) -> Uniformized:
+def _sharded(
+    grid: Grid, rates: list[Array], p: Array, dt: Array, tol: Array
+) -> tuple[Array, Array]:
     """Strides that are arguments would hide from XLA that only a halo has to be exchanged."""
-    return propagate(segment.absorbing(grid, rates), grid.spread(p), dt, None, tol, _NO_LIMIT)
+    found = propagate(segment.absorbing(grid, rates), grid.spread(p), dt, None, tol, _NO_LIMIT)
+    return found.p, found.steps
