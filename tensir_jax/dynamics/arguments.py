@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from tensir_jax.errors import ModelError
 from tensir_jax.networks.network import Network
@@ -34,10 +35,14 @@ def parameters(model: Network, params: Any) -> dict[str, Array]:
     return {name: values[name] for name in model.parameters}
 
 
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def real_numbers(value: Any, what: str) -> Any:
     """A float64 array: of NumPy, unless it holds a tracer."""
     try:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        if is_traced(value):
             return jnp.asarray(value, float)
         if (array := np.asarray(value)).dtype.kind in "biuf":
             return array.astype(float)

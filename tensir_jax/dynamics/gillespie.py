@@ -169,7 +169,7 @@ def _paths(
 def _one_key(key: Any) -> Array:
     if isinstance(key, Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
         if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if not key.shape:
                 return key

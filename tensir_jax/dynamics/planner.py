@@ -108,7 +108,7 @@ class Planner:
             if found[0].invalid > budget:
                 raise SolverError(Status.INVALID_RATE.message)
             dropped[0] += found[0].invalid
-            stuck, window = sum(f.stuck for f in found), box.window[:, room.free]
+            stuck, window = np.sum([f.stuck for f in found], axis=0), box.window[:, room.free]
             losses = _losses(stuck, window - box.origin, patch.exits > box.cap)
             # To redo a segment costs more than to take from the budget of the later ones.
             if max(dropped) <= min(5 * budget, 0.9 * self._unspent):

@@ -36,7 +36,13 @@ def woken(
             slopes = np.nan_to_num((rates({**params, name: value + step}) - base) / step, posinf=0)
             nudge = min(_EVENTS / horizon / np.abs(slopes).max(), max(abs(value), 1.0))
             dormant = (base >= 0) & (np.abs(slopes) * nudge > 10 * base)
-            if dormant.any():
-                moved[name] = np.asarray(value + nudge * np.sign(slopes[dormant][0]))
-        valid = not (rates(moved)[base >= 0] < 0).any()
+            if not dormant.any():
+                continue
+            # A rate such as exp(theta) grows much faster than its slope says.
+            for change in nudge * np.sign(slopes[dormant][0]) / 2.0 ** np.arange(30):
+                added = (rates({**params, name: value + change}) - base)[base >= 0]
+                if added.max() * horizon <= 10 * _EVENTS:
+                    moved[name] = np.asarray(value + change)
+                    break
+        valid = (rates(moved)[base >= 0] >= 0).all()
     return moved if valid and any(moved[name] != params[name] for name in params) else None

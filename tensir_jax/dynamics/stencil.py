@@ -107,7 +107,7 @@ def _flat(
     changes: np.ndarray, rates: Any, kept: Any, p: np.ndarray, dt: float, tol: float
 ) -> tuple[Array, Array]:
     """Lay out P = I + Q / gamma by its diagonals. `kept` has the rates that stay on the grid."""
-    n, (length, chunk), exits = p.size, layout(p.size), sum(rates[1:], rates[0]).ravel()
+    n, (length, chunk), exits = p.size, layout(p.size), np.ravel(sum(rates))
     mean = max(float(exits.max()) * dt, 1e-6)
     distinct, rows = np.unique(changes, axis=0, return_inverse=True)
     offsets = np.clip(np.append(distinct @ np.cumprod([1, *p.shape[:0:-1]])[::-1], 0), -n, n)
@@ -133,7 +133,7 @@ def _series(
     mean: Array,
     stop: Stop,
 ) -> tuple[Array, Array]:
-    """Algorithm 1 on the first `chunks` chunks of the arrays. It gives p and the number of steps."""
+    """Algorithm 1 on the first `chunks` chunks of the arrays. It gives p, and the steps."""
 
     def read(x: Array, at: Array) -> Array:
         return lax.dynamic_slice(x, (at,), (chunk,), allow_negative_indices=False)

@@ -83,10 +83,10 @@ def transient(
     xp = np if isinstance(times, np.ndarray) and isinstance(start_time, np.ndarray) else jnp
     order = xp.argsort(times)
     gaps, rank = xp.diff(times[order], prepend=start_time), xp.argsort(order)
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((params, gaps)))
+    traced = arguments.is_traced((params, gaps))
     # Under jit even a sum of constants is traced, and so would every segment be.
     known = concrete((params, gaps, state, jnp.add(0, 0)))
-    track = None
+    track = origins = None
     if known is not None and box is None and like is None:
         track, plan = _follow(room, known[2], known[0], known[1], options, traced)
         if not traced:
@@ -100,7 +100,7 @@ def transient(
             room, state, params, gaps, rank, plan, slack, ranges, options, traced
         )
     if (found := concrete((track.status, track.crossed, track.steps))) is not None:
-        _report(*found, tol)
+        _report(found[0], found[1], found[2], tol)
     mass, lost, windows = _totals(track)
     return Law(
         jnp.asarray(times),

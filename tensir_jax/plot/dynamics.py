@@ -61,7 +61,7 @@ def paths(
         for name, colour in zip(names, _colours(len(names)), strict=True):
             curves = _curves(paths, name)
             alpha = float(np.clip(2 / len(curves) ** 0.5, 0.05, 1))
-            ax.plot(*curves.transpose(1, 2, 0), color=colour, lw=0.8, alpha=alpha, ds="steps-post")
+            ax.plot(*curves.transpose(1, 2, 0), color=colour, lw=0.8, alpha=alpha)
             entries[name] = ax.plot([], [], color=colour)[0]
             for curve in _curves(ode, name) if ode is not None and name in ode else []:
                 entries.pop("ODE", None)
@@ -196,7 +196,7 @@ def illustration(name: str) -> "Figure":
             xlim=(0, 10), ylim=(0, tops[1]), zlim=(0, tops[2]), ylabel=labels[0], zlabel=labels[1]
         )
         ax.set(title=heading, xlabel="time (weeks)" if name == "sir" else "time")
-        ax.yaxis.set_inverted(name == "sir")  # The epidemic then runs away from the viewer.
+        ax.yaxis.set_inverted(True)  # The slices around the peak then hide each other least.
     figure.suptitle(title)
     return figure
 
@@ -275,9 +275,9 @@ def _space(ax: Any, x: str, y: str) -> "Axes":
         ax.set_xlabel("time", labelpad=14)
         for axis in ax.xaxis, ax.yaxis, ax.zaxis:
             axis.set_pane_color((0.98, 0.98, 0.98, 1))
-            axis.set_tick_params(grid_color="#e2e2e2")
     else:
         canvas.tidy(ax)
+        ax.yaxis.label.set_rotation(90 if len(y) > 2 else 0)
     axes = (ax.yaxis, ax.zaxis) if ax.name == "3d" else (ax.xaxis, ax.yaxis)
     for axis, name in zip(axes, (x, y), strict=True):
         axis.set_label_text(shown(name), **PLAIN)

@@ -60,6 +60,7 @@ def test_a_fixed_box_under_jit_and_vmap():
     assert np.isnan(law.marginal("X")[1, 1]).all() and law.box["X"][0, 0].tolist() == [0, 60]
 
 
+@pytest.mark.slow
 def test_the_default_box_under_jit_is_around_a_traced_start():
     def mean(start):
         return tj.transient(COLONY, {"d": 0.01}, start={"X": start}, times=[1.0]).mean("X")[0]

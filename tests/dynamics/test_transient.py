@@ -129,6 +129,10 @@ def test_jobs_past_a_limit_are_refused():
             tj.transient(QUEUE, times=[5.0], **{name: limit})
     with pytest.raises(tj.LimitError, match="max_steps"):
         tj.transient(QUEUE, {"a": 1e12, "d": 1e11}, times=[1.0])
+
+
+@pytest.mark.slow
+def test_an_explosive_model_is_refused():
     with pytest.raises(tj.LimitError, match="explodes"):
         tj.transient(tj.Network({"X": None}, [R({"X": 1}, "X^2")]), start={"X": 1}, times=[5])
 
