@@ -131,6 +131,7 @@ def test_two_rates_that_can_swap():
     assert np.mean(result.posterior["alpha"] > 1) == pytest.approx(0.5, abs=0.04)
 
 
+@pytest.mark.slow
 def test_three_parameters_of_three_kinds():
     def formula(p, _):
         seen = p["rate"] * p["share"]
