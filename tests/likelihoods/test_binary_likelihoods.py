@@ -322,11 +322,15 @@ def test_the_lasso_finds_the_interactions_of_tumours():
     paths = jax.vmap(lambda k, t: tj.simulate(TUMOURS, {"theta": theta}, k, times=t))(keys, times)
     table = {name: paths[name][:, 0] for name in NAMES}
     for options in ({}, {"times": times}):
-        best = tj.fit(tj.likelihood(TUMOURS, table, **options), l1=15.0)
-        found = best.params["theta"]
+        loglik = tj.likelihood(TUMOURS, table, **options)
+        best = tj.fit(loglik, l1=15.0)
+        found, penalty = best.params["theta"], 15.0 * (1 - np.eye(4))
         assert best.converged
-        assert found[1, 0] > 1
-        assert found[3, 2] < -1
+        # At a lasso's optimum the slope equals the penalty, or is below it where an entry is zero.
+        slope = evaluated(loglik, best.params)[1]["theta"]
+        assert (np.abs(slope - penalty * np.sign(found)) <= penalty * (found == 0) + 1e-2).all()
+        assert np.argmax(found * penalty) == np.argmax(theta)
+        assert np.argmin(found * penalty) == np.argmin(theta)
         assert (found == 0).sum() >= 4
 
 
