@@ -121,6 +121,8 @@ def _weights(
         return new, new
 
     logs = [gauge.log2(stay * before.value) + before.exponent, *map(gauge.log2, moves)]
+    # A block's layers are read at different cells past the target, so those share one gauge.
+    logs[1] = jnp.where(through, 0.0, logs[1])
     final, gauges = lax.scan(step, last_gauge, logs)
     gauges = jnp.concatenate([last_gauge[None], gauges])
     exponents = gauge.exponent(gauges)

@@ -88,6 +88,7 @@ def test_many_parameters_take_the_adjoint():
     )
 
 
+DEATHS = tj.Network({"X": None}, [tj.Reaction({"X": -1}, "k * X")])
 ARRIVALS = tj.Network({"X": None}, [tj.Reaction({"X": 1}, "k")])
 
 
@@ -101,14 +102,21 @@ def test_two_hundred_arrivals_in_one_unit_of_time(method):
 
 @pytest.mark.parametrize("method", ["lattice", "uniformization"])
 def test_deaths_far_below_the_smallest_float(method):
-    model = tj.Network({"X": None}, [tj.Reaction({"X": -1}, "k * X")])
-    loglik = tj.likelihood(model, tj.Series([0, 1], {"X": [600, 300]}), method=method)
+    loglik = tj.likelihood(DEATHS, tj.Series([0, 1], {"X": [600, 300]}), method=method)
     for k in (1e-5, 0.7, 9.0):
         solution, slopes = evaluate(loglik, {"k": k})
         assert solution.pointwise[0] == pytest.approx(
             stats.binom.logpmf(300, 600, np.exp(-k)), rel=1e-10
         )
         assert slopes["k"] == pytest.approx(300 / np.expm1(k) - 300, rel=1e-8)
+
+
+def test_no_rate_falls_between_two_powers_of_two():
+    # Each cell's scale is a step function of the rates, and a fault at a step is a narrow one.
+    loglik = tj.likelihood(DEATHS, tj.Series([0, 1], {"X": [60, 25]}), method="lattice")
+    rates = np.linspace(0.3, 1.5, 5000)
+    found = jax.jit(lambda rates: jax.lax.map(lambda k: loglik({"k": k}), rates))(rates)
+    assert_allclose(found, stats.binom.logpmf(25, 60, np.exp(-rates)), atol=1e-10)
 
 
 def test_a_path_far_from_the_straight_line():
