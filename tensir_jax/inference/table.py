@@ -73,7 +73,7 @@ class Table(NamedTuple):
             return -np.inf, np.zeros_like(values)
         # An imaginary step differentiates a polynomial to the last digit.
         totals = Series(self.degrees, self.weights)(x + 1e-20j * np.eye(len(values))).sum(axis=1)
-        gradient = np.linalg.solve(self.axes.T, totals.imag * 1e20)
+        gradient = np.linalg.solve(self.axes.T, np.imag(totals) * 1e20)
         return totals[0].real, gradient / np.exp(space.log_slope(space.unconstrained(values)))
 
     def _in_cube(self, space: Space, values: np.ndarray) -> np.ndarray:
