@@ -83,7 +83,7 @@ def _numbers(values: Any, what: str) -> np.ndarray:
         if np.asarray(values).dtype.kind in "cmM":
             raise TypeError(f"the type is {np.asarray(values).dtype}")
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         return np.asarray(values, float)
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"{what} must hold only numbers: {error!s:.100}.") from None
@@ -95,7 +95,7 @@ def _fault(table: np.ndarray, names: Sequence[str]) -> tuple[int, str] | None:
     if not wrong.any():
         return None
     row, column = np.unravel_index(np.argmax(wrong), wrong.shape)
-    name, value = f"{names[column]!r:.60}", table[row, column]
+    name, value = f"{names[int(column)]!r:.60}", table[row, column]
     if np.isnan(value):
         return int(row), f"{name} is missing. Fill it in, or leave out the row."
     return int(row), f"{name} is {value:g}, but must be 0 or 1."

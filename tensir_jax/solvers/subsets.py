@@ -43,7 +43,7 @@ def subsets(table: np.ndarray, require_room: Callable[[float], None]) -> Subsets
         above, rank = _distinct(np.concatenate([above[child] ^ single[event], sets[sizes == size]]))
         ranks[sizes == size] = rank[len(child) :]
         levels.insert(0, above)
-        links.insert(0, (*(x.astype(np.int32) for x in (child, event)), rank[: len(child)]))
+        links.insert(0, (child.astype(np.int32), event.astype(np.int32), rank[: len(child)]))
         require_room(sum(map(len, levels)) + 2.0**size - 1)
 
     counts = np.array([len(level) for level in levels])
