@@ -12,6 +12,7 @@ from tensir_jax.cli import specs
 from tensir_jax.cli.specs import Call
 from tensir_jax.errors import ModelError
 from tensir_jax.networks import builtin
+from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network
 from tensir_jax.networks.parameters import listed, require_known
 
@@ -58,6 +59,11 @@ def network(text: str, population: int | None) -> Network:
         from tensir_jax.networks.files import load_model
 
         model = load_model(text)
+        if isinstance(model, BinaryNetwork):
+            raise ModelError(
+                f"{text} holds a {model.name}. For those, fit takes the names from the data: "
+                f"give --model {' or '.join(BINARY)}."
+            )
     if population not in (None, model.population):
         has = f"has the population {model.population}" if model.population else "has no population"
         raise ModelError(f"The model {has}, so leave out --population.")

@@ -27,11 +27,12 @@ from tensir_jax.inference.predictive import forecast, predict
 from tensir_jax.inference.sampling import _require_room, sample_arrays
 from tensir_jax.inference.space import Space
 from tensir_jax.inference.storage import Draws, load_draws, save_draws
-from tensir_jax.likelihoods.build import likelihood
+from tensir_jax.likelihoods.build import _has_gaps, likelihood
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.series.series import Series
 
-_PLOTTED_PATHS = 200
+_PLOTTED = {"paths": 200, "max_events": 10**6}
+"""A picture that nobody asked for must not take long."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,9 +109,9 @@ class Windows:
     def _checked(self, index: int, options: dict[str, Any]) -> Any:
         data, settings = self.data[index], self.settings
         hidden = any(options.get(name) is not None for name in ("observe", "start", "start_time"))
-        spread = not (self.binary or hidden or _has_gaps(self.model.species, data))
         try:
-            mesh = self.mesh if spread else None
+            # Only independent intervals can be spread over devices.
+            mesh = None if self.binary or hidden or _has_gaps(self.model, [data]) else self.mesh
             loglik = likelihood(self.model, data, mesh=mesh, **options, **settings.likelihood)
         except TensirError as error:
             raise self._located(index, error) from None
@@ -202,8 +203,7 @@ class Windows:
             save_figure(plot.matrix(self.model, best), self._path(index, "matrix.png"))
             return found
         try:
-            options = {"paths": _PLOTTED_PATHS, **settings.predicting}
-            check = predict(loglik, draws or best, keys[1], **options)
+            check = predict(loglik, draws or best, keys[1], **_PLOTTED | settings.predicting)
             figure = plot.prediction(check, ahead, names=list(check.columns)[:12])
         except LimitError as error:
             warnings.warn(f"The plot shows the data alone. {error}", TensirWarning, stacklevel=1)
@@ -281,9 +281,3 @@ def _rows(data: Any) -> int:
 def _head(data: Any) -> dict[str, Any]:
     first, last = (data._stamp(0), data._stamp(-1)) if isinstance(data, Series) else (None, None)
     return {"first": first, "last": last, "rows": _rows(data)}
-
-
-def _has_gaps(species: Any, data: Series) -> bool:
-    """Whether some row has one count and not another, which needs the filter."""
-    gaps = np.array([np.isnan(data[name]) for name in species if name in data])
-    return bool(np.any(gaps.any(axis=0) & ~gaps.all(axis=0)))

@@ -83,7 +83,8 @@ def log_ticks(axis: "Axis", low: float, high: float, most: int = 6) -> None:
 
     decades = np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
     if high / low < 5:
-        options = [np.asarray(MaxNLocator(most - 1, steps=[1, 2, 5, 10]).tick_values(low, high))]
+        locators = [MaxNLocator(bins, steps=[1, 2, 5, 10]) for bins in (most + 1, most - 1)]
+        options = [np.asarray(locator.tick_values(low, high)) for locator in locators]
     else:
         options = [np.outer(10**decades, steps).ravel() for steps in ([1, 2, 5], [1, 3], [1])]
     options = [ticks[(low <= ticks) & (ticks <= high)] for ticks in options]

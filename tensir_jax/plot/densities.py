@@ -122,7 +122,7 @@ def shade(ax: "Axes", x: Entry, y: Entry) -> None:
     # In whitened coordinates the kernel is a product, so the estimate is one matrix product.
     root = np.linalg.cholesky(np.cov(points))
     white = np.linalg.solve(root, points - centre)[:, :: count // 20_000 + 1]
-    width = white.shape[1] ** (-1 / 6)
+    width = 1.5 * white.shape[1] ** (-1 / 6)  # wider than Scott's rule: draws are correlated
     white *= np.sqrt(1 - width**2)  # the kernel would otherwise add to the variance
     grids = [np.linspace(row.min() - 3 * width, row.max() + 3 * width, 120) for row in white]
     first, second = (

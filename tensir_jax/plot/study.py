@@ -75,10 +75,11 @@ def posteriors(draws: Mapping[str, Any], *, crosses: Mapping[str, Any] | None = 
     if any(len(pair) != 2 or not all(entry.log for entry in pair) for pair in pairs.values()):
         raise ModelError("alpha and beta must each be one positive number. Use tj.plot.posterior.")
     ends = np.log([entry.limits() for pair in pairs.values() for entry in pair])
-    low, high = np.exp([ends.min(), ends.max()] + 0.12 * np.ptp(ends) * np.array([-1, 1]))
+    low, high = np.exp([ends.min(), ends.max()] + 0.08 * np.ptp(ends) * np.array([-1, 1]))
     columns = min(len(pairs), 3 if len(pairs) <= 9 else 6)
     rows = -(-len(pairs) // columns)
-    figure = canvas.new_figure(max(0.7 + 3.3 * columns, 7), 1.0 + 3.35 * rows)
+    figure = canvas.new_figure(max(0.7 + 3.3 * columns, 7), 1.2 + 3.35 * rows)
+    figure.set_layout_engine("constrained", h_pad=0.09, w_pad=0.07)
     keys = {
         f"{share} of the posterior" if share == "95%" else share: patch
         for share, patch in shade_keys().items()
@@ -89,7 +90,7 @@ def posteriors(draws: Mapping[str, Any], *, crosses: Mapping[str, Any] | None = 
         (line,) = ax.plot([low, high], [low, high], **THRESHOLD)
         shade(ax, x, y)
         if x.cross is not None and y.cross is not None:
-            (keys["least-squares fit of the ODE"],) = ax.plot(x.cross, y.cross, **CROSS)
+            (keys["least-squares fit of the ODE"],) = ax.plot(x.cross, y.cross, **CROSS | {"ms": 7})
         keys["R₀ = 1"] = line
         for side in "xy":
             scale(ax, side, True, (low, high))
@@ -118,15 +119,19 @@ def _magnify(ax: "Axes", x: Entry, y: Entry, low: float, high: float) -> None:
     marks = [box.mean(axis=1)]
     if x.cross and y.cross:
         marks.append(np.log(np.array([x.cross, y.cross]) / low) / np.log(high / low))
-    # Room is left for the tick labels. The corners off the line R₀ = 1 come first.
-    near, far = 0.13, 0.97 - _INSET
-    corners = [(far, near - 0.04), (near, far), (far, far), (near, near)]
 
-    def crowding(corner: tuple[float, float]) -> float:
+    def clearance(corner: tuple[float, float]) -> float:
         distance = min(np.abs(np.array(corner) + _INSET / 2 - mark).max() for mark in marks)
-        return -min(distance, _INSET / 2 + 0.13)
+        # The corners on the line R₀ = 1 are a last resort.
+        on_line = (corner[0] > 0.5) == (corner[1] > 0.5)
+        return min(distance, _INSET / 2 + 0.06) if on_line else distance
 
-    inset = ax.inset_axes((*min(corners, key=crowding), _INSET, _INSET))
+    # The margins leave room for tick labels, which face outward.
+    corners = [(0.52, 0.08), (0.12, 0.56), (0.52, 0.56), (0.12, 0.08)]
+    left, bottom = max(corners, key=clearance)
+    inset = ax.inset_axes((left, bottom, _INSET, _INSET))
+    inset.xaxis.set_ticks_position("top" if bottom > 0.5 else "bottom")
+    inset.yaxis.set_ticks_position("right" if left > 0.5 else "left")
     shade(inset, x, y)
     inset.plot([low, high], [low, high], **THRESHOLD)
     if x.cross and y.cross:

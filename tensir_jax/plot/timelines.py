@@ -104,6 +104,11 @@ def _dot(data: Series) -> float:
 
 
 def _label(ax: "Axes", name: str) -> None:
-    ax.set_ylabel(canvas.shown(name, 30), **PLAIN)
+    ax.set_ylabel(
+        canvas.shown(name, 30),
+        rotation=0 if len(name) < 3 else 90,
+        ha="right" if len(name) < 3 else "center",
+        **PLAIN,
+    )
     canvas.plain_ticks(ax.yaxis)
     canvas.tidy(ax)
