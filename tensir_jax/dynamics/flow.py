@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from tensir_jax.networks.expressions import evaluate
 from tensir_jax.networks.network import Network
@@ -36,8 +37,17 @@ def solve(
 ) -> Any:
     """The state after each gap of time, and NaN from the first that fails."""
     import diffrax
+    import optimistix
 
-    solver = (diffrax.Kvaerno5 if stiff else diffrax.Tsit5)(scan_kind="lax")
+    def solver(y: Any, rate: Any) -> Any:
+        if not stiff:
+            return diffrax.Tsit5(scan_kind="lax")
+        # Fast reactions in balance leave rounding noise in the slopes, on which the default
+        # root finder never converges.
+        sizes = [jnp.max(jnp.abs(ravel_pytree(x)[0])) for x in (y, rate)]
+        noise = 1e-7 * (1 + sizes[0]) + 1e-14 * sizes[1]
+        newton = optimistix.Newton(rtol, noise, optimistix.rms_norm)  # pyright: ignore[reportArgumentType]
+        return diffrax.Kvaerno5(scan_kind="lax", root_finder=newton)
 
     # One solve a gap: the checks that diffrax makes on a list of times are host callbacks.
     def across(y: Any, gap: Any) -> tuple[Any, Any]:
@@ -45,7 +55,7 @@ def solve(
         sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves((y, rate))))
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda _, y, args: field(y, args)),
-            solver,
+            solver(y, rate),
             t0=0.0,
             t1=jnp.where(sound, 1.0, 0.0),
             dt0=None,

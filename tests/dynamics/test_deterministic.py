@@ -38,11 +38,20 @@ def test_gradients_are_right_at_an_equilibrium_and_at_time_zero():
 
 
 @pytest.mark.slow
-def test_second_derivatives_and_the_stiff_solver():
+def test_second_derivatives():
     x = jnp.array([2.0, 0.5, 1.0, 3.0])
     np.testing.assert_allclose(jax.hessian(last)(x), jax.hessian(closed_form)(x), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_stiff_solver():
     fast = tj.ode(QUEUE, {"a": 3e8, "d": 1e8}, times=TIMES, stiff=True)
     np.testing.assert_allclose(fast["X"], [0, 3, 3], rtol=1e-8)
+
+    def level(d):
+        return tj.ode(QUEUE, {"a": 3e8, "d": d}, times=[1.0], stiff=True)["X"][0]
+
+    assert jax.grad(level)(1e8) == pytest.approx(-3e-8, rel=1e-6)
 
 
 def test_the_compiled_ode_has_no_host_callback():

@@ -93,7 +93,7 @@ def test_the_hessian_ignores_nan_rates_that_no_mass_reaches():
         return tj.transient(model, {"a": a}, times=[1.0], box={"X": (0, 20)}).mean("X")[0]
 
     exact = jax.hessian(lambda a: -3 * a / (a + 1) * jnp.expm1(-a - 1))(0.7)
-    assert jax.jit(jax.hessian(mean))(0.7) == pytest.approx(exact, rel=1e-9)
+    assert jax.jit(jax.hessian(mean))(0.7) == pytest.approx(float(exact), rel=1e-9)
 
 
 def assert_only_halos_move(compiled, cells):
