@@ -1,7 +1,7 @@
 """One window's results as plain data: what `--json` prints, and what the table is made from."""
 
 import math
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _Z = 1.959963984540054
 """A normal variable is within this many sds of its mean with probability 0.95."""
 
 
-def is_epidemic(loglik: Likelihood) -> bool:
+def is_epidemic(loglik: Likelihood) -> TypeGuard[NetworkLikelihood]:
     """Whether beta / alpha is R0. A predator-prey model has both names too."""
     if not isinstance(loglik, NetworkLikelihood):
         return False
@@ -82,7 +82,7 @@ def reproduction_numbers(
             sd = np.sqrt(slope @ best.covariance[np.ix_(used, used)] @ slope)
             # An estimate that the data do not determine has no finite variance, and is left out.
             ratio = np.ravel(best.params["beta"])[b] / np.ravel(best.params["alpha"])[a] + 0 * sd
-            entry = {"mle": ratio, "stderr": ratio * sd}
+            entry: dict[str, Any] = {"mle": ratio, "stderr": ratio * sd}
             entry["interval"] = ratio * np.exp(_Z * sd * np.array([-1, 1]))
             if draws is not None:
                 ratios = _entry(draws, "beta", b) / _entry(draws, "alpha", a)

@@ -53,7 +53,7 @@ def _estimates(window: dict[str, Any]) -> list[list[str]]:
     for name, values in window["mle"].items():
         errors = np.array(window["stderr"][name], float)
         for index, value in np.ndenumerate(np.array(values, float)):
-            label, error = f"{name}{list(index) if index else ''}", errors[index]
+            label, error = f"{name}{list(index) if index else ''}", float(errors[index])
             if name in window["fixed"]:
                 rows.append([label, number(value), "fixed"])
                 continue

@@ -31,7 +31,7 @@ from tensir_jax.likelihoods.build import _has_gaps, likelihood
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.series.series import Series
 
-_PLOTTED = {"paths": 200, "max_events": 10**6}
+_PLOTTED: dict[str, Any] = {"paths": 200, "max_events": 10**6}
 """A picture that nobody asked for must not take long."""
 
 
@@ -203,7 +203,8 @@ class Windows:
             save_figure(plot.matrix(self.model, best), self._path(index, "matrix.png"))
             return found
         try:
-            check = predict(loglik, draws or best, keys[1], **_PLOTTED | settings.predicting)
+            options = _PLOTTED | settings.predicting
+            check = predict(loglik, draws or best, keys[1], **options)
             figure = plot.prediction(check, ahead, names=list(check.columns)[:12])
         except LimitError as error:
             warnings.warn(f"The plot shows the data alone. {error}", TensirWarning, stacklevel=1)
@@ -220,7 +221,7 @@ class Windows:
 
     def _identity(self, options: dict[str, Any]) -> dict[str, Any]:
         settings, loglik = self.settings, self.logliks[0]
-        sampling = dict(settings.sampling or {"draws": 0})
+        sampling: dict[str, Any] = dict(settings.sampling or {"draws": 0})
         sampling.pop("max_memory", None)
         tables = [
             (data.times, data.columns) if isinstance(data, Series) else data for data in self.data

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 SHADES = {0.95: "#c6dbef", 0.8: "#6baed6", 0.5: "#08519c"}
 """The colour of the smallest region that holds each share of the posterior."""
-CROSS: dict[str, Any] = {"marker": "x", "color": ORANGE, "ms": 9, "mew": 2.2, "ls": "", "zorder": 6}
+CROSS: dict[str, Any] = {"marker": "x", "color": ORANGE, "ms": 8, "mew": 2.2, "ls": "", "zorder": 6}
 THRESHOLD: dict[str, Any] = {"color": GREY, "ls": (0, (5, 4)), "lw": 1.1, "zorder": 4}
 RATES = "recovery rate α", "infection rate β"
 _MOST_PAIRED = 6
@@ -181,7 +181,8 @@ def _pair(ax: "Axes", x: Entry, y: Entry, *, epidemic: bool) -> None:
 
 
 def _histogram(ax: "Axes", entry: Entry, ticks: int = 6) -> None:
-    edges = entry.back(np.linspace(*entry.forward(entry.limits(cross=False)), 45))
+    low, high = entry.forward(entry.limits(cross=False))
+    edges = entry.back(np.linspace(low, high, 45))
     ax.stairs(np.histogram(entry.values, edges)[0], edges, fill=True, color=SHADES[0.8])
     if entry.cross is not None:
         ax.axvline(entry.cross, color=ORANGE, lw=1.5)
@@ -217,7 +218,7 @@ def _intervals(ax: "Axes", found: list[Entry]) -> None:
         "95%": ax.hlines(rows, ends[0], ends[4], color=SHADES[0.8], lw=1.5),
     }
     ax.plot(ends[2], rows, "o", color="white", mec=SHADES[0.5], ms=4, zorder=4)
-    ax.plot([np.nan if e.cross is None else e.cross for e in found], rows, **CROSS | {"ms": 5})
+    ax.plot([np.nan if e.cross is None else e.cross for e in found], rows, **CROSS)
     if all(entry.log for entry in found):
         ax.set_xscale("log")
         canvas.log_ticks(ax.xaxis, *ax.get_xlim())

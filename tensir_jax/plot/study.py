@@ -90,7 +90,7 @@ def posteriors(draws: Mapping[str, Any], *, crosses: Mapping[str, Any] | None = 
         (line,) = ax.plot([low, high], [low, high], **THRESHOLD)
         shade(ax, x, y)
         if x.cross is not None and y.cross is not None:
-            (keys["least-squares fit of the ODE"],) = ax.plot(x.cross, y.cross, **CROSS | {"ms": 7})
+            (keys["least-squares fit of the ODE"],) = ax.plot(x.cross, y.cross, **CROSS)
         keys["R₀ = 1"] = line
         for side in "xy":
             scale(ax, side, True, (low, high))
@@ -137,7 +137,7 @@ def _magnify(ax: "Axes", x: Entry, y: Entry, low: float, high: float) -> None:
     if x.cross and y.cross:
         inset.plot(x.cross, y.cross, **CROSS)
     for side, limits in zip("xy", view, strict=True):
-        scale(inset, side, True, tuple(limits), 4)
+        scale(inset, side, True, tuple(limits), 3)
     inset.tick_params(labelsize=7, length=2, pad=1.5, colors="0.35")
     inset.spines[:].set_color("0.6")
     ax.indicate_inset_zoom(inset, edgecolor="0.45", alpha=0.7, linewidth=0.6)
