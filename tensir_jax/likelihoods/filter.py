@@ -100,13 +100,17 @@ class FilterLikelihood(NetworkLikelihood):
 
 
 def _as_law(chain: HiddenChain, masses: Mass, times: Any, anchor: Any, params: Params) -> Law:
-    """Flat windows, as boxes of one shape."""
-    windows = np.asarray(masses.window[:, :, chain.counters :], int)
-    sizes = windows[:, 1] - windows[:, 0] + 1
-    p = np.zeros((len(windows), *sizes.max(axis=0)))
-    for box, q, window, dims in zip(p, *masses, sizes, strict=True):
-        values = q[int(chain.layout.base(window)) :][: dims.prod()]
-        box[tuple(map(slice, dims))] = np.maximum(values, 0).reshape(dims)
+    """Flat windows, as boxes of counts that all have one shape."""
+    cells = []
+    for q, window in zip(*masses, strict=True):
+        dims = np.asarray(window[1] - window[0] + 1, int)
+        values = q[int(chain.layout.base(window)) :][: dims.prod()].reshape(dims)
+        axes = np.argwhere(values > 0) + window[:1].astype(int)
+        cells.append((axes[:, chain.counters :] @ chain.basis, values[values > 0]))
+    windows = np.array([[counts.min(axis=0), counts.max(axis=0)] for counts, _ in cells])
+    p = np.zeros((len(windows), *(windows[:, 1] - windows[:, 0] + 1).max(axis=0)))
+    for box, low, (counts, values) in zip(p, windows[:, :1], cells, strict=True):
+        box[tuple((counts - low).T)] = values
     bounds = {name: jnp.asarray(windows[:, :, axis]) for axis, name in enumerate(chain.space.names)}
     ones, origin = jnp.ones(len(p)), jnp.asarray(windows[:, 0], float)
     public = times, ones, 0 * ones, jnp.zeros(len(p), jnp.int32), bounds

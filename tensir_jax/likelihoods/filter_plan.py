@@ -165,24 +165,18 @@ def _reach(chain: HiddenChain, states: np.ndarray) -> np.ndarray:
     reach = space.reach(states[0]) if len(states) == 1 else None
     if reach is None:
         reach = np.stack([0 * np.isfinite(limits), limits])[:, list(space.free)]
-        falls = (space.changes <= 0).all(axis=0)
-        reach[1] = np.where(falls, states.max(axis=0)[list(space.free)], reach[1])
-    # A reaction cannot fire more often than a count that only moves one way has room for.
-    one_way = (space.changes <= 0).all(axis=0) | (space.changes >= 0).all(axis=0)
+    # The coordinates are linear in the counts, and a bound may be infinite.
+    slopes = chain.coordinates(np.eye(len(space.free), dtype=int))
+    ends = np.where(slopes[None] == 0, 0.0, reach[:, :, None]) * slopes[None]
+    reach = np.stack([ends.min(axis=0).sum(axis=0), ends.max(axis=0).sum(axis=0)])
+    first, steps = chain.coordinates(states[:, list(space.free)]), chain.coordinates(space.changes)
+    rises, falls = (steps >= 0).all(axis=0), (steps <= 0).all(axis=0)
+    reach = np.where([rises, falls], [first.min(axis=0), first.max(axis=0)], reach)
+    # A reaction cannot fire more often than a coordinate that only moves one way has room for.
+    room = np.where(rises | falls, reach[1] - reach[0], math.inf)
     firings = [
-        min(
-            (
-                math.floor(span / abs(step)) + 1
-                for span, step in zip(
-                    np.diff(reach, axis=0)[0][one_way], space.changes[r][one_way], strict=True
-                )
-                if step and span < math.inf
-            ),
-            default=model.population
-            if model.population and model._changes[r].sum() < 0
-            else math.inf,
-        )
-        for r in chain.counted
+        np.floor(np.min(room[own != 0] / np.abs(own[own != 0])))
+        for own in steps[list(chain.counted)]
     ]
     return np.hstack([np.array([[0.0] * len(firings), firings]).reshape(2, -1), reach])
 
@@ -196,7 +190,9 @@ def sized(
     seen = np.nanmax(np.abs(legs.seen), initial=0)
     typical = np.full(len(spans), max(starts.states.max(), seen))
     typical[:counters] = 2 * seen
-    apart = np.ptp(starts.states, axis=1).max(axis=0)
+    apart = np.pad(
+        np.ptp(chain.coordinates(starts.states[:, :, counters:]), axis=1).max(axis=0), (counters, 0)
+    )
     # A count of n spreads over about sqrt(n), and the windows reach far into the tails.
     widths = np.minimum(spans, 40 * jumps + 10 * np.sqrt(typical * jumps) + apart + 1)
     expected = min(math.prod(widths.tolist()), 1e300)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tensir_jax.likelihoods.feasibility import distinct_changes
 from tensir_jax.likelihoods.observations import Observation
 from tensir_jax.networks.space import StateSpace
 from tensir_jax.solvers.filtering import Sight
@@ -30,7 +31,7 @@ class Leg(NamedTuple):
 
 
 class Starts(NamedTuple):
-    """The first states. Axes: series, state, and for `states` the axes of a window."""
+    """The first states. Axes: series, state, and for `states` the counters and free species."""
 
     states: Any
     weights: Any
@@ -38,7 +39,7 @@ class Starts(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class HiddenChain:
-    """The axes of a window are the counted reactions, and then the free species."""
+    """The axes of a window are the counted reactions, and then coordinates of the state."""
 
     space: StateSpace
     observe: tuple[tuple[str, Observation], ...]
@@ -58,10 +59,38 @@ class HiddenChain:
     def counters(self) -> int:
         return len(self.counted)
 
+    @functools.cached_property
+    def basis(self) -> np.ndarray:
+        """The free counts of one step along each coordinate.
+
+        Where they can, the coordinates count events. An epidemic's S and I move together, so its
+        law fills a box of infections and recoveries much better than one of S and I.
+        """
+        changes = distinct_changes(self.space.model)[0][:, list(self.space.free)]
+        square = changes.shape[0] == changes.shape[1]
+        return (
+            changes
+            if square and round(abs(np.linalg.det(changes))) == 1
+            else np.eye(changes.shape[1], dtype=int)
+        )
+
+    def coordinates(self, free: Any) -> Any:
+        """The coordinates of free counts, which lie along the last axis."""
+        return free @ np.round(np.linalg.inv(self.basis)).astype(int)
+
+    def counts(self, axes: Sequence[Any], anchor: Any, xp: Any = jnp) -> dict[str, Any]:
+        """The count of every species, from the axes of a window."""
+        own = axes[self.counters :]
+        free = [
+            sum(n * step for n, step in zip(own, steps, strict=True) if step)
+            for steps in self.basis.T.tolist()
+        ]
+        return self.space.counts(free, anchor, xp)
+
     @property
     def layout(self) -> Layout:
         ticks = np.eye(len(self.space.changes), dtype=int)[:, list(self.counted)]
-        changes = np.hstack([ticks, self.space.changes])
+        changes = np.hstack([ticks, self.coordinates(self.space.changes)])
         return Layout(self.capacity, self.chunk, tuple(map(tuple, changes.tolist())))
 
     def values(self, theta: Any) -> dict[str, Any]:
@@ -71,7 +100,7 @@ class HiddenChain:
         model, values = self.space.model, self.values(theta)
 
         def profiles(axes: Sequence[Array]) -> tuple[list[Array], Array]:
-            counts = self.space.counts(axes[self.counters :], leg.anchor)
+            counts = self.counts(axes, leg.anchor)
             is_state = model._is_state(counts) & model._within_population(counts)
             for axis, n in enumerate(axes):
                 is_state &= n <= leg.reach[1, axis]
@@ -85,9 +114,9 @@ class HiddenChain:
         seen = jnp.where(missing, 0.0, leg.seen)
 
         def density(axes: Sequence[Array]) -> tuple[Array, Array, Array]:
-            scope = {**values, **self.space.counts(axes[self.counters :], leg.anchor)}
+            scope = {**values, **self.counts(axes, leg.anchor)}
             scope |= {str(model.reactions[r].name): axes[a] for a, r in enumerate(self.counted)}
-            log, factor, valid = 0 * axes[0], 1 + 0 * axes[0], axes[0] >= 0
+            log, factor, valid = 0 * axes[0], 1 + 0 * axes[0], jnp.isfinite(axes[0])
             for column, (_, observation) in enumerate(self.observe):
                 own = observation._density(seen[column], model._with_derived(scope))
                 log += jnp.where(missing[column], 0.0, own[0])
@@ -100,6 +129,7 @@ class HiddenChain:
 
     def start(self, starts: Starts, leg: Leg) -> Mass:
         states, weights = starts.states[leg.series], starts.weights[leg.series]
+        states = states.at[:, self.counters :].set(self.coordinates(states[:, self.counters :]))
         window = jnp.stack([states.min(axis=0), states.max(axis=0)])
         position = self.layout.position(window, list(states.T))
         return Mass(self.layout.empty().at[position].add(weights), window)

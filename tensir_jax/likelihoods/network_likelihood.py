@@ -55,11 +55,14 @@ class NetworkLikelihood(Likelihood):
 
     def _fingerprint(self) -> str:
         model = self._model
-        reactions = [
-            (r.change, r.rate if isinstance(r.rate, str) else getattr(r.rate, "__qualname__", ""))
-            for r in model.reactions
-        ]
-        return repr((model.species, reactions, model.constants, self._specs, self._options[:2]))
+        # A function has no text to compare, so the rates at some odd points stand in for it.
+        counts = {name: np.arange(1.0, 9) ** (1 + i % 3) for i, name in enumerate(model.species)}
+        values = {name: 0.37 + 0.11 * i for i, name in enumerate(model.parameters)}
+        with np.errstate(all="ignore"):
+            rates = model._rates(counts, {**model.constants, **values}, np)
+        probes = [f"{x:.6g}" for rate in rates for x in np.ravel(rate)]
+        reactions = [(r.change, r.rate if isinstance(r.rate, str) else "") for r in model.reactions]
+        return repr((model.species, reactions, probes, self._specs, self._options[:2]))
 
     def __repr__(self) -> str:
         return (

@@ -52,7 +52,7 @@ class Filtered(NamedTuple):
     """What passes from one leg to the next."""
 
     mass: Mass
-    margins: Array
+    caution: Array
     status: Array
 
 
@@ -126,7 +126,7 @@ def _leg(
     failed = jnp.where(leg.first, Status.OK, before.status)
     t = jnp.where(failed == Status.OK, leg.t, 0.0)
     limit = jnp.int64(problem.max_steps)
-    moved = follow(layout, problem.chain(theta, leg), mass, before.margins, t, depth, limit)
+    moved = follow(layout, problem.chain(theta, leg), mass, before.caution, t, depth, limit)
     q, window = moved.mass
     total, peak, held, valid = _weigh(layout, sight, moved.mass)
     dead = ~(total > 0)
@@ -148,7 +148,7 @@ def _leg(
         Status.OK,
     ).astype(jnp.int32)
     after = Filtered(
-        Mass(layout.sweep(window, condition, layout.empty()), smaller), moved.margins, status
+        Mass(layout.sweep(window, condition, layout.empty()), smaller), moved.caution, status
     )
     surprise = lax.stop_gradient(jnp.where(dead, jnp.inf, peak - log_density))
     report = LegReport(moved.lost, moved.tail, surprise, sight.hopeless, moved.steps, status)
@@ -157,7 +157,7 @@ def _leg(
 
 def _blank(problem: Problem) -> Filtered:
     window = jnp.zeros((2, len(problem.layout.changes[0])))
-    return Filtered(Mass(problem.layout.empty(), window), window, jnp.int32(Status.OK))
+    return Filtered(Mass(problem.layout.empty(), window), window + 1, jnp.int32(Status.OK))
 
 
 def _exposure(surprise: Array) -> Array:
@@ -212,7 +212,7 @@ def forward_filter(
 
     zeros = jnp.zeros(len(thetas))
     blank = Verdict(zeros > 0, zeros, zeros.astype(jnp.int32), zeros.astype(jnp.int64), zeros)
-    start = jnp.int32(0), zeros + min(8 - log_rtol, _DEEPEST), zeros, blank
+    start = jnp.int32(0), zeros + min(6 - log_rtol, _DEEPEST), zeros, blank
     return lax.while_loop(unsettled, run, start)[2:]
 
 

@@ -11,16 +11,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from tensir_jax.solvers import poisson
 from tensir_jax.solvers.algorithms import Stop
 from tensir_jax.solvers.events import all_of
+from tensir_jax.solvers.spread import face_rates, spread
 from tensir_jax.solvers.windows import SIDES, Chunk, Layout
 from tensir_jax.status import Status
 
 MAX_STRETCHES = 64
-_MEAN = 256.0
+_MEAN = 220.0
 """The gamma t of a stretch. Shorter ones have tighter windows, but longer Poisson tails."""
 
 
@@ -51,8 +53,8 @@ class Route(NamedTuple):
 
 class Followed(NamedTuple):
     mass: Mass
-    margins: Array
-    """How far each face is put beyond the support. It carries over to the next call."""
+    caution: Array
+    """A factor on each face's margin, which grows with failures and carries over to later calls."""
     route: Route
     lost: Array
     """The mass that the windows cost."""
@@ -136,15 +138,11 @@ def _stretch(
     chain: Chain,
     mass: Mass,
     window: Array,
-    duration: Callable[[Array], Array],
+    dt: Array,
     stop: Stop,
     transpose: bool = False,
-) -> tuple[Array, Array, Array, Array, Array]:
-    """One stretch, whose length `duration` picks from gamma.
-
-    It gives the values, the mass at each face and then on invalid cells, the length, the steps,
-    and the logarithm of the Poisson tail.
-    """
+) -> tuple[Array, Array, Array, Array]:
+    """The values after dt, the mass at each face and on invalid cells, the steps, the log tail."""
 
     def prepare(chunk: Chunk, state: Any) -> Any:
         cells = _cells(layout, chain, window, chunk)
@@ -156,7 +154,6 @@ def _stretch(
 
     empty = [layout.empty()] * (1 + len(chain.scales)), jnp.zeros(layout.chunk)
     (q, *fields), rates = layout.sweep(window, prepare, empty)
-    dt = duration(jnp.max(rates))
     mean = jnp.maximum(jnp.max(rates) * dt * (1 + 1e-12), 1e-6)
     stop = stop._replace(max_steps=jnp.where(mean < stop.max_steps, stop.max_steps, 0))
     weights = [
@@ -173,7 +170,7 @@ def _stretch(
     q, caught = layout.sweep(window, finish, (layout.empty(), [empty[1]] * (window.size + 1)))
     cut_short = stop._replace(max_steps=steps + 1).unfinished(steps, mean)
     log_tail = jnp.where(cut_short, 0.0, poisson.log_tail(steps, mean))
-    return q, jnp.stack([jnp.sum(x) for x in caught]), dt, steps, log_tail
+    return q, jnp.stack([jnp.sum(x) for x in caught]), steps, log_tail
 
 
 @jax.custom_jvp
@@ -191,38 +188,40 @@ def follow(
     layout: Layout,
     chain: Chain,
     mass: Mass,
-    margins: Array,
+    caution: Array,
     t: Array,
     depth: Array,
     max_steps: Array,
 ) -> Followed:
     """Move `mass` on by time t, and try to lose less than exp(-depth). Forward mode only."""
-    budget, jumps = jnp.exp(-depth) / 8, layout.jumps
+    budget, jumps = jnp.exp(-depth) / 4, layout.jumps
     threshold = jnp.maximum(budget / 30, 1e-290)
     widest = chain.reach.at[1].add(jumps[1])
     # A reaction at rate zero moves no mass, but its derivative needs room all the same.
     idle = jnp.any(jnp.stack(chain.scales) == 0)
     least = (jumps + jumps.max(axis=0, keepdims=True) * jnp.where(idle, 48, 4)) * (jumps > 0)
 
+    def rates(counts: Sequence[Array]) -> Array:
+        each = zip(chain.scales, chain.profiles(counts)[0], strict=True)
+        return lax.stop_gradient(jnp.stack([s * x + 0 * counts[0] for s, x in each], axis=1))
+
     def attempt(state: tuple[Followed, Array, Array]) -> tuple[Followed, Array, Array]:
         old, support, left = state
-        margins = jnp.maximum(old.margins, least)
+        events = jnp.max(jnp.sum(face_rates(rates, support), axis=-1)) * left
+        dt = left / jnp.clip(jnp.round(events / _MEAN), 1, MAX_STRETCHES - old.route.count)
+        expected = spread(rates, np.array(layout.changes, float), support, widest, dt, depth)
+        margins = old.caution * (jnp.where(events < max_steps, expected, 0.0) + least)
         window = jnp.clip(support + SIDES * jnp.ceil(margins), widest[:1], widest[1:])
         window = jnp.where(idle & layout.fits(widest), widest, window)
         fits = layout.fits(window)
         window = jnp.where(fits, window, support[:1])
 
-        def duration(gamma: Array) -> Array:
-            return left / jnp.clip(
-                jnp.round(gamma * left / _MEAN), 1, MAX_STRETCHES - old.route.count
-            )
-
         stop = Stop(jnp.log(budget), max_steps - old.steps)
-        q, caught, dt, steps, log_tail = _stretch(layout, chain, old.mass, window, duration, stop)
+        q, caught, steps, log_tail = _stretch(layout, chain, old.mass, window, dt, stop)
         spoil = _watch(jnp.sum(caught), idle.astype(float))
         caught = lax.stop_gradient(caught)
         faces = caught[:-1].reshape(window.shape)
-        leaks = faces > budget / faces.size
+        leaks = faces > 20 * budget
         status = jnp.select(
             [~fits, caught[-1] > 0, log_tail >= 0],
             [Status.WINDOW_TOO_SMALL, Status.INVALID_RATE, Status.STEP_LIMIT],
@@ -232,7 +231,7 @@ def follow(
         route = old.route
         moved = Followed(
             Mass(q + spoil, window),
-            jnp.maximum(1.2 * SIDES * (reached - support) + least, 0.5 * margins),
+            jnp.maximum(jnp.where(faces > budget / 10, 1.2, 0.95) * old.caution, 1.0),
             Route(
                 route.count + 1,
                 route.windows.at[route.count].set(window),
@@ -244,7 +243,7 @@ def follow(
             status,
         )
         again = old._replace(
-            margins=jnp.where(leaks, 2, 1) * margins, steps=moved.steps, status=status
+            caution=jnp.where(leaks, 1.6, 1) * old.caution, steps=moved.steps, status=status
         )
         return lax.cond(
             jnp.any(leaks) | (status != Status.OK),
@@ -254,9 +253,9 @@ def follow(
 
     zero = jnp.float64(0)
     route = Route(
-        jnp.int32(0), jnp.zeros((MAX_STRETCHES, *margins.shape)), jnp.zeros(MAX_STRETCHES)
+        jnp.int32(0), jnp.zeros((MAX_STRETCHES, *caution.shape)), jnp.zeros(MAX_STRETCHES)
     )
-    start = Followed(mass, margins, route, zero, zero, jnp.int64(0), jnp.int32(Status.OK))
+    start = Followed(mass, caution, route, zero, zero, jnp.int64(0), jnp.int32(Status.OK))
     return lax.while_loop(
         lambda state: (state[2] > 0) & (state[0].status == Status.OK),
         attempt,
@@ -271,6 +270,6 @@ def follow_back(layout: Layout, chain: Chain, mass: Mass, route: Route, depth: A
     def back(done: Array, mass: Mass) -> Mass:
         index = route.count - 1 - done
         window, dt = route.windows[index], route.durations[index]
-        return Mass(_stretch(layout, chain, mass, window, lambda _: dt, stop, True)[0], window)
+        return Mass(_stretch(layout, chain, mass, window, dt, stop, True)[0], window)
 
     return lax.fori_loop(jnp.int32(0), route.count, back, mass)
