@@ -15,6 +15,7 @@ from tensir_jax.dynamics.flow import flow, unit_time
 from tensir_jax.dynamics.squares import minimise
 from tensir_jax.errors import DataError, ModelError, SolverError, TensirWarning
 from tensir_jax.limits import require_positive
+from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network
 from tensir_jax.networks.parameters import listed, require_known
 from tensir_jax.series.series import Series
@@ -128,6 +129,10 @@ def least_squares(
         A named tuple with `params`, `converged` and `sum_of_squares`.
     """
     arguments.require_network(model)
+    if isinstance(model, BinaryNetwork):
+        raise ModelError(
+            "least_squares fits single rates, not a matrix. Use tj.likelihood and tj.fit."
+        )
     if not isinstance(series, Series):
         raise DataError(f"The data must be a tj.Series, not {type(series).__name__}.")
     if concrete((series.times, series.columns)) is None:

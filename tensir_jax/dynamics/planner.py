@@ -75,7 +75,7 @@ class Planner:
             target[tuple(map(slice, row.p.shape))] = row.p
         track = Track(p, *map(np.array, list(zip(*rows, strict=True))[1:]))
         ranges, caps, indices, shares = zip(*segments, strict=True)
-        planned = tuple(float(self.params[-1][name]) for name in model.parameters)
+        planned = tuple(_frozen(self.params[-1][name]) for name in model.parameters)
         return track, Plan(ranges, caps, indices, shares, planned, self.work, tuple(self.lengths))
 
     @property
@@ -210,3 +210,8 @@ def _losses(stuck: np.ndarray, window: np.ndarray, capped: np.ndarray) -> np.nda
     below = [marginal[:low].sum() for marginal, low, _ in each]
     above = [marginal[high + 1 :].sum() for marginal, _, high in each]
     return np.array([*below, *above, stuck[capped].sum()])
+
+
+def _frozen(value: Any) -> Any:
+    """A number, or an array as nested tuples, which can be hashed."""
+    return tuple(map(_frozen, value)) if np.ndim(value) else float(value)

@@ -17,7 +17,7 @@ def woken(
 
     Boxes that also hold the law at these parameters hold the derivative of the law.
     """
-    if horizon <= 0:
+    if horizon <= 0 or any(np.ndim(value) for value in params.values()):
         return None
     # The start may lack what a reaction needs, or sit on a root of its rate.
     needs = np.maximum(-model._changes.min(axis=0), 1)

@@ -150,7 +150,10 @@ def _replay(
         path = Box(*(jnp.broadcast_to(x, (len(gaps), *jnp.shape(x))) for x in one))
     else:
         dims, path = boxes.following(room, plan, slack, options.mesh is not None)
-        origins, planned = path.origin, dict(zip(model.parameters, plan.params, strict=True))
+        origins, planned = (
+            path.origin,
+            dict(zip(model.parameters, map(np.array, plan.params), strict=True)),
+        )
         moving = tuple(np.flatnonzero(np.ptp(origins, axis=0)).tolist())
         dts = gaps[np.array(plan.gaps)] * np.array(plan.shares)
         rows = jnp.asarray(np.searchsorted(plan.gaps, np.arange(len(gaps)), "right") - 1)[rank]
