@@ -229,7 +229,9 @@ class Windows:
         numbers = jax.tree.map(lambda x: np.asarray(x, float), (tables, options.get("times")))
         return {
             "release": version("tensir-jax"),
-            "model": digest(loglik._fingerprint(), repr(self.model.population)),
+            "model": digest(
+                loglik._fingerprint(), repr((self.model.population, self.model.constants))
+            ),
             "data": digest(numbers, repr(self.heads)),
             **{name: options.get(name) for name in ("start", "start_time", "breaks")},
             "prior": {name: repr(p) for name, p in sorted(sampling.pop("prior", {}).items())},

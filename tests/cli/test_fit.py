@@ -135,3 +135,14 @@ def test_a_fault_in_the_last_month_is_found_first(cli):
     Path("x.csv").write_text(Path("x.csv").read_text() + "2020-05-04,2\n")
     cli(FIT, "--by month --out run").refused("2020-05-04")
     assert not Path("run").exists()
+
+
+@pytest.mark.slow
+def test_reported_cases_with_a_start_and_a_forecast(cli):
+    Path("c.csv").write_text("date,new cases\n2020-05-01,3\n2020-05-02,6\n2020-05-03,3\n")
+    words = "fit c.csv --model model.toml --observe cases=Binomial(arrival,rho) --fix rho=0.5"
+    words += " --start X=0 --start-time 2020-04-30 --draws 0 --forecast 1 --out run --json"
+    (window,) = cli(words).json["windows"]
+    assert (window["mle"]["rate"], window["routes"]) == (pytest.approx(8), {"filter": 3})
+    assert window["forecast"]["dates"] == ["2020-05-04"]
+    assert window["forecast"]["columns"]["cases"]["median"] == [stats.poisson(4).median()]

@@ -63,6 +63,7 @@ def test_ctrl_c_keeps_the_finished_months(cli, monkeypatch):
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+@pytest.mark.slow
 def test_output_that_cannot_be_written(cli, command):
     reader, writer = os.pipe()
     os.close(reader)

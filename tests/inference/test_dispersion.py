@@ -64,6 +64,7 @@ def test_every_austrian_month_warns(shared, reference):
         )
 
 
+@pytest.mark.slow
 def test_hidden_counts_warn_unless_the_observation_model_allows_the_scatter():
     cases = np.random.default_rng(1).negative_binomial(3, 0.2, 30).astype(float)
     cases[4] = np.nan

@@ -85,6 +85,7 @@ def test_reported_firings_are_since_the_previous_row(hidden):
     assert_binomial(found.species["X"], 50, alive[1:])
 
 
+@pytest.mark.slow
 def test_a_hidden_forecast_starts_from_the_filtered_law_of_its_own_draw(hidden):
     def chance(mu):
         # Each of the 44 who were never reported is alive, or died unseen.
@@ -139,6 +140,7 @@ def test_refusals_with_hidden_counts(hidden):
         tj.predict(hidden, {"mu": 0.3, "rho": 1.4}, KEY)
 
 
+@pytest.mark.slow
 def test_arviz_compares_real_posteriors():
     import arviz
 
