@@ -107,6 +107,7 @@ def _label(ax: "Axes", name: str) -> None:
     ax.set_ylabel(
         canvas.shown(name, 30),
         rotation=0 if len(name) < 3 else 90,
+        labelpad=12,
         ha="right" if len(name) < 3 else "center",
         **PLAIN,
     )
