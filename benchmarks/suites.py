@@ -101,12 +101,12 @@ def peers(run: Run) -> list[Row]:
 
 def scaling(run: Run) -> list[Row]:
     """The cost of one day against its number of events."""
-    largest = {"auto": 16384, "lattice": 4096, "Algorithm 2": 1024, "dense expm": 16}
-    largest |= {"scan, forward mode": 256, "SciPy expm_multiply": 256}
+    largest = {"auto": 8192, "lattice": 1024, "Algorithm 2": 1024, "dense expm": 16}
+    largest |= {"scan, forward mode": 128, "SciPy expm_multiply": 128}
     return [
         run.measure(contender, f"events {events}", checked=contender in PEERS) | {"events": events}
         for contender, most in largest.items()
-        for events in (16, 64, 256, 1024, 4096, 16384)
+        for events in (16, 128, 1024, 8192)
         if events <= most
     ]
 

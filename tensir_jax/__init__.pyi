@@ -14,7 +14,8 @@ from .errors import (
     TensirWarning,
 )
 from .inference.fitting import Fit, fit
-from .inference.predictive import Prediction, forecast, predict
+from .inference.prediction import Prediction
+from .inference.predictive import forecast, predict
 from .inference.sampling import sample
 from .inference.storage import load_draws, save_draws
 from .likelihoods.base import Likelihood, Method, Solution

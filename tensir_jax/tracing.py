@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from tensir_jax.errors import PrecisionError
 
@@ -26,7 +27,7 @@ def concrete(tree: Any) -> Any | None:
     """A pytree's values as NumPy arrays, or None under `jit` or `vmap`. `grad` alone hides none."""
 
     def known(leaf: Any) -> Any:
-        return leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+        return leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf
 
     leaves, structure = jax.tree.flatten(tree)
     values = [known(leaf) for leaf in leaves]

@@ -14,6 +14,8 @@ import numpy as np
 _MEMORY = 20
 _MAX_STEP = 1.0
 """In a log-rate. Rates far above the data's are slow to evaluate."""
+_FIRST_STEP = 0.05
+"""The guess is usually close, and the line search lengthens a step that is too short."""
 
 
 class Point(NamedTuple):
@@ -75,6 +77,8 @@ def descend(problem: Problem, point: Point, tolerance: float, max_iterations: in
         calm = calm + 1 if informed and gain < tolerance**2 else 0
         if calm == 2:
             return Descent(point, True, drift)
+        if not informed and problem.logarithmic.any():
+            direction = direction * min(1.0, _FIRST_STEP / np.abs(direction).max(initial=1e-300))
         found = line_search(problem, point, direction)
         if found is None:
             if not informed or gain < 1e-8:

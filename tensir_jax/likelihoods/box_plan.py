@@ -81,7 +81,9 @@ def plan_boxes(space: StateSpace, pairs: Transitions, options: Options) -> list[
         if len(shapes) == 1:
             plans = [(shapes[0], len(levels) - 1, False)]
         stages = tuple(
-            BoxStage(space, *plan, not monotone, options.rtol, options.max_steps)
+            BoxStage(
+                space, *plan, not monotone, options.rtol, options.max_steps, not options.batched
+            )
             for plan in [*plans, (*plans[-1][:2], True)]
         )
         cost = math.prod(shapes[0]) * (pairs.start[members].sum(axis=1) + 1) * rows.t[members]

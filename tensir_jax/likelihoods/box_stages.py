@@ -19,6 +19,7 @@ from tensir_jax.solvers.autodiff import differentiable
 from tensir_jax.solvers.box import Box, Deep, Plain, box_entry, box_pullback
 from tensir_jax.solvers.control import when
 from tensir_jax.solvers.events import all_of
+from tensir_jax.solvers.strips import MIN_CELLS
 from tensir_jax.status import Status
 
 
@@ -46,6 +47,7 @@ class BoxStage:
     """Whether a window can be too small, or a rate invalid in states that are never reached."""
     rtol: float
     max_steps: int
+    sequential: bool
 
     @property
     def method(self) -> Method:
@@ -68,10 +70,11 @@ class BoxStage:
 
     def _solve(self, theta: Array, row: BoxRow, wanted: Array) -> tuple[Array, Report]:
         box, invalid, hopeless = self._box(theta, row)
-        numbers = Deep if self.deep else Plain
+        numbers = Deep() if self.deep else Plain()
         broken = invalid.ravel()[box.start] if self.has_sinks else jnp.any(invalid)
         max_steps = jnp.where(wanted & ~broken & ~hopeless, self.max_steps, 0)
-        entry, held = box_entry(box, numbers, rtol=self.rtol, max_steps=max_steps)
+        strips = self.sequential and not self.deep and math.prod(self.dims) >= MIN_CELLS
+        entry, held = box_entry(box, numbers, rtol=self.rtol, max_steps=max_steps, strips=strips)
         if self.has_sinks:
             broken |= numbers.log_total(held, invalid, entry.steps) > -jnp.inf
         status = jnp.select([broken, hopeless], [Status.INVALID_RATE, Status.OK], entry.status)
@@ -80,7 +83,7 @@ class BoxStage:
     def _gradient(self, x: tuple[Array, BoxRow, Report]) -> Array:
         theta, row, report = x
         _, pull = jax.vjp(lambda theta: self._box(theta, row)[0].Q, theta)
-        numbers = Deep if self.deep else Plain
+        numbers = Deep() if self.deep else Plain()
         return pull(box_pullback(self._box(theta, row)[0], numbers, report.log_p, report.steps))[0]
 
     def _box(self, theta: Array, row: BoxRow) -> tuple[Box, Array, Array]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -173,7 +174,23 @@ def solve_bucket(bucket: Bucket, thetas: Array) -> Solution:
         found = run_stage(stage, bucket.schedule_of(position), False, thetas, bucket.rows, wanted)
         outcome = updated(outcome, stage, wanted, found, jnp)
     value = outcome[0] + 0 * jnp.sum(thetas, axis=1)
-    return concluded(bucket, (value, *outcome[1:]), jnp)
+    return concluded(bucket, (value, outcome[1], outcome[2]), jnp)
+
+
+def _run_all(jobs: list[Any]) -> list[Any]:
+    """`run_stage` for each job. Threads let one program compile while the next is traced."""
+    if jax.process_count() > 1:
+        return jax.device_get([_gathered(run_stage(*job), job[1].mesh) for job in jobs])
+    device = jax.config.values["jax_default_device"]
+
+    def run(job: Any) -> Any:
+        with jax.enable_x64(True), jax.default_device(device):
+            return run_stage(*job)
+
+    if len(jobs) < 2:
+        return jax.device_get(list(map(run, jobs)))
+    with ThreadPoolExecutor(4) as pool:
+        return jax.device_get(list(pool.map(run, jobs)))
 
 
 def drive(
@@ -186,18 +203,14 @@ def drive(
     if gradient:
         outcomes = [((o[0], 0 * theta), *o[1:]) for o, theta in zip(outcomes, thetas, strict=True)]
     for position in range(max(len(bucket.stages) for bucket in hosted)):
-        started = []
+        jobs = {}
         for index, bucket in enumerate(hosted):
             for stage in bucket.stages[position : position + 1]:
-                wanted = stage.wanted(bucket.rows, outcomes[index][1].status)
-                if wanted.any():
+                if (wanted := stage.wanted(bucket.rows, outcomes[index][1].status)).any():
                     schedule = bucket.schedule_of(position)
-                    found = run_stage(stage, schedule, gradient, thetas[index], bucket.rows, wanted)
-                    if jax.process_count() > 1:
-                        found = _gathered(found, schedule.mesh)
-                    started.append((index, stage, wanted, found))
-        for index, stage, wanted, found in started:
-            outcomes[index] = updated(outcomes[index], stage, wanted, jax.device_get(found), np)
+                    jobs[index] = stage, schedule, gradient, thetas[index], bucket.rows, wanted
+        for (index, job), found in zip(jobs.items(), _run_all(list(jobs.values())), strict=True):
+            outcomes[index] = updated(outcomes[index], job[0], job[-1], found, np)
     results = []
     for bucket, (value, *rest) in zip(hosted, outcomes, strict=True):
         value, slope = value if gradient else (value, np.zeros((len(value), 0)))

@@ -92,7 +92,8 @@ class CountLikelihood(NetworkLikelihood):
 
     def _widened(self) -> Self:
         options = self._options._replace(window=self._options.window * WIDER)
-        return self.planned(self._model, *jax.device_get((self._pairs, self._pieces)), options)
+        pairs, pieces = jax.device_get((self._pairs, self._pieces))
+        return self.planned(self._model, pairs, pieces, options)
 
     def _typical(self) -> dict[str, float]:
         return guess_rates(self._model, jax.device_get(self._pairs))

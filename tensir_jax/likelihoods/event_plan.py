@@ -92,7 +92,7 @@ def _group(
         )
     else:
         along, across = (
-            max(2 ** math.ceil(math.log2(most[0] + 1)), 16 * rung),
+            max(2 ** math.ceil(math.log2(most[0] + 1)), 16 * rung, 2048),
             (rung,) * (len(most) - 1),
         )
         fewest = 2 * max([0, *(n for n in _LADDER if n < rung)])

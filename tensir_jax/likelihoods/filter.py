@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 
 from tensir_jax.dynamics.law import Law
@@ -23,7 +22,7 @@ from tensir_jax.likelihoods.pieces import Pieces
 from tensir_jax.likelihoods.rows import Rows
 from tensir_jax.limits import require_memory
 from tensir_jax.networks.network import Network
-from tensir_jax.solvers.autodiff import differentiable
+from tensir_jax.solvers.autodiff import differentiable, in_turn
 from tensir_jax.solvers.filtering import Verdict, forward_filter, smooth
 from tensir_jax.solvers.following import Mass
 from tensir_jax.status import Status
@@ -108,7 +107,7 @@ def _as_law(chain: HiddenChain, masses: Mass, times: Any, anchor: Any, params: P
         axes = np.argwhere(values > 0) + window[:1].astype(int)
         cells.append((axes[:, chain.counters :] @ chain.basis, values[values > 0]))
     windows = np.array([[counts.min(axis=0), counts.max(axis=0)] for counts, _ in cells])
-    p = np.zeros((len(windows), *(windows[:, 1] - windows[:, 0] + 1).max(axis=0)))
+    p: Any = np.zeros((len(windows), *(windows[:, 1] - windows[:, 0] + 1).max(axis=0)))
     for box, low, (counts, values) in zip(p, windows[:, :1], cells, strict=True):
         box[tuple((counts - low).T)] = values
     bounds = {name: jnp.asarray(windows[:, :, axis]) for axis, name in enumerate(chain.space.names)}
@@ -149,7 +148,7 @@ def _solve(loglik: FilterLikelihood, params: Params) -> Solution:
         return pull(slopes)[0], jax.tree.map(jnp.zeros_like, x[1])
 
     # Each member of a batch has its own windows, so they cannot share array operations.
-    solve = differentiable(*map(sequential_vmap, (value, pullback, jacobian)))
+    solve = differentiable(*map(in_turn, (value, pullback, jacobian)))
     pointwise, verdict = solve((flat, jax.lax.stop_gradient(loglik)))
     ok = verdict.status == Status.OK
     pointwise = jnp.where(

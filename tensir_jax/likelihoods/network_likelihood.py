@@ -42,7 +42,7 @@ class NetworkLikelihood(Likelihood):
         known, loglik = concrete(self._pieces.checked(params)), self
         if known is None:
             raise ModelError("adapted() chooses array sizes, so call it outside jit and vmap.")
-        while Status.WINDOW_TOO_SMALL in loglik._evaluate(known, gradient=False)[0].status:
+        while np.any(loglik._evaluate(known, gradient=False)[0].status == Status.WINDOW_TOO_SMALL):
             loglik = loglik._widened()
         return loglik
 
@@ -62,7 +62,9 @@ class NetworkLikelihood(Likelihood):
             rates = model._rates(counts, {**model.constants, **values}, np)
         probes = [f"{x:.6g}" for rate in rates for x in np.ravel(rate)]
         reactions = [(r.change, r.rate if isinstance(r.rate, str) else "") for r in model.reactions]
-        return repr((model.species, reactions, probes, self._specs, self._options[:2]))
+        return repr(
+            (model.species, model.constants, reactions, probes, self._specs, self._options[:2])
+        )
 
     def __repr__(self) -> str:
         return (

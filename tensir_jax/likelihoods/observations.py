@@ -141,7 +141,8 @@ class Binomial(Observation):
         return log, jnp.where(whole >= y, seen[1] * unseen[1], 0.0), valid
 
     def _draw(self, key: Array, scope: Mapping[str, Any]) -> Array:
-        return jax.random.binomial(key, *self._arguments(scope))
+        count, p = self._arguments(scope)
+        return jax.random.binomial(key, count, p)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -32,6 +32,10 @@ def _law(model: Network, start: Any) -> tuple[np.ndarray, np.ndarray]:
         return np.array([model._state(state) for state, _ in start])[weights > 0], weights[
             weights > 0
         ]
+    return _independent(model, start)
+
+
+def _independent(model: Network, start: Any) -> tuple[np.ndarray, np.ndarray]:
     require_names(start, model.species, "species")
     counts, weights = [], np.ones(1)
     for name in model.species:

@@ -25,8 +25,8 @@ def state_table(model: Network, series: Series) -> np.ndarray:
     """The series' counts in the model's order. Axes: row, species."""
     columns = {name: series[name] for name in model.species if name in series}
     missing = [name for name in model.species if name not in columns]
-    closed = model.population is not None and not model._changes.sum(axis=1).any()
-    if len(missing) == 1 and closed and columns:
+    closed = not model._changes.sum(axis=1).any()
+    if len(missing) == 1 and closed and columns and model.population is not None:
         columns[missing[0]] = model.population - sum(columns.values())
     elif missing:
         raise DataError(

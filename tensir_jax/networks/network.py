@@ -6,7 +6,7 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -229,7 +229,7 @@ def _numbers(table: Any, what: str) -> dict[str, float]:
     for name, value in _table(table, what).items():
         if isinstance(value, np.ndarray | Array) and value.shape == ():
             value = value.item()
-        if not isinstance(value, numbers.Real) or not abs(value) < 1e308:
+        if not isinstance(value, numbers.Real) or not abs(cast(float, value)) < 1e308:
             raise ModelError(f"The {what} {name} must be a finite number, not {value!r:.60}.")
         result[name] = float(value)
     return result

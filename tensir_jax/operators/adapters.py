@@ -1,12 +1,15 @@
 """Dense matrices, sparse matrices and functions, behind the interface of a `TensorOperator`."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import eval_jaxpr
 
 from tensir_jax.errors import ModelError
 from tensir_jax.operators.band import Band
@@ -43,7 +46,7 @@ class Function:
     jaxpr: Any = dataclasses.field(metadata={"static": True})
 
     def __matmul__(self, p: Array) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, self.closure, p)[0]
+        return eval_jaxpr(self.jaxpr, self.closure, p)[0]
 
 
 @jax.tree_util.register_dataclass
@@ -68,7 +71,7 @@ def combine(*pairs: tuple[Any, Operator | None]) -> Operator:
     if len(tensors) == sum(Q is not None for _, Q in pairs) and len({Q.dims for Q in tensors}) == 1:
         dims = tensors[0].dims
         scaled = [(Q if isinstance(Q, TensorOperator) else identity(dims)) * c for c, Q in pairs]
-        return sum(scaled[1:], scaled[0])
+        return functools.reduce(operator.add, scaled)
     return Combination([c for c, _ in pairs], [Q for _, Q in pairs])
 
 
@@ -115,7 +118,7 @@ def _sparse_entries(Q: Any) -> tuple[Any, Any, Any] | None:
     return None
 
 
-def _traced(function: Callable[[Array], Array], p: Array, name: str) -> Function:
+def _traced(function: Callable[..., Any], p: Array, name: str) -> Function:
     traced = jax.make_jaxpr(lambda p: jnp.asarray(function(p), float))(p)
     if (shape := traced.out_avals[0].shape) != p.shape:  # pyright: ignore[reportAttributeAccessIssue]
         raise ModelError(f"{name} must keep the shape of p0, {p.shape}, but gives {shape}.")

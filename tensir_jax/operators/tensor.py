@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.limits import MAX_MEMORY, require_memory
@@ -133,16 +134,20 @@ class TensorOperator:
             )
         return merged
 
+    def _as_fields(self) -> "TensorOperator":
+        """The same matrix, at one full array for each shift."""
+        terms = tuple(
+            Term(jnp.ones(()), (weight * shift(jnp.ones(self.dims), offsets),), offsets)
+            for offsets, weight in self._by_offsets().items()
+        )
+        return TensorOperator(terms, self.dims)
+
     def _flattened(self) -> "TensorOperator":
-        """The same matrix with a single factor, at one full array for each shift."""
+        """The same again, with a single factor."""
         strides = [math.prod(self.dims[axis + 1 :]) for axis in range(len(self.dims))]
         terms = tuple(
-            Term(
-                jnp.ones(()),
-                ((weight * shift(jnp.ones(self.dims), offsets)).ravel(),),
-                (int(np.dot(offsets, strides)),),
-            )
-            for offsets, weight in self._by_offsets().items()
+            Term(t.coefficient, (t.weights[0].ravel(),), (int(np.dot(t.offsets, strides)),))
+            for t in self._as_fields()._terms
         )
         return TensorOperator(terms, self.shape[:1])
 
@@ -209,7 +214,7 @@ def _as_tensor(factor: Any) -> TensorOperator:
     if isinstance(factor, Band):
         term = Term(jnp.ones(()), (factor._by_row(),), (factor.offset,))
         return TensorOperator((term,), (factor.size,))
-    matrix = np.asarray(None if isinstance(factor, jax.core.Tracer) else concrete(factor))
+    matrix = np.asarray(None if isinstance(factor, Tracer) else concrete(factor))
     if matrix.dtype.kind not in "biuf" or matrix.ndim != 2 or len(set(matrix.shape)) != 1:
         raise ModelError(
             "A factor must be a Band, a TensorOperator or a constant square matrix. "

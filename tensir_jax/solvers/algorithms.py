@@ -3,6 +3,8 @@
 `mean` is gamma t. Two things differ from the paper. The weight e^(-gamma t) w comes from its
 logarithm, since both factors leave the range of float64. And the loops stop on the Poisson
 tail, since 1 - |p| never becomes small when Q loses mass.
+
+For a large state on a CPU, `strips.py` runs the same two bodies a few rows at a time.
 """
 
 from typing import Any, NamedTuple

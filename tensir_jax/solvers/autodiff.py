@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
@@ -135,6 +136,28 @@ def _by_adjoint(
 
     shapes = [leaf.shape for leaf in jax.tree.leaves(y)]
     return y_tree.unflatten(linear_map(forward, backward, fixed, dx, shapes))
+
+
+def in_turn(f: Callable[..., Any]) -> Callable[..., Any]:
+    """`f`, for which `vmap` is a loop over the batch. It keeps forward mode, to any order."""
+    wrapped = jax.custom_jvp(sequential_vmap(f))
+
+    @wrapped.defjvp
+    def rule(primals: Any, tangents: Any) -> Any:
+        floats = [_is_float(leaf) for leaf in jax.tree.leaves(primals)]
+
+        def push(args: Any, dots: list[Array]) -> list[Array]:
+            def g(moving: list[Array]) -> list[Array]:
+                return list(filter(_is_float, jax.tree.leaves(f(*_replace(args, floats, moving)))))
+
+            return jax.jvp(g, (_pick(jax.tree.leaves(args), floats),), (dots,))[1]
+
+        # The value is a call of its own, so that a batch of tangents does not make it a batch.
+        y, dy = wrapped(*primals), in_turn(push)(primals, _pick(jax.tree.leaves(tangents), floats))
+        outputs = [_is_float(leaf) for leaf in jax.tree.leaves(y)]
+        return y, _replace(jax.tree.map(_no_tangent, y), outputs, dy)
+
+    return wrapped
 
 
 def vjp_of_floats(f: Callable[..., Any], x: Any, *rest: Any) -> tuple[Any, Callable[[Any], Any]]:

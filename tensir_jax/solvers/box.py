@@ -14,6 +14,7 @@ from tensir_jax.solvers import gauge, poisson
 from tensir_jax.solvers.adjoint import adjoint
 from tensir_jax.solvers.autodiff import vjp_of_floats
 from tensir_jax.solvers.events import Entry
+from tensir_jax.solvers.strips import Strips
 from tensir_jax.status import Status
 
 LOG_FLOOR = -640.0
@@ -37,31 +38,25 @@ class Plain:
 
     floor = LOG_FLOOR
 
-    @staticmethod
-    def first(p0: Array) -> Any:
+    def first(self, p0: Array) -> Any:
         return p0
 
-    @staticmethod
-    def advance(P: TensorOperator, q: Any) -> Any:
+    def advance(self, P: TensorOperator, q: Any) -> Any:
         return P @ q
 
-    @staticmethod
-    def read(q: Any, index: Array) -> tuple[Array, Array]:
+    def read(self, q: Any, index: Array) -> tuple[Array, Array]:
         """An entry as (mantissa, log scale)."""
         return q.ravel()[index], jnp.float64(0)
 
-    @staticmethod
-    def survey(q: Any) -> tuple[Array, Array]:
+    def survey(self, q: Any) -> tuple[Array, Array]:
         """A bound on the log of the mass, and a number that stands still once nothing is new."""
         return jnp.float64(0), jnp.float64(jnp.nan)
 
-    @staticmethod
-    def gather(held: Array | None, log_weight: Array, q: Any) -> Array:
+    def gather(self, held: Array | None, log_weight: Array, q: Any) -> Array:
         """Add a term to p(t), which shows how much went into the sinks."""
         return jnp.zeros_like(q) if held is None else held + jnp.exp(log_weight) * q
 
-    @staticmethod
-    def log_total(held: Array, where: Array, steps: Array) -> Array:
+    def log_total(self, held: Array, where: Array, steps: Array) -> Array:
         return jnp.log(jnp.sum(jnp.where(where, held, 0.0)))
 
 
@@ -71,51 +66,64 @@ class Deep:
     floor = -math.inf
     _EMPTY = -(2.0**30)
 
-    @staticmethod
-    def first(p0: Array) -> Any:
-        return p0, jnp.where(p0 > 0, 0.0, Deep._EMPTY)
+    def first(self, p0: Array) -> Any:
+        return p0, jnp.where(p0 > 0, 0.0, self._EMPTY)
 
-    @staticmethod
-    def advance(P: TensorOperator, q: Any) -> Any:
+    def advance(self, P: TensorOperator, q: Any) -> Any:
         value, power = q[0], lax.stop_gradient(q[1])
         level = gauge.log2(value) + power
         edges = P._by_offsets().items()
-        arrivals = [gauge.log2(w) + shift(level, k, gauge.ZERO + Deep._EMPTY) for k, w in edges]
+        arrivals = [gauge.log2(w) + shift(level, k, gauge.ZERO + self._EMPTY) for k, w in edges]
         new = gauge.exponent(functools.reduce(jnp.maximum, arrivals))
         flows = (
             w
-            * gauge.ratio(shift(power, k, Deep._EMPTY).astype(jnp.int32), new, log > gauge.ZERO / 2)
+            * gauge.ratio(shift(power, k, self._EMPTY).astype(jnp.int32), new, log > gauge.ZERO / 2)
             * shift(value, k)
             for (k, w), log in zip(edges, arrivals, strict=True)
         )
         return functools.reduce(operator.add, flows), new.astype(float)
 
-    @staticmethod
-    def read(q: Any, index: Array) -> tuple[Array, Array]:
+    def read(self, q: Any, index: Array) -> tuple[Array, Array]:
         return q[0].ravel()[index], lax.stop_gradient(q[1].ravel()[index]) * math.log(2)
 
-    @staticmethod
-    def survey(q: Any) -> tuple[Array, Array]:
-        mass = jnp.max(Deep._logs(q)) + math.log(q[0].size)
+    def survey(self, q: Any) -> tuple[Array, Array]:
+        mass = jnp.max(self._logs(q)) + math.log(q[0].size)
         return jnp.minimum(mass, 0.0), jnp.sum(q[0] > 0, dtype=float)
 
-    @staticmethod
-    def gather(held: Array | None, log_weight: Array, q: Any) -> Array:
+    def gather(self, held: Array | None, log_weight: Array, q: Any) -> Array:
         if held is None:
             return jnp.full(q[0].shape, -jnp.inf, float)
-        return jnp.maximum(held, log_weight + Deep._logs(q))
+        return jnp.maximum(held, log_weight + self._logs(q))
 
-    @staticmethod
-    def log_total(held: Array, where: Array, steps: Array) -> Array:
+    def log_total(self, held: Array, where: Array, steps: Array) -> Array:
         return jnp.max(jnp.where(where, held, -jnp.inf)) + jnp.log(held.size * (steps + 1.0))
 
-    @staticmethod
-    def _logs(q: Any) -> Array:
+    def _logs(self, q: Any) -> Array:
         """An upper bound on the logarithm of each cell."""
         return jnp.where(q[0] > 0, (gauge.log2(q[0]) + q[1] + 0.01) * math.log(2), -jnp.inf)
 
 
-Numbers = type[Plain] | type[Deep]
+class _InStrips(Plain):
+    """`Plain` for a large box on a CPU. A state is two padded arrays that take turns."""
+
+    def __init__(self, P: TensorOperator) -> None:
+        self.strips = Strips(lambda P, _, q, total: (P @ q, total), P)
+
+    def first(self, p0: Array) -> Any:
+        return self.strips.padded(p0), self.strips.padded(0 * p0)
+
+    def advance(self, P: TensorOperator, q: Any) -> Any:
+        return self.strips.sweep(jnp.int32(0), q[0], q[1], None)[0], q[0]
+
+    def read(self, q: Any, index: Array) -> tuple[Array, Array]:
+        cell = zip(jnp.unravel_index(index, self.strips.dims), self.strips.halo, strict=True)
+        return q[0][tuple(i + k for i, k in cell)], jnp.float64(0)
+
+    def gather(self, held: Array | None, log_weight: Array, q: Any) -> Array:
+        return super().gather(held, log_weight, self.strips.interior(q[0]))
+
+
+Numbers = Plain | Deep
 
 
 class _Series(NamedTuple):
@@ -138,12 +146,15 @@ def _uniformized(box: Box) -> tuple[TensorOperator, Array, Array]:
     return identity(box.Q.dims) + box.t / mean * box.Q, mean, p0
 
 
-def box_entry(box: Box, numbers: Numbers, *, rtol: float, max_steps: Array) -> tuple[Entry, Array]:
+def box_entry(
+    box: Box, numbers: Numbers, *, rtol: float, max_steps: Array, strips: bool
+) -> tuple[Entry, Array]:
     """The probability of the target at time t, and each cell's mass for `numbers.log_total`.
 
     Forward-mode differentiation of this loop is Algorithm 2 with a constant gamma.
     """
     P, mean, p0 = _uniformized(box)
+    numbers = _InStrips(P) if strips else numbers
     # A term's derivative can be gamma t times the term, and must not be cut short either.
     log_tolerance = math.log(rtol / 2) - jnp.log1p(mean)
 
@@ -179,7 +190,11 @@ def box_entry(box: Box, numbers: Numbers, *, rtol: float, max_steps: Array) -> t
     held = None if box.sinks is None else numbers.gather(None, zero, q0)
     start = _Series(jnp.int32(0), q0, zero, zero + _NOTHING, held, zero, zero, jnp.array(False))
     limit = jnp.where(mean < max_steps, max_steps, 0)
-    series = lax.while_loop(lambda s: ~converged(s) & (s.n < limit), step, start)
+    series = lax.while_loop(
+        lambda s: ~converged(s) & (s.n < limit),
+        (lambda s: step(step(s))) if strips else step,
+        start,
+    )
 
     result = log_p(series)
     log_lost = jnp.float64(-jnp.inf)
@@ -212,7 +227,7 @@ def box_pullback(box: Box, numbers: Numbers, log_p: Array, steps: Array) -> Tens
 
     def prepare(Q: TensorOperator) -> tuple[TensorOperator, tuple[Array, Array]]:
         P, mean, p0 = _uniformized(box._replace(Q=Q))
-        return P._flattened(), (mean, p0.ravel())
+        return P._as_fields(), (mean, p0)
 
     (P, (mean, p0)), pull = vjp_of_floats(prepare, box.Q)
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import eval_jaxpr
 
 
 def when(condition: Array, f: Callable[[Any], Any], x: Any) -> Any:
@@ -20,7 +21,7 @@ def when(condition: Array, f: Callable[[Any], Any], x: Any) -> Any:
     def turn(state: tuple[Array, Any]) -> tuple[Array, Any]:
         # The barrier keeps XLA from moving the work out of the loop.
         _, leaves = lax.optimization_barrier((state[0], jax.tree.leaves(x)))
-        return jnp.array(False), jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *leaves)
+        return jnp.array(False), eval_jaxpr(traced.jaxpr, traced.consts, *leaves)
 
     _, results = lax.while_loop(lambda state: state[0], turn, (condition, zeros))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

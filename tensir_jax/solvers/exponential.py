@@ -1,11 +1,13 @@
 """exp(tQ) p0 and its derivatives: the checks and the calculus around Algorithms 1 and 2."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import Tracer
 
 from tensir_jax.errors import ModelError
 from tensir_jax.limits import MAX_MEMORY, MAX_STEPS, require_memory, require_positive
@@ -15,6 +17,7 @@ from tensir_jax.solvers import poisson
 from tensir_jax.solvers.adjoint import Step, adjoint
 from tensir_jax.solvers.algorithms import Stop, algorithm_1, algorithm_2, step_1, step_2
 from tensir_jax.solvers.autodiff import differentiable, vjp_of_floats
+from tensir_jax.solvers.strips import MIN_CELLS, in_strips
 from tensir_jax.status import Status
 from tensir_jax.tracing import concrete, require_x64
 
@@ -72,7 +75,7 @@ def uniformization(
         A named tuple with `p`, `error_bound`, `steps` and `status`.
     """
     Q, p0, t, gamma = _checked(Q, p0, t, gamma, 0, tol, max_steps, max_memory)
-    return propagate(Q, p0, t, gamma, tol, int(min(max_steps, 2**62)))
+    return propagate(Q, p0, t, gamma, tol, int(min(max_steps, 2**62)), _suits_strips(p0))
 
 
 def differentiated_uniformization(
@@ -111,7 +114,9 @@ def differentiated_uniformization(
         dgamma = jnp.atleast_1d(jnp.asarray(dgamma, float))
         if gamma is None or dgamma.shape != (len(dQ),):
             raise ModelError(f"dgamma needs gamma, and one number for each of the {len(dQ)} dQ.")
-    return _differentiate(Q, dQ, p0, t, gamma, dgamma, tol, int(min(max_steps, 2**62)))
+    return _differentiate(
+        Q, dQ, p0, t, gamma, dgamma, tol, int(min(max_steps, 2**62)), _suits_strips(p0)
+    )
 
 
 def _checked(
@@ -193,34 +198,50 @@ def _finish(p0: Array, p: Array, steps: Array, mean: Array, stop: Stop, status: 
     return spoil, norm * (jnp.exp(poisson.log_tail(steps, mean)) + rounding) * spoil, status
 
 
-def _flattened(args: Any, q: Any) -> tuple[Any, Any]:
-    """The same series on flat states, where every operator is a `TensorOperator`."""
-
-    def is_tensor(x: Any) -> bool:
-        return isinstance(x, TensorOperator)
-
+def _all_tensors(args: Any) -> bool:
     operators = args[:1] if len(args) == 2 else [args[0], *args[1]]
-    if not all(map(is_tensor, operators)):
+    return all(isinstance(Q, TensorOperator) and Q.dims == args[0].dims for Q in operators)
+
+
+def _laid_out(args: Any, q: Any, *, fields: bool) -> tuple[Any, Any]:
+    """The same series, flat if its last axis is short. `fields` gives each shift a full array."""
+    if not _all_tensors(args):
         return args, q
-    args = jax.tree.map(lambda x: x._flattened() if is_tensor(x) else x, args, is_leaf=is_tensor)
-    return args, jax.tree.map(jnp.ravel, q)
+    flat = args[0].dims[-1] < _SHORT_AXIS
+
+    def convert(x: Any) -> Any:
+        if not isinstance(x, TensorOperator) or not (flat or fields):
+            return x
+        return x._flattened() if flat else x._as_fields()
+
+    args = jax.tree.map(convert, args, is_leaf=lambda x: isinstance(x, TensorOperator))
+    return args, jax.tree.map(lambda x: x.reshape(args[0].dims), q)
 
 
-def _series(algorithm: Callable[..., Any], step: Step, args: Any, q0: Any, stop: Stop) -> Any:
+def _suits_strips(p0: Array) -> bool:
+    """Whether the state is large and on one CPU. Strips would gather one that is sharded."""
+    traced = isinstance(p0, Tracer)
+    devices = jax.device_count() if traced else len(p0.sharding.device_set)
+    return p0.size >= MIN_CELLS and devices == 1 and jax.default_backend() == "cpu"
+
+
+def _series(
+    algorithm: Callable[..., Any], step: Step, args: Any, q0: Any, stop: Stop, strips: bool
+) -> Any:
     """Run an algorithm, differentiably."""
     shape = jax.tree.leaves(q0)[0].shape
-    if isinstance(args[0], TensorOperator) and args[0].dims[-1] < _SHORT_AXIS:
-        prepare = _flattened
-    else:
-        prepare = lambda *x: x  # noqa: E731
 
     def run(x: Any) -> tuple[Any, Array]:
-        sums, steps = algorithm(*prepare(*x[:2]), x[2])
+        args, q0 = _laid_out(*x[:2], fields=False)
+        if strips and _all_tensors(args):
+            sums, steps = in_strips(step, lambda n: x[2].unfinished(n, args[-1]), args, q0)
+        else:
+            sums, steps = algorithm(args, q0, x[2])
         return jax.tree.map(lambda p: p.reshape(shape), sums), steps
 
     def pullback(x: Any, steps: Array, cotangent: Any) -> Any:
-        # On flat states the gradient builds up entry by entry, and is reduced once at the end.
-        (args, q0), unflatten = vjp_of_floats(lambda x: _flattened(*x), x[:2])
+        # In full arrays the gradient builds up entry by entry, and is reduced once at the end.
+        (args, q0), unflatten = vjp_of_floats(lambda x: _laid_out(*x, fields=True), x[:2])
         cotangent = jax.tree.map(lambda c, q: c.reshape(q.shape), cotangent, q0)
         pulled = adjoint(step, args, q0, steps, cotangent)
         return *unflatten(pulled)[0], x[2]
@@ -228,19 +249,25 @@ def _series(algorithm: Callable[..., Any], step: Step, args: Any, q0: Any, stop:
     return differentiable(run, pullback)((args, q0, stop))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="strips")
 def propagate(
-    Q: Operator, p0: Array, t: Array, gamma: Array | None, tol: Any, max_steps: Any
+    Q: Operator,
+    p0: Array,
+    t: Array,
+    gamma: Array | None,
+    tol: Any,
+    max_steps: Any,
+    strips: bool = False,
 ) -> Uniformized:
     """`uniformization` for arguments that are already in shape. All of them may be traced."""
     mean, stop, status = _plan(Q, p0, t, gamma, tol, max_steps)
     P = combine((1.0, None), (t / mean, Q))
-    p, steps = _series(algorithm_1, step_1, (P, mean), p0, stop)
+    p, steps = _series(algorithm_1, step_1, (P, mean), p0, stop, strips)
     spoil, bound, status = _finish(p0, p, steps, mean, stop, status)
     return Uniformized(p * spoil, bound, steps, status)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="strips")
 def _differentiate(
     Q: Operator,
     dQ: list[Operator],
@@ -250,6 +277,7 @@ def _differentiate(
     dgamma: Array | None,
     tol: Any,
     max_steps: Any,
+    strips: bool,
 ) -> Differentiated:
     mean, stop, status = _plan(Q, p0, t, gamma, tol, max_steps)
     unit = t / mean
@@ -260,7 +288,7 @@ def _differentiate(
         dlog_gamma = dgamma * unit
         dP = [combine((unit, each), (-unit * dlog_gamma[i], Q)) for i, each in enumerate(dQ)]
     powers = p0, [jnp.zeros_like(p0) for _ in dQ]
-    (p, dp), steps = _series(algorithm_2, step_2, (P, dP, dlog_gamma, mean), powers, stop)
+    (p, dp), steps = _series(algorithm_2, step_2, (P, dP, dlog_gamma, mean), powers, stop, strips)
     spoil, bound, status = _finish(p0, p, steps, mean, stop, status)
     rows = jnp.array(dp).reshape(len(dQ), *p.shape)
     return Differentiated(p * spoil, rows * spoil, bound, steps, status)

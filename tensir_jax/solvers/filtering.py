@@ -264,7 +264,7 @@ def smooth(
                 Mass(layout.sweep(posterior.window, reweigh, layout.empty()), posterior.window),
             )
         pulled = Mass(layout.sweep(seen.window, unweigh, layout.empty()), seen.window)
-        route = seen.route._replace(count=jnp.where(leg.first, 0, seen.route.count))
+        route = seen.route._replace(length=jnp.where(leg.first, 0, seen.route.length))
         pulled = follow_back(layout, problem.chain(theta, leg), pulled, route, depth)
         return pulled._replace(q=jnp.where(leg.first, 0.0, pulled.q)), result
 

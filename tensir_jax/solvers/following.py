@@ -46,7 +46,7 @@ class Mass(NamedTuple):
 class Route(NamedTuple):
     """The stretches that were taken, for the transposed pass."""
 
-    count: Array
+    length: Array
     windows: Array
     durations: Array
 
@@ -208,7 +208,7 @@ def follow(
     def attempt(state: tuple[Followed, Array, Array]) -> tuple[Followed, Array, Array]:
         old, support, left = state
         events = jnp.max(jnp.sum(face_rates(rates, support), axis=-1)) * left
-        dt = left / jnp.clip(jnp.round(events / _MEAN), 1, MAX_STRETCHES - old.route.count)
+        dt = left / jnp.clip(jnp.round(events / _MEAN), 1, MAX_STRETCHES - old.route.length)
         expected = spread(rates, np.array(layout.changes, float), support, widest, dt, depth)
         margins = old.caution * (jnp.where(events < max_steps, expected, 0.0) + least)
         window = jnp.clip(support + SIDES * jnp.ceil(margins), widest[:1], widest[1:])
@@ -233,9 +233,9 @@ def follow(
             Mass(q + spoil, window),
             jnp.maximum(jnp.where(faces > budget / 10, 1.2, 0.95) * old.caution, 1.0),
             Route(
-                route.count + 1,
-                route.windows.at[route.count].set(window),
-                route.durations.at[route.count].set(dt),
+                route.length + 1,
+                route.windows.at[route.length].set(window),
+                route.durations.at[route.length].set(dt),
             ),
             old.lost + jnp.sum(faces) + layout.mass_outside(*old.mass, window),
             old.tail + jnp.exp(log_tail),
@@ -268,8 +268,8 @@ def follow_back(layout: Layout, chain: Chain, mass: Mass, route: Route, depth: A
     stop = Stop(-depth - 2, jnp.int64(2**62))
 
     def back(done: Array, mass: Mass) -> Mass:
-        index = route.count - 1 - done
+        index = route.length - 1 - done
         window, dt = route.windows[index], route.durations[index]
         return Mass(_stretch(layout, chain, mass, window, dt, stop, True)[0], window)
 
-    return lax.fori_loop(jnp.int32(0), route.count, back, mass)
+    return lax.fori_loop(jnp.int32(0), route.length, back, mass)

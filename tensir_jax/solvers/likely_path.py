@@ -40,7 +40,7 @@ def likely_path(lattice: EventLattice) -> LikelyPath:
     def rates(position: Array) -> tuple[Array, Array]:
         profiles, each, _ = lattice.rates(list(position))
         stacked = jnp.stack([jnp.broadcast_to(p, (SEGMENTS,)) for p in profiles])
-        return jnp.where(stacked > 0, stacked, 1e-100), sum(each, jnp.zeros(SEGMENTS))
+        return jnp.where(stacked > 0, stacked, 1e-100), jnp.zeros(SEGMENTS) + sum(each)
 
     def log_weight(position: Array, moves: Array, s: Array) -> tuple[Array, tuple[Array, Array]]:
         profiles, exit_rate = rates(position)
@@ -48,12 +48,12 @@ def likely_path(lattice: EventLattice) -> LikelyPath:
         return jnp.sum(moves * jnp.log(profiles)) - holding, (profiles, exit_rate)
 
     def improve(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        moves, s = state[:2]
+        moves, s = state[0], state[1]
         pull, (profiles, exit_rate) = lax.stop_gradient(
             jax.grad(log_weight, has_aux=True)(middles(moves), moves, s)
         )
         wanted = profiles * jnp.exp(-middles(pull))
-        for _ in range(2):
+        for _sweep in range(2):
             wanted = wanted * firings / jnp.sum(wanted, axis=1, keepdims=True).clip(1e-300)
             wanted = wanted * lattice.events / SEGMENTS / jnp.sum(wanted, axis=0, keepdims=True)
         usable = jnp.all(jnp.isfinite(wanted))

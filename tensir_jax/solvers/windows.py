@@ -40,7 +40,7 @@ class Layout(NamedTuple):
 
     def offsets(self, window: Array) -> Array:
         """How far each change moves a cell in the buffer."""
-        return (np.array(self.changes, float) @ strides(window)).astype(jnp.int32)
+        return (jnp.array(self.changes, float) @ strides(window)).astype(jnp.int32)
 
     def base(self, window: Array) -> Array:
         """Zeros before the first cell, and after the last, so that every shift stays inside."""

@@ -246,3 +246,19 @@ def test_the_adjoint_replays_past_its_checkpoints():
         return tj.uniformization(tj.kron(tj.Band(-rates)), p0, 1.0, gamma=5000.0).p[0]
 
     assert_allclose(jax.grad(survival)(rates), -np.exp(-1) * p0, atol=1e-11)
+
+
+@pytest.mark.parametrize("dims", [(40_001,), (203, 170)])
+def test_large_states_run_in_strips_to_the_same_result(dims):
+    species = dict(zip("XY", np.subtract(dims, 1).tolist(), strict=False))
+    reactions = [
+        tj.Reaction({name: step}, rate) for name in species for step, rate in ((3, "a"), (-1, "b"))
+    ]
+    model = tj.Network(species, reactions)
+    Q, dQ = model.operator({"a": 1.0, "b": 2.0}), model.operator({"a": 1.0, "b": 0.0})
+    p0 = jnp.asarray(np.random.default_rng(0).random(dims))
+    found = tj.differentiated_uniformization(Q, [dQ], p0, 0.7)
+    wanted = tj.differentiated_uniformization(Q.__matmul__, [dQ.__matmul__], p0, 0.7, gamma=7)
+    assert_allclose([found.p, found.dp[0]], [wanted.p, wanted.dp[0]], atol=1e-11)
+    slope = jax.grad(lambda t: jnp.vdot(p0, tj.uniformization(Q, p0, t).p))(0.7)
+    assert slope == pytest.approx(np.vdot(p0, Q @ wanted.p), rel=1e-9)
