@@ -1,0 +1,38 @@
+site_name: tensir-jax
+site_description: Exact, differentiable likelihoods for continuous-time Markov chains, in JAX
+theme: readthedocs
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            members_order: source
+            filters: ["!^_", "!^tree_"]
+nav:
+  - Tutorial: index.md
+  - Writing a model: models.md
+  - Data files: data-files.md
+  - Likelihoods: likelihoods.md
+  - Noisy observation: observation.md
+  - Fitting and sampling: inference.md
+  - Forecasts and checks: forecasts.md
+  - Distributions and paths: dynamics.md
+  - Tumours and neurons: binary-networks.md
+  - Inside JAX: jax.md
+  - Accuracy and error bounds: accuracy.md
+  - Performance: performance.md
+  - Sizing a job: sizing.md
+  - Devices: devices.md
+  - Command line: command-line.md
+  - API reference: api.md
+  - The paper and the code: paper.md
+  - Architecture: architecture.md
