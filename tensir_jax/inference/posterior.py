@@ -85,7 +85,11 @@ class Posterior:
         """
         problem = self.problem(widen=False)
         top = Point(first.position, -first.log_density, np.zeros_like(first.position))
+        # Far points can be very slow to evaluate exactly, and a low one shows no hill.
+        exact, height = self.evaluate.loglik, self.evaluate(self.space.natural(top.position)).total
+        self.evaluate.loglik = exact._above(height - 25)
         probes = [top, *(p for p in self._probes(problem, first) if np.isfinite(p.cost))]
+        self.evaluate.loglik = exact
 
         def suspect(p: Point) -> bool:
             planes = (p.cost + p.gradient @ (q.position - p.position) - q.cost for q in probes)

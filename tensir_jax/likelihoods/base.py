@@ -112,6 +112,10 @@ class Likelihood(abc.ABC):
         grads, solution = jax.device_get(_gradient(self, dict(params)))
         return solution, grads
 
+    def _above(self, floor: float) -> Self:
+        """This likelihood, free to give a status where it seems to lie below `floor`."""
+        return self
+
     def _unidentified(self) -> dict[str, str]:
         """The parameters that the data cannot pin down, each with the reason as a sentence."""
         return {}

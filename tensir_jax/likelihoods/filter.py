@@ -41,6 +41,10 @@ class FilterLikelihood(NetworkLikelihood):
     _chain: HiddenChain = dataclasses.field(metadata={"static": True})
     _options: Options = dataclasses.field(metadata={"static": True})
     _max_states: int = dataclasses.field(metadata={"static": True})
+    _floor: Any = dataclasses.field(default_factory=lambda: np.array(-np.inf))
+
+    def _above(self, floor: float) -> Self:
+        return dataclasses.replace(self, _floor=on_device(np.array(floor, float)))
 
     def _sized(self, options: Options) -> Self:
         hosted = jax.device_get(self)
@@ -120,7 +124,7 @@ def _as_law(chain: HiddenChain, masses: Mass, times: Any, anchor: Any, params: P
 def _laws(loglik: FilterLikelihood, params: Params) -> tuple[Verdict, tuple[Mass, Mass]]:
     loglik._require_history()
     problem = loglik._chain, loglik._pieces.table(params), loglik._legs, loglik._starts
-    _, verdict = forward_filter(*problem)
+    _, verdict = forward_filter(*problem, loglik._floor)
     return verdict, smooth(*problem, verdict.depth, None)
 
 
@@ -132,7 +136,7 @@ def _solve(loglik: FilterLikelihood, params: Params) -> Solution:
         return loglik._pieces.table(unravel(flat))
 
     def value(x: tuple[Array, FilterLikelihood]) -> tuple[Array, Verdict]:
-        return forward_filter(x[1]._chain, thetas(*x), x[1]._legs, x[1]._starts)
+        return forward_filter(x[1]._chain, thetas(*x), x[1]._legs, x[1]._starts, x[1]._floor)
 
     def jacobian(x: tuple[Array, FilterLikelihood]) -> Any:
         def both(flat: Array) -> Any:

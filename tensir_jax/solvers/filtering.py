@@ -174,12 +174,13 @@ def _exposure(surprise: Array) -> Array:
 
 
 def forward_filter(
-    problem: Problem, thetas: Array, legs: Any, starts: Any
+    problem: Problem, thetas: Array, legs: Any, starts: Any, floor: Array
 ) -> tuple[Array, Verdict]:
     """Each row's log density given the rows before it. Forward mode only.
 
     How much a window may lose depends on how surprising later rows are. So the filter runs again,
-    with wider windows, until the loss that it measures is small enough.
+    with wider windows, until the loss that it measures is small enough. It gives up sooner, with
+    `UNDERFLOW`, if the total so far is below `floor`.
     """
     log_rtol = math.log(problem.rtol)
 
@@ -206,9 +207,10 @@ def forward_filter(
         return passes + 1, deeper, log_density, verdict
 
     def unsettled(state: tuple[Array, Array, Array, Verdict]) -> Array:
-        passes, depth, _, verdict = state
+        passes, depth, log_density, verdict = state
+        hopeful = (passes == 0) | (jnp.sum(log_density) >= floor)
         curable = jnp.all((verdict.status == Status.OK) | (verdict.status == Status.UNDERFLOW))
-        return curable & jnp.any(depth > verdict.depth) & (passes < _PASSES)
+        return curable & hopeful & jnp.any(depth > verdict.depth) & (passes < _PASSES)
 
     zeros = jnp.zeros(len(thetas))
     blank = Verdict(zeros > 0, zeros, zeros.astype(jnp.int32), zeros.astype(jnp.int64), zeros)
