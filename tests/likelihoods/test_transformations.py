@@ -139,3 +139,18 @@ def test_every_route_and_its_gradient_lower_for_cuda(route):
     text = jax.export.export(f, platforms=["cuda"])(loglik, PARAMS).mlir_module()
     assert "stablehlo.while" in text
     assert "callback" not in text
+
+
+@pytest.mark.slow
+def test_a_nuts_step_on_the_likelihood_lowers_for_cuda():
+    import blackjax
+
+    @jax.jit
+    def step(loglik, key):
+        nuts = blackjax.nuts(lambda x: loglik({"alpha": x[0], "beta": x[1]}), 0.01, jnp.ones(2))
+        return nuts.step(key, nuts.init(jnp.ones(2)))[0].position
+
+    loglik = tj.likelihood(tj.models.sir(10_000), MIXED, schedule="batched")
+    exported = jax.export.export(step, platforms=["cuda"])(loglik, jax.random.key(0))
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
