@@ -14,7 +14,7 @@ import numpy as np
 _MEMORY = 20
 _MAX_STEP = 1.0
 """In a log-rate. Rates far above the data's are slow to evaluate."""
-_FIRST_STEP = 0.05
+_FIRST_STEP = 0.25
 """The guess is usually close, and the line search lengthens a step that is too short."""
 
 

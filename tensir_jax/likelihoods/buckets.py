@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tensir_jax.likelihoods.base import Method, Solution
+from tensir_jax.solvers.autodiff import rowwise
 from tensir_jax.solvers.events import Entry
 from tensir_jax.status import Status
 
@@ -171,7 +172,9 @@ def solve_bucket(bucket: Bucket, thetas: Array) -> Solution:
     outcome = untried(bucket, jnp)
     for position, stage in enumerate(bucket.stages):
         wanted = stage.wanted(bucket.rows, outcome[1].status)
-        found = run_stage(stage, bucket.schedule_of(position), False, thetas, bucket.rows, wanted)
+        run = functools.partial(run_stage, stage, bucket.schedule_of(position))
+        solve = rowwise(functools.partial(run, False), functools.partial(run, True))
+        found = solve(thetas, bucket.rows, wanted)
         outcome = updated(outcome, stage, wanted, found, jnp)
     value = outcome[0] + 0 * jnp.sum(thetas, axis=1)
     return concluded(bucket, (value, outcome[1], outcome[2]), jnp)

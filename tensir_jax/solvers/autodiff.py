@@ -138,6 +138,31 @@ def _by_adjoint(
     return y_tree.unflatten(linear_map(forward, backward, fixed, dx, shapes))
 
 
+def rowwise(f: Callable[..., Any], with_slopes: Callable[..., Any] | None = None) -> Any:
+    """`differentiable` for `f(table, *data)`, where each row of `y` depends on that row alone.
+
+    `with_slopes` gives `((y, J), statistics)`. The rule must sit outside the loop over the rows:
+    some versions of JAX drop an inner one when they differentiate that loop a second time.
+    """
+    wrapped = jax.custom_jvp(f)
+
+    def by_columns(table: Array, *data: Any) -> Any:
+        def both(step: Array) -> Any:
+            result = f(table + step[None], *data)
+            return result[0], result
+
+        J, (y, statistics) = jax.jacfwd(both, has_aux=True)(jnp.zeros(table.shape[1]))
+        return (y, J), statistics
+
+    @wrapped.defjvp
+    def rule(primals: Any, tangents: Any) -> Any:
+        (y, J), statistics = rowwise(with_slopes or by_columns)(*primals)
+        dy = jax.tree.map(lambda rows: jnp.einsum("n...p,np->n...", rows, tangents[0]), J)
+        return (y, statistics), (dy, jax.tree.map(_no_tangent, statistics))
+
+    return wrapped
+
+
 def in_turn(f: Callable[..., Any]) -> Callable[..., Any]:
     """`f`, for which `vmap` is a loop over the batch. It keeps forward mode, to any order."""
     wrapped = jax.custom_jvp(sequential_vmap(f))

@@ -18,7 +18,7 @@ def test_a_file_without_the_six_months_is_refused(cli):
     cli("reproduce --data short.csv").refused("2020-09-01")
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_study_agrees_with_the_published_one(cli, shared, reference):
     result = cli(
         "reproduce --only study --json --data", shared / "data" / "austria-covid19.csv"

@@ -341,7 +341,7 @@ def ten_neurons():
     return tj.models.glauber(10), params
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_fit_to_ten_neurons_recovers_the_truth(ten_neurons):
     model, truth = ten_neurons
     data = tj.simulate(model, truth, jax.random.key(0), times=0.25 * np.arange(8000))

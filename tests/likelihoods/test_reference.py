@@ -35,8 +35,13 @@ def test_eyam(reference, method):
         assert set(solution.method_names) == {method.replace("auto", "lattice")}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", ["auto", "lattice"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param("auto", marks=pytest.mark.slow),
+        pytest.param("lattice", marks=pytest.mark.lengthy),
+    ],
+)
 def test_austria(reference, austria, method):
     for case in reference("austria"):
         month = austria.between(case["first"], case["last"])
@@ -59,7 +64,7 @@ def test_intervals_that_break_naive_code(reference, method):
             check(interval(case, method=method), case)
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_whole_austrian_series_has_a_finite_gradient(austria):
     loglik = tj.likelihood(tj.models.sir(austria.population), austria)
     solution, slopes = loglik._evaluate({"alpha": 0.07, "beta": 0.08}, gradient=True)
