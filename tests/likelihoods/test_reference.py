@@ -103,5 +103,5 @@ def test_noisy_observation(reference, name, column, observation):
     solution, slopes = loglik._evaluate(params, gradient=True)
     assert solution.pointwise.sum() == pytest.approx(case["loglik"], abs=1e-9)
     for name, value in params.items():
-        up, down = (loglik({**params, name: value + step}) for step in (1e-5, -1e-5))
+        up, down = (float(loglik({**params, name: value + step})) for step in (1e-5, -1e-5))
         assert slopes[name] == pytest.approx((up - down) / 2e-5, abs=1e-5)
