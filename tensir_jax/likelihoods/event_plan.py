@@ -97,7 +97,7 @@ def _group(
         )
         fewest = 2 * max([0, *(n for n in _LADDER if n < rung)])
         variance = np.full(len(across), 0.8 * rung)
-    lattice = LatticeShape(along, across, layers=64 if math.prod(across) > 128 else 32)
+    lattice = LatticeShape(along, across, layers=56 if math.prod(across) > 128 else 32)
     threshold = _MIN_EVENTS if options.method == "auto" else 0
     laplace = _laplace_shape(across, variance, max(fewest, threshold), options)
 
