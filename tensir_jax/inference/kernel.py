@@ -5,7 +5,6 @@ compilation serves warm-up, sampling, and every data set of the same shape.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,8 +23,9 @@ MAX_COUNT = 100
 MAX_DEPTH = 10
 DIVERGENCE = 1000
 """The error in energy at which a path has diverged."""
-_MAX_STEP_SIZE = 2.0
-"""Leapfrog is unstable beyond this on a whitened posterior, and would only visit wild rates."""
+_MAX_STEP_SIZE = {"nuts": 2.0, "hmc": 1.4}
+"""Leapfrog is unstable beyond 2 on a whitened Gaussian. NUTS turns back from an unstable path,
+but plain HMC follows it to the end, so it needs a margin for the error in the whitening."""
 
 
 class Density(NamedTuple):
@@ -145,11 +145,11 @@ _compiled_hastily = jax.jit(
 def _advance_one(density: Density, leg: Leg, program: Program, chain: Chain) -> tuple[Chain, Step]:
     key = jax.random.wrap_key_data(leg.key_data, impl=program.key_impl)
     key = jax.random.fold_in(key, chain.number)
-    transition = _nuts if program.sampler == "nuts" else _hmc
 
     def iterate(i: Array, carry: tuple[Chain, Step]) -> tuple[Chain, Step]:
         chain, steps = carry
-        chain, step = _step(transition, density, leg, chain, jax.random.fold_in(key, leg.first + i))
+        own = jax.random.fold_in(key, leg.first + i)
+        chain, step = _step(program.sampler, density, leg, chain, own)
         return chain, jax.tree.map(lambda all_, x: all_.at[i].set(x.astype(float)), steps, step)
 
     vectors, scalars = jnp.zeros((MAX_COUNT, len(chain.z))), jnp.zeros(MAX_COUNT)
@@ -157,9 +157,7 @@ def _advance_one(density: Density, leg: Leg, program: Program, chain: Chain) -> 
     return jax.lax.fori_loop(0, leg.count, iterate, (chain, empty))
 
 
-def _step(
-    transition: Callable[..., Any], density: Density, leg: Leg, chain: Chain, key: Array
-) -> tuple[Chain, Step]:
+def _step(sampler: str, density: Density, leg: Leg, chain: Chain, key: Array) -> tuple[Chain, Step]:
     from blackjax.adaptation.step_size import (
         DualAveragingAdaptationState,
         dual_averaging_adaptation,
@@ -168,13 +166,14 @@ def _step(
 
     tuning = DualAveragingAdaptationState(*chain.tuning)
     log_step = jnp.where(leg.warming, tuning.log_step_size, tuning.log_step_size_avg)
-    step_size = jnp.minimum(jnp.exp(log_step), _MAX_STEP_SIZE)
+    step_size = jnp.minimum(jnp.exp(log_step), _MAX_STEP_SIZE[sampler])
     state = HMCState(chain.z, chain.log_density, chain.gradient)
     tried = []
     if len(leg.jumps):
         key, jump_key = jax.random.split(key)
         state, proposal = _jump(jump_key, state, density, leg.jumps)
         tried.append(proposal)
+    transition = _nuts if sampler == "nuts" else _hmc
     state, info, ends, depth = transition(key, state, density, step_size, leg)
 
     refused = jnp.full_like(chain.z, jnp.nan)
@@ -214,7 +213,7 @@ def _hmc(key: Array, state: Any, density: Density, step_size: Any, leg: Leg) -> 
 
     # A path of fixed length can be a whole period of the orbit, and end where it began.
     key, length_key = jax.random.split(key)
-    step_size = step_size * jax.random.uniform(length_key, minval=0.5, maxval=1.2)
+    step_size = step_size * jax.random.uniform(length_key, minval=0.4, maxval=1.0)
     unit = jnp.ones_like(state.position)
     kernel = hmc.build_kernel(divergence_threshold=DIVERGENCE)
     state, info = kernel(key, state, density, step_size, unit, leg.leapfrog_steps)
