@@ -49,35 +49,34 @@ def reach(rtol: float) -> float:
 
 
 class _Rows(NamedTuple):
-    """The rates on a chunk. Moves are indexed by the cell that they lead to."""
+    """The rates on a chunk. Cells outside the lattice may be entered, but pass nothing on."""
 
     moves: list[Array]
+    """Out of the cells of the anti-diagonal before."""
     exit_rate: Array
+    """Negative outside the lattice, and NaN where a rate is invalid."""
     live: Array
     """One on the lattice's anti-diagonals, and zero past the target, where values pass through."""
 
 
 def _rows(
     lattice: EventLattice, tilt: Array, index: Array, origin: Array, window: tuple[int, ...]
-) -> tuple[_Rows, Array, Array]:
-    """The rows of a chunk, and which of their cells are inside the lattice, and invalid."""
+) -> _Rows:
     k = index * CHUNK + jnp.arange(-1, CHUNK)
     here = cells(lattice, positions(k, origin, window))
     live = k[1:] <= lattice.events
     through = lax.broadcast_in_dim(~live | (k[1:] == 0), (CHUNK, *window), (0,))
-    inside = here.inside[1:]
-    moves = [
-        jnp.where(inside, tilt[j] * (from_below(move[:-1], j) if j else move[:-1]), 0.0)
-        for j, move in enumerate(here.moves)
-    ]
+    moves = [tilt[j] * move[:-1] for j, move in enumerate(here.moves)]
     moves[0] = jnp.where(through, 1.0, moves[0])
-    return _Rows(moves, here.exit_rate[1:], live.astype(jnp.float64)), inside, here.invalid[1:]
+    exit_rate = jnp.where(here.inside, here.exit_rate + jnp.where(here.invalid, jnp.nan, 0.0), -1.0)
+    # Without the barrier, XLA evaluates the rates again for each use of them.
+    return _Rows(moves, lax.optimization_barrier(exit_rate[1:]), live.astype(jnp.float64))
 
 
 def _arrivals(moves: list[Array], f: Array) -> Array:
     """The flow into each cell. `f` may have a leading axis of nodes."""
     lead = f.ndim - len(moves)
-    flows = (move * (from_below(f, lead + j) if j else f) for j, move in enumerate(moves))
+    flows = (from_below(move * f, lead + j) if j else move * f for j, move in enumerate(moves))
     return functools.reduce(operator.add, flows)
 
 
@@ -120,10 +119,11 @@ def _band_sweep(
         origin = jnp.clip(origin_at(index), previous, previous + CHUNK)
         size = lax.stop_gradient(jnp.sum(jnp.abs(re) + jnp.abs(im), axis=range(1, rank + 1)))
         re, im = (_slide(x, origin - previous) / size.reshape(real.shape) for x in (re, im))
-        rows, inside, _ = _rows(lattice, tilt, index, origin, band)
+        rows = _rows(lattice, tilt, index, origin, band)
         rate = lax.stop_gradient(rows.exit_rate)
+        inside = ~(rate < 0)
         low, high = jnp.minimum(low, jnp.where(inside, rate, jnp.inf)), jnp.maximum(high, rate)
-        # Empty cells need any denominator but zero; past the target it must be one.
+        # Cells outside the lattice need any denominator but zero; past the target it must be one.
         live = lax.broadcast_in_dim(rows.live > 0, inside.shape, (0,))
         filler = jnp.where(live, 1 / lattice.t - jnp.min(real), 1.0)
         rows = rows._replace(exit_rate=jnp.where(inside, rows.exit_rate, filler))
@@ -163,10 +163,11 @@ def _whole_sweep(
 
     def chunk(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         f, log_size = state
-        rows, inside, invalid = _rows(lattice, tilt, index, origin, across)
+        rows = _rows(lattice, tilt, index, origin, across)
         x = s + rows.exit_rate
-        holding = 1 / jnp.where(inside, x, 1.0)
-        holding = jnp.where(inside & (invalid | (x <= 0) | (x > ceiling)), jnp.nan, holding)
+        holding = jnp.where((x > 0) & (x <= ceiling), 1 / x, jnp.nan)
+        passing = lax.broadcast_in_dim(1 - rows.live, x.shape, (0,))
+        holding = jnp.where(rows.exit_rate < 0, passing, holding)
         size = jnp.sum(f)
         f, _ = lax.scan(
             lambda f, row: (_arrivals(row[0], f) * row[1] + _FLOOR, None),
