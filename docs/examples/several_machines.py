@@ -10,6 +10,7 @@ import tensir_jax as tj
 
 def connect(address: str | None = None, processes: str = "1", index: str = "0") -> None:
     """Join the other processes. Under Slurm, JAX finds them itself."""
+    jax.config.update("jax_enable_compilation_cache", False)  # It can hang CPU processes.
     if address is None:
         jax.distributed.initialize(heartbeat_timeout_seconds=20)
     else:

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh
+from jax.sharding import Mesh
 
+from tensir_jax.devices import checked_mesh
 from tensir_jax.dynamics import arguments, boxes
 from tensir_jax.dynamics.boxes import Plan, Room
 from tensir_jax.dynamics.law import Law
@@ -72,7 +73,9 @@ def transient(
     require_positive(tol=tol, max_steps=max_steps, max_work=max_work, max_memory=max_memory)
     if tol >= 1:
         raise ModelError(f"tol is a probability, and must be below 1, not {tol}.")
-    options = Options(max(tol, 1e-200), min(max_steps, 2**62), max_work, max_memory, _auto(mesh))
+    options = Options(
+        max(tol, 1e-200), min(max_steps, 2**62), max_work, max_memory, checked_mesh(mesh)
+    )
     fewest = 2.0 ** min(np.linalg.matrix_rank(model._changes), 1000)
     boxes.require_room(model, fewest, 0, False, max_memory, options.devices)
     space, anchor = StateSpace(model), concrete(state)
@@ -121,6 +124,11 @@ def transient(
 def _follow(
     room: Room, start: np.ndarray, params: Any, gaps: np.ndarray, options: Options, traced: bool
 ) -> tuple[Track, Plan]:
+    if options.mesh and options.mesh.is_multi_process:
+        raise ModelError(
+            "Boxes that follow the mass are chosen in one process's memory, and this mesh spans "
+            "several. Give box= or like=, or a mesh of jax.local_devices()."
+        )
     if (scout := woken(room.space.model, start, params, float(gaps.sum()))) is not None:
         try:
             return Planner(room, start, [params, scout], options).run(gaps)
@@ -191,15 +199,6 @@ def _plan_of(like: Any, model: Network, times: int, box: Any) -> Plan:
     if like._space.model != model or like._plan.gaps[-1] + 1 != times:
         raise ModelError("like must be a law of the same model, with the same number of times.")
     return like._plan
-
-
-def _auto(mesh: Any) -> Mesh | None:
-    """The same devices, on an axis whose sharding the compiler propagates."""
-    if mesh is None:
-        return None
-    if not isinstance(mesh, Mesh) or len(mesh.axis_names) != 1:
-        raise ModelError('mesh must have one axis, such as Mesh(jax.devices(), ("states",)).')
-    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
 
 
 def _report(status: np.ndarray, crossed: np.ndarray, steps: np.ndarray, tol: float) -> None:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from tensir_jax.devices import checked_mesh, is_batched
 from tensir_jax.errors import ModelError
 from tensir_jax.inference.distributions import Prior
 from tensir_jax.inference.fitting import Fit, require_count
@@ -44,31 +45,18 @@ class Options:
         require_positive(max_memory=self.max_memory)
         if self.sampler not in ("nuts", "hmc"):
             raise ModelError(f'sampler must be "nuts" or "hmc", not {self.sampler!r}.')
-        if self.schedule not in (None, "sequential", "batched"):
-            raise ModelError(
-                f'schedule must be None, "sequential" or "batched", not {self.schedule!r}.'
-            )
+        is_batched(self.schedule)
         accept = self.target_accept
         if not isinstance(accept, numbers.Real) or not 0 < float(accept) < 1:
             raise ModelError(f"target_accept must be between 0 and 1, not {accept!r}.")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise ModelError(f"checkpoint must be the path of a folder, not {self.checkpoint!r}.")
-        if self.mesh is not None:
-            if not isinstance(self.mesh, Mesh) or len(self.mesh.axis_names) != 1:
-                raise ModelError(
-                    "mesh must be a jax.sharding.Mesh with one axis, such as "
-                    'jax.sharding.Mesh(jax.devices(), "devices").'
-                )
-            # `jax.make_mesh` gives explicit axes, which would refuse unsharded arguments.
-            plain = Mesh(self.mesh.devices, self.mesh.axis_names) if self.mesh.size > 1 else None
-            object.__setattr__(self, "mesh", plain)
+        mesh = checked_mesh(self.mesh)
+        object.__setattr__(self, "mesh", mesh if mesh and mesh.size > 1 else None)
 
     @property
     def batched(self) -> bool:
-        """Whether to `vmap` the chains. On a CPU each would only wait for the longest tree."""
-        if self.schedule is None:
-            return jax.default_backend() != "cpu"
-        return self.schedule == "batched"
+        return is_batched(self.schedule)
 
     def decisive(self) -> dict[str, Any]:
         """The options that the draws depend on, other than the prior and the fixed values."""

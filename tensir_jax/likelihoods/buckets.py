@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from tensir_jax.devices import in_threads
 from tensir_jax.likelihoods.base import Method, Solution
 from tensir_jax.solvers.autodiff import rowwise
 from tensir_jax.solvers.events import Entry
@@ -184,16 +184,7 @@ def _run_all(jobs: list[Any]) -> list[Any]:
     """`run_stage` for each job. Threads let one program compile while the next is traced."""
     if jax.process_count() > 1:
         return jax.device_get([_gathered(run_stage(*job), job[1].mesh) for job in jobs])
-    device = jax.config.values["jax_default_device"]
-
-    def run(job: Any) -> Any:
-        with jax.enable_x64(True), jax.default_device(device):
-            return run_stage(*job)
-
-    if len(jobs) < 2:
-        return jax.device_get(list(map(run, jobs)))
-    with ThreadPoolExecutor(4) as pool:
-        return jax.device_get(list(pool.map(run, jobs)))
+    return jax.device_get(in_threads(lambda job: run_stage(*job), jobs, 4))
 
 
 def drive(

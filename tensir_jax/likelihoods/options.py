@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import AxisType, Mesh
+from jax.sharding import Mesh
 
+from tensir_jax.devices import checked_mesh, is_batched
 from tensir_jax.errors import ModelError
 from tensir_jax.limits import require_positive
 from tensir_jax.networks.parameters import require_known
@@ -31,18 +32,9 @@ def checked_options(
     require_positive(rtol=rtol, window=window, max_steps=max_steps, max_memory=max_memory)
     if rtol >= 1:
         raise ModelError(f"rtol is a relative error and must be below 1, not {rtol}.")
-    if schedule is None:
-        schedule = "sequential" if jax.default_backend() == "cpu" else "batched"
-    require_known([schedule], ("sequential", "batched"), "schedule")
-    if mesh is not None:
-        if not isinstance(mesh, Mesh):
-            raise ModelError('mesh must be a Mesh, such as jax.sharding.Mesh(jax.devices(), "x").')
-        automatic = (AxisType.Auto,) * len(mesh.axis_names)
-        mesh = Mesh(mesh.devices, mesh.axis_names, axis_types=automatic)
-    steps = int(min(max_steps, 2**30))
-    return Options(
-        method, float(rtol), float(window), steps, max_memory, schedule == "batched", mesh
-    )
+    limits = int(min(max_steps, 2**30)), max_memory
+    hardware = is_batched(schedule), checked_mesh(mesh)
+    return Options(method, float(rtol), float(window), *limits, *hardware)
 
 
 def on_device(tree: Any) -> Any:
