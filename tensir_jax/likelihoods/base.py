@@ -112,8 +112,11 @@ class Likelihood(abc.ABC):
         grads, solution = jax.device_get(_gradient(self, dict(params)))
         return solution, grads
 
-    def _above(self, floor: float) -> Self:
-        """This likelihood, free to give a status where it seems to lie below `floor`."""
+    def _relaxed(self, rtol: float, floor: float) -> Self:
+        """This likelihood, free to err by `rtol`, and to fail where it seems to be below `floor`.
+
+        It shares its compiled programs with the strict one.
+        """
         return self
 
     def _unidentified(self) -> dict[str, str]:
@@ -129,8 +132,18 @@ class Likelihood(abc.ABC):
         return f"interval {interval + 1}"
 
     def _fingerprint(self) -> str:
-        """Text that identifies the model and options. The data are the pytree's leaves."""
+        """Text that identifies the model and options."""
         return type(self).__name__
+
+    @property
+    def _data(self) -> Any:
+        """A pytree that identifies the data, however they are laid over devices."""
+        return self
+
+    @property
+    def _step_cost(self) -> float:
+        """About how long one of `Solution.steps` takes, in steps of the Laplace route."""
+        return 1.0
 
     @property
     def _is_sharded(self) -> bool:

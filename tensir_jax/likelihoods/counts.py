@@ -77,6 +77,10 @@ class CountLikelihood(NetworkLikelihood):
     def _rows(self) -> Rows:
         return self._pairs.rows
 
+    @property
+    def _data(self) -> Any:
+        return self._pairs, self._pieces
+
     def solve(self, params: Params) -> Solution:
         require_x64()
         return _solve(self, self._pieces.checked(params))

@@ -22,7 +22,7 @@ from tensir_jax.likelihoods.pieces import Pieces
 from tensir_jax.likelihoods.rows import Rows
 from tensir_jax.limits import require_memory
 from tensir_jax.networks.network import Network
-from tensir_jax.solvers.autodiff import differentiable, in_turn
+from tensir_jax.solvers.autodiff import differentiable, in_turn, value_and_jacobian
 from tensir_jax.solvers.filtering import Verdict, forward_filter, smooth
 from tensir_jax.solvers.following import Mass
 from tensir_jax.status import Status
@@ -41,10 +41,11 @@ class FilterLikelihood(NetworkLikelihood):
     _chain: HiddenChain = dataclasses.field(metadata={"static": True})
     _options: Options = dataclasses.field(metadata={"static": True})
     _max_states: int = dataclasses.field(metadata={"static": True})
-    _floor: Any = dataclasses.field(default_factory=lambda: np.array(-np.inf))
+    _slack: Any = dataclasses.field(default_factory=lambda: np.array([0.0, -np.inf]))
+    """The arguments of `_relaxed`."""
 
-    def _above(self, floor: float) -> Self:
-        return dataclasses.replace(self, _floor=on_device(np.array(floor, float)))
+    def _relaxed(self, rtol: float, floor: float) -> Self:
+        return dataclasses.replace(self, _slack=on_device(np.array([rtol, floor], float)))
 
     def _sized(self, options: Options) -> Self:
         hosted = jax.device_get(self)
@@ -58,6 +59,10 @@ class FilterLikelihood(NetworkLikelihood):
     @property
     def _rows(self) -> Rows:
         return self._ends
+
+    @property
+    def _step_cost(self) -> float:
+        return 4 + self._chain.capacity / 1e5
 
     def solve(self, params: Params) -> Solution:
         require_x64()
@@ -124,7 +129,7 @@ def _as_law(chain: HiddenChain, masses: Mass, times: Any, anchor: Any, params: P
 def _laws(loglik: FilterLikelihood, params: Params) -> tuple[Verdict, tuple[Mass, Mass]]:
     loglik._require_history()
     problem = loglik._chain, loglik._pieces.table(params), loglik._legs, loglik._starts
-    _, verdict = forward_filter(*problem, loglik._floor)
+    _, verdict = forward_filter(*problem, *loglik._slack)
     return verdict, smooth(*problem, verdict.depth, None)
 
 
@@ -136,14 +141,10 @@ def _solve(loglik: FilterLikelihood, params: Params) -> Solution:
         return loglik._pieces.table(unravel(flat))
 
     def value(x: tuple[Array, FilterLikelihood]) -> tuple[Array, Verdict]:
-        return forward_filter(x[1]._chain, thetas(*x), x[1]._legs, x[1]._starts, x[1]._floor)
+        return forward_filter(x[1]._chain, thetas(*x), x[1]._legs, x[1]._starts, *x[1]._slack)
 
     def jacobian(x: tuple[Array, FilterLikelihood]) -> Any:
-        def both(flat: Array) -> Any:
-            result = value((flat, x[1]))
-            return result[0], result
-
-        return jax.jacfwd(both, has_aux=True)(x[0])[::-1]
+        return value_and_jacobian(lambda flat: value((flat, x[1])), x[0])
 
     def pullback(x: tuple[Array, FilterLikelihood], verdict: Verdict, cotangent: Array) -> Any:
         x[1]._require_history()

@@ -204,7 +204,7 @@ def sized(
             "or raise max_states."
         )
     cells = min(math.prod(spans.tolist()), max(_ROOM * expected, 2**14) * options.window)
-    chunk = 2**17 if options.batched else 2048
+    chunk = 2**17 if options.batched else 1024
     chunk = min(chunk, 2 ** math.ceil(math.log2(expected / (1 if options.batched else 4) + 32)))
     # The zeros on both sides of a window are at most one jump along each axis long.
     padding = 2 * sum(

@@ -69,16 +69,20 @@ def _with_jacobian(jacobian: Callable[[Any], Any]) -> Callable[[Any], tuple[Any,
     return solve
 
 
+def value_and_jacobian(f: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
+    """`f(x)`, and by forward mode the Jacobian of its first part."""
+
+    def both(x: Array) -> Any:
+        result = f(x)
+        return result[0], result
+
+    return jax.jacfwd(both, has_aux=True)(x)[::-1]
+
+
 def _forward_jacobian(f: Callable[[Any], Any], moving: Sequence[bool]) -> Callable[[Any], Any]:
     def jacobian(x: Any) -> Any:
         flat, unravel = ravel_pytree(_pick(jax.tree.leaves(x), moving))
-
-        def both(flat: Array) -> Any:
-            result = f(_replace(x, moving, unravel(flat)))
-            return result[0], result
-
-        J, result = jax.jacfwd(both, has_aux=True)(flat)
-        return result, J
+        return value_and_jacobian(lambda flat: f(_replace(x, moving, unravel(flat))), flat)
 
     return jacobian
 
@@ -147,11 +151,8 @@ def rowwise(f: Callable[..., Any], with_slopes: Callable[..., Any] | None = None
     wrapped = jax.custom_jvp(f)
 
     def by_columns(table: Array, *data: Any) -> Any:
-        def both(step: Array) -> Any:
-            result = f(table + step[None], *data)
-            return result[0], result
-
-        J, (y, statistics) = jax.jacfwd(both, has_aux=True)(jnp.zeros(table.shape[1]))
+        zeros = jnp.zeros(table.shape[1])
+        (y, statistics), J = value_and_jacobian(lambda step: f(table + step[None], *data), zeros)
         return (y, J), statistics
 
     @wrapped.defjvp

@@ -4,7 +4,6 @@ A leg runs from one row to the next. The first axes of a window may count firing
 row; an observation sums them out.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -20,6 +19,7 @@ _DEEPEST = 660.0
 """The most nats below the total that windows can follow mass to, in float64."""
 _USUAL_SURPRISE = 1.5
 """Nats by which the best state usually explains a row better than the filter does."""
+_SHALLOW = 11.0
 _PASSES = 8
 
 
@@ -174,24 +174,31 @@ def _exposure(surprise: Array) -> Array:
 
 
 def forward_filter(
-    problem: Problem, thetas: Array, legs: Any, starts: Any, floor: Array
+    problem: Problem, thetas: Array, legs: Any, starts: Any, rtol: Array, floor: Array
 ) -> tuple[Array, Verdict]:
     """Each row's log density given the rows before it. Forward mode only.
 
     How much a window may lose depends on how surprising later rows are. So the filter runs again,
-    with wider windows, until the loss that it measures is small enough. It gives up sooner, with
-    `UNDERFLOW`, if the total so far is below `floor`.
+    with wider windows, until the loss that it measures is below the problem's tolerance or `rtol`.
+    It gives up sooner, with `UNDERFLOW`, if the total so far is below `floor`.
     """
-    log_rtol = math.log(problem.rtol)
+    log_rtol = jnp.log(jnp.maximum(problem.rtol, lax.stop_gradient(rtol)))
 
     def run(state: tuple[Array, Array, Array, Verdict]) -> tuple[Array, Array, Array, Verdict]:
         passes, depth = state[0], state[1]
 
-        def step(before: Filtered, x: Any) -> tuple[Filtered, Any]:
-            after, log_density, report, _ = _leg(problem, starts, before, *x)
-            return after, (log_density, report)
+        def step(carry: tuple[Filtered, Array], x: Any) -> tuple[Any, Any]:
+            before, risk = carry
+            # Once the first pass has failed, the rest of it only has to measure the surprises.
+            used = jnp.where((passes == 0) & (risk > log_rtol), _SHALLOW, x[2])
+            after, log_density, report, _ = _leg(problem, starts, before, x[0], x[1], used)
+            own = jnp.log(report.lost + report.tail + 1e-300) + _USUAL_SURPRISE
+            grown = jnp.maximum(risk, own) + report.surprise - _USUAL_SURPRISE
+            risk = jnp.where((risk > log_rtol) | (report.surprise == jnp.inf), risk, grown)
+            return (after, risk), (log_density, report, used)
 
-        _, (log_density, report) = lax.scan(step, _blank(problem), (thetas, legs, depth))
+        start = _blank(problem), jnp.float64(-jnp.inf)
+        _, (log_density, report, depth) = lax.scan(step, start, (thetas, legs, depth))
         dead = report.surprise == jnp.inf
         # A row is impossible if it stays so at the greatest depth, with nothing ever dropped.
         impossible = report.hopeless | (dead & (jnp.cumsum(report.lost + (depth < _DEEPEST)) == 0))
@@ -214,7 +221,7 @@ def forward_filter(
 
     zeros = jnp.zeros(len(thetas))
     blank = Verdict(zeros > 0, zeros, zeros.astype(jnp.int32), zeros.astype(jnp.int64), zeros)
-    start = jnp.int32(0), zeros + min(6 - log_rtol, _DEEPEST), zeros, blank
+    start = jnp.int32(0), zeros + jnp.minimum(6 - log_rtol, _DEEPEST), zeros, blank
     return lax.while_loop(unsettled, run, start)[2:]
 
 

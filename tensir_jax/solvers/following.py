@@ -4,8 +4,6 @@ Time is cut into stretches. Each has its own window and its own gamma. The cells
 open faces absorb, so the mass found in them is exactly what the window cost.
 """
 
-import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +16,7 @@ from tensir_jax.solvers import poisson
 from tensir_jax.solvers.algorithms import Stop
 from tensir_jax.solvers.events import all_of
 from tensir_jax.solvers.spread import face_rates, spread
+from tensir_jax.solvers.window_series import Summed, window_series
 from tensir_jax.solvers.windows import SIDES, Chunk, Layout
 from tensir_jax.status import Status
 
@@ -89,50 +88,6 @@ def _cells(layout: Layout, chain: Chain, window: Array, chunk: Chunk) -> _Cells:
     )
 
 
-def _series(
-    layout: Layout, window: Array, weights: Any, q: Array, mean: Array, stop: Stop, transpose: bool
-) -> tuple[Array, Array]:
-    """Algorithm 1 on a flat window, with P = I + sum of share * (move of field - field)."""
-    offsets, base = layout.offsets(window), layout.base(window)
-
-    def apply(source: Array, at: Array) -> Array:
-        stay, flows = 1.0, []
-        for j, (share, field) in enumerate(weights):
-            leaving = layout.read(field, at)
-            stay = stay - share * leaving
-            other = at + offsets[j] if transpose else at - offsets[j]
-            flows.append(
-                share
-                * (
-                    (leaving if transpose else layout.read(field, other))
-                    * layout.read(source, other)
-                )
-            )
-        return functools.reduce(operator.add, flows, stay * layout.read(source, at))
-
-    def two_steps(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        n, q, spare, p = state
-        w = jnp.exp(poisson.log_weight(n + jnp.arange(2), mean))
-
-        def first(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            at = base + index * layout.chunk
-            spare = layout.write(state[0], at, apply(q, at))
-            terms = w[0] * layout.read(q, at) + w[1] * layout.read(spare, at)
-            return spare, layout.write(state[1], at, layout.read(state[1], at) + terms)
-
-        spare, p = lax.fori_loop(jnp.int32(0), layout.chunks(window), first, (spare, p))
-
-        def second(index: Array, q: Array) -> Array:
-            at = base + index * layout.chunk
-            return layout.write(q, at, apply(spare, at))
-
-        return n + 2, lax.fori_loop(jnp.int32(0), layout.chunks(window), second, q), spare, p
-
-    start = jnp.int64(0), q, layout.empty(), layout.empty()
-    n, _, _, p = lax.while_loop(lambda state: stop.unfinished(state[0], mean), two_steps, start)
-    return p, n
-
-
 def _stretch(
     layout: Layout,
     chain: Chain,
@@ -140,9 +95,13 @@ def _stretch(
     window: Array,
     dt: Array,
     stop: Stop,
-    transpose: bool = False,
-) -> tuple[Array, Array, Array, Array]:
-    """The values after dt, the mass at each face and on invalid cells, the steps, the log tail."""
+    negligible: Array | None,
+) -> tuple[Summed, Array, Array]:
+    """The values after dt, the mass at each face and on invalid cells, and the log tail.
+
+    `negligible` is as in `window_series`: None asks for the transpose.
+    """
+    transpose = negligible is None
 
     def prepare(chunk: Chunk, state: Any) -> Any:
         cells = _cells(layout, chain, window, chunk)
@@ -159,7 +118,7 @@ def _stretch(
     weights = [
         (scale * dt / mean, field) for scale, field in zip(chain.scales, fields, strict=True)
     ]
-    p, steps = _series(layout, window, weights, q, mean, stop, transpose)
+    p, steps, dropped = window_series(layout, window, weights, q, mean, stop, negligible)
 
     def finish(chunk: Chunk, state: Any) -> Any:
         cells, found = _cells(layout, chain, window, chunk), layout.read(p, chunk.at)
@@ -170,7 +129,7 @@ def _stretch(
     q, caught = layout.sweep(window, finish, (layout.empty(), [empty[1]] * (window.size + 1)))
     cut_short = stop._replace(max_steps=steps + 1).unfinished(steps, mean)
     log_tail = jnp.where(cut_short, 0.0, poisson.log_tail(steps, mean))
-    return q, jnp.stack([jnp.sum(x) for x in caught]), steps, log_tail
+    return Summed(q, steps, dropped), jnp.stack([jnp.sum(x) for x in caught]), log_tail
 
 
 @jax.custom_jvp
@@ -199,6 +158,7 @@ def follow(
     widest = chain.reach.at[1].add(jumps[1])
     # A reaction at rate zero moves no mass, but its derivative needs room all the same.
     idle = jnp.any(jnp.stack(chain.scales) == 0)
+    negligible = jnp.where(idle, 0.0, threshold)
     least = (jumps + jumps.max(axis=0, keepdims=True) * jnp.where(idle, 48, 4)) * (jumps > 0)
 
     def rates(counts: Sequence[Array]) -> Array:
@@ -217,7 +177,8 @@ def follow(
         window = jnp.where(fits, window, support[:1])
 
         stop = Stop(jnp.log(budget), max_steps - old.steps)
-        q, caught, steps, log_tail = _stretch(layout, chain, old.mass, window, dt, stop)
+        summed, caught, log_tail = _stretch(layout, chain, old.mass, window, dt, stop, negligible)
+        q, steps, dropped = summed
         spoil = _watch(jnp.sum(caught), idle.astype(float))
         caught = lax.stop_gradient(caught)
         faces = caught[:-1].reshape(window.shape)
@@ -237,7 +198,7 @@ def follow(
                 route.windows.at[route.length].set(window),
                 route.durations.at[route.length].set(dt),
             ),
-            old.lost + jnp.sum(faces) + layout.mass_outside(*old.mass, window),
+            old.lost + dropped + jnp.sum(faces) + layout.mass_outside(*old.mass, window),
             old.tail + jnp.exp(log_tail),
             old.steps + steps,
             status,
@@ -270,6 +231,6 @@ def follow_back(layout: Layout, chain: Chain, mass: Mass, route: Route, depth: A
     def back(done: Array, mass: Mass) -> Mass:
         index = route.length - 1 - done
         window, dt = route.windows[index], route.durations[index]
-        return Mass(_stretch(layout, chain, mass, window, dt, stop, True)[0], window)
+        return Mass(_stretch(layout, chain, mass, window, dt, stop, None)[0].p, window)
 
     return lax.fori_loop(jnp.int32(0), route.length, back, mass)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.solvers.events import all_of
+from tensir_jax.solvers.overwrite import overwrite
 
 
 class Chunk(NamedTuple):
@@ -57,7 +58,7 @@ class Layout(NamedTuple):
         return lax.dynamic_slice_in_dim(buffer, at, self.chunk, allow_negative_indices=False)
 
     def write(self, buffer: Array, at: Array, values: Array) -> Array:
-        return lax.dynamic_update_slice(buffer, values, (at,), allow_negative_indices=False)
+        return overwrite(buffer, values, at)
 
     def sweep(self, window: Array, visit: Callable[[Chunk, Any], Any], state: Any) -> Any:
         """Fold `visit` over the chunks of a window."""

@@ -219,3 +219,18 @@ def test_a_large_population_is_refused_with_the_estimate():
             start_time=0,
             observe={"y": Poisson("I")},
         )
+
+
+def test_a_drifting_count_is_followed_inside_its_window_with_its_derivatives():
+    # Two independent Poisson counts. The first outruns most of each window's chunks.
+    model = tj.Network({"X": None, "Y": None}, [tj.Reaction({n: 1}, n.lower()) for n in "XY"])
+    data = tj.Series([1, 2], {"X": [200, 330], "Y": [np.nan, 70]})
+    observe = {name: Exact(name) for name in "XY"}
+    loglik = tj.likelihood(model, data, start={"X": 0, "Y": 0}, start_time=0, observe=observe)
+    for x in (170.0, 110.0):
+        wanted = stats.poisson.logpmf([200, 130, 70], [x, x, 60]).sum()
+        for each, tolerance in ((loglik, 1e-10), (loglik._relaxed(1e-4, -np.inf), 1e-4)):
+            solution, slopes = each._evaluate({"x": x, "y": 30.0}, gradient=True)
+            assert solution.error_bound.max() <= tolerance
+            assert solution.pointwise.sum() == pytest.approx(wanted, abs=2 * tolerance)
+            assert slopes == pytest.approx({"x": 330 / x - 2, "y": 1 / 3}, abs=100 * tolerance)
