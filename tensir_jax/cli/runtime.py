@@ -1,10 +1,9 @@
 """JAX's settings for a command: precision, devices and the compilation cache."""
 
 import contextlib
-import importlib
 import os
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -63,19 +62,19 @@ def mesh(devices: int | None, jobs: int) -> Mesh | None:
 
 
 @contextlib.contextmanager
-def importing(modules: Sequence[str]) -> Iterator[None]:
-    """Import modules on another thread while the block compiles, which releases the GIL.
+def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
+    """Import or compile on another thread, while the block waits for XLA without Python's lock.
 
-    The block must not use them: two threads in one circular import may see half a module.
+    The block must not use those imports: two threads in one circular import may see half a module.
     """
 
-    def load() -> None:
-        for name in modules:
-            # Whatever goes wrong will do so again, and be reported, where the module is needed.
+    def work() -> None:
+        for task in tasks:
+            # Whatever goes wrong will do so again, and be reported, where the result is needed.
             with contextlib.suppress(Exception):
-                importlib.import_module(name)
+                task()
 
-    thread = threading.Thread(target=load, daemon=True)
+    thread = threading.Thread(target=work, daemon=True)
     thread.start()
     try:
         yield

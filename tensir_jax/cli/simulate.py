@@ -13,7 +13,7 @@ from tensir_jax.cli.folder import require_free
 from tensir_jax.cli.parser import given
 from tensir_jax.dynamics.gillespie import simulate
 from tensir_jax.errors import ModelError
-from tensir_jax.series.series import Series, _cell
+from tensir_jax.series.series import Series, csv_cell
 
 
 def run(args: Namespace) -> None:
@@ -45,4 +45,4 @@ def _lines(series: Series) -> Iterator[str]:
     yield ",".join(header) + "\n"
     for number, path in enumerate(table if several else [table], 1):
         for time, row in zip(np.asarray(series.times).tolist(), path.tolist(), strict=True):
-            yield ",".join(map(_cell, [time, *[number] * several, *row, *population])) + "\n"
+            yield ",".join(map(csv_cell, [time, *[number] * several, *row, *population])) + "\n"

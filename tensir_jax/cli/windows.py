@@ -1,10 +1,12 @@
 """Fit and sample each window of the data, and keep each as soon as it is finished."""
 
 import dataclasses
+import functools
 import shutil
 import sys
 import warnings
 from collections.abc import Iterator
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,13 +23,13 @@ from tensir_jax.inference.checkpoint import digest
 from tensir_jax.inference.dispersion import dispersion_warning
 from tensir_jax.inference.distributions import chosen_priors, joint_terms
 from tensir_jax.inference.evaluator import Evaluator
-from tensir_jax.inference.fitting import Fit, fit
+from tensir_jax.inference.fitting import Fit, maximise
 from tensir_jax.inference.options import Options
 from tensir_jax.inference.predictive import forecast, predict
-from tensir_jax.inference.sampling import _require_room, sample_arrays
+from tensir_jax.inference.sampling import require_room, sample_arrays
 from tensir_jax.inference.space import Space
 from tensir_jax.inference.storage import Draws, load_draws, save_draws
-from tensir_jax.likelihoods.build import _has_gaps, likelihood
+from tensir_jax.likelihoods.build import has_gaps, likelihood
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.series.series import Series
 
@@ -111,29 +113,36 @@ class Windows:
         hidden = any(options.get(name) is not None for name in ("observe", "start", "start_time"))
         try:
             # Only independent intervals can be spread over devices.
-            mesh = None if self.binary or hidden or _has_gaps(self.model, [data]) else self.mesh
+            mesh = None if self.binary or hidden or has_gaps(self.model, [data]) else self.mesh
             loglik = likelihood(self.model, data, mesh=mesh, **options, **settings.likelihood)
         except TensirError as error:
             raise self._located(index, error) from None
         space = Space.of(loglik, settings.fixed)
         if settings.sampling is not None:
             joint_terms(space, chosen_priors(loglik._specs, space, settings.sampling["prior"]))
-            _require_room(Options(**settings.sampling), space.size, _rows(data))
+            require_room(Options(**settings.sampling), space.size, _rows(data))
         return loglik
 
     def _run(self, index: int, first: bool) -> dict[str, Any]:
         loglik, settings = self.logliks[index], self.settings
         space, key = Space.of(loglik, settings.fixed), jax.random.key(settings.seed)
-        evaluate, draws = Evaluator(loglik, space), None
+        evaluate, draws = Evaluator(loglik, space, self.mesh), None
+        start, ahead = space.natural(next(evaluate.starts(space, None))), []
         with warnings.catch_warnings(record=True) as caught:
             if first:
                 self._say(index, "compiling.")
-                start = space.natural(next(evaluate.starts(space, None)))
-                with runtime.importing(self._slow_modules()):
+                imports = [functools.partial(import_module, name) for name in self._slow_modules()]
+                with runtime.meanwhile(imports):
                     evaluate(start, widen=False)
+                # The search leaves a core free for the program that the table will want.
+                if settings.sampling and not loglik._is_sharded and evaluate.worth_compiling(50):
+                    ahead = [
+                        functools.partial(loglik._evaluate, space.params(start), gradient=False)
+                    ]
             self._say(index, "fitting.")
             errors = not self.binary or settings.sampling is not None
-            best = fit(loglik, fixed=settings.fixed, l1=settings.l1, stderr=errors)
+            with runtime.meanwhile(ahead):
+                best = maximise(evaluate, None, l1=settings.l1, stderr=errors)
             window = estimates.of_fit(best, space, evaluate(space.join(best.params)).solution)
             loglik = evaluate.loglik
             if settings.sampling is None:
@@ -144,23 +153,20 @@ class Windows:
             if estimates.is_epidemic(loglik):
                 window["r0"] = estimates.reproduction_numbers(loglik, best, space.fixed, draws)
             window |= self._extras(index, loglik, key, best, draws)
-        notes = [*(str(w.message) for w in caught if w.category is TensirWarning), *notes]
+        issued = [str(w.message) for w in caught if w.category is TensirWarning]
+        notes = [*best.warnings, *issued, *notes]
         window["warnings"] = list(dict.fromkeys(map(console.with_flags, filter(None, notes))))
         window = console.plain(window)
         if self.folder:
             # Last, because this file says that the window is finished.
             record = {"command": self.folder.digest, "window": self.heads[index] | window}
             self.folder.write(self._name(index, "window.json"), console.as_json("window", record))
-            for checkpoint in self._path(index, "").glob("checkpoint-" + "[0-9a-f]" * 16 + "-*"):
+            for checkpoint in self._path(index, "").glob("checkpoint-" + "[0-9a-f]" * 16):
                 shutil.rmtree(checkpoint, ignore_errors=True)
         return window
 
     def _sample(self, index: int, loglik: Any, key: jax.Array, best: Fit) -> Draws:
-        checkpoint = None
-        if self.folder:
-            # The likelihood's arrays are laid out by device, so each count has its own checkpoint.
-            name = f"checkpoint-{self.folder.digest}-{self.mesh.size if self.mesh else 1}"
-            checkpoint = self._path(index, name)
+        checkpoint = self.folder and self._path(index, f"checkpoint-{self.folder.digest}")
         self._say(
             index, "resuming." if checkpoint and any(checkpoint.glob("*.npz")) else "sampling."
         )

@@ -29,10 +29,6 @@ def digest(*trees: Any) -> str:
     """A hash of the leaves of some pytrees, which may be arrays or text."""
     hashed = hashlib.sha256()
     for leaf in jax.tree.leaves(trees):
-        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
-            from jax.experimental import multihost_utils
-
-            leaf = multihost_utils.process_allgather(leaf, tiled=True)
         array = np.asarray(leaf)
         hashed.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
     return hashed.hexdigest()

@@ -5,7 +5,7 @@ With an L1 penalty it works one orthant at a time (Andrew and Gao, 2007), which 
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +34,13 @@ class Problem:
     logarithmic: np.ndarray
     """Which entries are logarithms or logits, and so have a known scale."""
     penalty: np.ndarray
+    prepare: Callable[[Sequence[np.ndarray]], None] | None = None
+    """Is told of several positions that are about to be asked for."""
+
+    def at_each(self, positions: Sequence[np.ndarray]) -> list[Point]:
+        if self.prepare:
+            self.prepare(positions)
+        return list(map(self.at, positions))
 
     def at(self, position: np.ndarray) -> Point:
         cost, gradient = self.smooth(position)

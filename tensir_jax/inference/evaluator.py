@@ -1,19 +1,22 @@
 """The exact likelihood, driven from the host through programs that are already compiled."""
 
+import contextlib
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from tensir_jax.devices import in_threads
 from tensir_jax.errors import LimitError, SolverError
 from tensir_jax.inference.space import Space, checked_values
 from tensir_jax.likelihoods.base import Likelihood, Params, Solution
 from tensir_jax.status import Status
 
 _WIDENINGS = 4
+_REMEMBERED = 8
 _WORTH_COMPILING = 4e5
 """In steps of the solvers."""
 
@@ -34,10 +37,22 @@ class Evaluation(NamedTuple):
 
 
 class Evaluator:
-    """Evaluates at vectors of free entries on the natural scale, and widens windows on the way."""
+    """Evaluates at vectors of free entries on the natural scale, and widens windows on the way.
 
-    def __init__(self, loglik: Likelihood, space: Space) -> None:
+    Several points are spread over `mesh`. Where that is only the cores of this machine, and not
+    `batched`, threads do so: they share the compiled programs, and none waits for another.
+    """
+
+    def __init__(
+        self, loglik: Likelihood, space: Space, mesh: Mesh | None = None, batched: bool = False
+    ) -> None:
         self.loglik, self.space = loglik, space
+        self._mesh, self._threads = None if loglik._is_sharded else mesh, 1
+        cores = self._mesh and not self._mesh.is_multi_process and jax.default_backend() == "cpu"
+        if self._mesh and cores and not batched:
+            self._mesh, self._threads = None, self._mesh.size
+        self._known: dict[Any, Any] = {}
+        """The latest solves. Searches come back to their points, and `prepare` works ahead."""
         self.widened_at: list[np.ndarray] = []
         self.refusal = ""
         """Why the last window could not be widened."""
@@ -45,6 +60,19 @@ class Evaluator:
         """The last solution that could be used."""
         self.lean = False
         """Whether values alone come from the program that has no gradient."""
+        self._slack = 0.0, -np.inf
+
+    @contextlib.contextmanager
+    def roughly(self, rtol: float, floor: float = -np.inf) -> Iterator[None]:
+        """Allow an error of `rtol` in each interval, and a failure for a total below `floor`.
+
+        Far from the data, the last digits can take most of the time.
+        """
+        outer, self._slack = self._slack, (rtol, floor)
+        try:
+            yield
+        finally:
+            self._slack = outer
 
     def expect(self, count: int) -> None:
         """Choose the program for so many values, at about the cost of the latest one.
@@ -52,18 +80,19 @@ class Evaluator:
         The one with the gradient is compiled already. The other runs about twice as fast, but
         takes seconds to compile. A clock must not decide, since the two can differ in rounding.
         """
-        self.lean = self.worth_compiling(count)
+        self.lean = self.lean or self.worth_compiling(count)
 
     def worth_compiling(self, count: int) -> bool:
         """Whether so many evaluations take about as long as a compilation, or longer."""
         steps = np.sum(self.latest.steps, dtype=float) if self.latest else 0.0
-        return bool(count * steps > _WORTH_COMPILING)
+        return bool(count * steps * self.loglik._step_cost > _WORTH_COMPILING)
 
     def __call__(
         self, values: np.ndarray, *, gradient: bool = True, widen: bool = True
     ) -> Evaluation:
         for attempt in range(_WIDENINGS + 1):
-            solution, grads = self.loglik._evaluate(self.space.params(values), gradient=gradient)
+            self._solve([values], gradient)
+            solution, grads = self._known[values.tobytes(), gradient, self._slack]
             narrow = np.any(solution.status == Status.WINDOW_TOO_SMALL)
             if not (narrow and widen and attempt < _WIDENINGS and self.widen(values)):
                 total = float(np.sum(solution.pointwise))
@@ -75,6 +104,23 @@ class Evaluator:
                 return Evaluation(-np.inf, np.zeros_like(values), solution)
         raise AssertionError("the last attempt returns")
 
+    def prepare(self, points: Sequence[np.ndarray] | np.ndarray, *, gradient: bool = True) -> None:
+        """Solve at once for points that are about to be asked for, if there are cores for that."""
+        if self._threads > 1:
+            self._solve(points, gradient)
+
+    def _solve(self, points: Sequence[np.ndarray] | np.ndarray, gradient: bool) -> None:
+        keyed = {(values.tobytes(), gradient, self._slack): values for values in points}
+        if new := {key: values for key, values in keyed.items() if key not in self._known}:
+            loglik = self.loglik._relaxed(*self._slack)
+
+            def solve(values: np.ndarray) -> Any:
+                return loglik._evaluate(self.space.params(values), gradient=gradient)
+
+            found = in_threads(solve, list(new.values()), self._threads)
+            self._known = dict([*self._known.items()][-_REMEMBERED:])
+            self._known.update(zip(new, found, strict=True))
+
     def widen(self, values: np.ndarray) -> bool:
         """Make the windows wide enough at this point, and say whether that changed them."""
         try:
@@ -84,19 +130,21 @@ class Evaluator:
             return False
         if wider is self.loglik:
             return False
-        self.loglik = wider
+        self.loglik, self._known = wider, {}
         self.widened_at.append(values)
         return True
 
-    def pointwise(self, points: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+    def pointwise(self, points: np.ndarray) -> np.ndarray:
         """Points × intervals, with NaN in the rows of points that cannot be used."""
-        if mesh is None or mesh.size == 1 or self.loglik._is_sharded:
+        if (mesh := self._mesh) is None:
+            self.prepare(points, gradient=not self.lean)
             return np.array([self._row(values) for values in points])
         rows = []
         for first in range(0, len(points), mesh.size):
             batch = points[first : first + mesh.size]
             padded = np.resize(batch, (mesh.size, self.space.size))
-            found = np.asarray(_one_per_device(self.loglik, self.space, padded, mesh))
+            loglik = self.loglik._relaxed(*self._slack)
+            found = np.asarray(_one_per_device(loglik, self.space, padded, mesh))
             for values, row in zip(batch, found, strict=False):
                 rows.append(row if np.isfinite(row).all() else self._row(values))
         return np.array(rows)

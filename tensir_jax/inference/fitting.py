@@ -3,6 +3,7 @@
 import dataclasses
 import numbers
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ from tensir_jax.inference.optimum import Optimum, first_usable, minimise
 from tensir_jax.inference.space import Space, listed
 from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.status import Status
+
+MAX_ITERATIONS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +52,7 @@ def fit(
     fixed: Params | None = None,
     l1: float = 0.0,
     stderr: bool = True,
-    max_iterations: int = 1000,
+    max_iterations: int = MAX_ITERATIONS,
 ) -> Fit:
     """Find the parameters that make the data most likely.
 
@@ -75,10 +78,25 @@ def fit(
     Warns:
         TensirWarning: The data do not determine a parameter, or the fit did not converge.
     """
-    space = Space.of(loglik, fixed)
+    evaluate = Evaluator(loglik, Space.of(loglik, fixed))
+    best = maximise(evaluate, start, l1=l1, stderr=stderr, max_iterations=max_iterations)
+    for note in best.warnings:
+        warnings.warn(note, TensirWarning, stacklevel=2)
+    return best
+
+
+def maximise(
+    evaluate: Evaluator,
+    start: Params | None,
+    *,
+    l1: float,
+    stderr: bool,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Fit:
+    """`fit` on an evaluator that the caller goes on using. Warnings are returned, not issued."""
+    loglik, space = evaluate.loglik, evaluate.space
     require_count(1, max_iterations=max_iterations)
     penalty = _penalty(loglik, space, l1)
-    evaluate = Evaluator(loglik, space)
     obstacles: list[Status] = []
 
     def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -86,8 +104,11 @@ def fit(
         obstacles.append(found.status)
         return -found.total, -found.gradient * np.exp(space.log_slope(position))
 
+    def prepare(positions: Sequence[np.ndarray]) -> None:
+        evaluate.prepare(list(map(space.natural, positions)))
+
     with jax.enable_x64(True):
-        problem = Problem(cost, np.isfinite(space.low), penalty)
+        problem = Problem(cost, np.isfinite(space.low), penalty, prepare)
         point = first_usable(problem, evaluate.starts(space, start))
         if point is None:
             raise evaluate.failure(space.natural(next(evaluate.starts(space, start))), "the start")
@@ -104,8 +125,6 @@ def fit(
     errors[~loose] *= np.exp(space.log_slope(position))[~loose]
     held = {name: np.zeros_like(value) for name, value in space.fixed.items()}
     notes = _notes(space, best, unidentified, obstacles)
-    for note in notes:
-        warnings.warn(note, TensirWarning, stacklevel=2)
     return Fit(
         params={name: x[()] for name, x in space.params(space.natural(position)).items()},
         loglik=np.float64(penalty @ np.abs(position) - best.point.cost),

@@ -69,7 +69,7 @@ def _hessian(problem: Problem, point: Point, free: np.ndarray) -> np.ndarray:
         step = 1e-4 * (1.0 if problem.logarithmic[entry] else max(1.0, abs(x[entry])))
         for _ in range(4):
             shift = step * (np.arange(x.size) == entry)
-            sides = [problem.at(x + shift), problem.at(x - shift)]
+            sides = problem.at_each([x + shift, x - shift])
             ahead, behind = (side if np.isfinite(side.cost) else point for side in sides)
             span = (ahead.position - behind.position)[entry]
             if span:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from tensir_jax.likelihoods.base import Params
 
 Total = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
+ROUGH = 1e-3
+"""The error that is allowed in a value that only places something."""
 _TOLERANCE = 0.02
 """In standard deviations. The mode only places the chains and the table."""
 _FARTHEST = 4.0
@@ -58,7 +60,15 @@ class Posterior:
             gradient = (score + pull) * np.exp(log_slope)
             return -loglik - prior, -gradient - space.log_slope_gradient(position)
 
-        return Problem(cost, np.isfinite(space.low), np.zeros(space.size))
+        def prepare(positions: Sequence[np.ndarray]) -> None:
+            self.evaluate.prepare(list(map(space.natural, positions)))
+
+        unpenalised = np.zeros(space.size)
+        return Problem(cost, np.isfinite(space.low), unpenalised, None if total else prepare)
+
+    def loglik_at(self, mode: Mode) -> float:
+        prior = self.terms.log_density(self.space.natural(mode.position))
+        return float(mode.log_density - np.sum(prior + self.space.log_slope(mode.position)))
 
     def mode(self, start: Fit | Params | None) -> Mode:
         """The mode that is reached from `start`."""
@@ -86,10 +96,8 @@ class Posterior:
         problem = self.problem(widen=False)
         top = Point(first.position, -first.log_density, np.zeros_like(first.position))
         # Far points can be very slow to evaluate exactly, and a low one shows no hill.
-        exact, height = self.evaluate.loglik, self.evaluate(self.space.natural(top.position)).total
-        self.evaluate.loglik = exact._above(height - 25)
-        probes = [top, *(p for p in self._probes(problem, first) if np.isfinite(p.cost))]
-        self.evaluate.loglik = exact
+        with self.evaluate.roughly(ROUGH, self.loglik_at(first) - 25):
+            probes = [top, *(p for p in self._probes(problem, first) if np.isfinite(p.cost))]
 
         def suspect(p: Point) -> bool:
             planes = (p.cost + p.gradient @ (q.position - p.position) - q.cost for q in probes)
@@ -112,12 +120,13 @@ class Posterior:
         axes = np.linalg.cholesky(mode.covariance).T
         # A mode that only the nearest probes would show has a low pass, which chains can cross.
         radii = (6.0, 18.0) if self.evaluate.worth_compiling(50) else (4.0, 9.0, 18.0)
-        for direction in (*axes, *-axes):
-            limit = _FARTHEST / np.abs(direction * problem.logarithmic).max(initial=1e-300)
-            for radius in radii:
-                yield (probe := problem.at(centre + min(radius, limit) * direction))
-                if radius >= limit or probe.cost > 150 - mode.log_density:
-                    break
+        directions = np.concatenate([axes, -axes])
+        for radius in radii:
+            limits = _FARTHEST / np.abs(directions * problem.logarithmic).max(1, initial=1e-300)
+            probes = problem.at_each([*centre + np.minimum(radius, limits)[:, None] * directions])
+            yield from probes
+            high = [probe.cost <= 150 - mode.log_density for probe in probes]
+            directions = directions[(radius < limits) & np.array(high, bool)]
         # Many models cannot tell two rates apart, or the sign of a real parameter.
         values, entries = space.natural(centre), np.arange(space.size)
         images = [np.where(entries == i, -values, values) for i in entries]

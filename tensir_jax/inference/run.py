@@ -131,7 +131,7 @@ class Run:
         state.statistics[:, first:last] = np.stack(steps[2:], axis=-1)
         if first >= warmup and not state.table:
             values = self.space.natural(positions).reshape(-1, self.space.size)
-            rows = self.evaluate.pointwise(values, self.options.mesh)
+            rows = self.evaluate.pointwise(values)
             rows = rows.reshape(*positions.shape[:2], -1)
             state.pointwise[:, first - warmup : last - warmup] = rows
         state = state._replace(

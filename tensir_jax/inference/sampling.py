@@ -125,8 +125,9 @@ def sample_arrays(loglik: Likelihood, key: jax.Array, **given: Any) -> Draws:
     options = Options(**given)
     space = Space.of(loglik, options.fixed)
     priors = chosen_priors(loglik._specs, space, options.prior)
-    posterior = Posterior(Evaluator(loglik, space), joint_terms(space, priors))
-    _require_room(options, space.size, 0)
+    evaluate = Evaluator(loglik, space, options.mesh, options.batched)
+    posterior = Posterior(evaluate, joint_terms(space, priors))
+    require_room(options, space.size, 0)
     with jax.enable_x64(True):
         run = Run(posterior, options, *key_parts(key))
         store = _checkpoint(run)
@@ -144,7 +145,7 @@ def sample_arrays(loglik: Likelihood, key: jax.Array, **given: Any) -> Draws:
                 break
             flat = values.reshape(-1, space.size)
             pointwise = state.table.pointwise(space, flat)
-            error = table_error(posterior, flat, pointwise, options.mesh)
+            error = table_error(posterior, flat, pointwise)
             _say(options, f"The table is within {error:.1e} of the exact log-likelihood.")
             if error <= MAX_ERROR:
                 break
@@ -171,11 +172,11 @@ def _begin(run: Run, modes: list[Mode], attempt: int) -> State:
     posterior, options, table = run.posterior, run.options, None
     evaluate = posterior.evaluate
     latest = evaluate.latest or evaluate(posterior.space.natural(modes[0].position)).solution
-    _require_room(options, run.space.size, latest.pointwise.size)
+    require_room(options, run.space.size, latest.pointwise.size)
     if not options.exact and run.space.size in SIZES and attempt < len(_TABLE_TOLERANCES):
         # An iteration takes about four values, so a table that fails wastes a quarter at most.
         budget = min(options.chains * run.iterations, 6000)
-        table = tabulate(posterior, modes, _TABLE_TOLERANCES[attempt], budget, options.mesh)
+        table = tabulate(posterior, modes, _TABLE_TOLERANCES[attempt], budget)
         if table is None:
             _say(options, "No small table is accurate here, so the exact likelihood is used.")
     if table is None:
@@ -214,7 +215,7 @@ def _checkpoint(run: Run) -> Checkpoint | None:
     loglik, fixed = run.evaluate.loglik, run.space.fixed
     identity = {
         "model": digest(loglik._fingerprint(), repr([tuple(spec) for spec in loglik._specs])),
-        "data": digest(loglik),
+        "data": digest(loglik._data),
         "prior": digest(run.posterior.terms),
         "fixed": digest(sorted(fixed.items())),
         "key": digest(run.key_data, str(run.key_impl)),
@@ -254,7 +255,8 @@ def _notes(run: Run, state: State, values: np.ndarray, stats: dict[str, np.ndarr
     return notes
 
 
-def _require_room(options: Options, entries: int, intervals: int) -> None:
+def require_room(options: Options, entries: int, intervals: int) -> None:
+    """Refuse a run whose draws would not fit into memory."""
     per_step = 3 * entries + len(STATISTICS) + intervals
     needed = 8 * int(options.chains) * (int(options.warmup) + int(options.draws)) * per_step
     require_memory(needed, options.max_memory, "Keeping the draws", "Ask for fewer draws")

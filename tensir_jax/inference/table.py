@@ -4,22 +4,23 @@ The table is in the logarithms of the rates, where the likelihood is smooth what
 """
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
 from tensir_jax.inference.chebyshev import Interpolator, Series, worst
-from tensir_jax.inference.posterior import Mode, Posterior
+from tensir_jax.inference.posterior import ROUGH, Mode, Posterior
 from tensir_jax.inference.space import Space
 
 MAX_ERROR = 1e-6
 """In the log-likelihood, and in each interval's share of it."""
-_DROP = 20.0
-"""The log-posterior on the box's faces is at least this far below its top."""
+_DROP = 16.0
+"""The log-posterior on the box's faces is at least this far below its top. The mass beyond them is
+then about 1e-7, which matters less than `MAX_ERROR` does."""
 _TYPICAL_COUNT = {1: 20, 2: 50, 3: 400}
 """The exact values that a table takes, by dimension."""
 
@@ -81,16 +82,24 @@ class Table(NamedTuple):
 
 
 def tabulate(
-    posterior: Posterior, modes: list[Mode], tolerance: float, budget: int, mesh: Mesh | None
+    posterior: Posterior, modes: list[Mode], tolerance: float, budget: int
 ) -> Table | None:
     """A table that is within `tolerance` at fresh points, or None if `budget` values give none."""
-    posterior.evaluate.expect(_TYPICAL_COUNT[posterior.space.size])
+    evaluate, typical = posterior.evaluate, _TYPICAL_COUNT[posterior.space.size]
+    evaluate.expect(typical)
+    sizes: list[int] = []
     box = _Box(posterior, modes)
     for _ in range(8):
         centre, axes = box.frame()
 
         def exact(x: np.ndarray, centre: Any = centre, axes: Any = axes) -> np.ndarray:
-            return posterior.evaluate.pointwise(box.space.natural(centre + x @ axes.T), mesh)
+            sizes.append(len(x))
+            evaluate.expect(max(typical, sum(sizes)))
+            # Far points take longest. In this order, no core or device waits long for another.
+            order = np.argsort(-np.sum(x**2, axis=1), kind="stable")
+            with evaluate.roughly(tolerance / 50):
+                rows = evaluate.pointwise(box.space.natural(centre + x[order] @ axes.T))
+            return rows[np.argsort(order)]
 
         interpolator = Interpolator(exact, len(centre))
         # A rough series shows whether the box is large enough, and is the start of the fine one.
@@ -105,13 +114,21 @@ def tabulate(
     return None
 
 
-def table_error(
-    posterior: Posterior, values: np.ndarray, pointwise: np.ndarray, mesh: Mesh | None
-) -> float:
+def table_error(posterior: Posterior, values: np.ndarray, pointwise: np.ndarray) -> float:
     """The table's largest error at some of the draws: the most extreme, and a few others."""
     extremes = [*values.argmin(axis=0), *values.argmax(axis=0), pointwise.sum(axis=1).argmin()]
     chosen = np.unique([*extremes, *np.linspace(0, len(values) - 1, 3).astype(int)])
-    return worst(posterior.evaluate.pointwise(values[chosen], mesh) - pointwise[chosen])
+    return worst(posterior.evaluate.pointwise(values[chosen]) - pointwise[chosen])
+
+
+class _Walk(NamedTuple):
+    """The way from a peak to one face of the box."""
+
+    peak: np.ndarray
+    ridge: np.ndarray
+    first: float
+    stride: float
+    room: float
 
 
 class _Box:
@@ -132,16 +149,26 @@ class _Box:
         slender = np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < 0.3
         if slender and len(modes) == 1 and self.limit.min() > 10:
             self.shear, self.limit = np.linalg.cholesky(covariance), self.limit + np.inf
-        self.top = self._log_density(self.origin)
+        self.top = posterior.loglik_at(modes[0]) + float(self._log_prior(self.origin))
         self.reach, unshear = np.zeros_like(self.limit), np.linalg.inv(self.shear)
+        faces, walks = [], []
         for peak, covariance in peaks:
             at, spread = unshear @ (peak - self.origin), unshear @ covariance @ unshear.T
-            for (side, sign), axis in ((s, a) for s in enumerate((-1, 1)) for a in range(len(at))):
+            for (side, sign), axis in itertools.product(enumerate((-1, 1)), range(len(at))):
                 # The ridge is where the posterior is highest on each plane across this axis.
                 ridge = sign * self.shear @ spread[axis] / spread[axis, axis]
                 room = self.limit[side, axis] - sign * at[axis]
-                length = self._fall(peak, ridge, np.sqrt(spread[axis, axis]), room)
-                self.reach[side, axis] = max(self.reach[side, axis], sign * at[axis] + length)
+                # Walk out in bounded steps of the log-rates, as wild rates are slow to evaluate.
+                stride = 2 / np.abs(ridge * np.isfinite(self.space.low)).max(initial=1e-300)
+                first = min(6.4 * np.sqrt(spread[axis, axis]), stride, room)
+                faces.append(((side, axis), sign * at[axis]))
+                walks.append(_Walk(peak, ridge, first, stride, room))
+        evaluate = posterior.evaluate
+        with evaluate.roughly(ROUGH):
+            firsts = [self.space.natural(self._along(walk, walk.first)) for walk in walks]
+            evaluate.prepare(firsts, gradient=not evaluate.lean)
+            for (face, offset), walk in zip(faces, walks, strict=True):
+                self.reach[face] = max(self.reach[face], offset + self._fall(walk))
         self.reach = np.minimum(self.reach, self.limit)
 
     def frame(self) -> tuple[np.ndarray, np.ndarray]:
@@ -168,17 +195,18 @@ class _Box:
         slope = np.exp(bounded.log_slope(mode.position) - self.space.log_slope(peak))
         return peak, mode.covariance * np.outer(slope, slope)
 
-    def _fall(self, peak: np.ndarray, ridge: np.ndarray, sd: float, room: float) -> float:
-        """How far along `ridge` the posterior is a little more than `_DROP` below its top."""
-        # Walk out in bounded steps of the log-rates, as wild rates are slow to evaluate.
-        stride = 2 / np.abs(ridge * np.isfinite(self.space.low)).max(initial=1e-300)
-        near, far, length = 0.0, np.inf, min(7.2 * sd, stride, room)
+    def _along(self, walk: _Walk, length: float) -> np.ndarray:
+        return np.clip(walk.peak + length * walk.ridge, *self.edges)
+
+    def _fall(self, walk: _Walk) -> float:
+        """How far along the ridge the posterior is a little more than `_DROP` below its top."""
+        near, far, length, stride, room = 0.0, np.inf, walk.first, walk.stride, walk.room
         for _ in range(16):
-            drop = self.top - self._log_density(np.clip(peak + length * ridge, *self.edges))
-            if drop < _DROP + 15 and (drop > _DROP + 2 or length >= room):
+            drop = self.top - self._log_density(self._along(walk, length))
+            if drop < _DROP + 12 and (drop > _DROP + 2 or length >= room):
                 return length
             near, far = (length, far) if drop <= _DROP + 2 else (near, length)
-            aim = length * np.sqrt((_DROP + 8) / max(drop, 1.0))
+            aim = length * np.sqrt((_DROP + 6) / max(drop, 1.0))
             length = min(aim, length + max(stride, length / 2), room)
             if not near < length < far:
                 length = (near + far) / 2

@@ -24,6 +24,8 @@ from tensir_jax.networks.network import Network
 from tensir_jax.networks.space import StateSpace
 from tensir_jax.series.series import Series
 
+_MAX_STATES = 4_000_000
+
 
 def likelihood(
     model: Network,
@@ -39,7 +41,7 @@ def likelihood(
     window: float = 1.0,
     max_steps: int | None = None,
     max_memory: float = MAX_MEMORY,
-    max_states: int = 4_000_000,
+    max_states: int = _MAX_STATES,
     schedule: Literal["sequential", "batched"] | None = None,
     mesh: Mesh | None = None,
 ) -> Likelihood:
@@ -81,7 +83,9 @@ def likelihood(
         raise ModelError("The model must be a tj.Network, such as tj.models.sir(population=261).")
     if isinstance(model, BinaryNetwork):
         given = {"times": times, "observe": observe, "start": start, "start_time": start_time}
-        given |= {"breaks": breaks, "max_steps": max_steps, "mesh": mesh}
+        given |= {"breaks": breaks, "max_steps": max_steps, "mesh": mesh, "schedule": schedule}
+        given |= {"window": None if window == 1 else window}
+        given |= {"max_states": None if max_states == _MAX_STATES else max_states}
         chosen = {name: value for name, value in given.items() if value is not None}
         return binary_likelihood(
             model, data, method=method, rtol=rtol, max_memory=max_memory, **chosen
@@ -93,7 +97,7 @@ def likelihood(
     require_positive(max_states=max_states)
     series = as_series_list(data)
     supports = {name: model.supports.get(name, "positive") for name in model.parameters}
-    if observe is None and start is None and start_time is None and not _has_gaps(model, series):
+    if observe is None and start is None and start_time is None and not has_gaps(model, series):
         pairs = transitions(model, series)
         require_possible(StateSpace(model), pairs)
         pieces = plan_pieces(supports, breaks, series, pairs.rows)
@@ -112,7 +116,7 @@ def likelihood(
     return FilterLikelihood(legs, starts, rows, pieces, chain, options, max_states)._sized(options)
 
 
-def _has_gaps(model: Network, data: Sequence[Series]) -> bool:
+def has_gaps(model: Network, data: Sequence[Series]) -> bool:
     """Whether some row has a value for one species and none for another."""
     gaps = [np.isnan(state_table(model, series)) for series in data]
     return any(np.any(gap.any(axis=1) & ~gap.all(axis=1)) for gap in gaps)

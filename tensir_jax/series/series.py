@@ -169,8 +169,8 @@ class Series:
         times, columns = self._unbatched()
         header = ["time" if self.dates is None else "date"]
         header += [f"'{name}" if name.startswith(FORMULA_STARTS) else name for name in columns]
-        cells = [map(_cell, times.tolist()) if self.dates is None else self.dates.astype(str)]
-        cells += [map(_cell, values.tolist()) for values in columns.values()]
+        cells = [map(csv_cell, times.tolist()) if self.dates is None else self.dates.astype(str)]
+        cells += [map(csv_cell, values.tolist()) for values in columns.values()]
         if self.population is not None:
             header.append("population")
             cells.append(np.full(len(self), str(self.population)))
@@ -313,7 +313,7 @@ def _first(faults: np.ndarray) -> int | None:
     return int(rows[0]) if rows.size else None
 
 
-def _cell(value: float) -> str:
+def csv_cell(value: float) -> str:
     if value != value:
         return ""
     text = repr(value).removesuffix(".0")

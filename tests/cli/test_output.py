@@ -46,7 +46,7 @@ def test_a_full_disk_leaves_earlier_results_intact(cli, monkeypatch):
 
 
 def test_ctrl_c_keeps_the_finished_months(cli, monkeypatch):
-    fit, calls = windows.fit, []
+    fit, calls = windows.maximise, []
 
     def interrupted(*arguments, **options):
         calls.append(None)
@@ -54,7 +54,7 @@ def test_ctrl_c_keeps_the_finished_months(cli, monkeypatch):
             raise KeyboardInterrupt
         return fit(*arguments, **options)
 
-    monkeypatch.setattr(windows, "fit", interrupted)
+    monkeypatch.setattr(windows, "maximise", interrupted)
     stopped = cli(FIT, "--by month --draws 0 --json")
     assert (stopped.status, stopped.out) == (130, "")
     assert "same command again to resume" in stopped.err

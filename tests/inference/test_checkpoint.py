@@ -61,6 +61,19 @@ def test_a_finished_run_is_not_repeated(finished, monkeypatch):
     np.testing.assert_equal(tuple(sample(checkpoint=finished[0])), tuple(finished[1]))
 
 
+def test_the_data_of_a_checkpoint_do_not_depend_on_the_devices():
+    model, data = tj.models.sir(261), tj.datasets.eyam()
+    alone, spread, other = (
+        checkpoint.digest(tj.likelihood(model, series, mesh=mesh)._data)
+        for series, mesh in (
+            (data, None),
+            (data, jax.make_mesh((2,), ("devices",))),
+            (data.between(0, 3), None),
+        )
+    )
+    assert alone == spread != other
+
+
 def other_model(params, data):
     return poisson(params, data)
 

@@ -55,6 +55,11 @@ def test_the_defaults_give_the_conjugate_posterior(options):
     np.testing.assert_allclose(result.log_likelihood[-1, -1], counts().pointwise(last), atol=1e-7)
 
 
+def test_plain_hmc_stays_stable_whatever_the_key():
+    for seed in range(1, 9):
+        assert_conjugate(sample(seed=seed, sampler="hmc"))
+
+
 def test_the_arviz_object_serves_loo_and_compare(capsys):
     import arviz
 
@@ -103,7 +108,11 @@ def test_both_schedules_give_the_same_draws():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, pytest.param({"exact": True, "chains": 3, "draws": 200}, marks=pytest.mark.slow)],
+    [
+        {},
+        pytest.param({"schedule": "batched"}, marks=pytest.mark.slow),
+        pytest.param({"exact": True, "chains": 3, "draws": 200}, marks=pytest.mark.slow),
+    ],
 )
 def test_a_mesh_gives_the_same_draws(options):
     mesh = jax.make_mesh((2,), ("devices",))

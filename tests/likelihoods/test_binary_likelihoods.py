@@ -289,6 +289,8 @@ ROW = [[0, 1, 0, 0]]
         (TUMOURS, ROW, {"times": "age"}, "no column 'age'"),
         (TUMOURS, ROW, {"method": "laplace"}, "Unknown method"),
         (TUMOURS, ROW, {"rtol": 0}, "rtol must be"),
+        (TUMOURS, ROW, {"window": 2}, "'window'"),
+        (TUMOURS, ROW, {"schedule": "batched"}, "'schedule'"),
         (NEURONS, np.zeros((3, 5)), {}, "takes a tj.Series"),
         (NEURONS, series([0], [1]), {}, "one row"),
         (NEURONS, series([0, 1], [1, 2]), {"times": [1]}, "times"),
