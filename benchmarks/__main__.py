@@ -6,6 +6,7 @@ import os
 import platform
 from pathlib import Path
 
+from benchmarks.figures import FIGURES
 from benchmarks.harness import Row
 from benchmarks.suites import SUITES, Run
 
@@ -24,24 +25,6 @@ def table(rows: list[Row]) -> str:
         )
         lines.append("| " + " | ".join([row["problem"], row["contender"], seconds, *rest]) + " |")
     return "\n".join(lines)
-
-
-def plot_scaling(rows: list[Row], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    ax = figure.subplots()
-    for contender in dict.fromkeys(row["contender"] for row in rows):
-        points = [
-            (r["events"], r["seconds"])
-            for r in rows
-            if r["contender"] == contender and "seconds" in r
-        ]
-        ax.loglog(*zip(*points, strict=True), "o-", label=contender)
-    ax.set(xlabel="events in one day of an SIR epidemic", ylabel="seconds for value and gradient")
-    ax.grid(alpha=0.3)
-    ax.legend()
-    figure.savefig(path, dpi=130)
 
 
 def main() -> None:
@@ -63,8 +46,8 @@ def main() -> None:
         print(f"\n## {name}\n\n{table(results[name])}", flush=True)
         record = {"format": 1, "device": found, "results": results, "targets": run.targets}
         (args.out / "results.json").write_text(json.dumps(record, indent=1))
-        if name == "scaling":
-            plot_scaling(results[name], args.out / "scaling.png")
+        if name in FIGURES:
+            FIGURES[name](results[name], args.out / f"{name}.png")
     print("\n## targets\n\n| measure | found | target | met |\n" + "| --- " * 4 + "|")
     for row in run.targets:
         met = "yes" if row["met"] else "no"

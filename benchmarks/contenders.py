@@ -97,8 +97,8 @@ def _matfree(task: Problem, part: Part, theta: Any) -> Any:
     """Restarted Arnoldi, differentiated by matfree's own adjoint."""
     from matfree import decomp, funm
 
-    restarts = math.ceil(_gamma(task, part) * part.t / 30)
-    arnoldi = decomp.hessenberg(min(20, part.p0.size - 1), reortho="none")
+    restarts = math.ceil(_gamma(task, part) * part.t / 15)
+    arnoldi = decomp.hessenberg(min(30, part.p0.size - 1), reortho="none")
     apply = funm.funm_arnoldi(funm.dense_funm_pade_exp(), arnoldi)
 
     def matvec(p: Any, theta: Any) -> Any:

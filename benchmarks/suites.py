@@ -7,9 +7,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from benchmarks.harness import Row, isolated
 
@@ -25,6 +27,7 @@ PEERS = (
     "expm-unif",
 )
 FULL = "full 500 1"
+REPLICATES = 200
 
 
 @dataclasses.dataclass
@@ -207,10 +210,8 @@ def particles(run: Run) -> list[Row]:
         rows.append(
             {"problem": "boarding school", "contender": f"{library}, {count:,} particles", **found}
         )
-    best = np.nanmin([_seconds(row) for row in rows[2:]])
-    run.target(
-        "boarding school: particles / our value and gradient", best / _seconds(rows[0]), ">=", 1
-    )
+        ratio = _seconds(found) / _seconds(rows[0])
+        run.target(f"boarding school: {library} particles / our value and gradient", ratio, ">=", 1)
     return rows
 
 
@@ -222,4 +223,24 @@ def devices(run: Run) -> list[Row]:
     return [{"problem": "six months", "contender": label, **row} for label, row in labelled.items()]
 
 
-SUITES = {f.__name__: f for f in (routes, peers, scaling, commands, networks, particles, devices)}
+def calibration(run: Run) -> list[Row]:
+    """Simulation-based calibration. Nothing is timed, so the replicates run side by side."""
+    shares = np.array_split(np.arange(REPLICATES), min(os.cpu_count() or 1, 8))
+    with ThreadPoolExecutor(len(shares)) as pool:
+        parts = list(pool.map(lambda x: isolated("calibration:ranks", x.tolist()), shares))
+    if failed := [part["skipped"] for part in parts if "skipped" in part]:
+        raise SystemExit(f"The calibration did not finish: {failed[0]}")
+    rows = []
+    for name in parts[0]["ranks"]:
+        ranks = np.concatenate([part["ranks"][name] for part in parts])
+        counts = np.bincount(ranks // 10, minlength=10)
+        run.target(f"uniform ranks of {name}: p-value", stats.chisquare(counts).pvalue, ">=", 0.01)
+        histogram = {"histogram": counts.tolist(), "skipped": f"ranks by tenths: {counts}"}
+        rows.append({"problem": "calibration", "contender": name, **histogram})
+    return rows
+
+
+SUITES = {
+    f.__name__: f
+    for f in (routes, peers, scaling, commands, networks, particles, devices, calibration)
+}
