@@ -61,6 +61,10 @@ class FilterLikelihood(NetworkLikelihood):
         return self._ends
 
     @property
+    def _data(self) -> Any:
+        return self._legs, self._starts, self._pieces
+
+    @property
     def _step_cost(self) -> float:
         return 4 + self._chain.capacity / 1e5
 
