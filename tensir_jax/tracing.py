@@ -1,10 +1,11 @@
 """What code needs to know about the JAX context that it runs in."""
 
+import importlib
 from typing import Any
 
 import jax
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
 
 from tensir_jax.errors import PrecisionError
 
@@ -34,3 +35,9 @@ def concrete(tree: Any) -> Any | None:
     if any(value is None for value in values):
         return None
     return jax.tree.unflatten(structure, [np.asarray(value) for value in values])
+
+
+def import_untraced(name: str) -> None:
+    """Import a library outside any trace, so that it keeps no tracer in what it loads."""
+    with eval_context():
+        importlib.import_module(name)

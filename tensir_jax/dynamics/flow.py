@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from tensir_jax.networks.expressions import evaluate
 from tensir_jax.networks.network import Network
+from tensir_jax.tracing import import_untraced
 
 Field = Callable[[Any, Any], Any]
 """(y, arguments) -> dy/dt."""
@@ -36,6 +37,7 @@ def solve(
     field: Field, stiff: bool, rtol: float, max_steps: int, y0: Any, args: Any, gaps: Array
 ) -> Any:
     """The state after each gap of time, and NaN from the first that fails."""
+    import_untraced("diffrax")
     import diffrax
     import optimistix
 

@@ -17,6 +17,7 @@ from tensir_jax.inference.distributions import Terms
 from tensir_jax.inference.space import Space
 from tensir_jax.inference.table import Polynomial
 from tensir_jax.likelihoods.base import Likelihood
+from tensir_jax.tracing import import_untraced
 
 MAX_COUNT = 100
 """The most steps of one call."""
@@ -115,6 +116,8 @@ def advance(density: Density, leg: Leg, chains: Chain, program: Program) -> tupl
 
 
 def _advance(density: Density, leg: Leg, chains: Chain, program: Program) -> tuple[Chain, Step]:
+    import_untraced("blackjax")
+
     def several(density: Density, leg: Leg, chains: Chain) -> tuple[Chain, Step]:
         one = functools.partial(_advance_one, density, leg, program)
         return jax.vmap(one)(chains) if program.batched else jax.lax.map(one, chains)

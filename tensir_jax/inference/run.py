@@ -27,6 +27,8 @@ from tensir_jax.status import Status
 STATISTICS = Step._fields[2:]
 _EXACT_COUNT = 4
 """The steps of a leg on the exact likelihood. Few, so that progress shows and Ctrl-C answers."""
+_CAUTIOUS = 0.95
+"""The least acceptance rate to aim at with several modes, as one metric must serve them all."""
 
 
 class State(NamedTuple):
@@ -161,7 +163,7 @@ class Run:
             first=np.int64(state.done),
             count=np.int64(count),
             warming=np.bool_(state.done < options.warmup),
-            target_accept=np.float64(options.target_accept),
+            target_accept=np.float64(max(options.target_accept, _CAUTIOUS if offsets else 0)),
             leapfrog_steps=np.int64(options.leapfrog_steps),
             jumps=np.linalg.solve(state.scale, jumps.T).T if offsets else jumps,
         )

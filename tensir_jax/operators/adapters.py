@@ -46,7 +46,7 @@ class Function:
     jaxpr: Any = dataclasses.field(metadata={"static": True})
 
     def __matmul__(self, p: Array) -> Array:
-        return eval_jaxpr(self.jaxpr, self.closure, p)[0]
+        return eval_jaxpr(self.jaxpr, [], *self.closure, p)[0]
 
 
 @jax.tree_util.register_dataclass
@@ -122,7 +122,10 @@ def _traced(function: Callable[..., Any], p: Array, name: str) -> Function:
     traced = jax.make_jaxpr(lambda p: jnp.asarray(function(p), float))(p)
     if (shape := traced.out_avals[0].shape) != p.shape:  # pyright: ignore[reportAttributeAccessIssue]
         raise ModelError(f"{name} must keep the shape of p0, {p.shape}, but gives {shape}.")
-    return Function([jnp.asarray(x) for x in traced.consts], traced.jaxpr)
+    # A jaxpr may keep its constants, which can be tracers. Traced again, they are arguments.
+    closure = [jnp.asarray(x) for x in traced.consts]
+    opened = jax.make_jaxpr(functools.partial(eval_jaxpr, traced.jaxpr))(closure, p)
+    return Function(closure, opened.jaxpr)
 
 
 def structure(Q: Operator, p: Array) -> tuple[Array, Array, Array] | None:

@@ -117,7 +117,7 @@ def test_a_job_past_a_limit_is_refused_with_the_estimate(options, words):
     [
         ({"method": "fast"}, "Unknown method"),
         ({"rtol": 0}, "rtol"),
-        ({"schedule": "gpu"}, "Unknown schedule"),
+        ({"schedule": "gpu"}, "schedule must be"),
         ({"breaks": {"gamma": [1]}}, "Unknown parameter"),
         ({"breaks": [0.5]}, "between row 2"),
         ({"breaks": [2]}, "no data in it"),
@@ -156,5 +156,15 @@ assert not {"arviz", "blackjax", "pandas", "matplotlib", "diffrax", "optax"} & s
 assert {name: jax.config.values[name] for name in before} == before
 jax.config.update("jax_num_cpu_devices", 3)  # This fails once a back end has started.
 assert jax.device_count() == 3
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_library_that_is_first_needed_inside_a_trace_keeps_no_tracer():
+    program = """
+import jax
+from tensir_jax.tracing import import_untraced
+with jax.checking_leaks():
+    jax.jit(lambda x: (import_untraced("blackjax"), import_untraced("diffrax"), x))(1.0)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
