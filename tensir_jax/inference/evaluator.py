@@ -109,13 +109,16 @@ class Evaluator:
         if self._threads > 1:
             self._solve(points, gradient)
 
-    def _solve(self, points: Sequence[np.ndarray] | np.ndarray, gradient: bool) -> None:
-        keyed = {(values.tobytes(), gradient, self._slack): values for values in points}
-        if new := {key: values for key, values in keyed.items() if key not in self._known}:
-            loglik = self.loglik._relaxed(*self._slack)
+    def _solve(
+        self, points: Sequence[np.ndarray] | np.ndarray, gradient: bool, falls: Any = 0.0
+    ) -> None:
+        pairs = zip(points, np.broadcast_to(falls, len(points)), strict=True)
+        keyed = {(pair[0].tobytes(), gradient, self._slack): pair for pair in pairs}
+        if new := {key: pair for key, pair in keyed.items() if key not in self._known}:
 
-            def solve(values: np.ndarray) -> Any:
-                return loglik._evaluate(self.space.params(values), gradient=gradient)
+            def solve(pair: tuple[np.ndarray, float]) -> Any:
+                loglik = self.loglik._relaxed(*self._slack, pair[1])
+                return loglik._evaluate(self.space.params(pair[0]), gradient=gradient)
 
             found = in_threads(solve, list(new.values()), self._threads)
             self._known = dict([*self._known.items()][-_REMEMBERED:])
@@ -134,16 +137,19 @@ class Evaluator:
         self.widened_at.append(values)
         return True
 
-    def pointwise(self, points: np.ndarray) -> np.ndarray:
-        """Points × intervals, with NaN in the rows of points that cannot be used."""
+    def pointwise(self, points: np.ndarray, falls: Any = 0.0) -> np.ndarray:
+        """Points × intervals, with NaN in the rows of points that cannot be used.
+
+        `falls` are guesses of how far each total lies below the maximum.
+        """
         if (mesh := self._mesh) is None:
-            self.prepare(points, gradient=not self.lean)
+            self._solve(points, not self.lean, falls)
             return np.array([self._row(values) for values in points])
-        rows = []
+        rows, falls = [], np.broadcast_to(falls, len(points))
         for first in range(0, len(points), mesh.size):
             batch = points[first : first + mesh.size]
             padded = np.resize(batch, (mesh.size, self.space.size))
-            loglik = self.loglik._relaxed(*self._slack)
+            loglik = self.loglik._relaxed(*self._slack, falls[first : first + mesh.size].max())
             found = np.asarray(_one_per_device(loglik, self.space, padded, mesh))
             for values, row in zip(batch, found, strict=False):
                 rows.append(row if np.isfinite(row).all() else self._row(values))

@@ -176,7 +176,8 @@ def _begin(run: Run, modes: list[Mode], attempt: int) -> State:
     if not options.exact and run.space.size in SIZES and attempt < len(_TABLE_TOLERANCES):
         # An iteration takes about four values, so a table that fails wastes a quarter at most.
         budget = min(options.chains * run.iterations, 6000)
-        table = tabulate(posterior, modes, _TABLE_TOLERANCES[attempt], budget)
+        draws = options.chains * options.draws
+        table = tabulate(posterior, modes, _TABLE_TOLERANCES[attempt], budget, draws)
         if table is None:
             _say(options, "No small table is accurate here, so the exact likelihood is used.")
     if table is None:

@@ -18,9 +18,9 @@ from tensir_jax.inference.space import Space
 
 MAX_ERROR = 1e-6
 """In the log-likelihood, and in each interval's share of it."""
-_DROP = 16.0
-"""The log-posterior on the box's faces is at least this far below its top. The mass beyond them is
-then about 1e-7, which matters less than `MAX_ERROR` does."""
+_RARITY = 4.0
+"""The log-posterior on the box's faces is at least log(draws) and this much below its top. Even
+with an exponential tail, an exact run would then cross a face in under 2% of cases."""
 _TYPICAL_COUNT = {1: 20, 2: 50, 3: 400}
 """The exact values that a table takes, by dimension."""
 
@@ -82,25 +82,29 @@ class Table(NamedTuple):
 
 
 def tabulate(
-    posterior: Posterior, modes: list[Mode], tolerance: float, budget: int
+    posterior: Posterior, modes: list[Mode], tolerance: float, budget: int, draws: int
 ) -> Table | None:
     """A table that is within `tolerance` at fresh points, or None if `budget` values give none."""
     evaluate, typical = posterior.evaluate, _TYPICAL_COUNT[posterior.space.size]
     evaluate.expect(typical)
     sizes: list[int] = []
-    box = _Box(posterior, modes)
+    top = posterior.loglik_at(modes[0])
+    box = _Box(posterior, modes, np.log(max(draws, 4000)) + _RARITY)
+
+    def exact(x: np.ndarray) -> np.ndarray:
+        sizes.append(len(x))
+        evaluate.expect(max(typical, sum(sizes)))
+        falls = np.zeros(len(x))
+        if interpolator.terms:
+            falls = np.clip(1.1 * (top - interpolator.series(x).sum(axis=1)) + 1, 0, 100)
+        # Low points take longest. In this order, no core or device waits long for another.
+        order = np.lexsort([-np.sum(x**2, axis=1), -falls])
+        with evaluate.roughly(tolerance / 10):
+            rows = evaluate.pointwise(box.space.natural(centre + x[order] @ axes.T), falls[order])
+        return rows[np.argsort(order)]
+
     for _ in range(8):
         centre, axes = box.frame()
-
-        def exact(x: np.ndarray, centre: Any = centre, axes: Any = axes) -> np.ndarray:
-            sizes.append(len(x))
-            evaluate.expect(max(typical, sum(sizes)))
-            # Far points take longest. In this order, no core or device waits long for another.
-            order = np.argsort(-np.sum(x**2, axis=1), kind="stable")
-            with evaluate.roughly(tolerance / 50):
-                rows = evaluate.pointwise(box.space.natural(centre + x[order] @ axes.T))
-            return rows[np.argsort(order)]
-
         interpolator = Interpolator(exact, len(centre))
         # A rough series shows whether the box is large enough, and is the start of the fine one.
         if not interpolator.refine(0.05, budget):
@@ -132,10 +136,13 @@ class _Walk(NamedTuple):
 
 
 class _Box:
-    """The points `origin + shear @ r`, with each r between `-reach[0]` and `reach[1]`."""
+    """The points `origin + shear @ r`, with each r between `-reach[0]` and `reach[1]`.
 
-    def __init__(self, posterior: Posterior, modes: list[Mode]) -> None:
-        self.posterior, self.space = posterior, posterior.evaluate.space
+    On its faces the log-posterior is to be at least `depth` below its top.
+    """
+
+    def __init__(self, posterior: Posterior, modes: list[Mode], depth: float) -> None:
+        self.posterior, self.space, self.depth = posterior, posterior.evaluate.space, depth
         bounds = np.array([posterior.terms.low, posterior.terms.high])
         self.edges = self.space.unconstrained(bounds)  # sides × axes
         peaks = [self._peak(mode) for mode in modes]
@@ -160,7 +167,7 @@ class _Box:
                 room = self.limit[side, axis] - sign * at[axis]
                 # Walk out in bounded steps of the log-rates, as wild rates are slow to evaluate.
                 stride = 2 / np.abs(ridge * np.isfinite(self.space.low)).max(initial=1e-300)
-                first = min(6.4 * np.sqrt(spread[axis, axis]), stride, room)
+                first = min(np.sqrt(2 * (depth + 3) * spread[axis, axis]), stride, room)
                 faces.append(((side, axis), sign * at[axis]))
                 walks.append(_Walk(peak, ridge, first, stride, room))
         evaluate = posterior.evaluate
@@ -183,8 +190,8 @@ class _Box:
         density = series.total_on_grid(ticks) + self._log_prior(centre + grid @ axes.T)
         faces = [[density.take(end, axis).max() for axis in range(len(centre))] for end in (0, -1)]
         drop = max(density.max(), self.top) - np.array(faces)
-        short = (drop < _DROP) & (self.reach < self.limit * (1 - 1e-12))
-        growth = np.clip(np.sqrt(1.5 * _DROP / np.maximum(drop, 1)), 1.2, 2)
+        short = (drop < self.depth) & (self.reach < self.limit * (1 - 1e-12))
+        growth = np.clip(np.sqrt(1.5 * self.depth / np.maximum(drop, 1)), 1.2, 2)
         self.reach = np.where(short, np.minimum(growth * self.reach, self.limit), self.reach)
         return bool(short.any())
 
@@ -199,14 +206,14 @@ class _Box:
         return np.clip(walk.peak + length * walk.ridge, *self.edges)
 
     def _fall(self, walk: _Walk) -> float:
-        """How far along the ridge the posterior is a little more than `_DROP` below its top."""
+        """How far along the ridge the posterior is a little more than `depth` below its top."""
         near, far, length, stride, room = 0.0, np.inf, walk.first, walk.stride, walk.room
         for _ in range(16):
             drop = self.top - self._log_density(self._along(walk, length))
-            if drop < _DROP + 12 and (drop > _DROP + 2 or length >= room):
+            if drop < self.depth + 10 and (drop > self.depth + 1 or length >= room):
                 return length
-            near, far = (length, far) if drop <= _DROP + 2 else (near, length)
-            aim = length * np.sqrt((_DROP + 6) / max(drop, 1.0))
+            near, far = (length, far) if drop <= self.depth + 1 else (near, length)
+            aim = length * np.sqrt((self.depth + 4) / max(drop, 1.0))
             length = min(aim, length + max(stride, length / 2), room)
             if not near < length < far:
                 length = (near + far) / 2

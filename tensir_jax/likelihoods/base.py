@@ -112,9 +112,10 @@ class Likelihood(abc.ABC):
         grads, solution = jax.device_get(_gradient(self, dict(params)))
         return solution, grads
 
-    def _relaxed(self, rtol: float, floor: float) -> Self:
+    def _relaxed(self, rtol: float, floor: float, fall: float = 0.0) -> Self:
         """This likelihood, free to err by `rtol`, and to fail where it seems to be below `floor`.
 
+        `fall` is a guess of how far it lies below its maximum. A good one saves time.
         It shares its compiled programs with the strict one.
         """
         return self

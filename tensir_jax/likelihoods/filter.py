@@ -41,11 +41,11 @@ class FilterLikelihood(NetworkLikelihood):
     _chain: HiddenChain = dataclasses.field(metadata={"static": True})
     _options: Options = dataclasses.field(metadata={"static": True})
     _max_states: int = dataclasses.field(metadata={"static": True})
-    _slack: Any = dataclasses.field(default_factory=lambda: np.array([0.0, -np.inf]))
+    _slack: Any = dataclasses.field(default_factory=lambda: np.array([0.0, -np.inf, 0.0]))
     """The arguments of `_relaxed`."""
 
-    def _relaxed(self, rtol: float, floor: float) -> Self:
-        return dataclasses.replace(self, _slack=on_device(np.array([rtol, floor], float)))
+    def _relaxed(self, rtol: float, floor: float, fall: float = 0.0) -> Self:
+        return dataclasses.replace(self, _slack=on_device(np.array([rtol, floor, fall], float)))
 
     def _sized(self, options: Options) -> Self:
         hosted = jax.device_get(self)

@@ -174,13 +174,14 @@ def _exposure(surprise: Array) -> Array:
 
 
 def forward_filter(
-    problem: Problem, thetas: Array, legs: Any, starts: Any, rtol: Array, floor: Array
+    problem: Problem, thetas: Array, legs: Any, starts: Any, rtol: Array, floor: Array, fall: Array
 ) -> tuple[Array, Verdict]:
     """Each row's log density given the rows before it. Forward mode only.
 
     How much a window may lose depends on how surprising later rows are. So the filter runs again,
     with wider windows, until the loss that it measures is below the problem's tolerance or `rtol`.
-    It gives up sooner, with `UNDERFLOW`, if the total so far is below `floor`.
+    It gives up sooner, with `UNDERFLOW`, if the total so far is below `floor`. `fall` is how far
+    the total is expected to lie below its maximum. A good guess saves a pass.
     """
     log_rtol = jnp.log(jnp.maximum(problem.rtol, lax.stop_gradient(rtol)))
 
@@ -221,7 +222,8 @@ def forward_filter(
 
     zeros = jnp.zeros(len(thetas))
     blank = Verdict(zeros > 0, zeros, zeros.astype(jnp.int32), zeros.astype(jnp.int64), zeros)
-    start = jnp.int32(0), zeros + jnp.minimum(6 - log_rtol, _DEEPEST), zeros, blank
+    depth = jnp.minimum(6 - log_rtol + lax.stop_gradient(fall), _DEEPEST)
+    start = jnp.int32(0), zeros + depth, zeros, blank
     return lax.while_loop(unsettled, run, start)[2:]
 
 
