@@ -24,7 +24,7 @@ from tensir_jax.inference.posterior import Mode, Posterior
 from tensir_jax.inference.run import STATISTICS, Run, State
 from tensir_jax.inference.space import Space
 from tensir_jax.inference.storage import Draws, to_arviz
-from tensir_jax.inference.table import MAX_ERROR, table_error, tabulate
+from tensir_jax.inference.table import MAX_ERROR, box_depth, table_error, tabulate
 from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.limits import MAX_MEMORY, require_memory
 
@@ -176,8 +176,8 @@ def _begin(run: Run, modes: list[Mode], attempt: int) -> State:
     if not options.exact and run.space.size in SIZES and attempt < len(_TABLE_TOLERANCES):
         # An iteration takes about four values, so a table that fails wastes a quarter at most.
         budget = min(options.chains * run.iterations, 6000)
-        draws = options.chains * options.draws
-        table = tabulate(posterior, modes, _TABLE_TOLERANCES[attempt], budget, draws)
+        depth = box_depth(evaluate, options)
+        table = tabulate(posterior, modes, _TABLE_TOLERANCES[attempt], budget, depth)
         if table is None:
             _say(options, "No small table is accurate here, so the exact likelihood is used.")
     if table is None:

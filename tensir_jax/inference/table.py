@@ -13,14 +13,13 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.inference.chebyshev import Interpolator, Series, worst
+from tensir_jax.inference.evaluator import Evaluator
+from tensir_jax.inference.options import Options
 from tensir_jax.inference.posterior import ROUGH, Mode, Posterior
 from tensir_jax.inference.space import Space
 
 MAX_ERROR = 1e-6
 """In the log-likelihood, and in each interval's share of it."""
-_RARITY = 4.0
-"""The log-posterior on the box's faces is at least log(draws) and this much below its top. Even
-with an exponential tail, an exact run would then cross a face in under 2% of cases."""
 _TYPICAL_COUNT = {1: 20, 2: 50, 3: 400}
 """The exact values that a table takes, by dimension."""
 
@@ -81,22 +80,32 @@ class Table(NamedTuple):
         return np.linalg.solve(self.axes, (space.unconstrained(values) - self.centre).T).T
 
 
+def box_depth(evaluate: Evaluator, options: Options) -> float:
+    """How far below its top the log-posterior must be on the box's faces.
+
+    Beyond 16 lies about 1e-7 of the mass. Where values are very slow the box is smaller: exact
+    draws would then cross a face in 2% of runs at most.
+    """
+    least = float(np.log(max(options.chains * options.draws, 4000))) + 4
+    depth = least if evaluate.worth_compiling(10) else max(least, 16.0)
+    # At its largest step size, plain HMC swings out to twice the energy that it starts with.
+    return 2 * depth if options.sampler == "hmc" else depth
+
+
 def tabulate(
-    posterior: Posterior, modes: list[Mode], tolerance: float, budget: int, draws: int
+    posterior: Posterior, modes: list[Mode], tolerance: float, budget: int, depth: float
 ) -> Table | None:
     """A table that is within `tolerance` at fresh points, or None if `budget` values give none."""
     evaluate, typical = posterior.evaluate, _TYPICAL_COUNT[posterior.space.size]
     evaluate.expect(typical)
     sizes: list[int] = []
     top = posterior.loglik_at(modes[0])
-    box = _Box(posterior, modes, np.log(max(draws, 4000)) + _RARITY)
+    box = _Box(posterior, modes, depth)
 
     def exact(x: np.ndarray) -> np.ndarray:
         sizes.append(len(x))
         evaluate.expect(max(typical, sum(sizes)))
-        falls = np.zeros(len(x))
-        if interpolator.terms:
-            falls = np.clip(1.1 * (top - interpolator.series(x).sum(axis=1)) + 1, 0, 100)
+        falls = _falls(top, interpolator.series(x)) if interpolator.terms else np.zeros(len(x))
         # Low points take longest. In this order, no core or device waits long for another.
         order = np.lexsort([-np.sum(x**2, axis=1), -falls])
         with evaluate.roughly(tolerance / 10):
@@ -120,9 +129,17 @@ def tabulate(
 
 def table_error(posterior: Posterior, values: np.ndarray, pointwise: np.ndarray) -> float:
     """The table's largest error at some of the draws: the most extreme, and a few others."""
-    extremes = [*values.argmin(axis=0), *values.argmax(axis=0), pointwise.sum(axis=1).argmin()]
+    totals = pointwise.sum(axis=1)
+    extremes = [*values.argmin(axis=0), *values.argmax(axis=0), totals.argmin()]
     chosen = np.unique([*extremes, *np.linspace(0, len(values) - 1, 3).astype(int)])
-    return worst(posterior.evaluate.pointwise(values[chosen]) - pointwise[chosen])
+    chosen = chosen[np.argsort(totals[chosen], kind="stable")]
+    exact = posterior.evaluate.pointwise(values[chosen], _falls(totals.max(), pointwise[chosen]))
+    return worst(exact - pointwise[chosen])
+
+
+def _falls(top: float, pointwise: np.ndarray) -> np.ndarray:
+    """How far totals lie below `top`. Too large a guess costs less than too small a one."""
+    return np.clip(1.1 * (top - pointwise.sum(axis=1)) + 1, 0, 100)
 
 
 class _Walk(NamedTuple):
@@ -167,7 +184,7 @@ class _Box:
                 room = self.limit[side, axis] - sign * at[axis]
                 # Walk out in bounded steps of the log-rates, as wild rates are slow to evaluate.
                 stride = 2 / np.abs(ridge * np.isfinite(self.space.low)).max(initial=1e-300)
-                first = min(np.sqrt(2 * (depth + 3) * spread[axis, axis]), stride, room)
+                first = min(np.sqrt(2.5 * depth * spread[axis, axis]), stride, room)
                 faces.append(((side, axis), sign * at[axis]))
                 walks.append(_Walk(peak, ridge, first, stride, room))
         evaluate = posterior.evaluate

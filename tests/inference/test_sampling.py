@@ -125,7 +125,7 @@ def test_costly_values_come_from_the_program_without_a_gradient(monkeypatch):
     def costly(self, params, *, gradient):
         gradients.append(gradient)
         solution, grads = evaluate(self, params, gradient=gradient)
-        return solution._replace(steps=solution.steps + 10**4), grads
+        return solution._replace(steps=solution.steps + 3000), grads
 
     plain = sample()
     monkeypatch.setattr(Toy, "_evaluate", costly)

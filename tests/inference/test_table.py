@@ -10,6 +10,7 @@ from scipy import stats
 
 from tensir_jax.inference import sampling
 from tensir_jax.inference.chebyshev import Interpolator
+from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.sampling import sample_arrays
 from tensir_jax.likelihoods.base import Parameter
 from tensir_jax.priors import Gamma, LogUniform
@@ -72,6 +73,21 @@ def test_a_narrow_posterior_takes_few_evaluations(monkeypatch):
     loglik = counts(5000, 8000, 1e5, guess={"alpha": 0.05, "beta": 0.08})
     assert_exact_pointwise(loglik, sample(loglik))
     assert len(calls) < 70
+
+
+def test_a_slow_likelihood_gets_a_smaller_box_that_still_holds_the_posterior(monkeypatch):
+    monkeypatch.setattr(Evaluator, "worth_compiling", lambda *_: True)
+    tabulate, tables = sampling.tabulate, []
+    monkeypatch.setattr(sampling, "tabulate", lambda *a: tables.append(tabulate(*a)) or tables[0])
+    loglik = counts(2, 3, 1.0)
+    result = sample(loglik, prior=dict.fromkeys(("alpha", "beta"), Gamma(0.5, 1)))
+    assert_exact_pointwise(loglik, result)
+    assert not result.warnings
+    for centre, half, shape in zip(
+        tables[0].centre, np.diag(tables[0].axes), (2.5, 3.5), strict=True
+    ):
+        exact = stats.loggamma(shape, loc=-np.log(2))
+        assert exact.cdf(centre - half) + exact.sf(centre + half) < 5e-6
 
 
 def test_a_skewed_posterior():

@@ -229,7 +229,8 @@ def test_a_drifting_count_is_followed_inside_its_window_with_its_derivatives():
     loglik = tj.likelihood(model, data, start={"X": 0, "Y": 0}, start_time=0, observe=observe)
     for x in (170.0, 110.0):
         wanted = stats.poisson.logpmf([200, 130, 70], [x, x, 60]).sum()
-        for each, tolerance in ((loglik, 1e-10), (loglik._relaxed(1e-4, -np.inf), 1e-4)):
+        rough, forewarned = loglik._relaxed(1e-4, -np.inf), loglik._relaxed(0, -np.inf, 20)
+        for each, tolerance in ((loglik, 1e-10), (rough, 1e-4), (forewarned, 1e-10)):
             solution, slopes = each._evaluate({"x": x, "y": 30.0}, gradient=True)
             assert solution.error_bound.max() <= tolerance
             assert solution.pointwise.sum() == pytest.approx(wanted, abs=2 * tolerance)
