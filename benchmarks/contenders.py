@@ -97,7 +97,7 @@ def _matfree(task: Problem, part: Part, theta: Any) -> Any:
     """Restarted Arnoldi, differentiated by matfree's own adjoint."""
     from matfree import decomp, funm
 
-    restarts = math.ceil(_gamma(task, part) * part.t / 15)
+    restarts = math.ceil(_gamma(task, part) * part.t / 6)
     arnoldi = decomp.hessenberg(min(30, part.p0.size - 1), reortho="none")
     apply = funm.funm_arnoldi(funm.dense_funm_pade_exp(), arnoldi)
 

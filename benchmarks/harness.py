@@ -32,14 +32,14 @@ def isolated(job: str, *args: Any, timeout: float = 900, cores: int = 0, devices
 
 
 def timed(f: Callable[..., Any], *args: Any, compiled: bool = True) -> tuple[Row, Any]:
-    """The compile time and the median run time of `f`, and its result. Slow ones run once."""
+    """The compile time, the median run time and the result. A run of 10 s is not repeated."""
     import jax
 
     began = time.perf_counter()
     if compiled:
         f = jax.jit(f).lower(*args).compile()
     compile_seconds, runs, result = time.perf_counter() - began, [], None
-    while len(runs) < 50 and sum(runs) < 2:
+    while (len(runs) < 50 and sum(runs) < 2) or (len(runs) < 3 and sum(runs) < 10 * len(runs)):
         began = time.perf_counter()
         result = jax.block_until_ready(f(*args))
         runs.append(time.perf_counter() - began)

@@ -221,9 +221,9 @@ def _pullback(job: _Job, steps: Array, cotangent: Array) -> _Job:
                 low = count - _BLOCK * (done + 1)
                 (pulled, q_bar), sources = state, _poisson(first + low, means) * seeds[None]
                 for i in reversed(range(_BLOCK)):
-                    q = _rows(store.reshape(-1, width), job.sources.T + (low + i) * states)
+                    q = lax.dynamic_index_in_dim(store, low + i, keepdims=False)
                     # The columns are summed once, at the end: a reduction would not vectorise.
-                    pulled += q * q_bar[:, None]
+                    pulled += q[:, None] * _rows(q_bar, job.sources.T)
                     q_bar = _step(transposed, job.sources, q_bar)
                     q_bar = q_bar.at[cells // width, cells % width].add(sources[i])
                 return pulled, q_bar
@@ -240,4 +240,5 @@ def _pullback(job: _Job, steps: Array, cotangent: Array) -> _Job:
         (jnp.zeros((states, slots, width)), empty, empty),
         (job.starts, job.cells, job.means, steps.astype(jnp.int64), cotangent),
     )
-    return jax.tree.map(jnp.zeros_like, job)._replace(weights=pulled.sum(axis=2).T)
+    weights = jnp.take_along_axis(pulled.sum(axis=2).T, job.sources, axis=1)
+    return jax.tree.map(jnp.zeros_like, job)._replace(weights=weights)
