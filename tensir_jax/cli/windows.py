@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import shutil
 import sys
+import time
 import warnings
 from collections.abc import Iterator
 from importlib import import_module
@@ -35,6 +36,8 @@ from tensir_jax.series.series import Series
 
 _PLOTTED: dict[str, Any] = {"paths": 200, "max_events": 10**6}
 """A picture that nobody asked for must not take long."""
+_SLOW = 45.0
+"""The seconds for a first evaluation from which the user is told what is to come."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,8 +135,15 @@ class Windows:
             if first:
                 self._say(index, "compiling.")
                 imports = [functools.partial(import_module, name) for name in self._slow_modules()]
+                began = time.monotonic()
                 with runtime.meanwhile(imports):
                     evaluate(start, widen=False)
+                if (seconds := time.monotonic() - began) > _SLOW:
+                    self._say(
+                        index,
+                        f"one evaluation took {seconds:.0f} s, with compiling. A fit takes about "
+                        "12, and a posterior about 100 more. --from and --to choose fewer rows.",
+                    )
                 # The search leaves a core free for the program that the table will want.
                 if settings.sampling and not loglik._is_sharded and evaluate.worth_compiling(50):
                     ahead = [

@@ -90,6 +90,11 @@ def test_the_boarding_school_brings_its_observation_model():
     assert (options["start"], options["start_time"]) == ({"S": 762, "E": 0, "I": 1}, 0)
 
 
+def test_a_slow_job_is_announced(cli, monkeypatch):
+    monkeypatch.setattr("tensir_jax.cli.windows._SLOW", 0)
+    assert "--from and --to choose fewer rows" in cli("fit x.csv --model model.toml --draws 0").err
+
+
 def test_the_agency_file_needs_only_its_region(cli, shared):
     path = shared / "data" / "ages-timeline.csv"
     cli("fit", path).refused("Österreich")
