@@ -19,10 +19,8 @@ from tensir_jax.solvers.autodiff import differentiable
 from tensir_jax.solvers.box import Box, Deep, Plain, box_entry, box_pullback
 from tensir_jax.solvers.control import when
 from tensir_jax.solvers.events import all_of
+from tensir_jax.solvers.strips import MIN_CELLS
 from tensir_jax.status import Status
-
-_STRIPS_FROM = 2**12
-"""The cells from which strips pay. They also save a copy of the state in each step."""
 
 
 class BoxRow(NamedTuple):
@@ -75,7 +73,7 @@ class BoxStage:
         numbers = Deep() if self.deep else Plain()
         broken = invalid.ravel()[box.start] if self.has_sinks else jnp.any(invalid)
         max_steps = jnp.where(wanted & ~broken & ~hopeless, self.max_steps, 0)
-        strips = self.sequential and not self.deep and math.prod(self.dims) >= _STRIPS_FROM
+        strips = self.sequential and not self.deep and math.prod(self.dims) >= MIN_CELLS
         entry, held = box_entry(box, numbers, rtol=self.rtol, max_steps=max_steps, strips=strips)
         if self.has_sinks:
             broken |= numbers.log_total(held, invalid, entry.steps) > -jnp.inf

@@ -14,8 +14,8 @@ from jax import Array, lax
 from tensir_jax.operators.tensor import TensorOperator
 from tensir_jax.solvers.adjoint import Step
 
-MIN_CELLS = 2**15
-"""Smaller states stay in the cache anyway."""
+MIN_CELLS = 2**12
+"""The cells from which strips pay. Even in the cache they save a copy of the state in each step."""
 _STRIP = 8192
 
 
