@@ -27,18 +27,20 @@ if in_main_thread and signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+REFERENCE = Path(__file__).parent / "data" / "reference"
 
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of reference values and third-party data, beside the checkout."""
+    """The folder beside the checkout, with third-party data that may not be committed."""
     if not SHARED.is_dir():
         if os.environ.get("TENSIR_REQUIRE_SHARED"):
             pytest.fail("../shared is absent, and this run requires it")
-        pytest.skip("../shared is absent: it holds reference values and third-party data")
+        pytest.skip("../shared is absent: it holds third-party data")
     return SHARED
 
 
 @pytest.fixture(scope="session")
-def reference(shared):
-    return lambda name: json.loads((shared / "reference" / f"{name}.json").read_text())
+def reference():
+    """Values from independent computations, by the name of their file."""
+    return lambda name: json.loads((REFERENCE / f"{name}.json").read_text(encoding="utf-8"))
