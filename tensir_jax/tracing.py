@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.core import Tracer, eval_context
 
 from tensir_jax.errors import PrecisionError
+from tensir_jax.jax_internals import eval_context, known_value
 
 
 def has_x64() -> bool:
@@ -26,12 +26,8 @@ def require_x64() -> None:
 
 def concrete(tree: Any) -> Any | None:
     """A pytree's values as NumPy arrays, or None under `jit` or `vmap`. `grad` alone hides none."""
-
-    def known(leaf: Any) -> Any:
-        return leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf
-
     leaves, structure = jax.tree.flatten(tree)
-    values = [known(leaf) for leaf in leaves]
+    values = [known_value(leaf) for leaf in leaves]
     if any(value is None for value in values):
         return None
     return jax.tree.unflatten(structure, [np.asarray(value) for value in values])

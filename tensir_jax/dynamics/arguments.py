@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from tensir_jax.errors import ModelError
+from tensir_jax.jax_internals import Tracer
 from tensir_jax.networks.network import Network
 from tensir_jax.networks.parameters import require_names
 from tensir_jax.tracing import concrete

@@ -16,6 +16,7 @@ from tensir_jax.limits import MAX_MEMORY, require_memory, require_positive
 from tensir_jax.networks.network import Network
 from tensir_jax.networks.reaction import whole_number
 from tensir_jax.series.series import Series
+from tensir_jax.solvers.caller_mesh import on_any_mesh
 from tensir_jax.status import Status
 from tensir_jax.tracing import concrete, require_x64
 
@@ -133,6 +134,7 @@ def advance(
     return state, fired, status
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnames=("paths", "counted"))
 def _paths(
     model: Network,

@@ -17,6 +17,7 @@ from tensir_jax.networks.expressions import evaluate, parse
 from tensir_jax.networks.parameters import listed, require_known
 from tensir_jax.networks.reaction import whole_number
 from tensir_jax.networks.space import StateSpace
+from tensir_jax.solvers.caller_mesh import on_any_mesh
 from tensir_jax.tracing import concrete, require_x64
 
 _WHOLE_RANGE = 100_000
@@ -122,6 +123,7 @@ class Law:
         return int(np.max(np.nan_to_num(top, posinf=0), initial=0)) + 1
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
 def _mapped(
     function: Callable[..., Any], space: StateSpace, name: str, size: Any, *arrays: Any
@@ -139,6 +141,7 @@ def _mapped(
     return run(*arrays)
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnums=1)
 def _values(
     space: StateSpace, name: str, p: Array, origin: Array, anchor: Array, params: Any

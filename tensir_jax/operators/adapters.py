@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.core import eval_jaxpr
+from jax.sharding import explicit_axes, get_abstract_mesh
 
 from tensir_jax.errors import ModelError
+from tensir_jax.jax_internals import eval_jaxpr, varying_axes
 from tensir_jax.operators.band import Band
 from tensir_jax.operators.tensor import TensorOperator, identity, kron
 
@@ -44,9 +45,16 @@ class Function:
 
     closure: list[Array]
     jaxpr: Any = dataclasses.field(metadata={"static": True})
+    explicit_axes: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    """Those of the caller's mesh when the function was traced. It runs only on such a mesh."""
 
     def __matmul__(self, p: Array) -> Array:
-        return eval_jaxpr(self.jaxpr, [], *self.closure, p)[0]
+        def run(*operands: Array) -> Array:
+            return eval_jaxpr(self.jaxpr, [], *operands)[0]
+
+        if get_abstract_mesh().explicit_axes == self.explicit_axes:
+            return run(*self.closure, p)
+        return explicit_axes(run, axes=self.explicit_axes, in_sharding=jax.P())(*self.closure, p)
 
 
 @jax.tree_util.register_dataclass
@@ -118,14 +126,21 @@ def _sparse_entries(Q: Any) -> tuple[Any, Any, Any] | None:
     return None
 
 
-def _traced(function: Callable[..., Any], p: Array, name: str) -> Function:
-    traced = jax.make_jaxpr(lambda p: jnp.asarray(function(p), float))(p)
-    if (shape := traced.out_avals[0].shape) != p.shape:  # pyright: ignore[reportAttributeAccessIssue]
-        raise ModelError(f"{name} must keep the shape of p0, {p.shape}, but gives {shape}.")
+def _traced(function: Callable[..., Any], like: Array, name: str) -> Function:
+    # Only the shape of p0, and not how it is spread over the caller's devices.
+    p = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    traced, result = jax.make_jaxpr(lambda p: jnp.asarray(function(p), float), return_shape=True)(p)
+    if result.shape != p.shape:
+        raise ModelError(f"{name} must keep the shape of p0, {p.shape}, but gives {result.shape}.")
+    if any(map(varying_axes, traced.out_avals)):
+        raise ModelError(
+            f"The function {name} uses a value that differs between the devices of jax.shard_map. "
+            f"Give {name} as a matrix or a TensorOperator, or give shard_map check_vma=False."
+        )
     # A jaxpr may keep its constants, which can be tracers. Traced again, they are arguments.
     closure = [jnp.asarray(x) for x in traced.consts]
     opened = jax.make_jaxpr(functools.partial(eval_jaxpr, traced.jaxpr))(closure, p)
-    return Function(closure, opened.jaxpr)
+    return Function(closure, opened.jaxpr, get_abstract_mesh().explicit_axes)
 
 
 def structure(Q: Operator, p: Array) -> tuple[Array, Array, Array] | None:

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from tensir_jax.errors import LimitError, ModelError
+from tensir_jax.jax_internals import Tracer
 from tensir_jax.limits import MAX_MEMORY, require_memory
 from tensir_jax.operators.band import Band, shift
 from tensir_jax.tracing import concrete

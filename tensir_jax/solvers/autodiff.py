@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from tensir_jax.jax_internals import SymbolicZero, sequential_vmap
+from tensir_jax.solvers.leaves import is_float, pick, put
 from tensir_jax.solvers.linear_map import linear_map
 
 MAX_TANGENTS = 4
@@ -27,6 +27,7 @@ def differentiable(
     f: Callable[[Any], tuple[Any, Any]],
     pullback: Pullback | None = None,
     jacobian: Callable[[Any], tuple[tuple[Any, Any], Any]] | None = None,
+    checked: Callable[[Any], tuple[Any, Any]] | None = None,
 ) -> Callable[[Any], tuple[Any, Any]]:
     """Give `f(x) -> (y, statistics)` derivatives of every order. The statistics have none.
 
@@ -35,19 +36,22 @@ def differentiable(
         pullback: `(x, statistics, cotangent of y) -> cotangent of x`, for many parameters.
         jacobian: `x -> (f(x), J)`, where that is cheaper than forward mode. It is used when the
             first leaf of `x`, a vector, is the only one that varies. J's last axis runs over it.
+        checked: A version of `f` that also sees to the accuracy of its derivatives. It takes the
+            place of `f` wherever one is taken, so that a plain value does not pay for that.
     """
     wrapped = jax.custom_jvp(f)
+    f, again = (checked, differentiable(checked, pullback, jacobian)) if checked else (f, wrapped)
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> Any:
         leaves, tree = jax.tree.flatten(primals[0])
         dots = tree.flatten_up_to(tangents[0])
         moving = [
-            _is_float(x) and not isinstance(dx, SymbolicZero)
+            is_float(x) and not isinstance(dx, SymbolicZero)
             for x, dx in zip(leaves, dots, strict=True)
         ]
-        dx = _pick(dots, moving)
+        dx = pick(dots, moving)
         if pullback is not None and sum(d.size for d in dx) > MAX_TANGENTS:
-            y, statistics = wrapped(*primals)
+            y, statistics = again(*primals)
             dy = _by_adjoint(f, pullback, primals[0], moving, dx, y, statistics)
         else:
             shortcut = jacobian if moving[0] and sum(moving) == 1 else None
@@ -81,7 +85,7 @@ def value_and_jacobian(f: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
 
 def _forward_jacobian(f: Callable[[Any], Any], moving: Sequence[bool]) -> Callable[[Any], Any]:
     def jacobian(x: Any) -> Any:
-        flat, unravel = ravel_pytree(_pick(jax.tree.leaves(x), moving))
+        flat, unravel = ravel_pytree(pick(jax.tree.leaves(x), moving))
         return value_and_jacobian(lambda flat: f(_replace(x, moving, unravel(flat))), flat)
 
     return jacobian
@@ -97,13 +101,13 @@ def _by_adjoint(
     statistics: Any,
 ) -> Any:
     """J dx, as a linear map whose transpose is the pullback."""
-    floats = [_is_float(leaf) for leaf in jax.tree.leaves(x)]
+    floats = [is_float(leaf) for leaf in jax.tree.leaves(x)]
     x_tree, y_tree = jax.tree.structure(x), jax.tree.structure(y)
     fixed, fixed_tree = jax.tree.flatten((x, lax.stop_gradient(statistics)))
 
     def along(g: Callable[[Any], Any], x: Any, v: Sequence[Array]) -> Any:
         """The derivative of g at x in the direction v."""
-        start = _pick(jax.tree.leaves(x), moving)
+        start = pick(jax.tree.leaves(x), moving)
         return jax.jvp(lambda m: g(_replace(x, moving, m)), (start,), (list(v),))[1]
 
     def pull(x: Any, statistics: Any, c: Any) -> list[Array]:
@@ -111,14 +115,14 @@ def _by_adjoint(
 
     def curvature(x: Any, statistics: Any, c: Any, v: Sequence[Array]) -> Any:
         """The gradient of c J v in x. The Hessian is symmetric, so forward mode gives it."""
-        return _replace(x, floats, along(lambda x: _pick(pull(x, statistics, c), floats), x, v))
+        return _replace(x, floats, along(lambda x: pick(pull(x, statistics, c), floats), x, v))
 
     def push(args: Any) -> tuple[Any, None]:
         x, _, v = args
         return along(lambda x: f(x)[0], x, v), None
 
     def pull_moving(args: Any) -> tuple[list[Array], None]:
-        return _pick(pull(*args), moving), None
+        return pick(pull(*args), moving), None
 
     def push_back(args: Any, _: None, c: Any) -> Any:
         x, statistics, v = args
@@ -170,49 +174,56 @@ def in_turn(f: Callable[..., Any]) -> Callable[..., Any]:
 
     @wrapped.defjvp
     def rule(primals: Any, tangents: Any) -> Any:
-        floats = [_is_float(leaf) for leaf in jax.tree.leaves(primals)]
+        floats = [is_float(leaf) for leaf in jax.tree.leaves(primals)]
 
         def push(args: Any, dots: list[Array]) -> list[Array]:
             def g(moving: list[Array]) -> list[Array]:
-                return list(filter(_is_float, jax.tree.leaves(f(*_replace(args, floats, moving)))))
+                return list(filter(is_float, jax.tree.leaves(f(*_replace(args, floats, moving)))))
 
-            return jax.jvp(g, (_pick(jax.tree.leaves(args), floats),), (dots,))[1]
+            return jax.jvp(g, (pick(jax.tree.leaves(args), floats),), (dots,))[1]
 
         # The value is a call of its own, so that a batch of tangents does not make it a batch.
-        y, dy = wrapped(*primals), in_turn(push)(primals, _pick(jax.tree.leaves(tangents), floats))
-        outputs = [_is_float(leaf) for leaf in jax.tree.leaves(y)]
+        y, dy = wrapped(*primals), in_turn(push)(primals, pick(jax.tree.leaves(tangents), floats))
+        outputs = [is_float(leaf) for leaf in jax.tree.leaves(y)]
         return y, _replace(jax.tree.map(_no_tangent, y), outputs, dy)
 
     return wrapped
 
 
+def nan_derivative(x: Any, where: Callable[[Any], Any], data: Any) -> Any:
+    """`x`, with a derivative of NaN in the entries that `where(data)` marks.
+
+    `where` runs only if a derivative is taken, and may close over no tracer.
+    """
+    wrapped = jax.custom_jvp(lambda x, _: x)
+
+    @wrapped.defjvp
+    def rule(primals: Any, tangents: Any) -> Any:
+        marked = where(lax.stop_gradient(primals[1]))
+        spoil = jax.tree.map(lambda dx, m: dx * jnp.where(m, jnp.nan, 1.0), tangents[0], marked)
+        return primals[0], spoil
+
+    return wrapped(x, data)
+
+
 def vjp_of_floats(f: Callable[..., Any], x: Any, *rest: Any) -> tuple[Any, Callable[[Any], Any]]:
     """`jax.vjp` of `f(x, *rest)`, where integer leaves have cotangents of their own type."""
     leaves = jax.tree.leaves(x)
-    floats = [_is_float(leaf) for leaf in leaves]
-    y, pull = jax.vjp(lambda m, *r: f(_replace(x, floats, m), *r), _pick(leaves, floats), *rest)
+    floats = [is_float(leaf) for leaf in leaves]
+    y, pull = jax.vjp(lambda m, *r: f(_replace(x, floats, m), *r), pick(leaves, floats), *rest)
 
     def pull_all(cotangent: Any) -> Any:
-        cotangent = jax.tree.map(lambda c: c if _is_float(c) else _no_tangent(c), cotangent)
+        cotangent = jax.tree.map(lambda c: c if is_float(c) else _no_tangent(c), cotangent)
         pulled, *others = pull(cotangent)
         return _replace(jax.tree.map(jnp.zeros_like, x), floats, pulled), *others
 
     return y, pull_all
 
 
-def _is_float(x: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(x), jnp.floating)
-
-
 def _no_tangent(x: Array) -> Any:
-    return jnp.zeros_like(x) if _is_float(x) else np.zeros(jnp.shape(x), jax.dtypes.float0)
-
-
-def _pick(leaves: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
-    return [leaf for leaf, wanted in zip(leaves, mask, strict=True) if wanted]
+    return jnp.zeros_like(x) if is_float(x) else np.zeros(jnp.shape(x), jax.dtypes.float0)
 
 
 def _replace(x: Any, mask: Sequence[bool], new: Sequence[Any]) -> Any:
     leaves, tree = jax.tree.flatten(x)
-    fresh = iter(new)
-    return tree.unflatten([next(fresh) if m else old for old, m in zip(leaves, mask, strict=True)])
+    return tree.unflatten(put(leaves, mask, new))

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.core import eval_jaxpr
+
+from tensir_jax.jax_internals import eval_jaxpr
 
 
 def when(condition: Array, f: Callable[[Any], Any], x: Any) -> Any:

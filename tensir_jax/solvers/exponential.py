@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.core import Tracer
 
 from tensir_jax.errors import ModelError
+from tensir_jax.jax_internals import Tracer
 from tensir_jax.limits import MAX_MEMORY, MAX_STEPS, require_memory, require_positive
 from tensir_jax.operators.adapters import Operator, as_operator, combine, structure
 from tensir_jax.operators.tensor import TensorOperator
@@ -17,6 +17,7 @@ from tensir_jax.solvers import poisson
 from tensir_jax.solvers.adjoint import Step, adjoint
 from tensir_jax.solvers.algorithms import Stop, algorithm_1, algorithm_2, step_1, step_2
 from tensir_jax.solvers.autodiff import differentiable, vjp_of_floats
+from tensir_jax.solvers.caller_mesh import on_any_mesh
 from tensir_jax.solvers.strips import MIN_CELLS, in_strips
 from tensir_jax.status import Status
 from tensir_jax.tracing import concrete, require_x64
@@ -249,6 +250,7 @@ def _series(
     return differentiable(run, pullback)((args, q0, stop))
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnames="strips")
 def propagate(
     Q: Operator,
@@ -267,6 +269,7 @@ def propagate(
     return Uniformized(p * spoil, bound, steps, status)
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnames="strips")
 def _differentiate(
     Q: Operator,

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from tensir_jax.jax_internals import instantiate_zeros, is_undefined_primal, primitive
 
 Map = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 
@@ -46,13 +46,13 @@ def _abstract(*operands: Any, pair: _Pair) -> list[Any]:
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, pair: _Pair) -> Any:
-    return jax.jvp(pair.run, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+    return jax.jvp(pair.run, tuple(primals), tuple(map(instantiate_zeros, tangents)))
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, pair: _Pair) -> list[Array | None]:
-    pulled = pair.backward(operands[: pair.fixed], list(map(ad.instantiate_zeros, cotangents)))
+    pulled = pair.backward(operands[: pair.fixed], list(map(instantiate_zeros, cotangents)))
     linear = zip(operands[pair.fixed :], pulled, strict=True)
-    return [None] * pair.fixed + [x if ad.is_undefined_primal(old) else None for old, x in linear]
+    return [None] * pair.fixed + [x if is_undefined_primal(old) else None for old, x in linear]
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any], *, pair: _Pair) -> Any:
@@ -73,11 +73,12 @@ def _batch(operands: Sequence[Array], axes: Sequence[Any], *, pair: _Pair) -> An
     return results, [0] * len(results)
 
 
-_map_p = Primitive("tensir_linear_map")
-_map_p.multiple_results = True
-_map_p.def_impl(_run)
-_map_p.def_abstract_eval(_abstract)
-mlir.register_lowering(_map_p, mlir.lower_fun(_run, multiple_results=True))
-ad.primitive_jvps[_map_p] = _jvp
-ad.primitive_transposes[_map_p] = _transpose
-batching.primitive_batchers[_map_p] = _batch
+_map_p = primitive(
+    "tensir_linear_map",
+    _run,
+    abstract=_abstract,
+    jvp=_jvp,
+    batch=_batch,
+    transpose=_transpose,
+    multiple_results=True,
+)

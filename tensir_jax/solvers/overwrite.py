@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from tensir_jax.jax_internals import bdim_at_front, instantiate_zeros, primitive
 
 
 def overwrite(buffer: Array, values: Array, at: Array) -> Array:
@@ -25,7 +25,7 @@ def _run(buffer: Array, values: Array, at: Array) -> Array:
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
-    buffer, values = map(ad.instantiate_zeros, tangents[:2])
+    buffer, values = map(instantiate_zeros, tangents[:2])
     return overwrite(*primals), overwrite(buffer, values, primals[2])
 
 
@@ -33,13 +33,14 @@ def _batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
     if axes[2] is not None:
         return jax.vmap(_run, tuple(axes))(*operands), 0
     size = next(x.shape[a] for x, a in zip(operands, axes, strict=True) if a is not None)
-    buffer, values = (batching.bdim_at_front(operands[i], axes[i], size) for i in (0, 1))
+    buffer, values = (bdim_at_front(operands[i], axes[i], size) for i in (0, 1))
     return overwrite(buffer, values, operands[2]), 0
 
 
-_overwrite_p = Primitive("tensir_overwrite")
-_overwrite_p.def_impl(_run)
-_overwrite_p.def_abstract_eval(lambda buffer, values, at: buffer.update(weak_type=False))
-mlir.register_lowering(_overwrite_p, mlir.lower_fun(_run, multiple_results=False))
-ad.primitive_jvps[_overwrite_p] = _jvp
-batching.primitive_batchers[_overwrite_p] = _batch
+_overwrite_p = primitive(
+    "tensir_overwrite",
+    _run,
+    abstract=lambda buffer, values, at: buffer.update(weak_type=False),
+    jvp=_jvp,
+    batch=_batch,
+)
