@@ -54,7 +54,7 @@ _MESSAGES = {
         "exit rate, or an observation model has a parameter outside its range. Check these inputs."
     ),
     Status.UNDERFLOW: (
-        "At these parameters an observation is impossible, or too unlikely for float64. "
+        "At these parameters the data are impossible, or need states too unlikely for float64. "
         "Check the parameters, the start and the observation model."
     ),
     Status.NOT_A_GENERATOR: (

@@ -1,7 +1,7 @@
 """The host loop that takes a law through boxes that follow its mass."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
@@ -31,17 +31,31 @@ class Options(NamedTuple):
         return self.mesh.size if self.mesh else 1
 
 
+class WeakRateFound(Exception):
+    """The boxes have reached a weak propensity, so they may not hold the law's derivatives."""
+
+
 class Planner:
-    """Runs one law for each set of parameters, all in the same boxes. The first is the result."""
+    """Runs the law through boxes that it chooses.
+
+    `weak` says what to do about weak propensities (see `networks.weak_rates`): nothing, raise
+    `WeakRateFound`, or run the floored chain in the same boxes, so that they hold its law too.
+    """
 
     def __init__(
-        self, room: Room, start: np.ndarray, params: list[dict[str, Any]], options: Options
+        self,
+        room: Room,
+        start: np.ndarray,
+        params: dict[str, Any],
+        options: Options,
+        weak: Literal["ignore", "raise", "hold"],
     ) -> None:
         self.room, self.start, self.params, self.options = room, start, params, options
-        self.origin = start[room.free]
-        self.laws = [np.ones((1,) * len(room.free)) for _ in params]
-        self.exits = Patch(room.space, start, self.origin, self.laws[0].shape, params[-1]).exits
-        self.dropped, self.crossed, self.lengths = np.zeros(len(params)), 0.0, set()
+        self.origin, self.weak = start[room.free], weak
+        self.laws = [np.ones((1,) * len(room.free)) for _ in range(1 + (weak == "hold"))]
+        self.first = Patch(room.space, start, self.origin, self.laws[0].shape, params)
+        self.exits = self.first.exits
+        self.dropped, self.crossed, self.lengths = np.zeros(len(self.laws)), 0.0, set()
         self.steps = self.tried = self.kept = 0  # Steps that count, all steps, and stored cells.
         self.work = self.peak = 0.0
         self.fresh = True
@@ -49,9 +63,8 @@ class Planner:
     def run(self, gaps: np.ndarray) -> tuple[Track, Plan]:
         """The law after each gap of time, and the segments that led there."""
         model, horizon = self.room.space.model, max(float(gaps.sum()), 1e-100)
-        counts = dict(zip(model.species, self.start, strict=True))
-        with np.errstate(all="ignore"):
-            rates = np.array(model._rates(counts, {**model.constants, **self.params[-1]}, np))
+        self.horizon = horizon
+        rates = np.array([np.ravel(rate)[0] for rate in self._chains(self.first)[-1]])
         if not np.isfinite(rates.sum()) or rates.min() < 0:
             raise SolverError(Status.INVALID_RATE.message)
         self.steering = Steering(self.room, rates, horizon)
@@ -75,7 +88,7 @@ class Planner:
             target[tuple(map(slice, row.p.shape))] = row.p
         track = Track(p, *map(np.array, list(zip(*rows, strict=True))[1:]))
         ranges, caps, indices, shares = zip(*segments, strict=True)
-        planned = tuple(_frozen(self.params[-1][name]) for name in model.parameters)
+        planned = tuple(_frozen(self.params[name]) for name in model.parameters)
         return track, Plan(ranges, caps, indices, shares, planned, self.work, tuple(self.lengths))
 
     @property
@@ -85,6 +98,15 @@ class Planner:
     @property
     def _memory(self) -> tuple[float, int]:
         return self.options.max_memory, self.options.devices
+
+    def _chains(self, patch: Patch) -> list[list[Any]]:
+        """The rates for each of the laws."""
+        if self.weak == "ignore":
+            return [patch.rates]
+        floored, differs = patch.floored(self.horizon)
+        if differs and self.weak == "raise":
+            raise WeakRateFound
+        return [patch.rates, floored][: len(self.laws)]
 
     def _segment(self, left: float, ahead: float, budget: float) -> tuple[Box, float]:
         """Advance by up to `left`, and aim to lose less than `budget`."""
@@ -96,10 +118,10 @@ class Planner:
         while True:
             box, patch = self._choose(edges, dt, ahead)
             found, dropped, steps = [], [], 0
-            for p, params in zip(self.laws, self.params, strict=True):
+            for p, rates in zip(self.laws, self._chains(patch), strict=True):
                 p, cut = moved(p, self.origin - box.origin, patch.dims)
                 series = dt, SERIES_SHARE * budget, self.options.mesh
-                passage, taken = patch.passage(box, p, params, *series)
+                passage, taken = patch.passage(box, p, rates, *series)
                 found.append(passage)
                 dropped.append(cut + passage.stuck.sum())
                 self.work += float(taken) * padded(p.size)
@@ -138,7 +160,7 @@ class Planner:
         dims = tuple(map(int, room.sizes(wider)))
         cells = volume(dims)
         box = room.place(wider, dims, cap)
-        patch = Patch(room.space, self.start, box.origin, dims, self.params[-1])
+        patch = Patch(room.space, self.start, box.origin, dims, self.params)
         if self.fresh:  # A single state says nothing of its neighbours' rates.
             low, high = (needed - box.origin).astype(int)
             cap = max(cap, 1.01 * patch.exits[tuple(map(slice, low, high + 1))].max())

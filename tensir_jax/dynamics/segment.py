@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +11,13 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tensir_jax.dynamics.arguments import is_start
+from tensir_jax.jax_internals import checkpoint
+from tensir_jax.networks import weak_rates
 from tensir_jax.networks.space import StateSpace
 from tensir_jax.operators.tensor import TensorOperator, Term, generator
+from tensir_jax.solvers.autodiff import nan_derivative
+from tensir_jax.solvers.caller_mesh import on_any_mesh
+from tensir_jax.solvers.control import when
 from tensir_jax.solvers.exponential import propagate
 from tensir_jax.status import Status
 
@@ -85,9 +89,8 @@ class Grid:
         return x if self.mesh is None else lax.with_sharding_constraint(x, self.sharding(axis))
 
 
-def exit_rates(space: StateSpace, counts: Any, params: Mapping[str, Any], xp: Any = jnp) -> Any:
+def exit_rates(rates: list[Any], xp: Any = jnp) -> Any:
     """The sum of the rates, which is NaN where one is invalid."""
-    rates = space.model._rates(counts, {**space.model.constants, **params}, xp)
     return sum(xp.where((rate >= 0) & (rate < np.inf), rate, np.nan) for rate in rates)
 
 
@@ -129,19 +132,40 @@ def absorbing(grid: Grid, rates: list[Any]) -> TensorOperator:
     return TensorOperator(tuple(terms), grid.shape)
 
 
+def _cells(grid: Grid, box: Box, anchor: Array, params: Any, planned: Any) -> tuple[Any, Cells]:
+    """The counts on a box, and the part that each cell plays."""
+    model, counts = grid.space.model, grid.space.grid(box.origin, grid.shape, anchor)
+    exits, capped = (
+        exit_rates(model._rates(counts, {**model.constants, **lax.stop_gradient(each)}))
+        for each in (params, params if planned is None else planned)
+    )
+    return counts, classify(grid.space, box, counts, exits, capped)
+
+
 def _passage(
-    grid: Grid, box: Box, p: Array, anchor: Array, params: Any, planned: Any, *series: Any
+    grid: Grid,
+    box: Box,
+    p: Array,
+    anchor: Array,
+    params: Any,
+    planned: Any,
+    horizon: Array | None,
+    *series: Any,
 ) -> tuple[Passage, Array, Array]:
-    """One segment, its steps and its status. `series` has the arguments of `propagate` after p."""
-    space, model = grid.space, grid.space.model
-    counts = space.grid(box.origin, grid.shape, anchor)
-    exits = exit_rates(space, counts, lax.stop_gradient(params))
-    capped = exits if planned is None else exit_rates(space, counts, planned)
-    cells = classify(space, box, counts, exits, capped)
+    """One segment, its steps and its status. `series` has the arguments of `propagate` after p.
+
+    With a `horizon`, it is that of the floored chain.
+    """
+    space, model, values = grid.space, grid.space.model, grid.space.model._values(params)
+    counts, cells = _cells(grid, box, anchor, params, planned)
     live = grid.spread(jnp.broadcast_to(cells.live, grid.shape))
     # Other cells take the rates of the start, since a NaN there would spoil the gradient.
     safe = {n: jnp.where(live, counts[n], x) for n, x in zip(counts, anchor, strict=True)}
-    rates = [jnp.where(live, rate, 0.0) for rate in model._rates(safe, model._values(params))]
+    if horizon is None:
+        rates = model._rates(safe, values)
+    else:
+        rates = weak_rates.floored(model, safe, values, horizon).rates
+    rates = [jnp.where(live, rate, 0.0) for rate in rates]
     leaks = jnp.array(False)
     for change, rate in zip(space.changes, rates, strict=True):
         leaks |= jnp.any((rate > 0) & ~functools.reduce(jnp.logical_and, stays(grid.shape, change)))
@@ -162,7 +186,8 @@ class Track(NamedTuple):
     status: Any
 
 
-@functools.partial(jax.jit, static_argnames="moving")
+@on_any_mesh
+@functools.partial(jax.jit, static_argnames=("moving", "vet"))
 def replay(
     grid: Grid,
     boxes: Box,
@@ -174,11 +199,52 @@ def replay(
     tol: Array,
     max_steps: Array,
     moving: tuple[int, ...],
+    vet: bool,
 ) -> Track:
     """Run through boxes of one shape, and keep the law after those in `rows`.
 
-    Only the axes in `moving` change their origin from box to box.
+    Only the axes in `moving` change their origin from box to box. With `vet`, a derivative that
+    the boxes do not hold is NaN.
     """
+    given = boxes, anchor, params, planned, dts, tol, max_steps
+    if vet and params:
+        params = nan_derivative(params, functools.partial(_unheld, grid, moving), given)
+    track = _run(grid, moving, None, boxes, anchor, params, *given[3:])
+    track = jax.tree.map(lambda leaf: leaf[rows], track)
+    spoil = jnp.where(track.status == Status.OK, 1.0, jnp.nan)
+    return track._replace(p=grid.spread(track.p * spoil.reshape(-1, *[1] * len(grid.dims)), 1))
+
+
+def _unheld(grid: Grid, moving: tuple[int, ...], given: Any) -> dict[str, Array]:
+    """For each parameter, whether it controls a weak propensity whose effect leaves the boxes."""
+    (boxes, anchor, params, planned, dts, *_), model = given, grid.space.model
+
+    def weak_in(box: Box) -> dict[str, Array]:
+        counts, cells = _cells(grid, box, anchor, params, planned)
+        weak = weak_rates.floored(model, counts, model._values(params), jnp.sum(dts)).weak
+        return {name: jnp.any(cells.live & where) for name, where in weak.items()}
+
+    def leaks(given: Any) -> Array:
+        return _run(grid, moving, jnp.sum(dts), *given).status[-1] != Status.OK
+
+    weak = jax.tree.map(jnp.any, lax.map(weak_in, boxes))
+    failed = when(jnp.any(jnp.stack(list(weak.values()))), leaks, given)
+    return {name: is_weak & failed for name, is_weak in weak.items()}
+
+
+def _run(
+    grid: Grid,
+    moving: tuple[int, ...],
+    horizon: Array | None,
+    boxes: Box,
+    anchor: Array,
+    params: dict[str, Array],
+    planned: dict[str, Array] | None,
+    dts: Array,
+    tol: Array,
+    max_steps: Array,
+) -> Track:
+    """The law after each box. `horizon` is as in `_passage`."""
     space, series_tol = grid.space, SERIES_SHARE * tol / len(dts)
     anchor = lax.stop_gradient(anchor)
     counts = space.grid(boxes.origin[0], grid.shape, anchor)
@@ -196,7 +262,7 @@ def replay(
             p = jnp.roll(jnp.where(kept, p, 0.0), -by, axis)
         budget = jnp.where(last.status == Status.OK, max_steps - last.steps, 0)
         series = dt, None, series_tol, budget
-        found, steps, ended = _passage(grid, box, p, anchor, params, planned, *series)
+        found, steps, ended = _passage(grid, box, p, anchor, params, planned, horizon, *series)
         outside = jnp.sum(found.stuck)
         dropped += outside + found.invalid
         cause = jnp.where(found.invalid > outside, Status.INVALID_RATE, Status.WINDOW_TOO_SMALL)
@@ -213,7 +279,4 @@ def replay(
     totals = 1 - jnp.sum(p0), jnp.zeros(()), jnp.int64(0), status.astype(jnp.int32)
     first = Track(p0, boxes.origin[0], boxes.window[0], *totals)
     # Reverse mode would otherwise keep the generator of every segment.
-    track = lax.scan(jax.checkpoint(segment), first, (boxes, dts))[1]  # pyright: ignore[reportPrivateImportUsage]
-    track = jax.tree.map(lambda leaf: leaf[rows], track)
-    spoil = jnp.where(track.status == Status.OK, 1.0, jnp.nan)
-    return track._replace(p=grid.spread(track.p * spoil.reshape(-1, *[1] * p0.ndim), 1))
+    return lax.scan(checkpoint(segment), first, (boxes, dts))[1]

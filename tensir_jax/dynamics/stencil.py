@@ -6,7 +6,6 @@ of array, whatever the shape of the box and whatever the model.
 
 import functools
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -18,9 +17,11 @@ from jax.sharding import Mesh
 from tensir_jax.dynamics import segment
 from tensir_jax.dynamics.boxes import rung
 from tensir_jax.dynamics.segment import Box, Grid, Passage
+from tensir_jax.networks import weak_rates
 from tensir_jax.networks.space import StateSpace
 from tensir_jax.solvers import poisson
 from tensir_jax.solvers.algorithms import Stop
+from tensir_jax.solvers.caller_mesh import on_any_mesh
 from tensir_jax.solvers.exponential import propagate
 
 _NO_LIMIT = 2**62
@@ -41,35 +42,34 @@ def padded(cells: float) -> int:
 
 
 class Patch:
-    """The counts on a box, and the exit rates at the parameters that the box is chosen for."""
+    """The counts and the rates on a box."""
 
     def __init__(
-        self, space: StateSpace, anchor: np.ndarray, origin: Any, dims: Any, planned: Any
+        self, space: StateSpace, anchor: np.ndarray, origin: Any, dims: Any, params: Any
     ) -> None:
-        self.space, self.dims, self.planned = space, dims, planned
+        self.space, self.dims, self.values = space, dims, {**space.model.constants, **params}
         axes = np.ix_(*(first + np.arange(n) for first, n in zip(origin, dims, strict=True)))
         self.counts = space.counts(axes, anchor, np)
         with np.errstate(all="ignore"):
-            self._raw = np.asarray(segment.exit_rates(space, self.counts, planned, np))
-        usable = np.isfinite(self._raw) & space.model._is_state(self.counts)
-        self.exits = np.broadcast_to(np.where(usable, self._raw, 0.0), dims)
+            self.rates = space.model._rates(self.counts, self.values, np)
+            self._raw = np.asarray(segment.exit_rates(self.rates, np))
+        self._usable = np.isfinite(self._raw) & space.model._is_state(self.counts)
+        self.exits = np.broadcast_to(np.where(self._usable, self._raw, 0.0), dims)
+
+    def floored(self, horizon: float) -> tuple[list[Any], bool]:
+        """The rates of the floored chain, and whether they differ from the real ones."""
+        with np.errstate(all="ignore"):
+            rates, weak = weak_rates.floored(
+                self.space.model, self.counts, self.values, horizon, np
+            )
+        return rates, any(np.any(cells & self._usable) for cells in weak.values())
 
     def passage(
-        self,
-        box: Box,
-        p: np.ndarray,
-        params: Mapping[str, Any],
-        dt: float,
-        tol: float,
-        mesh: Mesh | None,
+        self, box: Box, p: np.ndarray, rates: list[Any], dt: float, tol: float, mesh: Mesh | None
     ) -> tuple[Passage, int]:
         """The result of a segment, and its number of steps."""
-        space, counts, model = self.space, self.counts, self.space.model
-        with np.errstate(all="ignore"):
-            own = params is self.planned
-            exits = self._raw if own else np.asarray(segment.exit_rates(space, counts, params, np))
-            rates = model._rates(counts, {**model.constants, **params}, np)
-        cells = segment.classify(space, box, counts, exits, self._raw)
+        space = self.space
+        cells = segment.classify(space, box, self.counts, self._raw, self._raw)
         live = np.broadcast_to(cells.live, self.dims)
         rates = [np.where(live, rate, 0.0) for rate in rates]
         kept = [
@@ -122,6 +122,7 @@ def _flat(
     return _series(chunk, halo, P, offsets, p, math.ceil(n / chunk), mean, stop)
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _series(
     chunk: int,
@@ -165,6 +166,7 @@ def _series(
     return p, n
 
 
+@on_any_mesh
 @jax.jit
 def _sharded(
     grid: Grid, rates: list[Array], p: Array, dt: Array, tol: Array

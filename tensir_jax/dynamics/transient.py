@@ -13,20 +13,20 @@ from tensir_jax.devices import checked_mesh
 from tensir_jax.dynamics import arguments, boxes
 from tensir_jax.dynamics.boxes import Plan, Room
 from tensir_jax.dynamics.law import Law
-from tensir_jax.dynamics.planner import Options, Planner
-from tensir_jax.dynamics.scout import woken
+from tensir_jax.dynamics.planner import Options, Planner, WeakRateFound
 from tensir_jax.dynamics.segment import Box, Grid, Track, replay
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.limits import MAX_MEMORY, MAX_STEPS, require_positive
 from tensir_jax.networks.network import Network
 from tensir_jax.networks.space import StateSpace
+from tensir_jax.networks.weak_rates import FLOOR
 from tensir_jax.status import Status
 from tensir_jax.tracing import concrete, require_x64
 
 MAX_WORK = 10**12
 """Steps times states, where the boxes follow the mass."""
-_SLACK = 0.25
-"""How much wider than its own the boxes of `like=` are, on each side."""
+_SLACK, _OWN_SLACK = 0.25, 0.02
+"""How much wider boxes are when they are reused, on each side: by `like=`, and for a derivative."""
 
 
 def transient(
@@ -98,7 +98,7 @@ def transient(
             track = track._replace(p=jax.device_put(track.p, grid.sharding(1)))
             origins = track.origin
     if track is None or traced:
-        slack = 0.02 if like is None else _SLACK
+        slack = _OWN_SLACK if like is None else _SLACK
         track, origins = _replay(
             room, state, params, gaps, rank, plan, slack, ranges, options, traced
         )
@@ -129,13 +129,18 @@ def _follow(
             "Boxes that follow the mass are chosen in one process's memory, and this mesh spans "
             "several. Give box= or like=, or a mesh of jax.local_devices()."
         )
-    if (scout := woken(room.space.model, start, params, float(gaps.sum()))) is not None:
-        try:
-            return Planner(room, start, [params, scout], options).run(gaps)
-        except LimitError:
-            if traced:
-                raise
-    return Planner(room, start, [params], options).run(gaps)
+    try:
+        return Planner(room, start, params, options, "raise").run(gaps)
+    except WeakRateFound:
+        pass
+    # Even with no derivative in sight, the law may serve as `like=` for one.
+    try:
+        stricter = options._replace(tol=FLOOR * options.tol)
+        return Planner(room, start, params, stricter, "hold").run(gaps)
+    except (LimitError, SolverError):
+        if traced:
+            raise
+    return Planner(room, start, params, options, "ignore").run(gaps)
 
 
 def _replay(
@@ -168,9 +173,11 @@ def _replay(
     cells = boxes.volume(dims)
     boxes.require_room(model, cells, cells * len(dts), traced, options.max_memory, options.devices)
     grid, limit = Grid(room.space, dims, options.mesh), np.int64(options.max_steps)
-    return replay(
-        grid, path, rows, state, params, planned, dts, options.tol, limit, moving
-    ), origins
+    # Boxes that were just chosen for these parameters hold the derivatives, as do all the states.
+    whole = plan is None and not ranges and np.all(np.array(dims) > room.high - room.low)
+    vet = not whole and (plan is None or slack == _SLACK)
+    series = dts, options.tol, limit
+    return replay(grid, path, rows, state, params, planned, *series, moving, vet), origins
 
 
 @jax.jit

@@ -1,7 +1,6 @@
 """What every likelihood offers, whichever model and route are behind it."""
 
 import abc
-import enum
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
@@ -11,41 +10,14 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.errors import ModelError
+from tensir_jax.likelihoods.solution import Method as Method
+from tensir_jax.likelihoods.solution import Solution as Solution
 
 if TYPE_CHECKING:
     from tensir_jax.dynamics.law import Law
 
 Params = Mapping[str, Any]
 _NOTHING_HIDDEN = "No count is hidden in these data. Build the likelihood with observe=."
-
-
-class Method(enum.IntEnum):
-    """The route that computed an interval. `Solution.method` holds these codes."""
-
-    UNIFORMIZATION = 0
-    LATTICE = 1
-    LAPLACE = 2
-    FILTER = 3
-
-
-class Solution(NamedTuple):
-    """A likelihood's values, and how they were reached. Each field has one entry per interval."""
-
-    pointwise: Array
-    """The log-probability. It is NaN where the status is not `Status.OK`."""
-    error_bound: Array
-    """A bound on the truncation error, relative to the probability. Rounding is not in it."""
-    status: Array
-    """A `Status` code."""
-    method: Array
-    """A `Method` code."""
-    steps: Array
-    """The steps of the series, or the anti-diagonals of the Laplace route."""
-
-    @property
-    def method_names(self) -> list[str]:
-        """`method` in words, such as "laplace". Not for use inside `jit`."""
-        return [Method(code).name.lower() for code in np.ravel(self.method)]
 
 
 class Parameter(NamedTuple):

@@ -16,6 +16,7 @@ from tensir_jax.limits import MAX_MEMORY, require_memory, require_positive
 from tensir_jax.networks.binary import BinaryNetwork, Glauber
 from tensir_jax.networks.parameters import require_known
 from tensir_jax.solvers import flips, hazards, subsets
+from tensir_jax.solvers.caller_mesh import on_any_mesh
 from tensir_jax.status import Status
 from tensir_jax.tracing import require_x64
 
@@ -76,7 +77,8 @@ class _BinaryLikelihood(Likelihood):
         log_p, bound, status, steps = flips.log_entries(
             inflow, exits, neighbours, wanted, self._rtol, self._max_steps, log_gauge
         )
-        return Solution(log_p, bound, status, jnp.full_like(status, Method.UNIFORMIZATION), steps)
+        method = jnp.full_like(status, Method.UNIFORMIZATION)
+        return Solution(log_p, bound, status, method, steps, certified=status == Status.OK)
 
 
 @jax.tree_util.register_dataclass
@@ -94,6 +96,7 @@ class HazardLikelihood(_BinaryLikelihood):
         """The log-probability of each sample, with its error bound, status, route and steps."""
         return self._solve(self._values(params)["theta"])
 
+    @on_any_mesh
     @jax.jit
     def _solve(self, theta: Array) -> Solution:
         theta = theta * _spoil(theta)
@@ -104,7 +107,8 @@ class HazardLikelihood(_BinaryLikelihood):
         status = jnp.where(valid, Status.OK, Status.INVALID_RATE).astype(jnp.int32)
         spoil = jnp.where(valid, 1.0, jnp.nan)
         method = jnp.full_like(status, Method.LATTICE)
-        return Solution(log_p * spoil, 0 * spoil, status, method, jnp.zeros(log_p.shape, int))
+        steps = jnp.zeros(log_p.shape, int)
+        return Solution(log_p * spoil, 0 * spoil, status, method, steps, certified=valid)
 
     def _at_known_times(self, theta: Array) -> Solution:
         # A parent comes before its child.
@@ -139,6 +143,7 @@ class GlauberLikelihood(_BinaryLikelihood):
         """The log-probability of each interval, with its error bound, status, route and steps."""
         return self._solve(**self._values(params))
 
+    @on_any_mesh
     @jax.jit
     def _solve(self, bias: Array, coupling: Array) -> Solution:
         states = jnp.arange(2 ** len(bias), dtype=jnp.int32)[None]

@@ -80,10 +80,9 @@ def plan_boxes(space: StateSpace, pairs: Transitions, options: Options) -> list[
         plans = [(dims, level, False) for level, dims in enumerate(affordable)]
         if len(shapes) == 1:
             plans = [(shapes[0], len(levels) - 1, False)]
+        limits = options.rtol, options.max_steps, not options.batched
         stages = tuple(
-            BoxStage(
-                space, *plan, not monotone, options.rtol, options.max_steps, not options.batched
-            )
+            BoxStage(space, *plan, not monotone, *limits, last=plan[1] == plans[-1][1])
             for plan in [*plans, (*plans[-1][:2], True)]
         )
         cost = math.prod(shapes[0]) * (pairs.start[members].sum(axis=1) + 1) * rows.t[members]

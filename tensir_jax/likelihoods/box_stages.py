@@ -13,10 +13,12 @@ from jax import Array
 
 from tensir_jax.likelihoods.base import Method
 from tensir_jax.likelihoods.buckets import PENDING, Report, reported
+from tensir_jax.networks import weak_rates
 from tensir_jax.networks.space import StateSpace
 from tensir_jax.operators.tensor import generator
+from tensir_jax.solvers.algorithms import Stop
 from tensir_jax.solvers.autodiff import differentiable
-from tensir_jax.solvers.box import Box, Deep, Plain, box_entry, box_pullback
+from tensir_jax.solvers.box import LOG_FLOOR, Box, Deep, Plain, absorbed, box_entry, box_pullback
 from tensir_jax.solvers.control import when
 from tensir_jax.solvers.events import all_of
 from tensir_jax.solvers.strips import MIN_CELLS
@@ -48,6 +50,8 @@ class BoxStage:
     rtol: float
     max_steps: int
     sequential: bool
+    last: bool
+    """Whether there is no wider window to fall back on."""
 
     @property
     def method(self) -> Method:
@@ -68,6 +72,30 @@ class BoxStage:
 
         return differentiable(value, pullback)((theta, row, wanted))
 
+    def vetted(
+        self, theta: Array, row: BoxRow, slope: Array, report: Report
+    ) -> tuple[Array, Report]:
+        """Where a propensity is weak, check that the window holds the derivatives too."""
+        if not self.has_sinks or not len(theta):
+            return slope, report
+        counts, values = self._grid(theta, row)
+        weak = weak_rates.floored(self.space.model, counts, values, row.t).weak
+        possible = all_of(self._bounds(counts, row))
+        solved = (report.status == Status.OK) & (report.steps > 0) & jnp.isfinite(report.log_p)
+        weak = solved & jnp.array([jnp.any(possible & cells) for cells in weak.values()])
+        allowed = self.rtol * jnp.exp(jnp.maximum(report.log_p, LOG_FLOOR))
+        lost = when(jnp.any(weak), lambda x: self._floored_loss(*x), (theta, row, allowed))
+        if self.last:
+            return slope * jnp.where(weak & (lost > allowed), jnp.nan, 1.0), report
+        status = jnp.where(
+            lost > weak_rates.FLOOR * allowed, Status.WINDOW_TOO_SMALL, report.status
+        )
+        return slope, report._replace(status=status)
+
+    def _floored_loss(self, theta: Array, row: BoxRow, allowed: Array) -> Array:
+        box = self._box(theta, row, floored=True)[0]
+        return absorbed(box, Stop(jnp.log(weak_rates.FLOOR * allowed), jnp.int64(self.max_steps)))
+
     def _solve(self, theta: Array, row: BoxRow, wanted: Array) -> tuple[Array, Report]:
         box, invalid, hopeless = self._box(theta, row)
         numbers = Deep() if self.deep else Plain()
@@ -86,18 +114,33 @@ class BoxStage:
         numbers = Deep() if self.deep else Plain()
         return pull(box_pullback(self._box(theta, row)[0], numbers, report.log_p, report.steps))[0]
 
-    def _box(self, theta: Array, row: BoxRow) -> tuple[Box, Array, Array]:
+    def _grid(self, theta: Array, row: BoxRow) -> tuple[dict[str, Array], dict[str, Any]]:
+        """The counts on the padded box, and the parameters and constants."""
+        model = self.space.model
+        values = {**model.constants, **dict(zip(model.parameters, theta, strict=True))}
+        return self.space.grid(row.boxes[self.level][0], self.dims, row.start), values
+
+    def _bounds(self, counts: dict[str, Array], row: BoxRow) -> list[Array]:
+        """Masks that all hold on the states of the box. The last is that of the population."""
+        space, high = self.space, row.boxes[self.level][1]
+        inside = [counts[name] <= high[a] for a, name in enumerate(space.names)]
+        if len(space.names) < len(counts):
+            inside.append(space.model._is_state(counts))
+        return [*inside, space.model._within_population(counts)]
+
+    def _box(self, theta: Array, row: BoxRow, floored: bool = False) -> tuple[Box, Array, Array]:
         """The box, its cells with an invalid rate, and whether a reaction that is needed is off."""
         space, model, (low, high) = self.space, self.space.model, row.boxes[self.level]
-        values = {**model.constants, **dict(zip(model.parameters, theta, strict=True))}
-        counts = space.grid(low, self.dims, row.start)
+        counts, values = self._grid(theta, row)
         axes = [counts[name] for name in space.names]
-        inside = [axis <= high[a] for a, axis in enumerate(axes)]
-        if len(axes) < len(counts):
-            inside.append(model._is_state(counts))
+        *inside, within = self._bounds(counts, row)
         moves = space.moves(counts, values)
+        if floored:
+            raised = weak_rates.floored(model, counts, values, row.t).rates
+            each = zip(space.changes, raised, strict=True)
+            moves = [(c, jnp.ones(()), [jnp.broadcast_to(rate, self.dims)]) for c, rate in each]
         rates = [functools.reduce(operator.mul, factors, scale) for _, scale, factors in moves]
-        possible = all_of([*inside, model._within_population(counts)])
+        possible = all_of([*inside, within])
         invalid = possible & ~all_of([(rate >= 0) & (rate < jnp.inf) for rate in rates])
 
         sinks, masks = None, inside

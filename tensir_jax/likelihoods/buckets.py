@@ -56,6 +56,10 @@ class Stage(Protocol):
         """Differentiable in the parameters `theta`. It does no work unless it is wanted."""
         ...
 
+    def vetted(self, theta: Array, row: Any, slope: Array, report: Report) -> tuple[Array, Report]:
+        """The gradient of `run` and its report, after any check that only a gradient needs."""
+        ...
+
 
 class Schedule(NamedTuple):
     """How a bucket's intervals are laid over the hardware."""
@@ -129,7 +133,8 @@ def concluded(bucket: Bucket, outcome: Outcome, xp: Any) -> Solution:
     # A product, so that a failure spoils the gradient as well as the value.
     value = value * xp.where(status == Status.OK, 1.0, np.nan)
     value = xp.where((status == Status.OK) & (report.log_p == -np.inf), -np.inf, value)
-    return Solution(value, report.error_bound, status, method, report.steps)
+    certified = status == Status.OK
+    return Solution(value, report.error_bound, status, method, report.steps, certified=certified)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -142,6 +147,7 @@ def run_stage(
         if not gradient:
             return stage.run(*x)
         (value, report), slope = jax.value_and_grad(stage.run, has_aux=True)(*x)
+        slope, report = stage.vetted(lax.stop_gradient(x[0]), x[1], slope, report)
         return (value, slope), report
 
     def own_slots(*x: Any) -> Any:

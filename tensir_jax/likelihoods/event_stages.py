@@ -94,6 +94,12 @@ class EventStage:
         shortcut = jacobian if self._constants else None
         return differentiable(value, jacobian=shortcut)((theta, row, wanted))
 
+    def vetted(
+        self, theta: Array, row: EventRow, slope: Array, report: Report
+    ) -> tuple[Array, Report]:
+        """The lattice has no window, so there is nothing to check."""
+        return slope, report
+
     def _entry(self, theta: Array, row: EventRow, wanted: Array) -> Entry:
         lattice = event_lattice(self.model, theta, row)
         if isinstance(self.shape, LatticeShape):

@@ -16,14 +16,16 @@ from tensir_jax.likelihoods.base import Method, Params, Solution
 from tensir_jax.likelihoods.filter_plan import sized
 from tensir_jax.likelihoods.guess import guess_hidden
 from tensir_jax.likelihoods.hidden import HiddenChain, Leg, Starts
-from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
+from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood, unheld
 from tensir_jax.likelihoods.options import Options, on_device
 from tensir_jax.likelihoods.pieces import Pieces
 from tensir_jax.likelihoods.rows import Rows
 from tensir_jax.limits import require_memory
 from tensir_jax.networks.network import Network
-from tensir_jax.solvers.autodiff import differentiable, in_turn, value_and_jacobian
-from tensir_jax.solvers.filtering import Verdict, forward_filter, smooth
+from tensir_jax.solvers.autodiff import differentiable, in_turn, nan_derivative, value_and_jacobian
+from tensir_jax.solvers.caller_mesh import on_any_mesh
+from tensir_jax.solvers.filter_passes import SHORT_SERIES, Verdict, forward_filter
+from tensir_jax.solvers.filtering import smooth
 from tensir_jax.solvers.following import Mass
 from tensir_jax.status import Status
 from tensir_jax.tracing import require_x64
@@ -43,6 +45,8 @@ class FilterLikelihood(NetworkLikelihood):
     _max_states: int = dataclasses.field(metadata={"static": True})
     _slack: Any = dataclasses.field(default_factory=lambda: np.array([0.0, -np.inf, 0.0]))
     """The arguments of `_relaxed`."""
+    _thorough: bool = dataclasses.field(default=True, metadata={"static": True})
+    """See `forward_filter`."""
 
     def _relaxed(self, rtol: float, floor: float, fall: float = 0.0) -> Self:
         return dataclasses.replace(self, _slack=on_device(np.array([rtol, floor, fall], float)))
@@ -72,6 +76,18 @@ class FilterLikelihood(NetworkLikelihood):
         require_x64()
         return _solve(self, self._pieces.checked(params))
 
+    def _evaluate(
+        self, params: Params, *, gradient: bool
+    ) -> tuple[Solution, dict[str, np.ndarray] | None]:
+        # From the host, the larger program is compiled only when the smaller one is not enough.
+        longest = np.bincount(np.asarray(self._ends.series)).max()
+        if self._thorough and longest <= SHORT_SERIES and self._chain.has_ceilings:
+            quick = dataclasses.replace(self, _thorough=False)
+            solution, slopes = quick._evaluate(params, gradient=gradient)
+            if not (np.any(solution.status == Status.BOUND_NOT_MET) or unheld(solution, slopes)):
+                return solution, slopes
+        return super()._evaluate(params, gradient=gradient)
+
     def filtered(self, params: Params, *, series: int = 0) -> Law:
         return self._law(params, series, smoothed=False)
 
@@ -82,7 +98,7 @@ class FilterLikelihood(NetworkLikelihood):
         own = np.flatnonzero(np.asarray(self._ends.series) == series)
         if not len(own):
             raise ModelError(f"There is no series {series}. They are numbered from 0.")
-        loglik, params = self.adapted(params), self._pieces.checked(params)
+        loglik, params = self._adapted(params, gradient=False), self._pieces.checked(params)
         verdict, laws = jax.device_get(_laws(loglik, params))
         for row in np.flatnonzero((verdict.status != Status.OK) | verdict.impossible)[:1]:
             reason = (
@@ -102,7 +118,8 @@ class FilterLikelihood(NetworkLikelihood):
         return guess_hidden(self._chain, self._specs, *jax.device_get((self._legs, self._starts)))
 
     def _fingerprint(self) -> str:
-        return super()._fingerprint() + repr(self._chain.observe)
+        observe = tuple((column, each._fingerprint()) for column, each in self._chain.observe)
+        return super()._fingerprint() + repr(observe)
 
     def _require_history(self) -> None:
         needed = 24.0 * self._chain.capacity * self._pieces.intervals
@@ -134,9 +151,10 @@ def _laws(loglik: FilterLikelihood, params: Params) -> tuple[Verdict, tuple[Mass
     loglik._require_history()
     problem = loglik._chain, loglik._pieces.table(params), loglik._legs, loglik._starts
     _, verdict = forward_filter(*problem, *loglik._slack)
-    return verdict, smooth(*problem, verdict.depth, None)
+    return verdict, smooth(*problem, verdict.depth, verdict.plans, None)
 
 
+@on_any_mesh
 @jax.jit
 def _solve(loglik: FilterLikelihood, params: Params) -> Solution:
     flat, unravel = ravel_pytree(params)
@@ -144,26 +162,33 @@ def _solve(loglik: FilterLikelihood, params: Params) -> Solution:
     def thetas(flat: Array, loglik: FilterLikelihood) -> Array:
         return loglik._pieces.table(unravel(flat))
 
-    def value(x: tuple[Array, FilterLikelihood]) -> tuple[Array, Verdict]:
-        return forward_filter(x[1]._chain, thetas(*x), x[1]._legs, x[1]._starts, *x[1]._slack)
+    def value(x: tuple[Array, FilterLikelihood], derivatives: bool) -> tuple[Array, Verdict]:
+        problem = x[1]._chain, thetas(*x), x[1]._legs, x[1]._starts
+        return forward_filter(
+            *problem, *x[1]._slack, derivatives=derivatives, thorough=x[1]._thorough
+        )
 
     def jacobian(x: tuple[Array, FilterLikelihood]) -> Any:
-        return value_and_jacobian(lambda flat: value((flat, x[1])), x[0])
+        return value_and_jacobian(lambda flat: value((flat, x[1]), True), x[0])
 
     def pullback(x: tuple[Array, FilterLikelihood], verdict: Verdict, cotangent: Array) -> Any:
         x[1]._require_history()
         table, pull = jax.vjp(functools.partial(thetas, loglik=x[1]), x[0])
-        slopes = smooth(x[1]._chain, table, x[1]._legs, x[1]._starts, verdict.depth, cotangent)
+        problem = x[1]._chain, table, x[1]._legs, x[1]._starts
+        slopes = smooth(*problem, verdict.depth, verdict.plans, cotangent)
         return pull(slopes)[0], jax.tree.map(jnp.zeros_like, x[1])
 
+    plain, checked = (functools.partial(value, derivatives=wanted) for wanted in (False, True))
     # Each member of a batch has its own windows, so they cannot share array operations.
-    solve = differentiable(*map(in_turn, (value, pullback, jacobian)))
+    solve = differentiable(*map(in_turn, (plain, pullback, jacobian, checked)))
     pointwise, verdict = solve((flat, jax.lax.stop_gradient(loglik)))
+    table = nan_derivative(thetas(flat, loglik), lambda marked: marked, verdict.unheld)
+    pointwise += jnp.sum(jnp.where(verdict.unheld, table - jax.lax.stop_gradient(table), 0), axis=1)
     ok = verdict.status == Status.OK
     pointwise = jnp.where(
         ok & verdict.impossible, -jnp.inf, pointwise * jnp.where(ok, 1.0, jnp.nan)
     )
-    method = jnp.full(len(ok), Method.FILTER, jnp.int32)
+    method, steps = jnp.full(len(ok), Method.FILTER, jnp.int32), verdict.steps.astype(jnp.int32)
     return Solution(
-        pointwise, verdict.error_bound, verdict.status, method, verdict.steps.astype(jnp.int32)
+        pointwise, verdict.error_bound, verdict.status, method, steps, certified=verdict.certified
     )

@@ -186,7 +186,7 @@ def sized(
 ) -> HiddenChain:
     """Give the chain buffers that suit the counts, or refuse it with the estimate."""
     counters, jumps = chain.counters, chain.layout.jumps.max(axis=0)
-    spans = (legs.reach[:, 1] - legs.reach[:, 0]).max(axis=0) + 1 + jumps
+    spans = (legs.reach[:, 1] - legs.reach[:, 0]).max(axis=0) + 1 + chain.layout.jumps.sum(axis=0)
     seen = np.nanmax(np.abs(legs.seen), initial=0)
     typical = np.full(len(spans), max(starts.states.max(), seen))
     typical[:counters] = 2 * seen

@@ -1,18 +1,30 @@
 """What the likelihoods of reaction networks share, whether or not all counts are seen."""
 
 import abc
-from typing import Self
+import contextlib
+import itertools
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 
-from tensir_jax.errors import ModelError
-from tensir_jax.likelihoods.base import Likelihood, Parameter, Params
+from tensir_jax.errors import LimitError, ModelError
+from tensir_jax.likelihoods.base import Likelihood, Parameter, Params, Solution
 from tensir_jax.likelihoods.options import Options
 from tensir_jax.likelihoods.pieces import Pieces
 from tensir_jax.likelihoods.rows import Rows
 from tensir_jax.networks.network import Network
 from tensir_jax.status import Status
 from tensir_jax.tracing import concrete, require_x64
+
+_DERIVATIVE_WIDENINGS = 3
+"""A derivative that is NaN even after so many widenings has some other cause."""
+
+
+def unheld(solution: Solution, slopes: Mapping[str, Any] | None) -> bool:
+    """Whether a good value has a derivative of NaN, as where a window is too small for that."""
+    missing = any(np.isnan(slope).any() for slope in (slopes or {}).values())
+    return missing and bool(np.isfinite(solution.pointwise).all())
 
 
 class NetworkLikelihood(Likelihood):
@@ -38,11 +50,25 @@ class NetworkLikelihood(Likelihood):
         return self._pieces.specs
 
     def adapted(self, params: Params) -> Self:
+        loglik = self._adapted(params, gradient=False)
+        # A derivative that no window can hold stays NaN. That is no reason to refuse the value.
+        with contextlib.suppress(LimitError):
+            return loglik._adapted(params, gradient=True)
+        return loglik
+
+    def _adapted(self, params: Params, *, gradient: bool) -> Self:
+        """Wide enough for the value, or for the gradient too."""
         require_x64()
         known, loglik = concrete(self._pieces.checked(params)), self
         if known is None:
             raise ModelError("adapted() chooses array sizes, so call it outside jit and vmap.")
-        while np.any(loglik._evaluate(known, gradient=False)[0].status == Status.WINDOW_TOO_SMALL):
+        for widenings in itertools.count():
+            solution, slopes = loglik._evaluate(known, gradient=gradient)
+            if not np.any(solution.status == Status.WINDOW_TOO_SMALL):
+                if not unheld(solution, slopes):
+                    break
+                if widenings >= _DERIVATIVE_WIDENINGS:
+                    return self
             loglik = loglik._widened()
         return loglik
 
@@ -62,9 +88,14 @@ class NetworkLikelihood(Likelihood):
             rates = model._rates(counts, {**model.constants, **values}, np)
         probes = [f"{x:.6g}" for rate in rates for x in np.ravel(rate)]
         reactions = [(r.change, r.rate if isinstance(r.rate, str) else "") for r in model.reactions]
-        return repr(
-            (model.species, model.constants, reactions, probes, self._specs, self._options[:2])
+        # Stored results hold a hash of this text, so it is spelt out, and must never change.
+        specs = ", ".join(
+            f"Parameter(name={s.name!r}, shape={s.shape!r}, support={s.support!r})"
+            for s in self._specs
         )
+        specs += "," * (len(self._specs) == 1)
+        options = self._options.method, self._options.rtol
+        return f"({model.species}, {model.constants}, {reactions}, {probes}, ({specs}), {options})"
 
     def __repr__(self) -> str:
         return (

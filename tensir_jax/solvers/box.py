@@ -12,6 +12,7 @@ from tensir_jax.operators.band import shift
 from tensir_jax.operators.tensor import TensorOperator, identity
 from tensir_jax.solvers import gauge, poisson
 from tensir_jax.solvers.adjoint import adjoint
+from tensir_jax.solvers.algorithms import Stop, algorithm_1
 from tensir_jax.solvers.autodiff import vjp_of_floats
 from tensir_jax.solvers.events import Entry
 from tensir_jax.solvers.strips import Strips
@@ -215,6 +216,15 @@ def box_entry(
     )
     entry = Entry(result, zero, bound, series.n, status.astype(jnp.int32))
     return entry, (p0 if series.held is None else series.held)
+
+
+def absorbed(box: Box, stop: Stop) -> Array:
+    """The probability of reaching a sink within the time, or infinity past the step limit."""
+    assert box.sinks is not None
+    P, mean, p0 = _uniformized(box)
+    stop = stop._replace(max_steps=jnp.where(mean < stop.max_steps, stop.max_steps, 0))
+    p, steps = algorithm_1((P, mean), p0, stop)
+    return jnp.where(steps < stop.max_steps, jnp.sum(jnp.where(box.sinks, p, 0.0)), jnp.inf)
 
 
 def _exp(x: Array) -> Array:

@@ -84,9 +84,11 @@ class Layout(NamedTuple):
             jnp.int32
         )
 
-    def gather(self, buffer: Array, window: Array, counts: Sequence[Array]) -> Array:
-        """The values at some cells, and zero outside the window."""
-        return buffer.at[self.position(window, counts)].get(mode="fill", fill_value=0.0)
+    def gather(
+        self, buffer: Array, window: Array, counts: Sequence[Array], outside: float = 0.0
+    ) -> Array:
+        """The values at some cells, which may lie outside the window."""
+        return buffer.at[self.position(window, counts)].get(mode="fill", fill_value=outside)
 
     def support(self, q: Array, window: Array, threshold: Array) -> Array:
         """The smallest box that holds every cell above the threshold, or else the first cell."""
@@ -121,6 +123,11 @@ def strides(window: Array) -> Array:
 
 def size(window: Array) -> Array:
     return jnp.prod(window[1] - window[0] + 1)
+
+
+def hull(windows: Array) -> Array:
+    """The smallest box that holds each of a stack of windows."""
+    return jnp.stack([windows[:, 0].min(axis=0), windows[:, 1].max(axis=0)])
 
 
 def holds(window: Array, counts: Sequence[Array]) -> Array:
