@@ -4,6 +4,7 @@ JAX promises no stability for `jax.core`, `jax.extend` and `jax.interpreters`, n
 of its abstract values. When an upgrade breaks one of them, this is the file to mend.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,7 @@ __all__ = [
     "instantiate_zeros",
     "is_undefined_primal",
     "known_value",
+    "on_unreadable_cache_entry",
     "primitive",
     "sequential_vmap",
     "setting",
@@ -44,6 +46,27 @@ checkpoint = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 def setting(name: str) -> Any:
     """The value of one of JAX's options, such as "jax_default_device"."""
     return jax.config.values[name]
+
+
+def on_unreadable_cache_entry(react: Callable[[str], None]) -> None:
+    """Call `react` with the file's name when JAX cannot load a program from its persistent cache.
+
+    JAX's own warning does not name the file. If JAX moves its reader, this does nothing.
+    """
+    cache = sys.modules.get("jax._src.compilation_cache")
+    if (read := getattr(cache, "get_executable_and_time", None)) is None:
+        return
+    read = getattr(read, "unwatched", read)
+
+    def watched(key: str, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return read(key, *args, **kwargs)
+        except Exception:
+            react(f"{key}-cache")
+            raise
+
+    vars(watched)["unwatched"] = read
+    vars(cache)["get_executable_and_time"] = watched
 
 
 def known_value(x: Any) -> Any | None:

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.dynamics import arguments
-from tensir_jax.dynamics.flow import flow, unit_time
+from tensir_jax.dynamics.crossings import Trouble
+from tensir_jax.dynamics.flow import flow, rate_equations
 from tensir_jax.dynamics.squares import minimise
 from tensir_jax.errors import DataError, ModelError, SolverError, TensirWarning
 from tensir_jax.limits import require_positive
@@ -20,6 +21,7 @@ from tensir_jax.networks.network import Network
 from tensir_jax.networks.parameters import listed, require_known
 from tensir_jax.series.series import Series
 from tensir_jax.solvers.autodiff import differentiable
+from tensir_jax.solvers.caller_mesh import on_any_mesh
 from tensir_jax.tracing import concrete, require_x64
 
 
@@ -46,7 +48,8 @@ def ode(
     """Solve the rate equations. It is differentiable in the parameters, the start and the times.
 
     Counts are real numbers here, and the species' limits play no part. If the solver fails, the
-    result is NaN from then on under `jit` or `vmap`, and an error otherwise.
+    result is NaN from then on under `jit` or `vmap`, and an error otherwise. The same holds for
+    the derivative of a solution that slides along a switch in a rate.
 
     Args:
         model: The network.
@@ -67,24 +70,45 @@ def ode(
     times, start_time = arguments.checked_times(times, start_time, increasing=True)
     require_positive(rtol=rtol, max_steps=max_steps)
     options = bool(stiff), float(rtol), int(min(max_steps, 2**31 - 1))
-    columns = _solution(model, options, state, params, times, start_time)
-    if (known := concrete((columns, times))) is not None:
+    columns, trouble = _solution(model, options, state, params, times, start_time)
+    if (known := concrete((columns, times, trouble))) is not None:
+        _report_switches(np.array(known[0]), *known[1:], derivative=arguments.is_traced(columns))
         _report(model, np.array(known[0]), known[1])
     named = dict(zip(model.species, columns, strict=True))
     return Series(times, named, population=model.population or None)
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnames="options")
 def _solution(
     model: Network, options: Any, state: Array, params: Any, times: Array, start_time: Array
-) -> list[Array]:
-    def run(x: Any) -> tuple[Array, None]:
+) -> tuple[list[Array], Trouble]:
+    def run(x: Any) -> tuple[Array, Trouble]:
         state, params, times, start_time = x
         gaps = jnp.diff(times, prepend=start_time)
         gaps *= jnp.where((gaps < 0) | jnp.any(state < 0), jnp.nan, 1.0)
-        return flow(unit_time(model), *options, state, params, gaps), None
+        return flow(rate_equations(model), *options, state, params, gaps)
 
-    return list(differentiable(run)((state, params, times, start_time))[0].T)
+    rows, trouble = differentiable(run)((state, params, times, start_time))
+    return list(rows.T), trouble
+
+
+def _report_switches(
+    columns: np.ndarray, times: np.ndarray, trouble: Any, *, derivative: bool
+) -> None:
+    failed = ~np.isfinite(columns).all(axis=0)
+    if (slides := trouble.slides & (failed | derivative)).any():
+        raise SolverError(
+            f"The ODE slides along a switch by time {times[slides][0]:g}: on each side of a "
+            "threshold, the rates push the counts back to it. Steps there are tiny, and give no "
+            "derivative. Smooth the switch, for instance with sigmoid."
+        )
+    if derivative and trouble.tangled.any():
+        raise SolverError(
+            f"The ODE's derivative cannot be followed past time {times[trouble.tangled][0]:g}. Two "
+            "thresholds on the same counts coincide, or a rate function jumps inside a loop or a "
+            "search. Give the thresholds one name or different values, or use jnp.where."
+        )
 
 
 def _report(model: Network, columns: np.ndarray, times: np.ndarray) -> None:

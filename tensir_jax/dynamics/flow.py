@@ -1,20 +1,21 @@
 """The rate equations of a network, and their solution with diffrax."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from tensir_jax.networks.expressions import evaluate
+from tensir_jax.dynamics.crossings import ABSOLUTE, Trouble, Walker
+from tensir_jax.dynamics.sensitivity import System, with_variation
+from tensir_jax.dynamics.switches import levels_and_modes, real_counts, smoothness
 from tensir_jax.networks.network import Network
+from tensir_jax.networks.rates import unsplit_rate
 from tensir_jax.tracing import import_untraced
-
-Field = Callable[[Any, Any], Any]
-"""(y, arguments) -> dy/dt."""
 
 
 def drift(model: Network, y: Any, params: Mapping[str, Any], xp: Any = jnp) -> Array:
@@ -22,24 +23,31 @@ def drift(model: Network, y: Any, params: Mapping[str, Any], xp: Any = jnp) -> A
 
     Unlike the chain's rates, these are not zero below the count that a reaction uses up.
     """
-    # A solver may step just below zero, where a root or a logarithm has no value.
-    counts = dict(zip(model.species, xp.where(y < 0, 0.0, y), strict=True))
-    values = {**model.constants, **params}
-    rates = [
-        r.rate(counts, values) if callable(r.rate) else evaluate(r._tree, values | counts, xp)  # pyright: ignore[reportArgumentType]
-        for r in model.reactions
-    ]
+    counts, values = real_counts(model, y, xp), {**model.constants, **params}
+    rates = [unsplit_rate(reaction, counts, values, xp) for reaction in model.reactions]
     rates = xp.stack([xp.broadcast_to(xp.asarray(rate, float), y.shape[1:]) for rate in rates])
     return model._changes.T.astype(float) @ rates
 
 
+def rate_equations(model: Network) -> System:
+    """The system that `solve` takes: that of a gap of time, rescaled to a length of one."""
+    # The solvers call these in many places, and `jit` traces each only once.
+    return System(
+        jax.jit(lambda y, args: args[1] * drift(model, y, args[0])),
+        jax.jit(functools.partial(levels_and_modes, model)),
+        smoothness(model),
+    )
+
+
 def solve(
-    field: Field, stiff: bool, rtol: float, max_steps: int, y0: Any, args: Any, gaps: Array
-) -> Any:
-    """The state after each gap of time, and NaN from the first that fails."""
+    system: System, stiff: bool, rtol: float, max_steps: int, y0: Any, params: Any, gaps: Any
+) -> tuple[Any, Trouble]:
+    """The state after each gap of time, NaN from the first that fails, and each gap's trouble."""
     import_untraced("diffrax")
     import diffrax
     import optimistix
+
+    term = diffrax.ODETerm(lambda _, y, args: system.field(y, args))
 
     def solver(y: Any, rate: Any) -> Any:
         if not stiff:
@@ -52,53 +60,61 @@ def solve(
         return diffrax.Kvaerno5(scan_kind="lax", root_finder=newton)
 
     # One solve a gap: the checks that diffrax makes on a list of times are host callbacks.
-    def across(y: Any, gap: Any) -> tuple[Any, Any]:
-        rate = field(y, (args, gap))
-        sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves((y, rate))))
+    def smooth(method: Any, y: Any, args: Any, time: Array) -> tuple[Any, Any, Trouble]:
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda _, y, args: field(y, args)),
-            solver(y, rate),
+            term,
+            method,
             t0=0.0,
-            t1=jnp.where(sound, 1.0, 0.0),
+            t1=time,
             dt0=None,
             y0=y,
-            args=(args, gap),
-            stepsize_controller=diffrax.PIDController(rtol=rtol, atol=rtol * 1e-3),
+            args=args,
+            stepsize_controller=diffrax.PIDController(rtol=rtol, atol=rtol * ABSOLUTE),
             adjoint=diffrax.ForwardMode(),
             max_steps=max_steps,
             throw=False,
         )
-        sound &= solution.result == diffrax.RESULTS.successful
-        y = jax.tree.map(lambda rows: jnp.where(sound, rows[0], jnp.nan), solution.ys)
-        return y, y
+        end, no = jax.tree.map(lambda rows: rows[0], solution.ys), jnp.array(False)
+        return end, solution.result == diffrax.RESULTS.successful, Trouble(no, no)
+
+    def switching(method: Any, y: Any, args: Any, time: Array) -> tuple[Any, Any, Trouble]:
+        def step(y: Any, length: Array) -> tuple[Any, Any]:
+            problem = term, jnp.zeros(()), length, y, args
+            end, error, _, _, result = method.step(*problem, method.init(*problem), False)
+            solved = result == diffrax.RESULTS.successful
+            return end, jax.tree.map(lambda x: jnp.where(solved, x, jnp.inf), error)
+
+        return Walker(system, step, rtol, y, args).run(time, max_steps, system.base(y0))
+
+    def across(y: Any, gap: Any) -> tuple[Any, Any]:
+        rate = system.field(y, (params, gap))
+        sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves((y, rate))))
+        advance = smooth if system.order < system.smoothness else switching
+        y, reached, trouble = advance(solver(y, rate), y, (params, gap), jnp.where(sound, 1.0, 0.0))
+        y = jax.tree.map(lambda x: jnp.where(sound & reached, x, jnp.nan), y)
+        return y, (y, trouble)
 
     return lax.scan(across, y0, gaps)[1]
 
 
-def unit_time(model: Network) -> Field:
-    """The field that `solve` takes: that of a gap of time, rescaled to a length of one."""
-    return lambda y, args: args[1] * drift(model, y, args[0])
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
 def flow(
-    field: Field, stiff: bool, rtol: float, max_steps: int, y0: Any, args: Any, gaps: Any
-) -> Any:
+    system: System, stiff: bool, rtol: float, max_steps: int, y0: Any, params: Any, gaps: Any
+) -> tuple[Any, Trouble]:
     """`solve`, with a forward derivative that is itself under error control.
 
-    Differentiating the solver's steps would be wrong at an equilibrium, where they are too long.
+    Differentiating the solver's steps would be wrong at an equilibrium, where they are too long,
+    and would miss the jump at a switch.
     """
-    return solve(field, stiff, rtol, max_steps, y0, args, gaps)
+    return solve(system, stiff, rtol, max_steps, y0, params, gaps)
 
 
 @flow.defjvp
 def _sensitivity(
-    field: Field, stiff: bool, rtol: float, max_steps: int, primals: Any, tangents: Any
+    system: System, stiff: bool, rtol: float, max_steps: int, primals: Any, tangents: Any
 ) -> tuple[Any, Any]:
-    def both(y: Any, args: Any) -> Any:
-        (fixed, dfixed), (gap, dgap) = args
-        return jax.jvp(field, (y[0], (fixed, gap)), (y[1], (dfixed, dgap)))
-
     pairs = zip(primals, tangents, strict=True)
-    dy = flow(both, stiff, rtol, max_steps, *pairs)[1]
-    return flow(field, stiff, rtol, max_steps, *primals), dy
+    (_, dy), _ = flow(with_variation(system), stiff, rtol, max_steps, *pairs)
+    y, trouble = flow(system, stiff, rtol, max_steps, *primals)
+    no_tangent = jax.tree.map(lambda flags: np.zeros(flags.shape, jax.dtypes.float0), trouble)
+    return (y, trouble), (dy, no_tangent)

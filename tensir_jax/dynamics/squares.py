@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tensir_jax.dynamics.flow import drift, solve
+from tensir_jax.dynamics.flow import drift, rate_equations, solve
+from tensir_jax.dynamics.sensitivity import with_variation
 from tensir_jax.errors import ModelError, SolverError
 from tensir_jax.networks.network import Network
 
@@ -82,7 +83,10 @@ def minimise(
             if not (sure and converged(fits[0])):
                 fits += best_from(_trials(model, level, slopes))
     if not fits:
-        raise SolverError("The ODE failed wherever the search began. Give guess=, or stiff=True.")
+        raise SolverError(
+            "The ODE failed wherever the search began. Give guess=, or stiff=True. If a rate has a "
+            "switch that the solution slides along, smooth it, for instance with sigmoid."
+        )
     best = min(fits, key=lambda fit: fit.cost * (1 if converged(fit) else 1 + 1e-6))
     params = {name: float(value) for name, value in _natural(model, best.x, np).items()}
     return params, converged(best), 2 * float(best.cost)
@@ -93,13 +97,21 @@ def _with_jacobian(
     model: Network, stiff: bool, state: Array, x: Array, gaps: Array
 ) -> tuple[Array, Array]:
     """The solution, and its derivative in x. Axes: row, species, parameter."""
-
-    def field(both: tuple[Array, Array], args: tuple[Array, Array]) -> tuple[Array, Array]:
-        (y, J), (x, gap) = both, args
-        rate, push = jax.linearize(lambda y, x: gap * drift(model, y, _natural(model, x)), y, x)
-        return rate, jax.vmap(push, 1, 1)(J, jnp.eye(len(x)))
-
-    return solve(field, stiff, 1e-10, 5000, (state, jnp.zeros((len(state), len(x)))), x, gaps)
+    plain = rate_equations(model)
+    varied = with_variation(
+        plain._replace(
+            field=lambda y, args: plain.field(y, (_natural(model, args[0]), args[1])),
+            switches=lambda y, x: plain.switches(y, _natural(model, x)),
+        )
+    )
+    # All columns of the Jacobian share the solution, and so its steps.
+    pair, args = (None, 1), ((None, 0), None)
+    system = varied._replace(
+        field=jax.vmap(varied.field, (pair, args), pair),
+        jump=jax.vmap(varied.jump, (pair, pair, args, None), pair),
+    )
+    start = state, jnp.zeros((len(state), len(x)))
+    return solve(system, stiff, 1e-10, 5000, start, (x, jnp.eye(len(x))), (gaps, 0 * gaps))[0]
 
 
 def _supports(model: Network) -> list[str]:

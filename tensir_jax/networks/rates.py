@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from tensir_jax.errors import ModelError
-from tensir_jax.networks.expressions import Node, evaluate, factors, names, product, zero_where
+from tensir_jax.networks.evaluation import evaluate, zero_where
+from tensir_jax.networks.functions import guarded_call
 from tensir_jax.networks.parameters import require_known
-from tensir_jax.networks.reaction import Reaction
+from tensir_jax.networks.reaction import RateFunction, Reaction
+from tensir_jax.networks.trees import Node, factors, names, product
 
 
 class SplitRate(NamedTuple):
@@ -35,12 +37,12 @@ class SplitRate(NamedTuple):
         # Where the reaction cannot fire its rate may be 0 / 0, so it is not evaluated there.
         counts = {**counts, **{n: xp.where(able[n], counts[n], needs[n]) for n in needs}}
         if callable(self.reaction.rate):
-            rate = self.reaction.rate(counts, values)
+            rate = _called(self.reaction.rate, counts, values, xp)
             rounding = (rate < 0) & (rate > -1e-14 * (1 + sum(counts.values())))
             found = [(set(counts), zero_where(rounding, rate, xp))]
         else:
             scope = {**values, **counts}
-            found = [(set(names(f)), evaluate(f, scope, xp)) for f in self.factors]
+            found = [(set(names(f)), evaluate(f, scope, xp, fixed=counts)) for f in self.factors]
         result = []
         for used, profile in found:
             for name in [name for name in able if name in used]:
@@ -52,6 +54,25 @@ class SplitRate(NamedTuple):
         """The product of the other factors."""
         found = self.profiles(counts, values, xp)
         return functools.reduce(operator.mul, found) if found else xp.ones(())
+
+
+def unsplit_rate(
+    reaction: Reaction, counts: Mapping[str, Any], values: Mapping[str, Any], xp: Any = jnp
+) -> Any:
+    """The rate as it is written, at real counts in which it has a derivative too."""
+    if callable(reaction.rate):
+        return _called(reaction.rate, counts, values, xp)
+    assert reaction._tree is not None
+    return evaluate(reaction._tree, {**values, **counts}, xp)
+
+
+def _called(
+    rate: RateFunction, counts: Mapping[str, Any], values: Mapping[str, Any], xp: Any
+) -> Any:
+    # Only the built-in binary networks have arrays as parameters, and they guard their own rates.
+    if xp is not jnp or any(map(jnp.ndim, values.values())):
+        return rate(counts, values)
+    return guarded_call(rate, counts, values)
 
 
 def split_rate(reaction: Reaction, species: Collection[str]) -> SplitRate:
