@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import explicit_axes, get_abstract_mesh
+from jax.sharding import explicit_axes, get_abstract_mesh, use_abstract_mesh
 
 from tensir_jax.errors import ModelError
 from tensir_jax.jax_internals import eval_jaxpr, varying_axes
@@ -139,6 +139,12 @@ def _traced(function: Callable[..., Any], like: Array, name: str) -> Function:
         )
     # A jaxpr may keep its constants, which can be tracers. Traced again, they are arguments.
     closure = [jnp.asarray(x) for x in traced.consts]
+    if get_abstract_mesh().empty:
+        # Without `jax.set_mesh`, only the arrays that the function uses tell of a mesh.
+        for mesh in (jax.typeof(x).sharding.mesh for x in closure):
+            if mesh.explicit_axes:
+                with use_abstract_mesh(mesh):
+                    return _traced(function, like, name)
     opened = jax.make_jaxpr(functools.partial(eval_jaxpr, traced.jaxpr))(closure, p)
     return Function(closure, opened.jaxpr, get_abstract_mesh().explicit_axes)
 
