@@ -5,12 +5,11 @@ import hashlib
 import json
 import os
 import re
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tensir_jax.atomic import atomic_path
+from tensir_jax.atomic import atomic_path, scratch_path, user_path
 from tensir_jax.cli.console import VERSION, as_json, plain
 from tensir_jax.errors import StorageError
 
@@ -35,11 +34,11 @@ class Folder:
     ) -> None:
         if not str(path):
             raise StorageError("--out is empty. Name a folder.")
-        self.path, self.identity, self.files = Path(path).expanduser(), plain(identity), files
+        self.path, self.identity, self.files = user_path(path), plain(identity), files
         self.digest = hashlib.sha256(json.dumps(self.identity).encode()).hexdigest()[:16]
         require_writable(self.path)
         for name in (_RECORD, *files):
-            require_writable((self.path / name).parent)
+            require_writable(_folder_of(self.path / name))
             if (self.path / name).is_dir():
                 raise StorageError(f"{self.path / name} is a folder. Move it, or change --out.")
         record = self.read(_RECORD, "command") or {}
@@ -106,8 +105,8 @@ def save_figure(figure: "Figure", path: Path, *, overwrite: bool = True) -> None
 
 def require_free(file: str, overwrite: bool) -> Path:
     """Find out before the work whether a file can be written."""
-    path = Path(file).expanduser()
-    require_writable(path.parent)
+    path = user_path(file)
+    require_writable(_folder_of(path))
     if os.path.isdir(path):
         raise StorageError(f"{path} is a folder. Name a file.")
     if os.path.exists(path) and not os.path.isfile(path):
@@ -117,14 +116,26 @@ def require_free(file: str, overwrite: bool) -> Path:
     return path
 
 
+def _folder_of(file: Path) -> Path:
+    """The folder in which a file gets written. For a symbolic link, that of its target."""
+    return (Path(os.path.realpath(file)) if os.path.islink(file) else file).parent
+
+
 def require_writable(folder: Path) -> None:
     """Try the folder, or its nearest parent that exists, and leave no trace."""
     try:
         with contextlib.suppress(FileNotFoundError):
             folder.stat()  # a name that is too long, or that runs through a file
         nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
-        with tempfile.TemporaryFile(dir=nearest, buffering=0) as probe:
-            probe.write(b"0")
+        # Not `tempfile`: on Windows it takes "access denied" for a name in use, and tries again
+        # up to two billion times.
+        probe = scratch_path(nearest)
+        file = probe.open("xb", buffering=0)
+        try:
+            with file:
+                file.write(b"0")
+        finally:
+            probe.unlink()
     except OSError as error:
         raise StorageError(
             f"Cannot write to the folder {folder}: {error.strerror}. Choose another place."

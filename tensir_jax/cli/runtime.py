@@ -1,15 +1,17 @@
 """JAX's settings for a command: precision, devices and the compilation cache."""
 
 import contextlib
+import functools
 import os
-import threading
-from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import jax
 from jax.sharding import Mesh
 
+from tensir_jax.atomic import user_path
+from tensir_jax.cli import console
 from tensir_jax.errors import ModelError
+from tensir_jax.jax_internals import on_unreadable_cache_entry
 
 
 def configure(devices: int | None) -> None:
@@ -18,6 +20,7 @@ def configure(devices: int | None) -> None:
     if (folder := cache_folder()) is not None:
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        on_unreadable_cache_entry(functools.partial(_discard, folder))
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ
     chosen |= "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if devices is not None or not chosen:
@@ -30,7 +33,8 @@ def cache_folder() -> str | None:
     """Where compiled programs are kept, or None if that is turned off or cannot be written."""
     folder = os.environ.get("TENSIR_CACHE_DIR")
     if folder is None and os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return os.environ["JAX_COMPILATION_CACHE_DIR"]
+        # As text, since it may be the address of a bucket.
+        return os.path.expanduser(os.environ["JAX_COMPILATION_CACHE_DIR"])
     if folder is None:
         import platformdirs
 
@@ -40,10 +44,24 @@ def cache_folder() -> str | None:
         return None
     try:
         # The cache holds code that is run, so nobody else may write to it.
-        Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+        (path := user_path(folder)).mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:
         return None
-    return folder
+    return str(path)
+
+
+def _discard(folder: str, entry: str) -> None:
+    """Remove a damaged entry, so that the program that is compiled in its place can be kept.
+
+    JAX writes entries in place and never replaces one, so a kill or a full disk leaves half of one.
+    """
+    try:
+        Path(folder, entry).unlink(missing_ok=True)
+    except OSError as error:
+        console.warn(
+            f"{Path(folder, entry)} cannot be loaded or removed ({error.strerror}), so every run "
+            "compiles it again. Delete it, or set TENSIR_CACHE_DIR to another folder."
+        )
 
 
 def cores() -> int:
@@ -59,26 +77,3 @@ def mesh(devices: int | None, jobs: int) -> Mesh | None:
         raise ModelError(f"--devices is {devices}, but JAX finds only {len(found)}.")
     chosen = found[: min(devices or len(found), jobs)]
     return Mesh(chosen, ("devices",)) if len(chosen) > 1 else None  # pyright: ignore
-
-
-@contextlib.contextmanager
-def meanwhile(tasks: Sequence[Callable[[], object]]) -> Iterator[None]:
-    """Import or compile on another thread, while the block waits for XLA without Python's lock.
-
-    The block must not use those imports: two threads in one circular import may see half a module.
-    """
-
-    def work() -> None:
-        for task in tasks:
-            # Whatever goes wrong will do so again, and be reported, where the result is needed.
-            with contextlib.suppress(Exception):
-                task()
-
-    thread = threading.Thread(target=work, daemon=True)
-    thread.start()
-    try:
-        yield
-    except Exception:
-        thread.join()
-        raise
-    thread.join()

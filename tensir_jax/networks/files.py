@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from tensir_jax.atomic import atomic_path
+from tensir_jax.atomic import atomic_path, user_path
 from tensir_jax.errors import LimitError, ModelError, StorageError
 from tensir_jax.limits import in_bytes, require_positive
 from tensir_jax.networks.network import Network
@@ -78,7 +78,7 @@ def save_model(model: Network, path: str | os.PathLike[str], overwrite: bool = F
 def _path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):
         raise ModelError(f"Give the path of a model file, not {path!r:.60}.")
-    return Path(os.path.expanduser(os.fsdecode(path)))
+    return user_path(path)
 
 
 def _read(path: Path, max_size: float) -> bytes:
