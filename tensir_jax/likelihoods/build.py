@@ -17,7 +17,7 @@ from tensir_jax.likelihoods.observations import Exact
 from tensir_jax.likelihoods.options import checked_options
 from tensir_jax.likelihoods.pieces import plan_pieces
 from tensir_jax.likelihoods.rows import as_series_list
-from tensir_jax.likelihoods.transitions import state_table, transitions
+from tensir_jax.likelihoods.transitions import state_table, transitions, with_reservoirs
 from tensir_jax.limits import MAX_MEMORY, require_positive
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network
@@ -103,6 +103,8 @@ def likelihood(
         pieces = plan_pieces(supports, breaks, series, pairs.rows)
         return CountLikelihood.planned(model, pairs, pieces, options)
 
+    if observe is None and start is None and start_time is None:
+        series = [with_reservoirs(model, each) for each in series]
     if observe is None:
         observe = {name: Exact(name) for name in model.species if name in series[0]}
     supports |= observation_supports(model, observe)

@@ -29,10 +29,14 @@ def _is_pair(item: Any) -> bool:
 def _law(model: Network, start: Any) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(start, list | tuple) and start and all(map(_is_pair, start)):
         weights = _probabilities([weight for _, weight in start], "the start states")
-        return np.array([model._state(state) for state, _ in start])[weights > 0], weights[
-            weights > 0
-        ]
-    return _independent(model, start)
+        states = np.array([model._state(_completed(model, state)) for state, _ in start])
+        return states[weights > 0], weights[weights > 0]
+    return _independent(model, _completed(model, start))
+
+
+def _completed(model: Network, start: Any) -> Any:
+    """A start need not repeat the counts that never change."""
+    return {**model._reservoirs, **start} if isinstance(start, Mapping) else start
 
 
 def _independent(model: Network, start: Any) -> tuple[np.ndarray, np.ndarray]:

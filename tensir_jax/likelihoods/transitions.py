@@ -24,6 +24,10 @@ class Transitions(NamedTuple):
 def state_table(model: Network, series: Series) -> np.ndarray:
     """The series' counts in the model's order. Axes: row, species."""
     columns = {name: series[name] for name in model.species if name in series}
+    if columns and (model.population is None or len(columns) + 1 < len(model.species)):
+        # A reservoir needs no column. An empty row stays empty, so that it is passed over.
+        empty = np.isnan(list(columns.values())).all(axis=0)
+        columns = {n: np.where(empty, np.nan, x) for n, x in model._reservoirs.items()} | columns
     missing = [name for name in model.species if name not in columns]
     closed = not model._changes.sum(axis=1).any()
     if len(missing) == 1 and closed and columns and model.population is not None:
@@ -34,6 +38,15 @@ def state_table(model: Network, series: Series) -> np.ndarray:
             f"{listed(series.names)}. For hidden species, give observe= and start=."
         )
     return np.stack([columns[name] for name in model.species], axis=1)
+
+
+def with_reservoirs(model: Network, series: Series) -> Series:
+    """The series, with a column for each reservoir of the model that it lacks."""
+    table = dict(zip(model.species, state_table(model, series).T, strict=True))
+    if not (added := {name: table[name] for name in model._reservoirs if name not in series}):
+        return series
+    columns = {**series.columns, **added}
+    return Series(series.times, columns, dates=series.dates, population=series.population)
 
 
 def transitions(model: Network, data: Sequence[Series]) -> Transitions:

@@ -201,6 +201,12 @@ class Network:
         """Axes: reaction, species."""
         return np.array([[r.change.get(name, 0) for name in self.species] for r in self.reactions])
 
+    @functools.cached_property
+    def _reservoirs(self) -> dict[str, int]:
+        """The count in `start` of each species that no reaction changes, such as a source."""
+        changed = dict(zip(self.species, self._changes.any(axis=0), strict=True))
+        return {name: count for name, count in (self.start or {}).items() if not changed[name]}
+
     @property
     def _scope(self) -> tuple[str, ...]:
         return *self.parameters, *self.constants

@@ -11,7 +11,7 @@ from tensir_jax.networks.expressions import evaluate, names, parse
 from tensir_jax.networks.mathml import TIME, Translator, bracketed, number
 from tensir_jax.networks.network import Network, Support
 from tensir_jax.networks.parameters import listed
-from tensir_jax.networks.reaction import Reaction
+from tensir_jax.networks.reaction import MAX_COUNT, Reaction
 from tensir_jax.networks.sbml_document import read_document, unsupported
 
 
@@ -36,9 +36,13 @@ def _references(reaction: Any) -> list[tuple[int, Any]]:
     return [(sign, reference) for sign, side in sides for reference in side]
 
 
-def _whole(value: float, what: str) -> int:
+def _is_whole(value: float) -> bool:
     # A concentration times a volume carries rounding.
-    if abs(value - round(value)) > 1e-12 * abs(value):
+    return abs(value - round(value)) <= 1e-12 * abs(value)
+
+
+def _whole(value: float, what: str) -> int:
+    if not _is_whole(value):
         raise unsupported(f"a fractional {what} ({value!r})", "Counts are whole numbers")
     return round(value)
 
@@ -73,7 +77,6 @@ class _Importer:
         self.known: dict[tuple[str, bool], str | None] = {}
 
     def network(self) -> Network:
-        counted = [name for name in self.species if name not in self.rules]
         reactions = [
             Reaction(change, self.symbol(name), name=name)
             for name, reaction in self.reactions.items()
@@ -83,21 +86,16 @@ class _Importer:
             raise ModelError("The model has no reaction that changes a species.")
         assigned = [*self.rules, *(name for name in self.initial if name not in self.species)]
         derived = {name: self._amount(name, self.symbol(name), False) for name in assigned}
-        start = {
-            name: _whole(
-                self._number(self._start(name), f"The initial amount of {name}"),
-                f"initial amount of {name}",
-            )
-            for name in counted
-        }
-        in_rates = {name for r in reactions for name in names(parse(str(r.rate)))} - {*counted}
-        in_outputs = {name for text in derived.values() for name in names(parse(text))} - {*counted}
-        free = sorted(in_rates - self.fixed)
-        constants = sorted((in_rates | in_outputs) - {*free})
+        in_rates = {name for r in reactions for name in names(parse(str(r.rate)))}
+        used = in_rates | {name for text in derived.values() for name in names(parse(text))}
+        start, pools = self._amounts({name for r in reactions for name in r.change}, used)
+        self.numbers |= pools
+        free = sorted(in_rates - self.fixed - self.species.keys())
+        constants = sorted((used | pools.keys()) - {*free, *start})
         values = {name: self.numbers[name] for name in free if name in self.numbers}
         supports: dict[str, Support] = {name: "real" for name in values if values[name] < 0}
         return Network(
-            dict.fromkeys(counted),
+            dict.fromkeys(start),
             reactions,
             {name: self._number(name, "A formula") for name in constants},
             name=self.model.getName() or self.model.getId() or None,
@@ -106,6 +104,26 @@ class _Importer:
             values=values,
             derived=derived,
         )
+
+    def _amounts(
+        self, changed: set[str], used: set[str]
+    ) -> tuple[dict[str, int], dict[str, float]]:
+        """The initial counts, and apart from them the fixed amounts that are not counts.
+
+        A source or a sink that no reaction changes is only a number in the rates. It need not be
+        whole, and needs no amount at all if no formula uses it.
+        """
+        counts, pools, needed = {}, {}, {*self.initial, *changed, *used}
+        for name, species in self.species.items():
+            given = species.isSetInitialAmount() or species.isSetInitialConcentration()
+            if name in self.rules or not (given or name in needed):
+                continue
+            amount = self._number(self._start(name), f"The initial amount of {name}")
+            if name in changed or (_is_whole(amount) and amount <= MAX_COUNT) or amount < 0:
+                counts[name] = _whole(amount, f"initial amount of {name}")
+            else:
+                pools[name] = amount
+        return counts, pools
 
     def symbol(self, name: str, at_start: bool = False) -> str:
         """What an id means in a formula, in counts and parameters. At the start, without counts."""

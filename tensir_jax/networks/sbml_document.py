@@ -7,6 +7,7 @@ from xml.parsers import expat
 
 from tensir_jax.errors import LimitError, ModelError, TensirWarning
 from tensir_jax.networks.parameters import listed
+from tensir_jax.networks.sbml_defaults import Omissions, is_net_rate
 from tensir_jax.networks.toml import MAX_ENTRIES
 
 MAX_NESTING = 100
@@ -40,8 +41,8 @@ def unsupported(what: str, remedy: str) -> ModelError:
 def read_document(text: str) -> Any:
     """A checked libsbml document. It owns its model, so keep it for as long as that is in use."""
     text = '<?xml version="1.0" encoding="UTF-8"?>' + _DECLARATION.sub("", text, count=1)
-    _screen(text)
-    document = library().readSBMLFromString(text)
+    omissions = _screen(text.encode())
+    document = library().readSBMLFromString(omissions.filled(text.encode()).decode())
     for error in map(document.getError, range(document.getNumErrors())):
         if error.isError() or error.isFatal():
             detail = " ".join(error.getMessage().strip().split("\n")[-1].split())
@@ -57,22 +58,25 @@ def read_document(text: str) -> Any:
                 f"{entries.getElementName()} has {len(entries):,} entries. "
                 f"The limit is {MAX_ENTRIES:,}."
             )
-    _require_supported(model)
+    _require_supported(model, omissions.undirected)
     _require_counts(model)
+    if assumed := omissions.warning():
+        warnings.warn(assumed, TensirWarning, stacklevel=4)
     return document
 
 
-def _screen(text: str) -> None:
-    """Refuse XML that libsbml would expand without bound, or overflow its stack on."""
-    parser = expat.ParserCreate()
+def _screen(data: bytes) -> Omissions:
+    """Refuse XML that libsbml would expand without bound, or overflow its stack on.
+
+    The same pass finds the required attributes that are missing.
+    """
+    parser, omissions = expat.ParserCreate(), Omissions()
     path: list[str] = []
     formula = 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal formula
         name = tag.rpartition(":")[2]
-        if not path:
-            _require_core(name, attributes)
         formula = formula + 1 if "math" in path else 0
         path.append(name)
         if len(path) > MAX_NESTING or formula > MAX_FORMULA:
@@ -80,6 +84,11 @@ def _screen(text: str) -> None:
                 f"Line {parser.CurrentLineNumber} is nested more than {MAX_NESTING} deep, or is in "
                 f"a formula of more than {MAX_FORMULA:,} elements. Simplify it."
             )
+        name_end = parser.CurrentByteIndex + len(f"<{tag}".encode())
+        if len(path) == 1:
+            omissions.note_root(attributes, name_end, *_core_edition(name, attributes))
+        else:
+            omissions.note(path, attributes, name_end)
 
     def doctype(*_: Any) -> None:
         raise ModelError("SBML has no DOCTYPE and no entities, and this file does. Is it a model?")
@@ -88,19 +97,22 @@ def _screen(text: str) -> None:
     parser.EndElementHandler = lambda _: path.pop()
     parser.StartDoctypeDeclHandler = doctype
     try:
-        parser.Parse(text, True)
+        parser.Parse(data, True)
     except expat.ExpatError as error:
         raise ModelError(f"This is not well-formed XML: {error}.") from None
+    return omissions
 
 
-def _require_core(root: str, attributes: dict[str, str]) -> None:
+def _core_edition(root: str, attributes: dict[str, str]) -> tuple[str, str]:
+    """The level and the version of a document that needs no package."""
     if root != "sbml":
         raise ModelError(f"This XML file is not SBML: it starts with <{root:.40}>, not <sbml>.")
-    if (level := attributes.get("level", "").strip()) not in ("2", "3"):
+    declared = {value for name, value in attributes.items() if name.startswith("xmlns")}
+    implied = next((key for key, space in _NAMESPACES.items() if space in declared), ("", ""))
+    if (level := attributes.get("level", implied[0]).strip()) not in ("2", "3"):
         raise ModelError(f"Only SBML Levels 2 and 3 are read, not Level {level!r:.20}. Convert it.")
     # libsbml aborts the whole process if these disagree.
-    version = attributes.get("version", "").strip()
-    declared = {value for name, value in attributes.items() if name.startswith("xmlns")}
+    version = attributes.get("version", implied[1]).strip()
     if declared & {*_NAMESPACES.values()} != {_NAMESPACES.get((level, version))}:
         raise ModelError(
             f"Level {level} Version {version!r:.20} of SBML is not known, or is not what xmlns "
@@ -112,9 +124,10 @@ def _require_core(root: str, attributes: dict[str, str]) -> None:
                 f"the required package {name.partition(':')[0]:.40}",
                 "Flatten or convert it to core SBML",
             )
+    return level, version
 
 
-def _require_supported(model: Any) -> None:
+def _require_supported(model: Any, undirected: set[str]) -> None:
     rules, reactions = model.getListOfRules(), model.getListOfReactions()
     as_reactions = "Write the change as reactions"
     for kind, found, remedy in (
@@ -131,6 +144,11 @@ def _require_supported(model: Any) -> None:
             "reversible reactions",
             [r for r in reactions if r.getReversible()],
             'Write one reaction for each direction, with reversible="false"',
+        ),
+        (
+            "kinetic laws that look like net rates, in reactions that may be reversible",
+            [r for r in reactions if r.getId() in undirected and is_net_rate(r, model)],
+            'Write one reaction for each direction, or say reversible="false" if there is only one',
         ),
     ):
         if len(found):

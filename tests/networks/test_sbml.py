@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import binom, poisson
 
 import tensir_jax as tj
 from tensir_jax.networks.expressions import evaluate, parse
@@ -154,6 +155,97 @@ def test_conversion_factors_and_stoichiometries_are_constants(load):
     assert (model.parameters, at_start(model)) == ((), 60)
     model = load(text.replace("<model", '<model conversionFactor="c"'))
     assert model.reactions[0].change == {"X": -3, "Y": 6}
+
+
+SOURCE = document("k * Sink * cell").replace('initialAmount="7"', 'initialAmount="AMOUNT"')
+SOURCE = SOURCE.replace('<speciesReference species="X" stoichiometry="1" constant="true"/>', "")
+SOURCE = re.sub('<species id="X".*|</?listOfReactants>', "", SOURCE)
+
+
+@pytest.mark.parametrize("amount", [3, pytest.param(0.5, marks=pytest.mark.slow)])
+def test_a_source_is_any_amount_and_needs_no_column(load, amount):
+    model = load(SOURCE.replace("AMOUNT", repr(amount)))
+    assert {**model.constants, **model.start}["Sink"] == amount
+    data = tj.Series([0, 1, 2, 3], {"Y": [0, 4, np.nan, 10]})
+    found = tj.likelihood(model, data).pointwise({"k": 2 / amount})
+    np.testing.assert_allclose(found, poisson.logpmf([2, 3], [2, 4]), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_source_needs_no_column_or_start_in_the_filter(load):
+    model = load(SOURCE.replace("AMOUNT", "3"))
+    options = {"observe": {"Y": tj.observe.Exact("Y")}, "start": {"Y": 0}, "start_time": 0}
+    loglik = tj.likelihood(model, tj.Series([1], {"Y": [4]}), **options)
+    assert loglik({"k": 0.5}) == pytest.approx(poisson.logpmf(2, 1.5))
+    gappy = tj.Series([0, 1, 2], {"X": [3, np.nan, 1], "Y": [0, 2, 4]})
+    loglik = tj.likelihood(load(document("k * X * Sink * cell")), gappy)
+    survives = math.exp(-0.7)
+    expected = binom.logpmf([2, 1], [3, 2], survives)
+    np.testing.assert_allclose(loglik.pointwise({"k": 0.1}), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("amount", [0.5, 1e30])
+def test_a_source_that_is_no_count_is_a_constant(load, amount):
+    model = load(SOURCE.replace("AMOUNT", repr(amount)))
+    assert (list(model.species), model.constants["Sink"]) == (["Y"], amount)
+    assert at_start(model) == 0.5 * amount
+
+
+def test_a_column_for_a_source_still_counts(load):
+    model = load(SOURCE.replace("AMOUNT", "3"))
+    loglik = tj.likelihood(model, tj.Series([0, 1, 3], {"Y": [0, 4, 10], "Sink": [5, 5, 5]}))
+    assert loglik({"k": 0.4}) == pytest.approx(poisson.logpmf([2, 3], [2, 4]).sum())
+
+
+def test_a_sink_that_no_formula_uses_needs_no_amount(load):
+    assert list(load(document().replace('initialAmount="7"', "")).species) == ["X", "Y"]
+    with pytest.raises(tj.ModelError, match="Sink has no initial amount"):
+        load(document("Sink").replace('initialAmount="7"', ""))
+
+
+UNIT = '<unit kind="item" exponent="1" scale="0" multiplier="1"/>'
+VERSION_1 = (
+    document("k * X * (X - 1) * (1 - Y / c)")
+    .replace("version2", "version1")
+    .replace('version="2"', 'version="1"')
+    .replace('reversible="false"', 'reversible="false" fast="false"')
+    .replace(
+        'substanceUnits="item">',
+        'substanceUnits="n"><annotation><a:listOfSpecies xmlns:a="urn:a"><a:species/>'
+        '</a:listOfSpecies></annotation><listOfUnitDefinitions><unitDefinition id="n">'
+        f"<listOfUnits>{UNIT}</listOfUnits></unitDefinition></listOfUnitDefinitions>",
+    )
+)
+OMISSIBLE = re.compile(
+    r' ((constant|boundaryCondition|hasOnlySubstanceUnits|reversible|fast)="false"|constant="true"'
+    r'|compartment="cell"|exponent="1"|scale="0"|multiplier="1"|level="3"|version="1")'
+)
+
+
+@given(st.sets(st.sampled_from([m.span() for m in OMISSIBLE.finditer(VERSION_1)]), min_size=1))
+def test_omitted_attributes_get_their_usual_defaults(load, spans):
+    text = VERSION_1
+    for start, end in sorted(spans, reverse=True):
+        text = text[:start] + text[end:]
+    with pytest.warns(tj.TensirWarning, match="omits required attributes") as caught:
+        model = load(text)
+    assert model == load(VERSION_1)
+    assert (len(caught), caught[0].filename) == (1, __file__)
+    for start, end in spans:
+        assert VERSION_1[start:end].partition("=")[0] in str(caught[0].message)
+
+
+@pytest.mark.parametrize("rate", ["k * X - c * Y", "cell * (X - Y / c)", "f(X, Y)", "u"])
+def test_a_net_rate_is_not_assumed_to_be_irreversible(load, rate):
+    text = document(rate, functions(f="lambda(a, b, a - 2 * b)") + rules(u="k * X - c"))
+    with pytest.raises(tj.ModelError, match=r"look like net rates.*\(split\)"):
+        load(text.replace(' reversible="false"', ""))
+
+
+def test_defaults_hide_no_other_fault(load):
+    text = OMISSIBLE.sub("", VERSION_1).replace('<parameter id="c"', '<parameter odd="1" id="c"')
+    with pytest.raises(tj.ModelError, match="Line 12 is not valid SBML"):
+        load(text)
 
 
 def test_level_2(load):
