@@ -1,20 +1,18 @@
 """From the options of `fit` to a model, its data, and how they are observed."""
 
-import inspect
 import re
 from argparse import Namespace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from tensir_jax.cli import models, specs
 from tensir_jax.cli.parser import DATASETS, READER_OPTIONS, given
-from tensir_jax.errors import DataError, LimitError, ModelError
+from tensir_jax.errors import DataError, ModelError
 from tensir_jax.likelihoods.observations import Poisson
 from tensir_jax.networks.binary import glauber, mutual_hazard
 from tensir_jax.networks.network import Network
 from tensir_jax.series import shipped
-from tensir_jax.series.reader import read_series
+from tensir_jax.series.options import Options, as_columns, shown
+from tensir_jax.series.reader import read_mutations, read_series
 from tensir_jax.series.series import Series
 
 
@@ -87,18 +85,26 @@ def _dataset(args: Namespace) -> Series:
 
 
 def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series:
-    options = _reader_options(args)
-    if "columns" not in options and (observed or (model and not model.population)):
-        options["columns"] = observed or list(model.species if model else ())
-    population = model.population if model else args.population
-    try:
-        return read_series(
-            args.data, first=args.first, last=args.last, population=population, **options
-        )
-    except DataError as error:
-        if "cannot be opened" in str(error) and args.data.replace("-", "").isalpha():
-            raise DataError(f"{error} The built-in data sets are {', '.join(DATASETS)}.") from None
-        raise
+    options = _reader_options(args) | {"quiet": args.quiet}
+    optional = []
+    if "columns" not in options and observed:
+        options["columns"] = observed
+    elif "columns" not in options and model and not model.population:
+        options["columns"], optional = list(model.species), list(model._reservoirs)
+    options["population"] = model.population if model else args.population
+    while True:
+        try:
+            return read_series(args.data, first=args.first, last=args.last, **options)
+        except DataError as error:
+            if "cannot be opened" in str(error) and args.data.replace("-", "").isalpha():
+                hint = f"The built-in data sets are {', '.join(DATASETS)}."
+                raise DataError(f"{error} {hint}") from None
+            # A species that never changes is read only if the file has it.
+            absent = [name for name in optional if f"no column {shown(name)}" in str(error)]
+            if not absent:
+                raise
+            optional.remove(absent[0])
+            options["columns"].remove(absent[0])
 
 
 def _reader_options(args: Namespace) -> dict[str, Any]:
@@ -129,36 +135,15 @@ def _breaks(args: Namespace) -> Any:
 
 def _tumours(args: Namespace) -> Inputs:
     """A table with a row for each sample, a column of 0 and 1 for each event, and perhaps ages."""
-    from tensir_jax.series.options import Options, as_columns, as_where
-    from tensir_jax.series.source import load
-
     what = "a table of mutations"
-    _refuse(args, what, "first", "last", "region", "where", "counts", "repair", "measurements")
-    _refuse(args, what, "day_first", "date_format", "whole_days", "decimal")
+    _refuse(args, what, "first", "last", "region", "counts", "count_by", "repair", "measurements")
+    _refuse(args, what, "day_first", "date_format", "weeks", "whole_days")
     if _is_dataset(args):
         raise DataError("mutual-hazard needs a file with a column of 0 and 1 for each event.")
-    defaults = {name: p.default for name, p in inspect.signature(read_series).parameters.items()}
-    options = defaults | _reader_options(args) | {"where": as_where(None), "repair": ()}
-    del options["source"]
-    wanted = options["columns"] = as_columns(options["columns"])
-    try:
-        table = load(args.data, Options(**options, mapped=False))
-        columns = dict(zip(table.header, table.columns, strict=True))
-        if len(columns) < len(table.header):
-            raise DataError("Two columns have the same name. Rename one.")
-        if wanted is None:
-            # A first column with no value twice names the samples.
-            first = table.columns[0].tolist()
-            named = len(set(first)) == len(first) > 2
-            wanted = {name: name for name in table.header[named:] if name != args.time}
-        for name in (*wanted.values(), *filter(None, [args.time])):
-            if name not in columns:
-                raise DataError(f"There is no column {name!r}. There are {', '.join(columns)}.")
-    except (DataError, LimitError) as error:
-        raise type(error)(f"{args.data}: {error}") from None
-    cells = {name: np.where(column == "", np.nan, column) for name, column in columns.items()}
-    events = {name: cells[column] for name, column in wanted.items()}
-    return Inputs(mutual_hazard(list(events)), [events], {"times": cells.get(args.time)})
+    options = _reader_options(args)
+    options["columns"] = as_columns(options.get("columns"))
+    events, ages = read_mutations(args.data, Options(**options, binary=True), args.quiet)
+    return Inputs(mutual_hazard(list(events)), [events], {"times": ages})
 
 
 def _refuse(args: Namespace, what: str, *names: str) -> None:

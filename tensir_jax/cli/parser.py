@@ -10,6 +10,7 @@ PARTS = ("study", "sir", "predator-prey")
 READER_OPTIONS = (
     *("time", "columns", "region", "where", "counts", "repair", "measurements", "day_first"),
     *("date_format", "whole_days", "decimal", "separator", "encoding", "sheet", "max_size"),
+    *("count_by", "weeks"),
 )
 """The options of `read_series` that apply to files alone."""
 
@@ -110,15 +111,17 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 def _reader(add: Any) -> None:
     words = {"nargs": "+", "action": "extend"}
     either = argparse.BooleanOptionalAction
-    add("--time", metavar="COLUMN", help="the column of times or dates")
+    add("--time", metavar="COLUMN", help="the column of times or dates, or its parts: YEAR,WEEK")
     add("--columns", **words, metavar="NAME[=COLUMN]", help="the columns to read, and their names")
     add("--region", metavar="NAME", help="keep the rows of this region")
     add("--where", **words, type=specs.pair, metavar="COLUMN=VALUE", help="keep these rows")
     add("--counts", choices=["daily", "cumulative"], help="what the reports are")
+    add("--count-by", choices=["day", "week"], help="count a line list's cases, one in each row")
     add("--repair", **words, metavar="HOW", help="lower or hold a falling total; blank a gap")
     add("--measurements", action="store_true", default=None, help="allow any number")
     add("--day-first", action=either, help="whether 01/02/2020 is the first of February")
     add("--date-format", metavar="FORMAT", help="such as %%d.%%m.%%Y")
+    add("--weeks", choices=["iso", "mmwr"], help="the calendar of numbered weeks")
     add("--whole-days", action=either, help="whether time stamps stand for whole days")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--separator", metavar="CHARACTER", help="between cells, or tab")

@@ -7,6 +7,7 @@ import numpy as np
 
 from tensir_jax.errors import DataError
 from tensir_jax.networks.parameters import listed
+from tensir_jax.series.numerals import parse_truths
 from tensir_jax.series.series import Series
 from tensir_jax.tracing import concrete
 
@@ -84,6 +85,10 @@ def _numbers(values: Any, what: str) -> np.ndarray:
             raise TypeError(f"the type is {np.asarray(values).dtype}")
         if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(float), np.nan)
+        if (cells := np.asarray(values)).dtype.kind in "OU":  # such as "TRUE", or pandas' NA
+            parsed = parse_truths(cells.astype(object).ravel()).reshape(cells.shape)
+            if np.isin(parsed[~np.isnan(parsed)], (0, 1)).all():
+                return parsed
         return np.asarray(values, float)
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"{what} must hold only numbers: {error!s:.100}.") from None

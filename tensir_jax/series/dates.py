@@ -9,26 +9,28 @@ import numpy as np
 from tensir_jax.errors import DataError
 from tensir_jax.series.headers import key
 from tensir_jax.series.options import option, shown
+from tensir_jax.series.weeks import is_period
 
 _MONTH_NAMES = (
-    "january januar janner jaenner",
-    "february februar feber",
-    "march marz maerz mrz",
-    "april",
-    "may mai",
-    "june juni",
-    "july juli",
-    "august",
-    "september",
-    "october oktober",
-    "november",
-    "december dezember",
+    "january januar janner jaenner janvier enero janeiro gennaio",
+    "february februar feber fevrier febrero fevereiro febbraio",
+    "march marz maerz mrz mars marzo marco",
+    "april avril abril aprile",
+    "may mai mayo maio maggio",
+    "june juni juin junio junho giugno",
+    "july juli juillet julio julho luglio",
+    "august aout agosto",
+    "september septembre septiembre setembro settembre",
+    "october oktober octobre octubre outubro ottobre",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dezembro dicembre",
 )
-_MONTHS = {
+MONTHS = {
     name[:length]: month
     for month, names in enumerate(_MONTH_NAMES, 1)
     for name in names.split()
     for length in range(3, len(name) + 1)
+    if name[:length] != "jui"  # juin or juillet
 }
 _WEEKDAY = re.compile(
     r"^(?:mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son)[a-z]*\b|^(?:mo|di|mi|do|fr|sa|so)\b"
@@ -38,9 +40,14 @@ _CLOCK = re.compile(
     r"\s*(z|[a-z]{3,4})?\s*(?:([-+])(\d\d):?(\d\d)?)?"
 )
 _PARTS = re.compile(r"\d+|[^\W\d_]+")
-_FILLERS = frozenset(["st", "nd", "rd", "th", "of", "at", "um", "t", "年", "月", "日"])
+_FILLERS = frozenset(["st", "nd", "rd", "th", "of", "at", "um", "de", "er", "t", "年", "月", "日"])
 _ZONES = {"cet": 1, "mez": 1, "cest": 2, "mesz": 2, "bst": 1, "edt": -4, "est": -5, "cdt": -5}
-_ZONES |= {"cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
+_ZONES |= {"cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8, "akdt": -8, "akst": -9}
+_ZONES |= {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "eet": 2, "eest": 3, "jst": 9}
+_ZONES |= {"acst": 9.5, "acdt": 10.5, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+"""Hours ahead of UTC."""
+_LATEST_YEAR = 2049
+"""Two-digit years are read so that a table ends no later than this."""
 _ORDERS = ("dmy", "mdy", "ymd")
 
 _Readings = tuple[datetime.date | None, ...]
@@ -52,12 +59,16 @@ class Moments(NamedTuple):
 
     clock: np.ndarray
     offset: np.ndarray
+    unknown_zone: str | None = None
+    """A zone whose offset is not known, in a column that has several zones."""
 
 
 def is_date_text(cell: Any) -> bool:
-    """Whether a cell is a date in any spelling, other than bare digits."""
+    """Whether a cell is a date, a month or a week in any spelling, other than bare digits."""
     if not isinstance(cell, str) or cell.isdecimal():
         return False
+    if is_period(cell):
+        return True
     cut = _clock_start(cell)
     return any(_readings(cell[:cut])) and _time(cell[cut:]) is not None
 
@@ -74,6 +85,7 @@ def parse_dates(cells: np.ndarray, day_first: bool | None, date_format: str | No
     if date_format is not None:
         moments = [_formatted(text, date_format) for text in texts]
         days = np.array([moment and moment.date() for moment in moments], "datetime64[D]")
+        days = in_one_century(days) if "%y" in date_format else days
         hours, offsets = _since_midnight([moment and moment.timetz() for moment in moments])
         return Moments((days + hours)[rows], offsets[rows])
     # A million stamps have few different days and hours, so each of those is read once.
@@ -83,8 +95,34 @@ def parse_dates(cells: np.ndarray, day_first: bool | None, date_format: str | No
     readings = [_readings(date) for date in dates]
     order = _order(dates, readings, day_first)
     days = np.array([reading[order] for reading in readings], "datetime64[D]")
+    if not any(re.search(r"\d{4}", date) for date in dates):
+        days = in_one_century(days)
     hours, offsets = _since_midnight([_time(clock) for clock in clocks])
-    return Moments((days[day_of] + hours[hour_of])[rows], offsets[hour_of][rows])
+    stamps = (days[day_of] + hours[hour_of])[rows]
+    return Moments(stamps, offsets[hour_of][rows], _unknown_zone(clocks))
+
+
+def in_one_century(days: np.ndarray) -> np.ndarray:
+    """Dates whose years had two digits, in the centuries that keep them closest together."""
+    known = ~np.isnat(days)
+    years = days[known].astype("datetime64[Y]").astype(int) + 1970
+    if not years.size:
+        return days
+    digits = np.unique(years % 100)
+    last = digits[np.diff(digits, append=digits[0] + 100).argmax()]  # before the longest pause
+    last = _LATEST_YEAR - (_LATEST_YEAR - last) % 100
+    months, days = days[known].astype("datetime64[M]"), days.copy()
+    moved = months + (12 * (last - (last - years) % 100 - years)).astype("timedelta64[M]")
+    days[known] = moved.astype(days.dtype) + (days[known] - months)
+    return days
+
+
+def _unknown_zone(clocks: list[str]) -> str | None:
+    found = (_CLOCK.fullmatch(clock[:60].lower()) for clock in clocks if clock[-1:].isalpha())
+    zones = {clock[5] for clock in found if clock and clock[5]}
+    signed = any("+" in clock or "-" in clock for clock in clocks)
+    unknown = sorted(zones - set(_ZONES))
+    return unknown[0].upper() if unknown and len(zones) + signed > 1 else None
 
 
 def _distinct(cells: Any) -> tuple[np.ndarray, list[Any]]:
@@ -161,7 +199,7 @@ def _fields(text: str) -> list[tuple[str, str, str] | None]:
     """Year, month and day under each of `_ORDERS`."""
     parts = [part for part in _PARTS.findall(text) if part not in _FILLERS]
     digits = [part for part in parts if part.isdecimal()]
-    months = [_MONTHS.get(key(part)) for part in parts if not part.isdecimal()]
+    months = [MONTHS.get(key(part)) for part in parts if not part.isdecimal()]
     if len(months) == 1 and months[0] and len(digits) in (1, 2):
         month = str(months[0])
         if len(digits[0]) == 4:
@@ -198,7 +236,8 @@ def _time(text: str) -> datetime.time | None:
     hour = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
     second, micro = divmod(round(float((second or "0").replace(",", ".")) * 1e6), 10**6)
     offset = datetime.timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
-    offset = (-offset if sign == "-" else offset) + datetime.timedelta(hours=_ZONES.get(zone, 0))
+    offset = -offset if sign == "-" else offset
+    offset = offset if sign else datetime.timedelta(hours=_ZONES.get(zone, 0))
     try:
         zone = datetime.timezone(offset) if offset else None
         return datetime.time(hour, int(minute), second, micro, zone)

@@ -13,6 +13,20 @@ MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "<na>", "nat", "null", "none", "k.a.", "\\n"]
 ) | frozenset(["-", "--", "–", "—", ".", "..", "...", "?"])
 
+TRUTHS = dict.fromkeys(["true", "t", "wahr", "vrai", "vero", "verdadero", "verdadeiro"], 1.0)
+TRUTHS |= dict.fromkeys(["false", "f", "falsch", "faux", "falso"], 0.0)
+TRUTHS |= {
+    "yes": 1.0,
+    "y": 1.0,
+    "ja": 1.0,
+    "oui": 1.0,
+    "no": 0.0,
+    "n": 0.0,
+    "nein": 0.0,
+    "non": 0.0,
+}
+"""Words for 1 and 0 in a table of mutations. Spreadsheets write them in their own language."""
+
 _SPACES = " \u00a0\u202f\u2009'’"
 
 
@@ -41,8 +55,8 @@ class Parsed(NamedTuple):
 
 
 def is_missing(cell: Any) -> bool:
-    """Whether a cell says "not observed"."""
-    return cell.lower() in MISSING if isinstance(cell, str) else cell != cell
+    """Whether a cell says "not observed". CDC FluView writes X."""
+    return cell.lower() in MISSING or cell == "X" if isinstance(cell, str) else cell != cell
 
 
 def is_number(cell: Any) -> bool:
@@ -50,9 +64,14 @@ def is_number(cell: Any) -> bool:
     return not isinstance(cell, str) or any(p.fullmatch(cell) for p in _PATTERNS.values())
 
 
+def is_formula(cell: Any) -> bool:
+    """Whether a cell holds a spreadsheet's formula in place of its value."""
+    return isinstance(cell, str) and re.match(r"=[^=]", cell) is not None
+
+
 def mostly_numbers(cells: Iterable[Any]) -> bool:
-    """Whether at least half of the cells that are filled hold numbers."""
-    numbers = [is_number(cell) for cell in cells if not is_missing(cell)]
+    """Whether at least half of the cells that are filled hold numbers, or should."""
+    numbers = [is_number(cell) or is_formula(cell) for cell in cells if not is_missing(cell)]
     return 2 * sum(numbers) >= len(numbers) > 0
 
 
@@ -89,8 +108,23 @@ def parse_numbers(cells: np.ndarray, decimal: str | None) -> Parsed:
     return Parsed(np.where(faulty, np.nan, values), faulty)
 
 
+def parse_truths(cells: np.ndarray) -> np.ndarray:
+    """A column of 0 and 1, or of words for them. NaN is missing, and infinity is other text."""
+    import pandas as pd
+
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    words = [str(cell).strip().lower() for cell in distinct]
+    values = [TRUTHS.get(word, _number(word, decimal_mark([word]) or ".")) for word in words]
+    return np.array(values, np.float64)[codes]
+
+
 def complaint(cell: Any) -> str:
     """Why a cell is faulty, and the remedy."""
+    if is_formula(cell):
+        return (
+            f"{shown(cell)} is a formula that was never computed. Open the file in a spreadsheet "
+            "program, have it recalculate, and save it."
+        )
     if isinstance(cell, str) and _TWO_WAYS.fullmatch(cell):
         return (
             f"{shown(cell)} could have a decimal mark or a thousands mark. State the decimal "

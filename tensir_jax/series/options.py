@@ -14,36 +14,50 @@ from tensir_jax.limits import require_positive
 MAX_SIZE = 200 * 10**6
 """Bytes of a file, or of the unpacked contents of a workbook."""
 REPAIRS = ("hold", "lower", "blank")
+_CHOICES = {
+    "counts": ("daily", "cumulative"),
+    "count_by": ("day", "week"),
+    "weeks": ("iso", "mmwr"),
+    "decimal": (".", ","),
+}
 
 
 @dataclasses.dataclass
 class Options:
-    """The options of `read_series`, which describes them."""
+    """The options of `read_series`, which describes them, and what the reader has to tell."""
 
-    time: str | None
-    columns: dict[str, str] | None
-    mapped: bool
+    time: str | None = None
+    columns: dict[str, str] | None = None
+    mapped: bool = False
     """Whether `columns` came as a dict, not as a list."""
-    region: str | None
-    where: dict[str, Any]
-    first: Any
-    last: Any
-    population: int | None
-    counts: str | None
-    repair: tuple[str, ...]
-    measurements: bool
-    day_first: bool | None
-    date_format: str | None
-    whole_days: bool | None
-    decimal: str | None
-    separator: str | None
-    encoding: str | None
-    sheet: str | int | None
-    max_size: float
+    region: str | None = None
+    where: dict[str, Any] = dataclasses.field(default_factory=dict)
+    first: Any = None
+    last: Any = None
+    population: int | None = None
+    counts: str | None = None
+    count_by: str | None = None
+    repair: tuple[str, ...] = ()
+    measurements: bool = False
+    day_first: bool | None = None
+    date_format: str | None = None
+    weeks: str | None = None
+    whole_days: bool | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    max_size: float = MAX_SIZE
+    binary: bool = False
+    """Whether this is a table of mutations, whose values may be words such as TRUE."""
+    notes: list[str] = dataclasses.field(default_factory=list)
+    """Remarks for the one-line report."""
+    doubts: list[str] = dataclasses.field(default_factory=list)
+    """Warnings, which are given once the table is read."""
 
     def __post_init__(self) -> None:
         require_positive(max_size=self.max_size)
-        for name in ("time", "date_format", "separator", "encoding", "counts", "decimal"):
+        for name in ("time", "date_format", "separator", "encoding", *_CHOICES):
             if not isinstance(getattr(self, name), str | None):
                 raise DataError(f"{name} must be text, not {getattr(self, name)!r}.")
         for name in ("measurements", "day_first", "whole_days"):
@@ -51,7 +65,7 @@ class Options:
                 raise DataError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if not isinstance(self.sheet, str | numbers.Integral | None):
             raise DataError(f"sheet must be a name or a number, not {self.sheet!r}.")
-        for name, allowed in (("counts", ("daily", "cumulative")), ("decimal", (".", ","))):
+        for name, allowed in _CHOICES.items():
             if getattr(self, name) not in (None, *allowed):
                 raise DataError(f"Give {either(name, allowed)}, not {getattr(self, name)!r}.")
         if self.date_format is not None and not re.search("%[YyGcx]", self.date_format):
@@ -131,3 +145,9 @@ def listed(cells: Iterable[Any], most: int = 30) -> str:
     cells = list(cells)
     more = f" and {len(cells) - most} more" if len(cells) > most else ""
     return ", ".join(map(shown, cells[:most])) + more
+
+
+LINE_LIST = (
+    "If the table is a line list, with one row per case, count the cases by date with "
+    f"{either('count_by', ('day', 'week'))}."
+)

@@ -1,17 +1,20 @@
-"""Reported cases, deaths and recoveries: daily or cumulative, corrected, or no longer kept."""
+"""Reported cases, deaths, recoveries and population: checked, corrected, and made into S and I."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from tensir_jax.errors import DataError, TensirWarning
-from tensir_jax.series import headers
+from tensir_jax.errors import DataError
 from tensir_jax.series.axis import spelt
-from tensir_jax.series.options import either, listed, option, shown
+from tensir_jax.series.headers import POPULATIONS, key, meaning
+from tensir_jax.series.options import option, shown
+from tensir_jax.series.series import as_population
 from tensir_jax.series.timeline import Timeline
 
-_KINDS = either("counts", ("cumulative", "daily"))
+REPAIRS = (
+    f"If this is a correction, {option('repair', 'lower')} lowers the earlier totals to it, and "
+    f"{option('repair', 'hold')} keeps the earlier total until it is passed."
+)
 
 
 def checked_counts(
@@ -33,16 +36,43 @@ def checked_counts(
     return values
 
 
+def population_column(line: Timeline, header: list[str], epidemic: bool) -> int | None:
+    """The column that states the population, unless that is what was counted."""
+    wanted = {key(name) for name in (line.options.columns or {}).values()}
+    numeric = [at for at, name in enumerate(header) if name and line.table.is_numeric(at)]
+    epidemic = epidemic or any(m.role and not m.guessed for m in map(meaning, header))
+    for at in numeric if len(numeric) > 1 else ():
+        name = key(header[at])
+        constant = len(set(line.table.sample(at))) == 1
+        if name not in wanted and (name in POPULATIONS or (name == "n" and epidemic and constant)):
+            return at
+    return None
+
+
+def stated_population(line: Timeline, column: int | None) -> int | None:
+    if column is None:
+        return None
+    values = checked_counts(line, column, line.chosen)
+    known = ~np.isnan(values)
+    rows = known & line.chosen if (known & line.chosen).any() else known
+    if not rows.any():
+        return None
+    size = values[rows][0]
+    remedy = f"State one population with {option('population')}."
+    line.refuse(rows & (values != size), column, f"Earlier rows have {size:.15g}. {remedy}")
+    line.refuse(rows & ((values < 1) | (values % 1 > 0)), column, remedy)
+    return as_population(float(size))
+
+
 def susceptible_and_infected(
-    line: Timeline, roles: Mapping[str, int], population: int
+    line: Timeline, roles: Mapping[str, int], kinds: Mapping[str, str], population: int
 ) -> dict[str, np.ndarray]:
     """S = N − cases, and I = cases − deaths − recoveries where the table has what that takes."""
-    kinds = _kinds(line, {role: at for role, at in roles.items() if role != "active"})
     totals = {role: _totals(line, roles[role], kind) for role, kind in kinds.items()}
     if "recoveries" in totals:
         totals["recoveries"] = _while_kept(line, roles["recoveries"], totals)
     totals = {
-        role: _rising(line, roles[role], values, line.chosen, kinds[role])
+        role: rising(line, roles[role], values, line.chosen, kinds[role])
         for role, values in totals.items()
     }
     cases = totals["cases"]
@@ -70,74 +100,6 @@ def susceptible_and_infected(
     return {"S": population - cases, "I": infected}
 
 
-def new_counts(line: Timeline, column: int, kind: str | None) -> np.ndarray:
-    """A column as counts since the previous row, which is what an observation model takes."""
-    if kind == "cumulative":
-        needed = line.chosen | np.append(line.chosen[1:], False)
-        line.require_distinct(needed)
-        totals = _rising(line, column, checked_counts(line, column, needed), needed, kind)
-        return np.diff(totals, prepend=np.nan)
-    if {"hold", "lower"} & set(line.options.repair):
-        values = checked_counts(line, column, line.chosen, signed=True)
-        chosen = np.where(line.chosen, np.nan_to_num(values), 0)
-        totals = _rising(line, column, np.cumsum(chosen), line.chosen, "daily")
-        return np.where(np.isnan(values), np.nan, np.diff(np.maximum(totals, 0), prepend=0))
-    values = checked_counts(line, column, line.chosen, signed=True)
-    if not line.options.measurements:
-        line.refuse(line.chosen & (values < 0), column, f"A count cannot be negative. {_REPAIRS}")
-    if kind is None and np.isfinite(values).sum() >= 5 and _looks(values) == "cumulative":
-        _warn(
-            f"{shown(line.table.header[column])} is read as new counts per row, but it keeps "
-            f"rising as a cumulative count does. State which it is with {_KINDS}."
-        )
-    return values
-
-
-_REPAIRS = (
-    f"If this is a correction, {option('repair', 'lower')} lowers the earlier totals to it, and "
-    f"{option('repair', 'hold')} keeps the earlier total until it is passed."
-)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, TensirWarning, stacklevel=5)
-
-
-def _looks(values: np.ndarray) -> str | None:
-    """'cumulative' if a column climbs to its top with rare falls, 'daily' if it often falls."""
-    values = values[~np.isnan(values)]
-    changes = np.diff(values)
-    falls, moves = (changes < 0).sum(), (changes != 0).sum()
-    if falls >= 3 and 4 * falls > moves:
-        return "daily"
-    climbs = moves > 0 and values[-1] >= 0.9 * values.max() and values[-1] > values[0]
-    return "cumulative" if climbs and 10 * falls <= moves + 5 else None
-
-
-def _kinds(line: Timeline, roles: Mapping[str, int]) -> dict[str, str]:
-    """Whether each column is daily or cumulative: by the option, its name, or the cases' course."""
-    names = {role: line.table.header[at] for role, at in roles.items()}
-    kinds = {role: headers.meaning(name)[1] for role, name in names.items()}
-    unnamed = [role for role, kind in kinds.items() if kind is None]
-    if (stated := line.options.counts) is not None:
-        return {role: (kind if unnamed else None) or stated for role, kind in kinds.items()}
-    nothing = np.zeros_like(line.chosen)
-    values = {role: line.numbers(roles[role], nothing) for role in unnamed}
-    usual = kinds["cases"] or _looks(values["cases"])
-    if usual is None or (usual == "daily" and "cumulative" in map(_looks, values.values())):
-        for role in unnamed:
-            line.numbers(roles[role], line.chosen)  # a faulty cell is the likelier cause
-        falls = np.flatnonzero(np.diff(values[unnamed[0]]) < 0)
-        fall = f" The first falls in {line.label(falls[0] + 1)}. {_REPAIRS}" if falls.size else ""
-        raise DataError(
-            f"The columns {listed(names[role] for role in unnamed)} could be cumulative or daily. "
-            f"State which with {_KINDS}.{fall}"
-        )
-    if kinds["cases"] is None and len(line.axis) < 5:
-        _warn(f"So few rows could be daily counts too. They are read as cumulative: give {_KINDS}.")
-    return {role: kind or usual for role, kind in kinds.items()}
-
-
 def _totals(line: Timeline, column: int, kind: str) -> np.ndarray:
     if kind == "cumulative":
         return checked_counts(line, column, line.chosen)
@@ -147,7 +109,7 @@ def _totals(line: Timeline, column: int, kind: str) -> np.ndarray:
     values = checked_counts(line, column, line.so_far, signed=True)
     known = ~np.isnan(values)
     gaps = ~known & line.so_far
-    if headers.meaning(line.table.header[column])[0] == "recoveries":
+    if meaning(line.table.header[column]).role == "recoveries":
         gaps &= np.cumsum(known[::-1])[::-1] > 0  # empty to the end is a column that stops
     line.refuse(gaps, column, "Daily counts are summed from the first row, so fill in each one.")
     return np.cumsum(values)
@@ -176,7 +138,8 @@ def _while_kept(line: Timeline, column: int, totals: Mapping[str, np.ndarray]) -
                 f"{fault}, so the number infected is not known there. {earlier} "
                 f"{option('repair', 'blank')} to leave I unobserved in such rows."
             )
-        _warn(f"{fault}. Repaired: I is unobserved in {(faulty & line.chosen).sum()} rows.")
+        unobserved = (faulty & line.chosen).sum()
+        line.options.doubts.append(f"{fault}. Repaired: I is unobserved in {unobserved} rows.")
         values = np.where(faulty, np.nan, values)
     return values
 
@@ -192,7 +155,7 @@ def _frozen(values: np.ndarray, cases: np.ndarray) -> np.ndarray:
     return (rows > start) & (expected >= 30) & (cases[-1] - cases[start] >= 10)
 
 
-def _rising(
+def rising(
     line: Timeline, column: int, totals: np.ndarray, needed: np.ndarray, kind: str
 ) -> np.ndarray:
     """Totals that never fall within the needed rows."""
@@ -211,10 +174,11 @@ def _rising(
     elif "lower" in repair:
         mended = np.minimum.accumulate(values[::-1])[::-1]
     else:
-        guessed = line.options.counts is None and not headers.meaning(line.table.header[column])[1]
+        named = meaning(line.table.header[column]).kind
+        guessed = line.options.counts is None and named in (None, "total")
         daily = f" If the counts are daily, give {option('counts', 'daily')}." if guessed else ""
-        raise DataError(f"{fault}, and a cumulative count cannot fall. {_REPAIRS}{daily}")
-    _warn(
+        raise DataError(f"{fault}, and a cumulative count cannot fall. {REPAIRS}{daily}")
+    line.options.doubts.append(
         f"{fault}. Repaired: {(mended != values).sum()} of its totals changed, by at most "
         f"{abs(mended - values).max():.15g}."
     )

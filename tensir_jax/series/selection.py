@@ -12,7 +12,7 @@ from tensir_jax.series import headers
 from tensir_jax.series.dates import is_date_text
 from tensir_jax.series.headers import REGIONS, bare, fold, key
 from tensir_jax.series.numerals import is_missing, is_number, mostly_numbers
-from tensir_jax.series.options import Options, listed, option, shown
+from tensir_jax.series.options import LINE_LIST, Options, listed, option, shown
 from tensir_jax.series.table import Table, as_cell, as_name, is_value, is_wide
 
 
@@ -20,16 +20,12 @@ def select(table: Table, options: Options) -> Table:
     """The rows that `where` and `region` pick, with one row per time."""
     wide = is_wide(table.header, [column[0] for column in table.columns], options.time)
     labels = [at for at, name in enumerate(table.header) if not (wide and is_value(name))]
-    table = _unmerged(table, labels, wide)
-    for name, value in options.where.items():
-        column = headers.require(table.header, name)
-        rows = _matches(table.columns[column], value)
-        if not rows.any():
-            raise _absent(table, column, value)
-        table = table.take(rows)
+    table = _unmerged(table if wide else without_totals(table), labels, wide)
+    table = filtered(table, options)
     if options.region is not None:
         table = table.take(_region_rows(table, labels, options.region))
-    for column in region_columns(table, labels):
+    # A line list is counted over all its regions.
+    for column in () if options.count_by else region_columns(table, labels):
         # A state may also be the phase of one series, so there only repeated times tell.
         if wide or bare(table.header[column]) != "state":
             names = [name for name in _distinct(table, column) if wide or name != ""]
@@ -43,10 +39,29 @@ def select(table: Table, options: Options) -> Table:
     return dataclasses.replace(table, header=header)
 
 
+def without_totals(table: Table) -> Table:
+    """The table without a last row that is the only one to be labelled as a total."""
+    for cells in table.columns if len(table) > 2 else ():
+        if key(str(cells[-1])) in headers.TOTALS and (cells == cells[-1]).sum() == 1:
+            return table.take(np.arange(len(table) - 1))
+    return table
+
+
+def filtered(table: Table, options: Options) -> Table:
+    """The rows that `where` picks."""
+    for name, value in options.where.items():
+        column = headers.require(table.header, name)
+        rows = _matches(table.columns[column], value)
+        if not rows.any():
+            raise _absent(table, column, value)
+        table = table.take(rows)
+    return table
+
+
 def several_series(table: Table, column: int, options: Options) -> DataError:
     """The error for a table in which this column tells several series apart."""
     values, name = _distinct(table, column), table.header[column]
-    example = next(value for value in values if value != "")
+    example = next((value for value in values if value != ""), "")
     regional = bare(name) in REGIONS
     if options.region is None and (regional or not is_number(example)):
         remedy = option("region", example) + ("" if regional else f" or {option('where')}")
@@ -55,6 +70,8 @@ def several_series(table: Table, column: int, options: Options) -> DataError:
     return DataError(
         f"The table holds several {'regions' if regional else 'series'}, by its column "
         f"{shown(name)}: {listed(values, 60)}. Pick one, as in {remedy}."
+        + f" {LINE_LIST}"
+        * (not any(map(is_date_text, table.header)))
     )
 
 
@@ -164,7 +181,7 @@ def _row_names(table: Table, labels: list[int], options: Options) -> list[str]:
     unique = [at for at in texts if len(_distinct(table, at)) == len(table)]
     for at in unique:
         names = _distinct(table, at)
-        if any(fold(name) in wanted or headers.meaning(name)[0] for name in names):
+        if any(fold(name) in wanted or headers.meaning(name).role for name in names):
             return names
     if len(table) == 1:
         asked = list((options.columns or {}).values())

@@ -2,16 +2,17 @@
 
 import csv
 import os
+import re
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
 from tensir_jax.atomic import atomic_path
 from tensir_jax.errors import DataError
+from tensir_jax.jax_internals import Tracer
 from tensir_jax.series.axis import (
     DAY,
     as_date,
@@ -26,8 +27,8 @@ from tensir_jax.series.axis import (
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-"""A spreadsheet runs a cell that starts with one of these."""
+_FORMULA = r"""(?=['" ]*[-=+@\t\r])"""
+"""A spreadsheet runs a cell that starts like this, unless an apostrophe comes first."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -49,6 +50,7 @@ class Series:
         columns: A dict of float64 arrays.
         dates: A `datetime64` array, or None.
         population: An int, or None.
+        reading: If `read_series` made the series, its one-line report. Otherwise None.
 
     Raises:
         DataError: The times do not increase, lengths differ, or a value is infinite.
@@ -63,6 +65,7 @@ class Series:
     columns: dict[str, Any]
     dates: np.ndarray | None
     population: int | None
+    reading: str | None = None
 
     def __init__(
         self,
@@ -168,7 +171,7 @@ class Series:
         """
         times, columns = self._unbatched()
         header = ["time" if self.dates is None else "date"]
-        header += [f"'{name}" if name.startswith(FORMULA_STARTS) else name for name in columns]
+        header += map(_guarded, columns)
         cells = [map(csv_cell, times.tolist()) if self.dates is None else self.dates.astype(str)]
         cells += [map(csv_cell, values.tolist()) for values in columns.values()]
         if self.population is not None:
@@ -237,6 +240,7 @@ class Series:
     def _rows(self, rows: Any) -> "Series":
         part = jax.tree.map(lambda leaf: leaf[..., rows], self)
         part.dates = None if self.dates is None else self.dates[rows]
+        part.reading = self.reading
         return part
 
     def _check_times(self) -> None:
@@ -311,6 +315,16 @@ def _first(faults: np.ndarray) -> int | None:
     """The first row with a fault in any series of a batch."""
     rows = np.flatnonzero(faults.any(axis=tuple(range(faults.ndim - 1))))
     return int(rows[0]) if rows.size else None
+
+
+def _guarded(name: str) -> str:
+    """A name that stays text, also where a spreadsheet splits it at a semicolon or a tab."""
+    return re.sub(rf"(?:^|(?<=[;\t\r\n])){_FORMULA}", "'", name)
+
+
+def unguarded(name: str) -> str:
+    """A name without the apostrophes that `Series.to_csv` puts before what looks like a formula."""
+    return re.sub(rf"(?:^|(?<=[;\s]))'{_FORMULA}", "", name)
 
 
 def csv_cell(value: float) -> str:

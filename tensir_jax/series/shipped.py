@@ -48,7 +48,7 @@ def austria(path: str | os.PathLike[str] | None = None) -> Series:
         DataError: The file cannot be downloaded or read.
     """
     source = _download() if path is None else path
-    return read_series(source, columns=["S", "I"], population=AUSTRIA_POPULATION)
+    return read_series(source, columns=["S", "I"], population=AUSTRIA_POPULATION, quiet=True)
 
 
 def _shipped(name: str) -> Series:

@@ -1,4 +1,4 @@
-"""A header and the cells under it, from the rows of a file or from a DataFrame."""
+"""A header and the cells under it, from the rows of a file."""
 
 import dataclasses
 import datetime
@@ -6,19 +6,17 @@ import decimal
 import itertools
 import numbers
 import re
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from tensir_jax.errors import DataError, LimitError
+from tensir_jax.series import numerals
 from tensir_jax.series.dates import is_date_text
-from tensir_jax.series.headers import REGIONS, TIMES, bare, fold
-from tensir_jax.series.numerals import is_missing, is_number
+from tensir_jax.series.headers import REGIONS, TIMES, bare, fold, unit
+from tensir_jax.series.numerals import TRUTHS, is_formula, is_missing, is_number
 from tensir_jax.series.options import Options, option
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 HEAD = 200
 """The header is among this many first rows."""
@@ -46,6 +44,8 @@ class Table:
     separator: str | None = None
     unit: str = "row"
     """What `places` counts: 'column' once a wide table is turned."""
+    epoch: str = "1899-12-30"
+    """Day 0 of a spreadsheet's serial days. Some workbooks count from 1904."""
 
     def __len__(self) -> int:
         return len(self.places)
@@ -66,6 +66,40 @@ class Table:
     def place(self, row: int) -> str:
         """Where a row is in the source."""
         return f"{self.unit} {self.places[row]}"
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether a column is meant to hold numbers."""
+        return numerals.mostly_numbers(self.sample(column))
+
+    def numbers(self, column: int, decimal: str | None, whole: bool) -> numerals.Parsed:
+        """A column as numbers. Its own cells tell the decimal mark, or else those of the others."""
+        cells = self.columns[column]
+        mark = decimal or (numerals.decimal_mark(cells) if cells.dtype == object else ".")
+        parsed = numerals.parse_numbers(cells, mark)
+        if mark is not None or not parsed.faulty.any():
+            return parsed
+        others = filter(self.is_numeric, range(len(self.header)))
+        marks = {numerals.decimal_mark(self.sample(at)) for at in others} - {None}
+        if not marks and self.separator == ",":
+            # Where commas part the cells, the point is decimal. Yet 1.000 beside 998 is a thousand.
+            doubtful = [str(cell) for cell in cells[parsed.faulty]]
+            commas = any("," in cell for cell in doubtful)
+            thousands = any(c.endswith(".000") for c in doubtful) and parsed.faulty.mean() < 1
+            marks = set() if thousands or (commas and not whole) else {"."}
+        return numerals.parse_numbers(cells, marks.pop()) if len(marks) == 1 else parsed
+
+    def require_whole_rows(self, column: int, needed: Any, label: Callable[[int], str]) -> None:
+        """Refuse a needed row that ends before this column, or is longer than the header."""
+        if self.lengths is None:
+            return
+        ragged = needed & ((self.lengths <= column) | (self.lengths > len(self.header)))
+        if ragged.any():
+            row = int(ragged.argmax())
+            raise DataError(
+                f"{label(row)} has {self.lengths[row]} cells, and the header has "
+                f"{len(self.header)}. Give it one cell for each column, empty if need be, "
+                f"and put quotation marks around a cell that contains {self.separator!r}."
+            )
 
 
 def as_cell(value: Any) -> str | float:
@@ -99,6 +133,18 @@ def is_value(cell: Any) -> bool:
     return is_number(cell) or is_date_text(cell)
 
 
+def has_values(row: Row, options: Options) -> bool:
+    """Whether a row of cells holds data, as a header or a note does not."""
+    if any(map(is_value, row)):
+        return True
+    if not options.binary:
+        return False
+    words = [cell.lower() for cell in row if cell != ""]
+    truths = [word for word in words if word in TRUTHS]
+    # T may be a gene, and "No" may head the samples' numbers.
+    return any(len(word) > 2 for word in truths) or len(truths) >= max(2, len(words) // 2)
+
+
 def is_wide(names: Row, below: Row, time: str | None) -> bool:
     """Whether a header has one column per date, or per time after a label such as 'day'."""
     dated = [at for at, name in enumerate(names) if is_date_text(name)]
@@ -114,27 +160,30 @@ def is_wide(names: Row, below: Row, time: str | None) -> bool:
     )
 
 
-def find_header(head: Sequence[Row], time: str | None) -> int | None:
+def find_header(head: Sequence[Row], options: Options) -> int | None:
     """Which of a file's first rows is the header. Titles and notes may come before it."""
     rows = [(at, [as_cell(cell) for cell in row]) for at, row in enumerate(head)]
     rows = [(at, row) for at, row in rows if any(cell != "" for cell in row)]
-    best, found = (False, False, False), None
+    best, found, time = (False, False, False, False), None, options.time
     following = [row for _, row in rows[1:]] + [[""], [""]]
     for (at, row), below, further in zip(rows, following, following[1:], strict=False):
         filled = [cell for cell in row if cell != ""]
-        if len(filled) < 2 and not (row[0] == "" and is_date_text(below[0])):
+        # A line list may be one column of dates.
+        alone = len(row) == len(below) == 1 and options.count_by
+        if len(filled) < 2 and not ((row[0] == "" or alone) and is_date_text(below[0])):
             continue
         if found is None and is_wide(row, below, time):
             return at
-        if any(map(is_value, filled)):
+        if has_values(filled, options):
             if best[0] and best[1]:
                 break
             continue
         named = any(_names_time(cell, time) for cell in filled)
-        if named and not any(map(is_value, below)) and _reach(row) >= _reach(below):
+        units = named or any(cell == "-" or str(cell)[:1] in ("(", "[") for cell in below)
+        if units and not has_values(below, options) and _reach(row) >= _reach(below):
             below = further  # past a row of units
-        over_values = any(map(is_value, below))
-        rank = (named, over_values, _reach(row) >= _reach(below))
+        over_values = has_values(below, options)
+        rank = (named and not alone, over_values, not alone, _reach(row) >= _reach(below))
         if (named or over_values) and rank > best:
             best, found = rank, at
     return found
@@ -146,14 +195,17 @@ def from_rows(rows: Iterable[Row], options: Options, separator: str | None = Non
 
     rows = iter(rows)
     head = list(itertools.islice(rows, HEAD))
-    start = find_header(head, options.time)
+    start = find_header(head, options)
     if start is None:
         raise DataError(
             "Found no header row above numbers. A table needs a column of times and one of counts, "
             f"each with a name, as in time,S,I. If it has them, state {option('separator')} or "
-            f"{option('encoding')}."
+            f"{option('encoding')}. One column of dates needs {option('count_by')}."
         )
     names = [as_cell(cell) for cell in head[start]]
+    if _has_row_names(names, head[start + 1 :], options):
+        options.notes.append("the first cell of each row is its name, which has no header")
+        names = ["", *names]
     width = _reach(names)
     body = itertools.chain(head[start + 1 :], rows)
     blocks, places, lengths, place, cells = [], [], [], start + 2, 0
@@ -183,34 +235,7 @@ def from_rows(rows: Iterable[Row], options: Options, separator: str | None = Non
     header = [as_name(name) for name in names[:width]]
     known = np.concatenate(lengths) if separator else None
     table = Table(header, list(grid.T), np.concatenate(places), known, separator)
-    return table.take(_data_rows(grid, names[:width]))
-
-
-def from_frame(frame: "pd.DataFrame") -> Table:
-    """The table in a DataFrame. Its index counts as columns if it has names or holds dates."""
-    import pandas as pd
-
-    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
-    named = [(level.name, level) for level in levels if level.name not in frame.columns]
-    named = [(name, level) for name, level in named if name or level.dtype.kind not in "iu"]
-    named += [(name, frame.iloc[:, at]) for at, name in enumerate(frame.columns)]
-    columns = []
-    for _, values in named:
-        if values.dtype.kind in "iuf":
-            columns.append(values.to_numpy(np.float64, na_value=np.nan))
-        elif values.dtype.kind == "m":
-            columns.append(np.asarray(values / pd.Timedelta(days=1), np.float64))
-        elif values.dtype.kind == "M":
-            columns.append(values.astype(str).to_numpy(object))
-            columns[-1] = np.where(pd.isna(columns[-1]), "", columns[-1])
-        else:
-            columns.append(np.fromiter(map(as_cell, values.to_numpy(object)), object))
-    header = [as_name(as_cell(name)) for name, _ in named]
-    table = Table(header, columns, np.arange(1, len(frame) + 1))
-    filled = [column != "" if column.dtype == object else ~np.isnan(column) for column in columns]
-    if not np.any(filled):
-        raise DataError("The DataFrame is empty.")
-    return table.take(np.any(filled, axis=0))
+    return table.take(_data_rows(grid, names[:width], options))
 
 
 def require_cells(cells: int, options: Options) -> None:
@@ -222,22 +247,64 @@ def require_cells(cells: int, options: Options) -> None:
         )
 
 
-def _data_rows(grid: np.ndarray, names: Row) -> np.ndarray:
+def _has_row_names(names: Row, below: Sequence[Row], options: Options) -> bool:
+    """Whether the header is one cell short because it skips the rows' names, as R's does."""
+    width = _reach(names)
+    rows = [row for row in ([*map(as_cell, row)] for row in below) if has_values(row[1:], options)]
+    rows = [row for row in rows if len(row) > 1 and not str(row[0]).startswith("#")]
+    if not rows or max(map(_reach, rows)) != width + 1 or min(map(len, rows)) <= width:
+        return False
+    labels = [row[0] for row in rows]
+    if "" in labels or len(set(labels)) < len(labels):
+        return False
+    # The extra cell could also be the last one. Then the shift would put counts under the time.
+    if options.binary:
+        return is_number(labels[0]) or not re.search("(?i)sample|patient|^id$", str(names[0]))
+    timed = [at for at, name in enumerate(names) if _names_time(name, options.time)]
+    if not timed or is_date_text(labels[0]):
+        return not timed
+    cells = [row[timed[0] + 1] for row in rows]
+    steps = np.diff(_floats(cells))
+    ordered = 4 * max((steps >= 0).sum(), (steps <= 0).sum()) >= 3 * len(steps)
+    counted = not is_number(labels[0]) or (_floats(labels) >= 1).all()
+    return is_date_text(cells[0]) or bool(counted and (ordered or len(timed) > 1))
+
+
+def _floats(cells: Row) -> np.ndarray:
+    return numerals.parse_numbers(
+        np.array(cells, object), numerals.decimal_mark(cells) or "."
+    ).values
+
+
+def _data_rows(grid: np.ndarray, names: Row, options: Options) -> np.ndarray:
     """Which rows are not comments, repeats of the header, units or notes at the foot."""
     keep = ~(grid == np.array([names], object)).all(axis=1)
     for at in np.flatnonzero(grid[:, 0].astype("U1") == "#"):
         keep[at] &= _NO_COMMENT.fullmatch(grid[at, 0]) is not None
     ends = range(min(len(grid), HEAD))
     for rows in (ends, [-1 - at for at in ends]):
-        for at in itertools.takewhile(lambda at: not any(map(is_value, grid[at])), rows):
+        for at in itertools.takewhile(lambda at: _is_note(grid[at], options), rows):
             keep[at] = False
     if not keep.any():
         raise DataError("There are no rows with numbers below the header.")
     return keep
 
 
+def _is_note(row: Row, options: Options) -> bool:
+    if has_values(row, options):
+        return False
+    # Rows that lack their values must be refused or counted later, not dropped here.
+    formulas = [cell for cell in row if is_formula(cell) and not cell.upper().startswith("=SUM")]
+    blanks = [cell for cell in row if cell not in ("", "-") and is_missing(cell)]
+    return not formulas and not (blanks and (options.binary or options.count_by))
+
+
 def _names_time(cell: Any, time: str | None) -> bool:
-    return isinstance(cell, str) and (fold(cell) == fold(time) if time else bare(cell) in TIMES)
+    if not isinstance(cell, str):
+        return False
+    if time:
+        return fold(cell) in (fold(time), *map(fold, time.split(",")))
+    return bare(cell) in TIMES or unit(cell) in ("week", "year")
 
 
 def _reach(row: Row) -> int:

@@ -1,26 +1,24 @@
-"""The time column of a table, and the rows that the chosen dates leave."""
+"""The rows of a table in order of time, and those that the chosen dates leave."""
 
 import dataclasses
-import re
 
 import numpy as np
 
-from tensir_jax.errors import DataError
-from tensir_jax.series import headers, numerals
+from tensir_jax.errors import DataError, LimitError
+from tensir_jax.series import headers, numerals, weeks
 from tensir_jax.series.axis import DAY, spelt, within
-from tensir_jax.series.dates import Moments, is_clock, is_date_text, parse_dates
-from tensir_jax.series.headers import DATES, TIMES, TOTALS, bare, key
-from tensir_jax.series.options import Options, listed, option, shown
+from tensir_jax.series.dates import is_date_text
+from tensir_jax.series.headers import TOTALS, key
+from tensir_jax.series.options import LINE_LIST, Options, listed, option, shown
 from tensir_jax.series.selection import region_columns, several_series
-from tensir_jax.series.table import Table, as_name
+from tensir_jax.series.table import Table
+from tensir_jax.series.time_columns import integers
+from tensir_jax.series.times import Times, joined, read_times
 
-_DRIFT = 3 / 24
-"""Stamps mean whole days if the usual gap is this close to a whole number of days."""
-_EPOCHS = (
-    (2e4, 8e4, "1899-12-30", 86_400e6),  # a spreadsheet's serial days
-    (1e8, 5e9, "1970-01-01", 1e6),  # Unix seconds
-    (1e11, 5e12, "1970-01-01", 1e3),  # Unix milliseconds
-)
+_ABOUT_A_YEAR = (330, 372)
+"""The days by which daily to monthly rows go back when a date has the wrong year."""
+_MAX_PERIODS = 10**6
+"""A line list that spans more days or weeks than this has a slip in a date."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +33,9 @@ class Timeline:
     unreadable_before: DataError | None
     """A row without a time, before the chosen ones. Only sums over earlier rows mind it."""
     options: Options
+    time_columns: list[int]
+    calendar: str | None
+    """'iso' or 'mmwr', if the rows are numbered weeks."""
 
     @property
     def so_far(self) -> np.ndarray:
@@ -56,16 +57,8 @@ class Timeline:
     def numbers(self, column: int, needed: np.ndarray) -> np.ndarray:
         """A column's values. Outside the needed rows, a faulty cell is NaN."""
         table = self.table
-        if table.lengths is not None:
-            ragged = needed & ((table.lengths <= column) | (table.lengths > len(table.header)))
-            if ragged.any():
-                row = int(ragged.argmax())
-                raise DataError(
-                    f"{self.label(row)} has {table.lengths[row]} cells, and the header has "
-                    f"{len(table.header)}. Give it one cell for each column, empty if need be, "
-                    f"and put quotation marks around a cell that contains {table.separator!r}."
-                )
-        values, faulty = _parse(table, column, self.options, not self.options.measurements)
+        table.require_whole_rows(column, needed, self.label)
+        values, faulty = table.numbers(column, self.options.decimal, not self.options.measurements)
         if (faulty & needed).any():
             row = int((faulty & needed).argmax())
             raise DataError(
@@ -83,60 +76,31 @@ class Timeline:
         rows, regions = table.take(needed), region_columns(table, range(len(table.header)))
         most = np.unique(self.axis[needed], return_counts=True)[1].max()
         # A label that always differs within one time, and has few values, names several series.
-        for at in sorted(range(len(table.header)), key=lambda at: _is_numeric(table, at)):
+        for at in sorted(range(len(table.header)), key=table.is_numeric):
             if (table.columns[at][repeats] != table.columns[at][repeats + 1]).all():
                 few = len(set(rows.columns[at].tolist())) == most
-                common = 4 * len(repeats) >= len(rows) and len(repeats) > _is_numeric(table, at)
+                common = 4 * len(repeats) >= len(rows) and len(repeats) > table.is_numeric(at)
                 if at in regions or (few and common):
                     raise several_series(rows, at, self.options)
         what = "date" if self.axis.dtype.kind == "M" else "time"
         raise DataError(
             f"{table.place(row + 1)} repeats the {what} of {self.label(row)}. Keep one row for "
-            f"each, or pick rows with {option('where')}."
+            f"each, or pick rows with {option('where')}. If the {what} starts again each year, add "
+            f"a column named year. {LINE_LIST}"
         )
 
 
-def time_columns(table: Table, options: Options) -> list[int]:
-    """The column of times. Year, month and day may be three, and date and clock time two."""
-    if options.time is not None:
-        return [headers.require(table.header, options.time)]
-    wanted = set((options.columns or {}).values())
-    names = ["" if name in wanted else bare(name) for name in table.header]
-    named = [at for at, name in enumerate(names) if name in TIMES]
-    named.sort(key=lambda at: (TIMES.index(names[at]), table.header[at] == "T"))
-    dated = [at for at in range(len(names)) if _holds_dates(table, at)]
-    if dated and not set(dated) & set(named) and len(dated) > 1:
-        raise DataError(
-            f"Several columns hold dates: {listed(table.header[at] for at in dated)}. Pick one, "
-            f"as in {option('time', table.header[dated[0]])}."
-        )
-    if dated:
-        clocks = [at for at in range(len(names)) if all(map(is_clock, table.sample(at)))]
-        return [next(at for at in named + dated if at in dated), *clocks[:1]]
-    for parts in (("year", "month", "day"), ("jahr", "monat", "tag")):
-        if set(parts) <= set(names):
-            return [names.index(part) for part in parts]
-    if not named:
-        raise DataError(
-            f"None of the columns {listed(table.header)} holds dates or is called time. Name the "
-            f"column of times with {option('time')}."
-        )
-    same = [at for at in named if table.header[at] == table.header[named[0]]]
-    return [headers.only(table.header, same, "the time")]
-
-
-def build(table: Table, columns: list[int], options: Options) -> Timeline:
+def build(table: Table, options: Options) -> Timeline:
     """Read the times, sort the rows by them, and mark the chosen ones."""
-    cells = table.columns[columns[0]]
-    if len(columns) > 1:
-        parts = zip(*(table.columns[at].tolist() for at in columns), strict=True)
-        cells = np.array([" ".join(map(as_name, row)).strip() for row in parts], object)
-    axis = _axis(table, columns, cells, options)
-    known = ~np.isnan(axis)
-    chosen = known & within(axis, options.first, options.last)
+    times = read_times(table, options)
+    if options.count_by is not None:
+        table, times = _counted(table, times, options)
+    axis, known = times.axis, ~np.isnan(times.axis)
+    bounds = (weeks.as_bound(bound, times.calendar) for bound in (options.first, options.last))
+    chosen = known & within(axis, *bounds)
     before = None
-    for row, side in _unreadable(axis, known, chosen, cells):
-        error = _no_time(table, row, cells[row], axis, options)
+    for row, side in _unreadable(axis, known, chosen, _untimed(table, times)):
+        error = _no_time(table, row, times, options)
         if side == "among":
             raise error
         before = before or error
@@ -147,93 +111,153 @@ def build(table: Table, columns: list[int], options: Options) -> Timeline:
             if known.any()
             else "No row has a time."
         )
+    if wrapped := _wrapped(table, times, chosen):
+        raise wrapped
+    before = before or _wrapped(table, times, known)
     order = np.flatnonzero(known)[np.argsort(axis[known], kind="stable")]
-    return Timeline(table.take(order), axis[order], chosen[order], before, options)
+    if (order[1:] < order[:-1]).any():
+        options.notes.append("the rows are sorted by time")
+    rows = table.take(order), axis[order], chosen[order]
+    return Timeline(*rows, before, options, times.columns, times.calendar)
 
 
-def _is_numeric(table: Table, column: int) -> bool:
-    return numerals.mostly_numbers(table.sample(column))
+def _wrapped(table: Table, times: Times, rows: np.ndarray) -> DataError | None:
+    """The error for times that run one way and then start again, as weeks do at New Year.
 
-
-def _holds_dates(table: Table, column: int) -> bool:
-    cells = [cell for cell in table.sample(column) if not numerals.is_missing(cell)]
-    return 2 * sum(map(is_date_text, cells)) >= len(cells) > 0
-
-
-def _parse(table: Table, column: int, options: Options, whole: bool) -> numerals.Parsed:
-    """A column as numbers. Its own cells tell the decimal mark, or else those of the others."""
-    cells = table.columns[column]
-    mark = options.decimal or (numerals.decimal_mark(cells) if cells.dtype == object else ".")
-    parsed = numerals.parse_numbers(cells, mark)
-    if mark is not None or not parsed.faulty.any():
-        return parsed
-    others = [at for at in range(len(table.header)) if _is_numeric(table, at)]
-    marks = {numerals.decimal_mark(table.sample(at)) for at in others} - {None}
-    if not marks and table.separator == ",":
-        # Where commas part the cells, the point is decimal. Yet 1.000 beside 998 is a thousand.
-        doubtful = [str(cell) for cell in cells[parsed.faulty]]
-        commas = any("," in cell for cell in doubtful)
-        round_thousands = any(c.endswith(".000") for c in doubtful) and parsed.faulty.mean() < 1
-        marks = set() if round_thousands or (commas and not whole) else {"."}
-    return numerals.parse_numbers(cells, marks.pop()) if len(marks) == 1 else parsed
-
-
-def _axis(table: Table, columns: list[int], cells: np.ndarray, options: Options) -> np.ndarray:
-    """Dates or times, with NaT or NaN where a cell is neither."""
-    if len(columns) == 1 and options.date_format is None and _is_numeric(table, columns[0]):
-        times = _parse(table, columns[0], options, whole=False).values
-        known = times[~np.isnan(times)]
-        middle = np.median(known) if known.size else 0
-        if bare(table.header[columns[0]]) in DATES:
-            for low, high, epoch, unit in _EPOCHS:
-                if low < middle < high:
-                    ticks = np.where((low < times) & (times < high), times, np.nan) * unit
-                    clock = np.datetime64(epoch) + np.round(ticks, -3).astype("timedelta64[us]")
-                    return _dates(Moments(clock, np.zeros(len(clock), "m8[us]")), options)
-        if not re.fullmatch(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])[0-3]\d", f"{known[:1].sum():.15g}"):
-            return times
-    return _dates(parse_dates(cells, options.day_first, options.date_format), options)
-
-
-def _dates(moments: Moments, options: Options) -> np.ndarray:
-    """Whole days if that is what the stamps mean, else the stamps in the first one's zone."""
-    clock, known = moments.clock, ~np.isnat(moments.clock)
-    days = clock.astype("datetime64[D]")
-    hours = (clock[known] - days[known]) / DAY
-    whole = options.whole_days
-    if not (_mean_days(np.unique(clock[known])) if whole is None else whole):
-        return clock - moments.offset + moments.offset[known.argmax()]
-    if (np.minimum(hours, 1 - hours) <= _DRIFT).all():
-        # Stamps that drift across midnight belong to the side where most of them are.
-        late = 2 * (hours > 0.5).sum() > len(hours)
-        return (clock + np.timedelta64(-12 if late else 12, "h")).astype("datetime64[D]")
-    return days
-
-
-def _mean_days(stamps: np.ndarray) -> bool:
-    """Whether distinct, sorted stamps stand for whole days."""
-    gaps = np.diff(stamps) / DAY
-    off = abs(gaps - np.round(gaps))
-    if len(gaps) >= 3 and off[0] > 0 and (gaps == gaps[0]).all():  # a schedule, not a drift
-        return False
-    if 3 * ((gaps > 0.5) & (off <= _DRIFT)).sum() >= 2 * len(gaps):
-        return True
-    steps = np.diff(stamps.astype("datetime64[D]")) / DAY
-    if steps.min() >= 1 and 3 * (steps == 1).sum() >= 2 * len(steps):
-        raise DataError(
-            f"There is one row a day, at hours far apart, as in {spelt(stamps[off.argmax()])} and "
-            f"{spelt(stamps[off.argmax() + 1])}. Give {option('whole_days', True)} if the rows "
-            f"stand for whole days, or {option('whole_days', False)} if the hours matter."
+    Shuffled rows go back as often as forward, by steps of any size, and may be sorted.
+    """
+    axis, dated = times.axis[rows], times.axis.dtype.kind == "M"
+    points = (axis - axis[0]) / DAY if dated else axis / 2  # halved, so that no step overflows
+    steps = np.diff(points)
+    if (steps > 0).all() or (steps < 0).all() or len(np.unique(points)) < len(points):
+        return None  # repeats have their own error
+    if not dated and (coarser := _in_order(table.take(rows), times.columns)):
+        return DataError(
+            f"The rows follow {shown(coarser)}, and {shown(table.header[times.columns[-1]])} "
+            f"starts again in {table.place(np.flatnonzero(rows)[(steps < 0).argmax() + 1])}. Write "
+            f"the whole time in one column, or name that column with {option('time')}."
         )
-    return False
+    span = points.max() - points.min()
+    small = abs(steps) <= span / 2
+    steps = steps if (steps[small] > 0).sum() >= (steps[small] < 0).sum() else -steps
+    back = steps < 0
+    if dated:
+        low, high = _ABOUT_A_YEAR
+        jumps = (low <= -steps) & (-steps <= high) & (back.sum() <= 1 + span / 365)
+    else:
+        jumps = back & ~small
+    if not jumps.any() or back.sum() > max(1, len(steps) / 3):
+        return None
+    # Sorted as text, times go 1, 10, 11, 2, with a long step forward as well.
+    texts = [] if dated else [f"{point:.15g}" for point in axis[:1000].tolist()]
+    as_text = len(texts) > 1 and texts == sorted(texts) and (~small & ~back).any()
+    if as_text or (not dated and small.sum() < (~small).sum()):
+        return None
+    before, row = np.flatnonzero(rows)[jumps.argmax() :][:2]
+    cells = joined(table.take(np.array([before, row])), times.columns)
+    return DataError(
+        f"The time starts again in {table.place(row)}, where {shown(cells[1])} follows "
+        f"{shown(cells[0])}. If a new year or month begins there, "
+        f"{'correct the year' if dated else 'add a column named year or month'}. If the rows are "
+        "only out of order, sort them."
+    )
+
+
+def _in_order(table: Table, besides: list[int]) -> str | None:
+    """The name of another column of time that rises down the table."""
+    for at, name in enumerate(table.header):
+        if at not in besides and headers.bare(name) in headers.TIMES and name != "T":
+            numbers = integers(table, at)
+            if (np.diff(numbers) >= 0).all() and numbers[-1] > numbers[0]:
+                return name
+    return None
+
+
+def _counted(table: Table, times: Times, options: Options) -> tuple[Table, Times]:
+    """A line list as a table of its cases in each day or week, with 0 where there is none."""
+    axis, known = times.axis, ~np.isnan(times.axis)
+    untimed = _untimed(table, times)
+    blank = np.array(
+        [numerals.is_missing(c) for c in table.columns[times.columns[-1]][untimed]], bool
+    )
+    if not blank.all() or not known.any():
+        raise _no_time(table, int(untimed[blank.argmin()]) if untimed.size else 0, times, options)
+    if blank.size:
+        options.doubts.append(
+            f"{blank.size} of the {len(table)} rows have no "
+            f"{shown(table.header[times.columns[-1]])} and are not counted. The first is "
+            f"{table.place(untimed[0])}."
+        )
+    if times.calendar and options.count_by == "day":
+        raise DataError(f"The cases are dated by week. Give {option('count_by', 'week')}.")
+    table.require_whole_rows(max(times.columns), known, table.place)
+    calendar, step = None, 7 if options.count_by == "week" else 1
+    if axis.dtype.kind == "M":
+        days = axis[known].astype("datetime64[D]")
+        calendar = (times.calendar or options.weeks or "iso") if step == 7 else None
+        days = weeks.week_starts(days, calendar) if calendar else days
+        periods, step = (days - days.min()) / (step * DAY), step * DAY
+    else:
+        days = np.floor(axis[known])
+        step = 1 if headers.unit(table.header[times.columns[0]]) == "week" else step
+        periods = days / step - days.min() / step
+    if periods.max() >= _MAX_PERIODS:
+        raise LimitError(
+            f"The cases run from {spelt(days.min())} to {spelt(days.max())}, and the limit is "
+            f"{_MAX_PERIODS:,} {options.count_by}s. Correct the dates."
+        )
+    weights = _weights(table.take(known), options)
+    counts = [np.bincount((periods + 1e-9).astype(int), w).astype(float) for w in weights.values()]
+    starts = days.min() + np.arange(len(counts[0])) * step
+    used = [table.header[at] for at in times.columns]
+    options.counts = "daily"
+    options.notes.append(f"{known.sum()} rows are counted by {options.count_by}")
+    if ignored := [name for name in table.header if name and name not in (*used, *weights)]:
+        options.notes.append(f"ignored: {listed(ignored)}")
+    header, columns = [", ".join(used), *weights], [np.full(len(starts), np.nan), *counts]
+    counted = Table(header, columns, np.arange(1, len(starts) + 1), unit=str(options.count_by))
+    return counted, Times(starts, [0], calendar)
+
+
+def _weights(table: Table, options: Options) -> dict[str, np.ndarray | None]:
+    """What to add up in a line list: the columns that the caller names, or else the rows."""
+    wanted = list((options.columns or {"cases": "cases"}).values())
+    found = [headers.find(table.header, name) if options.columns else None for name in wanted]
+    if found == [None] and not options.mapped:
+        for at, name in enumerate(table.header):
+            if (
+                headers.meaning(name).role == "cases"
+                and key(name) != "case"
+                and table.is_numeric(at)
+            ):
+                options.doubts.append(
+                    f"Each row is counted as one case. To add up {shown(name)} instead, give "
+                    f"{option('columns', {'cases': name})}."
+                )
+        return {wanted[0]: None}
+    weights = {}
+    for name in wanted:
+        at = headers.require(table.header, name)
+        if "cumulative" in (options.counts, headers.meaning(name).kind):
+            raise DataError(f"{shown(name)} is cumulative. Leave out {option('count_by')}.")
+        weights[table.header[at]], faulty = table.numbers(at, options.decimal, whole=True)
+        if faulty.any():
+            row = int(faulty.argmax())
+            raise DataError(f"{table.place(row)}: {numerals.complaint(table.columns[at][row])}")
+    return weights
+
+
+def _untimed(table: Table, times: Times) -> np.ndarray:
+    """The rows without a time, other than those of totals."""
+    rows = np.flatnonzero(np.isnan(times.axis))
+    cells = zip(*(table.columns[at][rows] for at in times.columns), strict=True)
+    return rows[np.array([not any(key(str(c)) in TOTALS for c in row) for row in cells], bool)]
 
 
 def _unreadable(
-    axis: np.ndarray, known: np.ndarray, chosen: np.ndarray, cells: np.ndarray
+    axis: np.ndarray, known: np.ndarray, chosen: np.ndarray, rows: np.ndarray
 ) -> list[tuple[int, str]]:
     """The first rows without a time that lie 'among' and 'before' the chosen ones."""
-    rows = np.flatnonzero(~known)
-    rows = rows[[key(str(cells[row])) not in TOTALS for row in rows]] if rows.size else rows
     times, inside = axis[known], np.flatnonzero(chosen)
     rising, falling = (times[1:] >= times[:-1]).all(), (times[1:] <= times[:-1]).all()
     if not (rising or falling) or not inside.size:  # then their place in the file tells nothing
@@ -245,10 +269,19 @@ def _unreadable(
     return [(int(found[0]), side) for side, found in sides.items() if found.size]
 
 
-def _no_time(table: Table, row: int, cell: object, axis: np.ndarray, options: Options) -> DataError:
+def _no_time(table: Table, row: int, times: Times, options: Options) -> DataError:
+    cell = joined(table.take(np.array([row])), times.columns)[0]
     if numerals.is_missing(cell):
-        return DataError(f"{table.place(row)} has no time. Fill it in, or remove the row.")
-    if axis.dtype.kind != "M":
+        return DataError(
+            f"{table.place(row)} has no time. Fill it in, or remove the row. {LINE_LIST}"
+        )
+    if times.calendar is not None:
+        return DataError(
+            f"{table.place(row)} has {shown(cell)}, which is not a week of the "
+            f"{times.calendar.upper()} calendar. ISO and MMWR weeks start at 1, and have a week 53 "
+            f"in different years. Correct the cell, or state the calendar with {weeks.CALENDARS}."
+        )
+    if times.axis.dtype.kind != "M" or numerals.is_formula(cell):
         return DataError(f"The time in {table.place(row)}: {numerals.complaint(cell)}")
     expected = "a date"
     if options.date_format is not None:

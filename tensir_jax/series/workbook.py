@@ -1,8 +1,10 @@
 """Excel workbooks."""
 
 import contextlib
+import dataclasses
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -25,18 +27,22 @@ def read_workbook(data: bytes, options: Options) -> Table:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             # zipfile never yields more than an entry declares, so the declared sizes are safe.
             size = sum(entry.file_size for entry in archive.infolist())
-        if size > options.max_size:
-            raise LimitError(
-                f"The workbook unpacks to {in_bytes(size)}, and the limit is "
-                f"{in_bytes(options.max_size)}. Save the sheet as CSV, or raise "
-                f"{option('max_size')}."
-            )
+            if size > options.max_size:
+                raise LimitError(
+                    f"The workbook unpacks to {in_bytes(size)}, and the limit is "
+                    f"{in_bytes(options.max_size)}. Save the sheet as CSV, or raise "
+                    f"{option('max_size')}."
+                )
+            # A program that cannot compute formulas may store 0, and ask Excel to do it.
+            books = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+            stale = any(re.search(rb'fullCalcOnLoad="[1t]', archive.read(name)) for name in books)
         values, formulas = (
             openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed)
             for computed in (True, False)
         )
         sheet = _choose(values.worksheets, options)
-        return from_rows(_computed(sheet, formulas[sheet.title], options), options)
+        table = from_rows(_computed(sheet, formulas[sheet.title], stale, options), options)
+        return dataclasses.replace(table, epoch=values.epoch.date().isoformat())
 
 
 @contextlib.contextmanager
@@ -66,7 +72,7 @@ def _choose(sheets: list[Any], options: Options) -> Any:
         sheet
         for sheet in sheets
         if sheet.sheet_state == "visible"
-        and find_header(list(itertools.islice(_rows(sheet), HEAD)), options.time) is not None
+        and find_header(list(itertools.islice(_rows(sheet), HEAD)), options) is not None
     ]
     if len(tables) > 1:
         raise DataError(
@@ -76,26 +82,29 @@ def _choose(sheets: list[Any], options: Options) -> Any:
     return (tables or sheets)[0]
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _rows(sheet: Any, values_only: bool = True) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs declare a wrong size
-    for place, row in enumerate(sheet.iter_rows(values_only=True), 1):
+    for place, row in enumerate(sheet.iter_rows(values_only=values_only), 1):
         if place > _LAST_ROW:
             raise DataError("The sheet has more rows than a workbook can hold. Save it as CSV.")
         yield row
 
 
-def _computed(sheet: Any, formulas: Any, options: Options) -> Iterator[Row]:
-    """The rows of a sheet. A formula that was never computed must not pass for an empty cell."""
-    written, at, cells = _rows(formulas), 0, 0
-    for place, row in enumerate(_rows(sheet), 1):
-        cells += len(row)
-        require_cells(cells, options)
-        if None in row:
+def _computed(sheet: Any, formulas: Any, stale: bool, options: Options) -> Iterator[Row]:
+    """The rows of a sheet. A formula that was never computed must not pass for a blank or a 0."""
+    written, at, count = _rows(formulas), 0, 0
+    for place, cells in enumerate(_rows(sheet, values_only=False), 1):
+        count += len(cells)
+        require_cells(count, options)
+        row = [cell.value for cell in cells]
+        # A formula that was computed and gave "" has the type "str".
+        doubtful = [
+            column
+            for column, cell in enumerate(cells)
+            if (cell.value is None and cell.data_type != "str") or (stale and cell.value == 0)
+        ]
+        if doubtful:
             source, at = next(itertools.islice(written, place - at - 1, None)), place
-            row = [_or_formula(*pair) for pair in zip(row, source, strict=True)]
+            for column in doubtful:
+                row[column] = getattr(source[column], "text", source[column])  # of an array formula
         yield [as_cell(value) for value in row]
-
-
-def _or_formula(value: Any, source: Any) -> Any:
-    # A formula that spells out "" gives an empty cell on purpose.
-    return value if value is not None or source is None or '""' in str(source) else source

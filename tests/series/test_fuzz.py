@@ -22,17 +22,22 @@ TABLES = [
     "country,what,5/13/20,5/14/20,5/15/20\na,cases,1,2,4\na,recovered,0,1,1\nb,cases,2,2,2",
     "day,0,1,2\nX,5,6,7\nY,1,1,0",
     "date,total_cases\n43962,1\n43963,4\n43964,4",
+    "year,week,cases\n2014,52,1\n2014,53,4\n2015,1,2",
+    "yearweek,casos,recuperados\n201851,1,0\n201852,4,1\n201901,6,2",
+    "month,day,hour,T\n4,30,0,1\n4,30,12,4\n5,1,6,2",
+    "id,onset,age\n1,29 Apr,1\n2,29 Apr,4\n3,1 May,2",
 ]  # fmt: skip
 WORDS = [
     *["", "NA", "0", "-1", "1.234", "1,5", "1e400", "1e308", "-1e308", "9" * 400, "٣", "²"],
     *["0001-01-01", "9999-12-31T23:59-23:59", "1/2/20", "20200501", "12:61", "18:00"],
     *["date", "time", "S", "I", "cases", "active", "deaths", "recovered", "region", "pop"],
     *["total", "a", "May 2020", '"', "#"],
+    *["year", "season", "week", "T", "53", "2018-W53", "1852", "Nov-20", "29.04", "=A1", "9999"],
 ]  # fmt: skip
 CELLS = st.sampled_from(WORDS) | st.text(max_size=6)
 OBJECTS = CELLS | st.none() | st.floats() | st.integers() | st.datetimes() | st.lists(st.booleans())
 CHOICES = {
-    "time": ["t", "date", "S", ""],
+    "time": ["t", "date", "S", "", "year,week", ["month", "day", "T"]],
     "columns": [["S", "I"], ["S"], ["cases"], "X", {"cases": "S", "recoveries": "I"}, [], 3],
     "region": ["a", "", 1],
     "where": [{"what": "cases"}, {"S": 9}, {"Land": ""}, "a"],
@@ -48,6 +53,8 @@ CHOICES = {
     "decimal": [",", "."],
     "separator": [",", " ", "1"],
     "encoding": ["utf-16", "latin-1", "hex", "utf-7"],
+    "weeks": ["iso", "mmwr"],
+    "count_by": ["day", "week"],
     "sheet": [1, "x"],
 }
 PAIRS = [(name, value) for name, values in CHOICES.items() for value in values]
