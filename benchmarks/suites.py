@@ -144,6 +144,22 @@ def _command(*words: str) -> Row:
     return row | {"seconds": seconds, "ess": min(rate["ess_bulk"] for rate in rates)}
 
 
+def _script(module: str, problem: str) -> Row:
+    """A user's program, start to finish. It prints its lowest effective sample size."""
+    print("running", problem, file=sys.stderr, flush=True)
+    began = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-m", f"benchmarks.{module}"],
+        env={**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"},
+        capture_output=True,
+        text=True,
+    )
+    seconds, row = time.perf_counter() - began, {"problem": problem, "contender": "tj.sample"}
+    if done.returncode:
+        return row | {"skipped": f"failed: {done.stderr.strip().splitlines()[-1]}"}
+    return row | {"seconds": seconds, "ess": float(done.stdout)}
+
+
 def commands(run: Run) -> list[Row]:
     """Whole posteriors."""
     from benchmarks.problems import AUSTRIA_FILE
@@ -156,7 +172,9 @@ def commands(run: Run) -> list[Row]:
     run.target("six months, cold / U", _seconds(study) / run.unit, "<=", 9)
     run.target("six months: lowest bulk ESS", study.get("ess", np.nan), ">=", 1000)
     run.target("fit boarding-school, cold / U", _seconds(school) / run.unit, "<=", 9)
-    return [eyam, study, school]
+    plateau = _script("plateau", "immigration and death, default priors")
+    run.target("sample with a plateau, cold / U", _seconds(plateau) / run.unit, "<=", 3)
+    return [eyam, study, school, plateau]
 
 
 def _pair(run: Run, job: str, name: str, labels: dict[str, Any]) -> list[Row]:

@@ -24,6 +24,7 @@ _FLAGS = {
     ),
     r'\bmethod="(\w+)"': r"--method \1",
     r"use tj\.sample with a prior": "give it a --prior",
+    r"\bl1=(?=\d)": "--l1 ",
     r"\ba start_time\b": "a --start-time",
     r", or raise max_iterations": "",
     r" and mesh=\. To use several devices, give the mesh to tj\.sample": "",

@@ -7,7 +7,8 @@ from tensir_jax.cli import console, models, specs
 from tensir_jax.cli.inputs import read_inputs
 from tensir_jax.cli.parser import given
 from tensir_jax.cli.report import report
-from tensir_jax.cli.windows import Settings, Windows
+from tensir_jax.cli.settings import Settings
+from tensir_jax.cli.windows import Windows
 from tensir_jax.errors import ModelError
 
 MAX_HORIZON = 10_000

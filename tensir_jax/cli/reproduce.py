@@ -10,7 +10,8 @@ from tensir_jax.cli.fit import run_windows
 from tensir_jax.cli.folder import Folder, save_figure
 from tensir_jax.cli.inputs import Inputs, austria
 from tensir_jax.cli.parser import PARTS
-from tensir_jax.cli.windows import Settings, Windows
+from tensir_jax.cli.settings import Settings
+from tensir_jax.cli.windows import Windows
 from tensir_jax.errors import DataError
 from tensir_jax.inference.distributions import LogUniform
 from tensir_jax.networks.builtin import sir

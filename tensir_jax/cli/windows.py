@@ -1,32 +1,30 @@
 """Fit and sample each window of the data, and keep each as soon as it is finished."""
 
-import dataclasses
 import functools
 import shutil
-import sys
 import time
 import warnings
 from collections.abc import Iterator
 from importlib import import_module
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from tensir_jax.cli import console, estimates, runtime
 from tensir_jax.cli.folder import Folder, save_figure
 from tensir_jax.cli.inputs import Inputs
 from tensir_jax.cli.report import span
-from tensir_jax.errors import LimitError, TensirError, TensirWarning
-from tensir_jax.inference.checkpoint import digest
+from tensir_jax.cli.settings import Settings, identity, outputs_digest
+from tensir_jax.devices import meanwhile
+from tensir_jax.errors import LimitError, StorageError, TensirError, TensirWarning
 from tensir_jax.inference.dispersion import dispersion_warning
 from tensir_jax.inference.distributions import chosen_priors, joint_terms
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.fitting import Fit, maximise
 from tensir_jax.inference.options import Options
 from tensir_jax.inference.predictive import forecast, predict
+from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.sampling import require_room, sample_arrays
 from tensir_jax.inference.space import Space
 from tensir_jax.inference.storage import Draws, load_draws, save_draws
@@ -38,23 +36,6 @@ _PLOTTED: dict[str, Any] = {"paths": 200, "max_events": 10**6}
 """A picture that nobody asked for must not take long."""
 _SLOW = 45.0
 """The seconds for a first evaluation from which the user is told what is to come."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """All that a run depends on, other than its model and its data."""
-
-    sampling: dict[str, Any] | None
-    """For `sample`, or None for the maximum alone."""
-    likelihood: dict[str, Any] = dataclasses.field(default_factory=dict)
-    predicting: dict[str, Any] = dataclasses.field(default_factory=dict)
-    fixed: dict[str, float] = dataclasses.field(default_factory=dict)
-    seed: int = 0
-    l1: float = 0.0
-    horizon: int | None = None
-    by_month: bool = False
-    study: bool = False
-    """Whether to add the least-squares fit, and leave the figures to the caller."""
 
 
 class Windows:
@@ -72,6 +53,7 @@ class Windows:
     ) -> None:
         self.model, self.data, options = inputs
         self.settings, self.quiet, self.draws = settings, quiet, {}
+        self.progress, self.overwrite = Progress(), overwrite
         self.binary = isinstance(self.model, BinaryNetwork)
         chains = Options(**settings.sampling or {}).chains
         self.mesh = runtime.mesh(devices, max(chains, *(_rows(data) - 1 for data in self.data)))
@@ -80,7 +62,8 @@ class Windows:
         self.folder = None
         if out is not None:
             files = [name for index in range(len(self.data)) for name in self._files(index)]
-            self.folder = Folder(out, self._identity(options), [*files, "result.json"], overwrite)
+            known_by = identity(inputs, settings, self.logliks[0], self.heads)
+            self.folder = Folder(out, known_by, [*files, "result.json"], overwrite)
 
     def results(self) -> Iterator[dict[str, Any]]:
         """Each window's results as plain data, in turn."""
@@ -92,7 +75,8 @@ class Windows:
                 self._say(index, "finished earlier.")
             else:
                 try:
-                    window, first = head | self._run(index, first), False
+                    with Progress(not self.quiet) as self.progress:
+                        window, first = head | self._run(index, first), False
                 except TensirError as error:
                     raise self._located(index, error) from None
             for note in window["warnings"]:
@@ -129,14 +113,14 @@ class Windows:
     def _run(self, index: int, first: bool) -> dict[str, Any]:
         loglik, settings = self.logliks[index], self.settings
         space, key = Space.of(loglik, settings.fixed), jax.random.key(settings.seed)
-        evaluate, draws = Evaluator(loglik, space, self.mesh), None
+        evaluate, draws = Evaluator(loglik, space, self.mesh, progress=self.progress), None
         start, ahead = space.natural(next(evaluate.starts(space, None))), []
         with warnings.catch_warnings(record=True) as caught:
             if first:
                 self._say(index, "compiling.")
                 imports = [functools.partial(import_module, name) for name in self._slow_modules()]
                 began = time.monotonic()
-                with runtime.meanwhile(imports):
+                with meanwhile(imports):
                     evaluate(start, widen=False)
                 if (seconds := time.monotonic() - began) > _SLOW:
                     self._say(
@@ -151,7 +135,7 @@ class Windows:
                     ]
             self._say(index, "fitting.")
             errors = not self.binary or settings.sampling is not None
-            with runtime.meanwhile(ahead):
+            with meanwhile(ahead):
                 best = maximise(evaluate, None, l1=settings.l1, stderr=errors)
             window = estimates.of_fit(best, space, evaluate(space.join(best.params)).solution)
             loglik = evaluate.loglik
@@ -169,7 +153,8 @@ class Windows:
         window = console.plain(window)
         if self.folder:
             # Last, because this file says that the window is finished.
-            record = {"command": self.folder.digest, "window": self.heads[index] | window}
+            record = {"command": self.folder.digest, "outputs": outputs_digest(self.model)}
+            record["window"] = self.heads[index] | window
             self.folder.write(self._name(index, "window.json"), console.as_json("window", record))
             for checkpoint in self._path(index, "").glob("checkpoint-" + "[0-9a-f]" * 16):
                 shutil.rmtree(checkpoint, ignore_errors=True)
@@ -180,10 +165,9 @@ class Windows:
         self._say(
             index, "resuming." if checkpoint and any(checkpoint.glob("*.npz")) else "sampling."
         )
-        progress = not self.quiet and sys.stderr is not None and sys.stderr.isatty()
-        options = {"fixed": self.settings.fixed, "start": best, "progress": progress}
+        options = {"fixed": self.settings.fixed, "start": best}
         options |= {"mesh": self.mesh, "checkpoint": checkpoint, **(self.settings.sampling or {})}
-        draws = sample_arrays(loglik, key, **options)
+        draws = sample_arrays(loglik, key, reporter=self.progress, **options)
         if self.folder:
             save_draws(draws, self._path(index, "draws.nc"), overwrite=True)
         if self.settings.study:
@@ -235,31 +219,6 @@ class Windows:
         modules += ["xarray", "h5netcdf"] if self.folder and sampled else []
         return modules + (["diffrax"] if self.settings.study else [])
 
-    def _identity(self, options: dict[str, Any]) -> dict[str, Any]:
-        settings, loglik = self.settings, self.logliks[0]
-        sampling: dict[str, Any] = dict(settings.sampling or {"draws": 0})
-        sampling.pop("max_memory", None)
-        tables = [
-            (data.times, data.columns) if isinstance(data, Series) else data for data in self.data
-        ]
-        numbers = jax.tree.map(lambda x: np.asarray(x, float), (tables, options.get("times")))
-        return {
-            "release": version("tensir-jax"),
-            "model": digest(
-                loglik._fingerprint(), repr((self.model.population, self.model.constants))
-            ),
-            "data": digest(numbers, repr(self.heads)),
-            **{name: options.get(name) for name in ("start", "start_time", "breaks")},
-            "prior": {name: repr(p) for name, p in sorted(sampling.pop("prior", {}).items())},
-            **sampling,
-            "fix": dict(sorted(settings.fixed.items())),
-            "seed": settings.seed,
-            "l1": settings.l1,
-            "forecast": settings.horizon,
-            "by": "month" if settings.by_month else None,
-            "command": "reproduce" if settings.study else "fit",
-        }
-
     def _files(self, index: int) -> list[str]:
         sampled, names = self.settings.sampling is not None, ["window.json"]
         names += ["draws.nc"] if sampled else []
@@ -273,7 +232,16 @@ class Windows:
         if folder is None or not all((folder.path / name).is_file() for name in self._files(index)):
             return None
         record = folder.read(self._name(index, "window.json"), "window") or {}
-        return record.get("window") if record.get("command") == folder.digest else None
+        if record.get("command") != folder.digest:
+            return None
+        if record.get("outputs") in (None, outputs_digest(self.model)):
+            return record.get("window")
+        if self.overwrite:
+            return None
+        raise StorageError(
+            f"{folder.path} holds the results of another command, which differs in: model. "
+            "Choose another --out, or give --overwrite to replace them."
+        )
 
     def _name(self, index: int, name: str) -> str:
         return f"{self.heads[index]['first'][:7]}/{name}" if self.settings.by_month else name
@@ -290,7 +258,9 @@ class Windows:
     def _say(self, index: int, text: str) -> None:
         if not self.quiet:
             count = f"[{index + 1}/{len(self.heads)}] " if len(self.heads) > 1 else ""
-            console.say(f"{count}{span(self.heads[index])}: {text}")
+            say = self.progress.say if self.progress.shown else console.say
+            say(f"{count}{span(self.heads[index])}: {text}")
+            self.progress.phase(text.split(".")[0].capitalize())
 
 
 def _rows(data: Any) -> int:

@@ -1,44 +1,49 @@
 """A run's state on disk: one NumPy archive with a JSON header, replaced whole at each save."""
 
-import hashlib
+import itertools
 import json
 import os
 import time
 import zipfile
-from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from tensir_jax.atomic import atomic_path
+from tensir_jax.atomic import atomic_path, user_path
 from tensir_jax.errors import StorageError
+from tensir_jax.inference.identity import identity_of, same_density
 from tensir_jax.inference.kernel import Chain
+from tensir_jax.inference.plateau import Plateau
 from tensir_jax.inference.posterior import Mode
-from tensir_jax.inference.run import State
+from tensir_jax.inference.run import Run, State
+from tensir_jax.inference.slabs import Slabs
 from tensir_jax.inference.table import Table
 
 FORMAT = "tensir-jax checkpoint"
-VERSION = 1
+VERSION = 2
+"""Version 1 has no plateaus or slabs, and its hash of the model is not comparable."""
 SECONDS_BETWEEN_SAVES = 5.0
-_GROUPS = {"modes": Mode, "table": Table, "chains": Chain}
+_ARRAYS = (
+    "attempt",
+    "done",
+    "scale",
+    "widened_at",
+    "lean",
+    "refusals",
+    "positions",
+    "statistics",
+    "pointwise",
+)
+"""The fields of `State` that are one array each."""
 _REMEDY = "Choose another folder, or delete the file to start afresh."
 
 
-def digest(*trees: Any) -> str:
-    """A hash of the leaves of some pytrees, which may be arrays or text."""
-    hashed = hashlib.sha256()
-    for leaf in jax.tree.leaves(trees):
-        array = np.asarray(leaf)
-        hashed.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-    return hashed.hexdigest()
-
-
 class Checkpoint:
-    """The checkpoint of one run. `identity` maps what the draws depend on to a value or a hash."""
+    """The checkpoint of one run."""
 
-    def __init__(self, folder: str | os.PathLike[str], identity: dict[str, Any]) -> None:
-        self.path, self.identity = Path(folder) / "checkpoint.npz", identity
+    def __init__(self, folder: str | os.PathLike[str], run: Run) -> None:
+        self.path = user_path(folder) / "checkpoint.npz"
+        self.run, self.identity = run, identity_of(run)
         self._saved_at = -np.inf
         # Find out now, not after the mode and the table, that nothing can be saved.
         try:
@@ -55,18 +60,21 @@ class Checkpoint:
 
     def save(self, state: State) -> None:
         header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
-        arrays: dict[str, Any] = {"header": json.dumps(header)}
-        for name, value in state._asdict().items():
-            if name not in _GROUPS:
-                arrays[name] = value
-            elif value is not None:
-                arrays |= {f"{name}.{field}": x for field, x in value._asdict().items()}
+        arrays = {"header": json.dumps(header), **_as_arrays(state)}
         with atomic_path(self.path, overwrite=True) as scratch:
             np.savez(scratch, **arrays)
         self._saved_at = time.monotonic()
 
-    def load(self) -> State | None:
-        """The saved state, or None if there is none yet."""
+    def resume(self) -> State | None:
+        """The saved state, with the run brought to it, or None if there is none yet."""
+        if (state := self._load()) is None:
+            return None
+        self.run.evaluate.progress.phase("Comparing the checkpoint with the likelihood")
+        if not same_density(self.run, state):
+            raise self._mismatch(["model"])
+        return state
+
+    def _load(self) -> State | None:
         if not os.path.lexists(self.path):
             return None
         try:
@@ -75,14 +83,7 @@ class Checkpoint:
                     raise ValueError("an array does not match its checksum")
             with np.load(self.path, allow_pickle=False) as archive:
                 self._check(json.loads(str(archive["header"])))
-                fields: dict[str, Any] = {"table": None}
-                for name in State._fields:
-                    if name not in _GROUPS:
-                        fields[name] = archive[name]
-                    elif name != "table" or "table.centre" in archive:
-                        kind = _GROUPS[name]
-                        fields[name] = kind(*(archive[f"{name}.{part}"] for part in kind._fields))
-                return State(**fields)
+                return _from_arrays(archive)
         except StorageError:
             raise
         except (
@@ -107,7 +108,49 @@ class Checkpoint:
                 f"version {VERSION}. Upgrade tensir-jax to resume it."
             )
         other = [name for name, x in self.identity.items() if header["identity"][name] != x]
+        if header["version"] == 1:
+            other = [name for name in other if name != "model"]
         if other:
-            raise StorageError(
-                f"{self.path} is from another run, which differs in: {', '.join(other)}. {_REMEDY}"
-            )
+            raise self._mismatch(other)
+
+    def _mismatch(self, parts: list[str]) -> StorageError:
+        return StorageError(
+            f"{self.path} is from another run, which differs in: {', '.join(parts)}. {_REMEDY}"
+        )
+
+
+def _as_arrays(state: State) -> dict[str, Any]:
+    """The state under the names that it has in the archive, such as "chains.z"."""
+    records: dict[str, Any] = {"modes": state.modes, "chains": state.chains}
+    records |= {f"plateau{i}": plateau for i, plateau in enumerate(state.plateaus)}
+    if isinstance(state.table, Slabs):
+        records["slabs"] = state.table._replace(tables=len(state.table.tables))
+        records |= {f"slab{i}": table for i, table in enumerate(state.table.tables)}
+    elif state.table:
+        records["table"] = state.table
+    arrays = {name: getattr(state, name) for name in _ARRAYS}
+    for name, record in records.items():
+        arrays |= {f"{name}.{field}": x for field, x in record._asdict().items()}
+    return arrays
+
+
+def _from_arrays(archive: Any) -> State:
+    stored = {key.partition(".")[0] for key in archive}
+
+    def record(kind: Any, name: str) -> Any:
+        return kind(*(archive[f"{name}.{field}"] for field in kind._fields))
+
+    def numbered(kind: Any, stem: str) -> tuple[Any, ...]:
+        names = (f"{stem}{i}" for i in itertools.count())
+        return tuple(record(kind, name) for name in itertools.takewhile(stored.__contains__, names))
+
+    table = record(Table, "table") if "table" in stored else None
+    if "slabs" in stored:
+        table = record(Slabs, "slabs")._replace(tables=numbered(Table, "slab"))
+    return State(
+        modes=record(Mode, "modes"),
+        chains=record(Chain, "chains"),
+        plateaus=numbered(Plateau, "plateau"),
+        table=table,
+        **{name: archive[name] for name in _ARRAYS},
+    )

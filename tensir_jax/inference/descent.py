@@ -36,6 +36,8 @@ class Problem:
     penalty: np.ndarray
     prepare: Callable[[Sequence[np.ndarray]], None] | None = None
     """Is told of several positions that are about to be asked for."""
+    announce: Callable[[str], None] = lambda phase: None
+    """Is told of each phase of the search, in words."""
 
     def at_each(self, positions: Sequence[np.ndarray]) -> list[Point]:
         if self.prepare:

@@ -10,6 +10,7 @@ import numpy as np
 
 from tensir_jax.inference.distributions import Terms
 from tensir_jax.inference.kernel import MAX_DEPTH
+from tensir_jax.inference.plateau import Plateau
 from tensir_jax.inference.space import Space, listed
 from tensir_jax.status import Status
 
@@ -124,6 +125,31 @@ def prior_notes(space: Space, terms: Terms, default: np.ndarray, values: np.ndar
             f"The draws of {listed([labels[i] for i in np.flatnonzero(remote)])} are far out in "
             "the tail of the default prior, which may have pulled them. Give a prior of your own."
         )
+    return notes
+
+
+def plateau_notes(space: Space, plateaus: tuple[Plateau, ...], values: np.ndarray) -> list[str]:
+    """Warnings where the data allow rates to be infinitely fast. `values` is draws × entries."""
+    notes = []
+    for plateau in plateaus:
+        share = np.mean(plateau.excess(values) > 0)
+        names = listed([space.labels[i] for i in np.flatnonzero(plateau.direction)])
+        (entry,) = np.flatnonzero(plateau.normal)
+        side = "above" if plateau.normal[entry] > 0 else "below"
+        knee = f"{space.labels[entry]} {side} {np.exp(plateau.knee * plateau.normal[entry]):.3g}"
+        if share > 0 and plateau.power < 0:
+            notes.append(
+                f"The data set no limit on how fast {names} can be. {100 * share:.2g}% of the "
+                f"draws have {knee}, where the likelihood has levelled off and only the prior "
+                "holds them back. Use quantiles, not means and sds, or give a prior that rules "
+                "such rates out."
+            )
+        if not plateau.harmless:
+            notes.append(
+                f"With {knee} the likelihood is too slow to compute, so it was extrapolated, with "
+                f"an estimated error of {plateau.error:.2g} in its logarithm. The share of the "
+                f"posterior there may be wrong. Give {names} a prior that rules such rates out."
+            )
     return notes
 
 

@@ -11,6 +11,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from tensir_jax.devices import in_threads
 from tensir_jax.errors import LimitError, SolverError
+from tensir_jax.inference.plateau import Plateau, extended, slowed
+from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.space import Space, checked_values
 from tensir_jax.likelihoods.base import Likelihood, Params, Solution
 from tensir_jax.status import Status
@@ -44,9 +46,16 @@ class Evaluator:
     """
 
     def __init__(
-        self, loglik: Likelihood, space: Space, mesh: Mesh | None = None, batched: bool = False
+        self,
+        loglik: Likelihood,
+        space: Space,
+        mesh: Mesh | None = None,
+        batched: bool = False,
+        progress: Progress | None = None,
     ) -> None:
-        self.loglik, self.space = loglik, space
+        self.loglik, self.space, self.progress = loglik, space, progress or Progress()
+        self.plateaus: tuple[Plateau, ...] = ()
+        """Beyond their knees, the likelihood is extrapolated and not solved."""
         self._mesh, self._threads = None if loglik._is_sharded else mesh, 1
         cores = self._mesh and not self._mesh.is_multi_process and jax.default_backend() == "cpu"
         if self._mesh and cores and not batched:
@@ -84,19 +93,33 @@ class Evaluator:
 
     def worth_compiling(self, count: int) -> bool:
         """Whether so many evaluations take about as long as a compilation, or longer."""
-        steps = np.sum(self.latest.steps, dtype=float) if self.latest else 0.0
-        return bool(count * steps * self.loglik._step_cost > _WORTH_COMPILING)
+        return bool(self.latest and count * self.work(self.latest) > _WORTH_COMPILING)
+
+    def work(self, solution: Solution) -> float:
+        """What a solution cost, in steps of the Laplace route."""
+        return float(np.sum(solution.steps, dtype=float) * self.loglik._step_cost)
 
     def __call__(
         self, values: np.ndarray, *, gradient: bool = True, widen: bool = True
     ) -> Evaluation:
+        slow, lacking = slowed(self.plateaus, values)
+        found = self._solved(slow, gradient, widen)
+        if not self.plateaus:
+            return found
+        solution = found.solution._replace(pointwise=found.solution.pointwise + lacking)
+        return Evaluation(*extended(self.plateaus, lambda _: found[:2], values), solution)
+
+    def _solved(self, values: np.ndarray, gradient: bool, widen: bool) -> Evaluation:
         for attempt in range(_WIDENINGS + 1):
             self._solve([values], gradient)
             solution, grads = self._known[values.tobytes(), gradient, self._slack]
-            narrow = np.any(solution.status == Status.WINDOW_TOO_SMALL)
+            total = float(np.sum(solution.pointwise))
+            slope = np.zeros_like(values) if grads is None else self.space.join(grads)
+            # A window that holds the value but not its derivative gives NaN for the latter.
+            narrow = np.any(solution.status == Status.WINDOW_TOO_SMALL) or (
+                np.isfinite(total) and np.isnan(slope).any()
+            )
             if not (narrow and widen and attempt < _WIDENINGS and self.widen(values)):
-                total = float(np.sum(solution.pointwise))
-                slope = np.zeros_like(values) if grads is None else self.space.join(grads)
                 usable = np.isfinite([total, *slope]).all() and np.all(solution.status == Status.OK)
                 if usable:
                     self.latest = solution
@@ -107,7 +130,7 @@ class Evaluator:
     def prepare(self, points: Sequence[np.ndarray] | np.ndarray, *, gradient: bool = True) -> None:
         """Solve at once for points that are about to be asked for, if there are cores for that."""
         if self._threads > 1:
-            self._solve(points, gradient)
+            self._solve([slowed(self.plateaus, values)[0] for values in points], gradient)
 
     def _solve(
         self, points: Sequence[np.ndarray] | np.ndarray, gradient: bool, falls: Any = 0.0
@@ -118,7 +141,9 @@ class Evaluator:
 
             def solve(pair: tuple[np.ndarray, float]) -> Any:
                 loglik = self.loglik._relaxed(*self._slack, pair[1])
-                return loglik._evaluate(self.space.params(pair[0]), gradient=gradient)
+                found = loglik._evaluate(self.space.params(pair[0]), gradient=gradient)
+                self.progress.evaluated()
+                return found
 
             found = in_threads(solve, list(new.values()), self._threads)
             self._known = dict([*self._known.items()][-_REMEMBERED:])
@@ -142,6 +167,10 @@ class Evaluator:
 
         `falls` are guesses of how far each total lies below the maximum.
         """
+        slow, lacking = slowed(self.plateaus, points)
+        return self._rows(slow, falls) + lacking
+
+    def _rows(self, points: np.ndarray, falls: Any) -> np.ndarray:
         if (mesh := self._mesh) is None:
             self._solve(points, not self.lean, falls)
             return np.array([self._row(values) for values in points])
@@ -151,12 +180,13 @@ class Evaluator:
             padded = np.resize(batch, (mesh.size, self.space.size))
             loglik = self.loglik._relaxed(*self._slack, falls[first : first + mesh.size].max())
             found = np.asarray(_one_per_device(loglik, self.space, padded, mesh))
+            self.progress.evaluated(len(batch))
             for values, row in zip(batch, found, strict=False):
                 rows.append(row if np.isfinite(row).all() else self._row(values))
         return np.array(rows)
 
     def _row(self, values: np.ndarray) -> np.ndarray:
-        found = self(values, gradient=not self.lean)
+        found = self._solved(values, not self.lean, True)
         pointwise = np.ravel(found.solution.pointwise)
         return pointwise if np.isfinite(found.total) else np.full(pointwise.shape, np.nan)
 

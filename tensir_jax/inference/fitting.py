@@ -13,11 +13,13 @@ from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.inference.descent import Problem
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.optimum import Optimum, first_usable, minimise
+from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.space import Space, listed
 from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.status import Status
 
 MAX_ITERATIONS = 1000
+_USE_L1 = "A penalty such as l1=1 keeps the interactions finite."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +55,7 @@ def fit(
     l1: float = 0.0,
     stderr: bool = True,
     max_iterations: int = MAX_ITERATIONS,
+    progress: bool = True,
 ) -> Fit:
     """Find the parameters that make the data most likely.
 
@@ -67,6 +70,7 @@ def fit(
             sizes is subtracted from the summed log-likelihood, which sets weak ones exactly to 0.
         stderr: Whether to compute standard errors, at two gradients for each free entry.
         max_iterations: The most L-BFGS steps to take.
+        progress: Whether a fit that takes over three seconds reports on standard error.
 
     Returns:
         The estimates, with their standard errors.
@@ -78,8 +82,9 @@ def fit(
     Warns:
         TensirWarning: The data do not determine a parameter, or the fit did not converge.
     """
-    evaluate = Evaluator(loglik, Space.of(loglik, fixed))
-    best = maximise(evaluate, start, l1=l1, stderr=stderr, max_iterations=max_iterations)
+    with Progress(progress) as reporter:
+        evaluate = Evaluator(loglik, Space.of(loglik, fixed), progress=reporter)
+        best = maximise(evaluate, start, l1=l1, stderr=stderr, max_iterations=max_iterations)
     for note in best.warnings:
         warnings.warn(note, TensirWarning, stacklevel=2)
     return best
@@ -108,7 +113,8 @@ def maximise(
         evaluate.prepare(list(map(space.natural, positions)))
 
     with jax.enable_x64(True):
-        problem = Problem(cost, np.isfinite(space.low), penalty, prepare)
+        evaluate.progress.phase("Finding the maximum")
+        problem = Problem(cost, np.isfinite(space.low), penalty, prepare, evaluate.progress.phase)
         point = first_usable(problem, evaluate.starts(space, start))
         if point is None:
             raise evaluate.failure(space.natural(next(evaluate.starts(space, start))), "the start")
@@ -124,7 +130,7 @@ def maximise(
     errors = np.where(loose, np.inf, np.sqrt(np.diag(covariance)))
     errors[~loose] *= np.exp(space.log_slope(position))[~loose]
     held = {name: np.zeros_like(value) for name, value in space.fixed.items()}
-    notes = _notes(space, best, unidentified, obstacles)
+    notes = _notes(space, best, unidentified, obstacles, _interactions(loglik, space) & (l1 == 0))
     return Fit(
         params={name: x[()] for name, x in space.params(space.natural(position)).items()},
         loglik=np.float64(penalty @ np.abs(position) - best.point.cost),
@@ -142,13 +148,18 @@ def require_count(least: int, **options: object) -> None:
             raise ModelError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
+def _interactions(loglik: Likelihood, space: Space) -> np.ndarray:
+    """The free entries that `l1` applies to."""
+    masks = loglik._penalised()
+    return space.join({spec.name: masks.get(spec.name, False) for spec in space.specs}) > 0
+
+
 def _penalty(loglik: Likelihood, space: Space, l1: float) -> np.ndarray:
     if isinstance(l1, bool) or not isinstance(l1, numbers.Real) or not 0 <= float(l1) < np.inf:
         raise ModelError(f"l1 must be a number, 0 or more, not {l1!r}.")
     if l1 == 0:
         return np.zeros(space.size)
-    masks = loglik._penalised()
-    chosen = space.join({spec.name: masks.get(spec.name, False) for spec in space.specs})
+    chosen = _interactions(loglik, space)
     if not chosen.any():
         raise ModelError(
             "l1 penalises a network's interactions, and this model has none that are free. "
@@ -158,9 +169,16 @@ def _penalty(loglik: Likelihood, space: Space, l1: float) -> np.ndarray:
 
 
 def _notes(
-    space: Space, best: Optimum, unidentified: dict[str, str], obstacles: list[Status]
+    space: Space,
+    best: Optimum,
+    unidentified: dict[str, str],
+    obstacles: list[Status],
+    unpenalised: np.ndarray,
 ) -> list[str]:
-    """What the user must know about the result, one warning for each matter."""
+    """What the user must know about the result, one warning for each matter.
+
+    `unpenalised` marks the interactions, unless `l1` was given.
+    """
     notes = [unidentified[spec.name] for spec in space.specs if spec.name in unidentified]
     explained = space.join({spec.name: spec.name in unidentified for spec in space.specs}) > 0
     labels, ends = space.labels, np.where(best.drift < 0, space.low, space.high)
@@ -169,10 +187,16 @@ def _notes(
         for i in np.flatnonzero((best.drift != 0) & ~explained)
     ]
     if running:
+        remedy = "Fix the parameter, or use tj.sample with a prior."
+        if best.drift[unpenalised].any():
+            remedy = f"This is usual when two events are rarely or never seen together. {_USE_L1}"
+        count = (
+            f" {len(running)} of the {space.size} free entries run{'s' * (len(running) == 1)} away."
+        )
         notes.append(
             f"The likelihood has no maximum inside the range: it keeps rising as {listed(running)}."
-            " The value given is only where the search stopped. Fix the parameter, or use "
-            "tj.sample with a prior."
+            f"{count if space.size > 1 else ''} The value given is only where the search stopped. "
+            + remedy
         )
     flat = [labels[i] for i in np.flatnonzero(best.flat & ~explained)]
     if flat:
@@ -185,5 +209,7 @@ def _notes(
         remedy = "Try another start, or raise max_iterations. The rates must be smooth functions."
         if failed:
             remedy = f"The likelihood failed at points close by. {failed[-1].message}"
+        if unpenalised.any() and not running:
+            remedy += f" Interactions may also be running away. {_USE_L1}"
         notes.append(f"The fit did not converge, so the result may not be the maximum. {remedy}")
     return notes

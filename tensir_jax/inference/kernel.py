@@ -14,6 +14,8 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from tensir_jax.inference.distributions import Terms
+from tensir_jax.inference.plateau import Plateau, slowed
+from tensir_jax.inference.slabs import Polynomials
 from tensir_jax.inference.space import Space
 from tensir_jax.inference.table import Polynomial
 from tensir_jax.likelihoods.base import Likelihood
@@ -24,6 +26,8 @@ MAX_COUNT = 100
 MAX_DEPTH = 10
 DIVERGENCE = 1000
 """The error in energy at which a path has diverged."""
+_JUMPS = 6
+"""The jumps along plateaus that a step tries. Few of them lead from a plateau to its mode."""
 _MAX_STEP_SIZE = {"nuts": 2.0, "hmc": 1.4}
 """Leapfrog is unstable beyond 2 on a whitened Gaussian. NUTS turns back from an unstable path,
 but plain HMC follows it to the end, so it needs a margin for the error in the whitening."""
@@ -32,11 +36,12 @@ but plain HMC follows it to the end, so it needs a margin for the error in the w
 class Density(NamedTuple):
     """The log-posterior of whitened coordinates z, which stand for `centre + scale @ z`."""
 
-    source: Likelihood | Polynomial
+    source: Likelihood | Polynomial | Polynomials
     space: Space
     terms: Terms
     centre: Any
     scale: Any
+    plateaus: tuple[Plateau, ...] = ()
 
     def __call__(self, z: Array) -> Array:
         """−inf with a zero gradient wherever the likelihood fails, so that the step is rejected."""
@@ -50,9 +55,12 @@ class Density(NamedTuple):
         position = self.centre + self.scale @ z
         values = self.space.natural(position)
         prior = jnp.sum(self.terms.log_density(values) + self.space.log_slope(position))
-        if isinstance(self.source, Polynomial):
-            return prior + self.source(values)
-        return prior + self.source(self.space.params(values))
+        if self.plateaus:
+            values, lacking = slowed(self.plateaus, values)
+            prior += jnp.sum(lacking)
+        if isinstance(self.source, Likelihood):
+            return prior + self.source(self.space.params(values))
+        return prior + self.source(values)
 
 
 class Chain(NamedTuple):
@@ -76,7 +84,7 @@ class Leg(NamedTuple):
     target_accept: Any
     leapfrog_steps: Any
     jumps: Any
-    """The offsets in z from each mode to each other one."""
+    """The offsets in z from each mode to each other one, and along each plateau."""
 
 
 class Step(NamedTuple):
@@ -111,7 +119,7 @@ def new_tuning(step_size: np.ndarray) -> np.ndarray:
 
 def advance(density: Density, leg: Leg, chains: Chain, program: Program) -> tuple[Chain, Step]:
     """The chains after the leg, and chains × `MAX_COUNT` steps, of which `leg.count` are filled."""
-    hasty = isinstance(density.source, Polynomial) and jax.default_backend() == "cpu"
+    hasty = not isinstance(density.source, Likelihood) and jax.default_backend() == "cpu"
     return (_compiled_hastily if hasty else compiled)(density, leg, chains, program)
 
 
@@ -174,7 +182,15 @@ def _step(sampler: str, density: Density, leg: Leg, chain: Chain, key: Array) ->
     tried = []
     if len(leg.jumps):
         key, jump_key = jax.random.split(key)
-        state, proposal = _jump(jump_key, state, density, leg.jumps)
+        if density.plateaus:
+            state, proposal = jax.lax.fori_loop(
+                0,
+                _JUMPS,
+                lambda i, x: _jump(jax.random.fold_in(jump_key, i), x[0], density, leg.jumps),
+                (state, state),
+            )
+        else:
+            state, proposal = _jump(jump_key, state, density, leg.jumps)
         tried.append(proposal)
     transition = _nuts if sampler == "nuts" else _hmc
     state, info, ends, depth = transition(key, state, density, step_size, leg)

@@ -38,10 +38,11 @@ def minimise(
     point, converged, drift = descend(problem, point, tolerance, max_iterations)
     if not curvature:
         return Optimum(point, converged, drift, flat, covariance)
+    problem.announce("Finding the standard errors")
     # Newton steps can finish what the descent could not, but each Hessian is dear.
     for _ in range(6 if converged or size <= 10 else 1):
         free = (drift == 0) & ~problem.zeroed(point)
-        hessian, origin = _hessian(problem, point, free), point
+        hessian, origin = hessian_at(problem, point, free), point
         drift = drift + _far_gone(problem, point, np.diag(hessian))
         free &= drift == 0
         covariance, flat, downhill = _invert(hessian * np.outer(free, free), problem.logarithmic)
@@ -51,7 +52,7 @@ def minimise(
             point, _, drift = descend(problem, lower, tolerance, max_iterations)
             converged = False
             continue
-        point, converged = _polish(problem, point, covariance, tolerance)
+        point, converged = polish(problem, point, covariance, tolerance)
         if origin.cost - point.cost < max(1e-6 if converged else 1e-3, tolerance**2):
             break
         converged = False
@@ -61,7 +62,7 @@ def minimise(
     return Optimum(point, converged, drift, flat, covariance)
 
 
-def _hessian(problem: Problem, point: Point, free: np.ndarray) -> np.ndarray:
+def hessian_at(problem: Problem, point: Point, free: np.ndarray) -> np.ndarray:
     """Central differences of the exact gradient, so that no new program is compiled."""
     x = point.position
     hessian = np.zeros((x.size, x.size))
@@ -127,9 +128,10 @@ def _off_the_saddle(problem: Problem, point: Point, direction: np.ndarray | None
     return next((trial for trial in trials if trial.cost < point.cost - 1e-8), None)
 
 
-def _polish(
+def polish(
     problem: Problem, point: Point, covariance: np.ndarray, tolerance: float
 ) -> tuple[Point, bool]:
+    """Newton steps with a fixed inverse Hessian, and whether they came within `tolerance`."""
     for attempt in range(9):
         slope = problem.slope(point)
         distance = np.sqrt(max(slope @ covariance @ slope, 0.0))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +12,9 @@ from tensir_jax.inference.distributions import Terms
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.fitting import Fit
 from tensir_jax.inference.optimum import first_usable, minimise
+from tensir_jax.inference.plateau import Total
+from tensir_jax.inference.space import Space
 from tensir_jax.likelihoods.base import Params
-
-Total = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 ROUGH = 1e-3
 """The error that is allowed in a value that only places something."""
@@ -44,11 +44,39 @@ class Posterior:
     def __init__(self, evaluate: Evaluator, terms: Terms) -> None:
         self.evaluate, self.terms = evaluate, terms
         self.space = dataclasses.replace(evaluate.space, low=terms.low, high=terms.high)
+        self.edges = evaluate.space.unconstrained(np.array([terms.low, terms.high]))
+        """The prior's bounds in the evaluator's space. Sides × entries."""
 
     def problem(self, *, widen: bool = True, total: Total | None = None) -> Problem:
         """Minus the log-density, to minimise. `total` stands in for the exact likelihood."""
-        space = self.space
+        return self._problem(self.space, widen, total)
 
+    def unbounded_problem(self) -> Problem:
+        """`problem` in the evaluator's space. The cost is infinite beyond `edges`."""
+        inner = self._problem(self.evaluate.space, True, None)
+
+        def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
+            inside = np.all((self.edges[0] <= position) & (position <= self.edges[1]))
+            return inner.smooth(position) if inside else (np.inf, np.zeros_like(position))
+
+        return dataclasses.replace(inner, smooth=cost)
+
+    def unbounded(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+        """A mode's position and covariance in the evaluator's space."""
+        plain = self.evaluate.space
+        peak = plain.unconstrained(self.space.natural(mode.position))
+        slope = np.exp(self.space.log_slope(mode.position) - plain.log_slope(peak))
+        return peak, mode.covariance * np.outer(slope, slope)
+
+    def log_prior(self, positions: np.ndarray) -> np.ndarray:
+        """The prior's log-density in the evaluator's space."""
+        plain = self.evaluate.space
+        inside = (self.edges[0] <= positions) & (positions <= self.edges[1])
+        with np.errstate(all="ignore"):
+            prior = self.terms.log_density(plain.natural(positions)) + plain.log_slope(positions)
+        return np.where(inside & np.isfinite(prior), prior, -np.inf).sum(axis=-1)
+
+    def _problem(self, space: Space, widen: bool, total: Total | None) -> Problem:
         def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
             with np.errstate(all="ignore"):
                 values, log_slope = space.natural(position), space.log_slope(position)
@@ -104,8 +132,9 @@ class Posterior:
             too_high = p.cost - top.cost < min(first.distance(p.position) ** 2 / 8 - 2, 20)
             return too_high or bool(max(planes) > 0.5)
 
-        modes = [first]
-        for probe in sorted(filter(suspect, probes[1:]), key=lambda p: p.cost)[:6]:
+        # Every probe on a plateau is a suspect, and its walk has been over them already.
+        modes, climbs = [first], 2 if self.evaluate.plateaus else 6
+        for probe in sorted(filter(suspect, probes[1:]), key=lambda p: p.cost)[:climbs]:
             point = descend(problem, probe, 0.1, 30).point
             if min(mode.distance(point.position) for mode in modes) > 1:
                 found = self._climb(problem, point)

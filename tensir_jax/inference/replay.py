@@ -14,8 +14,9 @@ from tensir_jax.dynamics.gillespie import advance
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.inference.fitting import Fit, require_count
 from tensir_jax.inference.options import key_parts
+from tensir_jax.inference.plateau import slowed_draws
 from tensir_jax.inference.prediction import Prediction
-from tensir_jax.inference.storage import Draws
+from tensir_jax.inference.storage import Draws, stored_name
 from tensir_jax.likelihoods.base import Likelihood
 from tensir_jax.likelihoods.counts import CountLikelihood
 from tensir_jax.likelihoods.filter import FilterLikelihood
@@ -98,14 +99,18 @@ class Replay:
         if isinstance(draws, Draws) or hasattr(draws, "posterior"):
             fixed = draws.fixed if isinstance(draws, Draws) else getattr(draws, "constant_data", {})
             free, fixed = (_arrays(group, self.loglik) for group in (draws.posterior, fixed))
+            attrs = (
+                draws.attrs if isinstance(draws, Draws) else getattr(draws.posterior, "attrs", {})
+            )
         elif isinstance(draws, Fit | Mapping):
-            free, fixed = {}, dict(draws.params if isinstance(draws, Fit) else draws)
+            free, fixed, attrs = {}, dict(draws.params if isinstance(draws, Fit) else draws), {}
         else:
             raise ModelError(
                 f"Give the result of tj.sample or tj.fit, or a dict, not {draws!r:.60}."
             )
         free = {name: x.reshape(-1, *x.shape[2:]) for name, x in free.items()}
         checked = self.pieces.checked({name: x[0] for name, x in free.items()} | fixed)
+        free = slowed_draws(attrs.get("knees", "[]"), free)
         fixed = {name: np.asarray(checked[name]) for name in fixed}
         order = self.rng.permutation(len(next(iter(free.values()), [0])))
         order = np.resize(order, count) if repeat else order[:count]
@@ -165,7 +170,13 @@ class Replay:
 
 
 def _arrays(group: Any, loglik: Likelihood) -> dict[str, np.ndarray]:
-    return {name: np.asarray(group[name], float) for name in loglik.parameters if name in group}
+    variables, found = getattr(group, "data_vars", group), {}
+    for name in loglik.parameters:
+        if (
+            key := name if name in variables else stored_name(name, loglik.parameters)
+        ) in variables:
+            found[name] = np.asarray(group[key], float)
+    return found
 
 
 @functools.partial(jax.jit, static_argnames=("observe", "names"))

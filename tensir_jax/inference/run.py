@@ -20,7 +20,9 @@ from tensir_jax.inference.kernel import (
     new_tuning,
 )
 from tensir_jax.inference.options import Options
+from tensir_jax.inference.plateau import Plateau, extended
 from tensir_jax.inference.posterior import Mode, Posterior
+from tensir_jax.inference.slabs import Slabs
 from tensir_jax.inference.table import Table
 from tensir_jax.status import Status
 
@@ -28,7 +30,9 @@ STATISTICS = Step._fields[2:]
 _EXACT_COUNT = 4
 """The steps of a leg on the exact likelihood. Few, so that progress shows and Ctrl-C answers."""
 _CAUTIOUS = 0.95
-"""The least acceptance rate to aim at with several modes, as one metric must serve them all."""
+"""The least acceptance rate with several modes or a plateau, as one metric must serve all."""
+_LEAPS = (1.0, 2.0, 4.0, 8.0, 16.0)
+"""The lengths of jumps along a plateau, in the log-rates. The default prior has an sd of 10."""
 
 
 class State(NamedTuple):
@@ -38,7 +42,8 @@ class State(NamedTuple):
     """How many tables have failed their check."""
     modes: Mode
     """With a leading axis."""
-    table: Table | None
+    plateaus: tuple[Plateau, ...]
+    table: Table | Slabs | None
     done: Any
     scale: Any
     chains: Chain
@@ -65,13 +70,18 @@ class Run:
         # The metric is learnt in two windows. The step size settles before and after them.
         marks = [int(share * options.warmup) for share in (0.1, 0.35, 0.7)]
         self.windows = list(itertools.pairwise(marks)) if options.warmup >= 50 else []
-        self._polynomial: tuple[Table, Any] | None = None
+        self._polynomial: tuple[Table | Slabs, Any] | None = None
 
-    def begin(self, modes: list[Mode], table: Table | None, intervals: int, attempt: int) -> State:
+    def begin(
+        self, modes: list[Mode], table: Table | Slabs | None, intervals: int, attempt: int
+    ) -> State:
         """Chains that start scattered around the modes, in coordinates whitened at the first."""
         options, size = self.options, self.space.size
         scale = np.linalg.cholesky(modes[0].covariance)
-        total = functools.partial(table.total, self.evaluate.space) if table else None
+        total = None
+        if table:
+            tabulated = functools.partial(table.total, self.evaluate.space)
+            total = functools.partial(extended, self.evaluate.plateaus, tabulated)
         problem, starts = self.posterior.problem(total=total), []
         for number in range(options.chains):
             mode = modes[number % len(modes)]
@@ -96,6 +106,7 @@ class Run:
         return State(
             attempt=attempt,
             modes=Mode(*map(np.array, zip(*modes, strict=True))),
+            plateaus=self.evaluate.plateaus,
             table=table,
             done=0,
             scale=scale,
@@ -108,9 +119,15 @@ class Run:
             pointwise=np.zeros((options.chains, options.draws, 0 if table else intervals)),
         )
 
+    def compile_for_slabs(self, modes: list[Mode]) -> None:
+        """Compile the chains' program before the slabs exist. It may run on another thread."""
+        with jax.enable_x64(True):
+            table = Slabs.level(self.space.size, self.posterior.loglik_at(modes[0]))
+            advance(*self.arguments(self.begin(modes, table, 0, 0), 0))
+
     def resume(self, state: State) -> None:
         """Bring the likelihood to where it was when `state` was saved."""
-        self.evaluate.lean = bool(state.lean)
+        self.evaluate.lean, self.evaluate.plateaus = bool(state.lean), state.plateaus
         for values in state.widened_at:
             self.evaluate.widen(values)
 
@@ -157,6 +174,8 @@ class Run:
                 self._polynomial = state.table, state.table.polynomial(self.evaluate.space)
             source, mesh = self._polynomial[1], options.mesh
         offsets = [to - origin for origin, to in itertools.permutations(peaks, 2)]
+        for plateau, length in itertools.product(state.plateaus, _LEAPS):
+            offsets += [length * plateau.direction, -length * plateau.direction]
         jumps = np.reshape(offsets, (-1, self.space.size))
         leg = Leg(
             key_data=self.key_data,
@@ -168,7 +187,9 @@ class Run:
             jumps=np.linalg.solve(state.scale, jumps.T).T if offsets else jumps,
         )
         space = dataclasses.replace(self.space, fixed={}) if state.table else self.space
-        density = Density(source, space, self.posterior.terms, peaks[0], state.scale)
+        density = Density(
+            source, space, self.posterior.terms, peaks[0], state.scale, state.plateaus
+        )
         program = Program(options.sampler, options.batched, self.key_impl, mesh)
         return density, leg, state.chains, program
 
@@ -194,9 +215,10 @@ class Run:
         diverging, problem = steps.diverging.copy(), self.posterior.problem(widen=False)
         exits = np.argwhere(np.isfinite(steps.refused).all(axis=-1))
         # With many exits some are real, and the warning is due whatever the rest turn out to be.
-        for chain, i in exits if len(exits) <= 4 else ():
+        # Not so with a plateau, whose long steps often overshoot the slow end of the ridge.
+        for chain, i in exits if len(exits) <= (40 if state.plateaus else 4) else ():
             offset = state.scale @ steps.refused[chain, i]
-            if np.max(offset * problem.logarithmic) < 5:
+            if state.plateaus or np.max(offset * problem.logarithmic) < 5:
                 fall = problem.at(state.modes.position[0] + offset).cost + steps.lp[chain, i]
                 diverging[chain, i] = fall > DIVERGENCE
         return diverging

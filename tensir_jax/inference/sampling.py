@@ -1,35 +1,37 @@
 """Posterior draws: mode, table, chains, checks."""
 
 import contextlib
+import functools
 import os
-import sys
 import warnings
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from tensir_jax.devices import meanwhile
 from tensir_jax.errors import StorageError, TensirWarning
 from tensir_jax.inference import diagnostics
-from tensir_jax.inference.chebyshev import SIZES
-from tensir_jax.inference.checkpoint import Checkpoint, digest
+from tensir_jax.inference.checkpoint import Checkpoint
 from tensir_jax.inference.dispersion import dispersion_warning
 from tensir_jax.inference.distributions import Prior, chosen_priors, joint_terms
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.fitting import Fit
 from tensir_jax.inference.options import Options, key_parts
+from tensir_jax.inference.plateau import knees_as_text, slowed
 from tensir_jax.inference.posterior import Mode, Posterior
+from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.run import STATISTICS, Run, State
+from tensir_jax.inference.slabs import Slabs
 from tensir_jax.inference.space import Space
-from tensir_jax.inference.storage import Draws, to_arviz
-from tensir_jax.inference.table import MAX_ERROR, box_depth, table_error, tabulate
+from tensir_jax.inference.storage import Draws, import_arviz, renaming_notes, to_arviz
+from tensir_jax.inference.survey import Survey
+from tensir_jax.inference.table import MAX_ERROR, table_error
 from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.limits import MAX_MEMORY, require_memory
-
-_TABLE_TOLERANCES = (MAX_ERROR / 2, MAX_ERROR / 50)
-"""At fresh points, for the first table and for the one that follows a failed check."""
 
 
 def sample(
@@ -72,7 +74,7 @@ def sample(
         leapfrog_steps: The length of a path of "hmc".
         target_accept: The acceptance rate that warm-up aims at. Higher gives smaller steps.
         exact: Whether to use the exact likelihood at every step, and never a table.
-        progress: Whether to show a progress bar and the table's error, on standard error.
+        progress: Whether to report each long phase and the table's error, on standard error.
         mesh: A mesh with one axis, over whose devices the chains and the table's nodes are spread.
         schedule: Whether a device runs its chains in turn or as one batch. The default is
             "sequential" on a CPU and "batched" elsewhere.
@@ -83,7 +85,7 @@ def sample(
     Returns:
         An ArviZ object, with the groups `posterior` (natural scale), `sample_stats`,
         `log_likelihood`, and `constant_data` for any fixed parameters. `posterior.attrs` holds
-        `density` ("table" or "exact"), `table_error`, `priors` and `warnings`.
+        `density` ("table" or "exact"), `table_error`, `plateau_error`, `priors` and `warnings`.
 
     Raises:
         ModelError: An option or a prior is not valid.
@@ -93,11 +95,10 @@ def sample(
 
     Warns:
         TensirWarning: Steps diverged, the chains disagree, the draws are too few or pile against a
-            prior's edge, a parameter is not identified, or the data are overdispersed.
+            prior's edge, a parameter is not identified, the data allow infinitely fast rates, or
+            they are overdispersed.
     """
-    result = sample_arrays(
-        loglik,
-        key,
+    options = Options(
         chains=chains,
         draws=draws,
         warmup=warmup,
@@ -115,51 +116,79 @@ def sample(
         check_dispersion=check_dispersion,
         max_memory=max_memory,
     )
+    with Progress(progress) as reporter:
+        result = _draw(_prepare(loglik, key, options, reporter), for_arviz=True)
     for note in result.warnings:
         warnings.warn(note, TensirWarning, stacklevel=2)
     return to_arviz(result)
 
 
-def sample_arrays(loglik: Likelihood, key: jax.Array, **given: Any) -> Draws:
-    """`sample` without ArviZ or xarray. Its warnings are returned in the result, not issued."""
+def sample_arrays(
+    loglik: Likelihood, key: jax.Array, *, reporter: Progress | None = None, **given: Any
+) -> Draws:
+    """`sample` without ArviZ or xarray. Its warnings are returned in the result, not issued.
+
+    `reporter` is for a caller that reports progress already.
+    """
     options = Options(**given)
+    if reporter:
+        return _draw(_prepare(loglik, key, options, reporter))
+    with Progress(options.progress) as progress:
+        return _draw(_prepare(loglik, key, options, progress))
+
+
+def _prepare(loglik: Likelihood, key: jax.Array, options: Options, progress: Progress) -> Run:
+    """Check the arguments. Nothing here takes long."""
     space = Space.of(loglik, options.fixed)
-    priors = chosen_priors(loglik._specs, space, options.prior)
-    evaluate = Evaluator(loglik, space, options.mesh, options.batched)
-    posterior = Posterior(evaluate, joint_terms(space, priors))
+    terms = joint_terms(space, chosen_priors(loglik._specs, space, options.prior))
+    evaluate = Evaluator(loglik, space, options.mesh, options.batched, progress)
     require_room(options, space.size, 0)
     with jax.enable_x64(True):
-        run = Run(posterior, options, *key_parts(key))
-        store = _checkpoint(run)
-        state = store.load() if store else None
-        if state is None:
-            mode = posterior.mode(options.start)
-            state = _begin(run, posterior.modes(mode) if space.size in SIZES else [mode], 0)
-        else:
-            run.resume(state)
+        return Run(Posterior(evaluate, terms), options, *key_parts(key))
+
+
+def _draw(run: Run, *, for_arviz: bool = False) -> Draws:
+    options, space, progress = run.options, run.evaluate.space, run.evaluate.progress
+    with jax.enable_x64(True):
+        store = None if options.checkpoint is None else Checkpoint(options.checkpoint, run)
+        survey = Survey(run.posterior, options)
+        with meanwhile([functools.partial(import_module, "xarray")] * for_arviz):
+            state = store.resume() if store else None
+            modes = [] if state else survey.modes()
+        if for_arviz:
+            # Before the long work, so that a broken installation cannot cost it.
+            progress.phase("Importing ArviZ")
+            import_arviz()
+        state = state or _begin(run, survey, modes, 0)
         while True:
             state = _complete(run, state, store)
-            values = posterior.space.natural(state.positions[:, options.warmup :])
+            values = run.space.natural(state.positions[:, options.warmup :])
             if not state.table:
                 pointwise, error = state.pointwise, 0.0
                 break
+            progress.phase("Checking the table")
             flat = values.reshape(-1, space.size)
-            pointwise = state.table.pointwise(space, flat)
-            error = table_error(posterior, flat, pointwise)
-            _say(options, f"The table is within {error:.1e} of the exact log-likelihood.")
-            if error <= MAX_ERROR:
+            slow, lacking = slowed(state.plateaus, flat)
+            pointwise = state.table.pointwise(space, slow) + lacking
+            error = table_error(run.posterior, flat, pointwise)
+            progress.say(f"The table is within {error:.1e} of the exact log-likelihood.")
+            if error <= (state.table.allowed if isinstance(state.table, Slabs) else MAX_ERROR):
                 break
-            _say(options, "That is not close enough, so sampling starts again.")
+            progress.say("That is not close enough, so sampling starts again.")
             modes = [Mode(*parts) for parts in zip(*state.modes, strict=True)]
-            state = _begin(run, modes, int(state.attempt) + 1)
+            state = _begin(run, survey, modes, int(state.attempt) + 1)
+        progress.phase("Checking the draws")
         statistics = _statistics(options, state)
         notes = _notes(run, state, values, statistics)
+    priors = chosen_priors(run.evaluate.loglik._specs, space, options.prior)
     attrs = {
         "inference_library": "tensir-jax",
         "sampler": options.sampler,
         "tuning_steps": int(options.warmup),
         "density": "table" if state.table else "exact",
         "table_error": error,
+        "plateau_error": float(sum(plateau.error for plateau in state.plateaus)),
+        "knees": knees_as_text(state.plateaus, space),
         "priors": "\n".join(f"{name} ~ {prior!r}" for name, prior in priors.items()),
         "warnings": "\n".join(" ".join(note.split()) for note in notes),
     }
@@ -167,61 +196,40 @@ def sample_arrays(loglik: Likelihood, key: jax.Array, **given: Any) -> Draws:
     return Draws(space.split(values), statistics, pointwise, space.fixed, attrs)
 
 
-def _begin(run: Run, modes: list[Mode], attempt: int) -> State:
+def _begin(run: Run, survey: Survey, modes: list[Mode], attempt: int) -> State:
     """The state before the first step, with a table if one pays."""
-    posterior, options, table = run.posterior, run.options, None
-    evaluate = posterior.evaluate
-    latest = evaluate.latest or evaluate(posterior.space.natural(modes[0].position)).solution
+    evaluate, options = run.evaluate, run.options
+    latest = evaluate.latest or evaluate(run.space.natural(modes[0].position)).solution
     require_room(options, run.space.size, latest.pointwise.size)
-    if not options.exact and run.space.size in SIZES and attempt < len(_TABLE_TOLERANCES):
-        # An iteration takes about four values, so a table that fails wastes a quarter at most.
-        budget = min(options.chains * run.iterations, 6000)
-        depth = box_depth(evaluate, options)
-        table = tabulate(posterior, modes, _TABLE_TOLERANCES[attempt], budget, depth)
-        if table is None:
-            _say(options, "No small table is accurate here, so the exact likelihood is used.")
+    # Several processes must run their programs in the same order, which a thread would upset.
+    ahead = survey.has_one_ridge and jax.process_count() == 1
+    with meanwhile([functools.partial(run.compile_for_slabs, modes)] * ahead):
+        table = survey.table(modes, attempt)
     if table is None:
         evaluate.expect(options.chains * options.draws)
+    evaluate.progress.phase("Starting the chains")
     return run.begin(modes, table, latest.pointwise.size, attempt)
 
 
 def _complete(run: Run, state: State, store: Checkpoint | None) -> State:
     """Run the remaining legs. Whatever stops them, the last whole one is saved."""
-    from tqdm import tqdm
-
     if state.done == run.iterations:
         return state
-    quiet, warmup = not run.options.progress, run.options.warmup
-    with tqdm(total=run.iterations, initial=int(state.done), disable=quiet, leave=False) as bar:
-        try:
-            while state.done < run.iterations:
-                if store:
-                    store.save_if_due(state)
-                bar.set_description("Warm-up" if state.done < warmup else "Sampling", refresh=False)
-                state = run.step(state)
-                bar.update(state.done - bar.n)
-        except BaseException:
+    try:
+        while state.done < run.iterations:
             if store:
-                with contextlib.suppress(StorageError):
-                    store.save(state)
-            raise
+                store.save_if_due(state)
+            name = "Warm-up" if state.done < run.options.warmup else "Sampling"
+            run.evaluate.progress.steps(name, int(state.done), run.iterations)
+            state = run.step(state)
+    except BaseException:
+        if store:
+            with contextlib.suppress(StorageError):
+                store.save(state)
+        raise
     if store:
         store.save(state)
     return state
-
-
-def _checkpoint(run: Run) -> Checkpoint | None:
-    if run.options.checkpoint is None:
-        return None
-    loglik, fixed = run.evaluate.loglik, run.space.fixed
-    identity = {
-        "model": digest(loglik._fingerprint(), repr([tuple(spec) for spec in loglik._specs])),
-        "data": digest(loglik._data),
-        "prior": digest(run.posterior.terms),
-        "fixed": digest(sorted(fixed.items())),
-        "key": digest(run.key_data, str(run.key_impl)),
-    }
-    return Checkpoint(run.options.checkpoint, identity | run.options.decisive())
 
 
 def _statistics(options: Options, state: State) -> dict[str, np.ndarray]:
@@ -249,6 +257,8 @@ def _notes(run: Run, state: State, values: np.ndarray, stats: dict[str, np.ndarr
     default = space.join({s.name: s.name not in (run.options.prior or {}) for s in space.specs}) > 0
     flat = values.reshape(-1, space.size)
     notes += diagnostics.prior_notes(space, run.posterior.terms, default, flat)
+    notes += diagnostics.plateau_notes(space, state.plateaus, flat)
+    notes += renaming_notes([spec.name for spec in space.specs], evaluate.loglik.parameters)
     if run.options.check_dispersion and (
         note := dispersion_warning(evaluate.loglik, space.params(peaks[0]))
     ):
@@ -261,8 +271,3 @@ def require_room(options: Options, entries: int, intervals: int) -> None:
     per_step = 3 * entries + len(STATISTICS) + intervals
     needed = 8 * int(options.chains) * (int(options.warmup) + int(options.draws)) * per_step
     require_memory(needed, options.max_memory, "Keeping the draws", "Ask for fewer draws")
-
-
-def _say(options: Options, text: str) -> None:
-    if options.progress:
-        print(text, file=sys.stderr)

@@ -54,6 +54,11 @@ class Space:
         return self.low.shape[0]
 
     @property
+    def positive(self) -> np.ndarray:
+        """Which entries may be any positive number, as rates may."""
+        return self.join({spec.name: spec.support == "positive" for spec in self.specs}) > 0
+
+    @property
     def labels(self) -> list[str]:
         """A name for each entry, such as "theta[0, 1]"."""
         return [

@@ -2,17 +2,21 @@
 
 import io
 import os
+import sys
+import tempfile
 import warnings
-from pathlib import Path
+from collections.abc import Collection
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensir_jax.atomic import atomic_path
+from tensir_jax.atomic import atomic_path, user_path
 from tensir_jax.errors import ModelError, StorageError
 
 VERSION = 1
 _VERSION_ATTR = "tensir_jax_format"
+_BY_DRAW = ("chain", "draw")
 
 
 class Draws(NamedTuple):
@@ -32,6 +36,47 @@ class Draws(NamedTuple):
 def to_arviz(draws: Draws) -> Any:
     """An `InferenceData` under ArviZ 0.x, and a `DataTree` under ArviZ 1.x."""
     return _from_tree(_as_tree(draws))
+
+
+def stored_name(name: str, names: Collection[str]) -> str:
+    """What the ArviZ object calls a free parameter. `names` has the fixed ones too."""
+    return _unused(name, {*_BY_DRAW, *names}) if name in _BY_DRAW else name
+
+
+def renaming_notes(free: Collection[str], names: Collection[str]) -> list[str]:
+    """Warnings about the free parameters that cannot keep their names."""
+    return [
+        f"ArviZ keeps the name {name} for an axis, so the draws of that parameter are stored as "
+        f"{stored_name(name, names)}."
+        for name in free
+        if name in _BY_DRAW
+    ]
+
+
+def import_arviz() -> Any:
+    """ArviZ 0.x, or None under 1.x, whose object is xarray's own. Either way xarray is imported."""
+    from importlib.metadata import version
+
+    import_module("xarray")
+    if not version("arviz").startswith("0."):
+        return None
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        try:
+            return import_module("arviz")
+        except OSError:
+            # ArviZ 0.23 notes the date of that warning in the user's cache folder, and fails to
+            # import if it cannot. Lend it another folder.
+            from unittest import mock
+
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                mock.patch("platformdirs.user_cache_dir", return_value=folder),
+            ):
+                # The failed import left submodules that a second one would not bind again.
+                for name in [name for name in sys.modules if name.startswith("arviz.")]:
+                    del sys.modules[name]
+                return import_module("arviz")
 
 
 def save_draws(draws: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -68,7 +113,7 @@ def load_draws(path: str | os.PathLike[str]) -> Any:
     """
     import xarray
 
-    path = Path(path)
+    path = user_path(path)
     if not path.is_file():
         raise StorageError(f"There is no file {path}. Check the path.")
     try:
@@ -97,32 +142,31 @@ def _as_tree(draws: Any) -> Any:
         return draws.copy() if isinstance(draws, xarray.DataTree) else draws.to_datatree()
 
     def group(arrays: dict[str, np.ndarray], leading: tuple[str, ...]) -> xarray.Dataset:
-        variables = {
-            name: ((*leading, *(f"{name}_dim_{i}" for i in range(x.ndim - len(leading)))), x)
-            for name, x in arrays.items()
-        }
+        variables = {}
+        for name, x in arrays.items():
+            axes = [_unused(f"{name}_dim_{i}", arrays) for i in range(x.ndim - len(leading))]
+            variables[name] = (*leading, *axes), x
         dataset = xarray.Dataset(variables)
         return dataset.assign_coords({dim: np.arange(n) for dim, n in dataset.sizes.items()})
 
-    by_draw = ("chain", "draw")
+    names = [*draws.posterior, *draws.fixed]
+    posterior = {stored_name(name, names): x for name, x in draws.posterior.items()}
     groups = {
-        "posterior": group(draws.posterior, by_draw).assign_attrs(draws.attrs),
-        "sample_stats": group(draws.sample_stats, by_draw),
-        "log_likelihood": group({"counts": draws.log_likelihood}, (*by_draw, "interval")),
+        "posterior": group(posterior, _BY_DRAW).assign_attrs(draws.attrs),
+        "sample_stats": group(draws.sample_stats, _BY_DRAW),
+        "log_likelihood": group({"counts": draws.log_likelihood}, (*_BY_DRAW, "interval")),
     }
     if draws.fixed:
         groups["constant_data"] = group(draws.fixed, ())
     return xarray.DataTree.from_dict(groups)
 
 
+def _unused(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
 def _from_tree(tree: Any) -> Any:
-    from importlib.metadata import version
-
-    # The object of ArviZ 1.x is xarray's own, so ArviZ itself need not be imported.
-    if not version("arviz").startswith("0."):
-        return tree
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
-
-    return getattr(arviz, "InferenceData").from_datatree(tree)  # noqa: B009 (absent from 1.x)
+    arviz = import_arviz()
+    return tree if arviz is None else arviz.InferenceData.from_datatree(tree)

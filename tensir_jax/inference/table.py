@@ -4,7 +4,7 @@ The table is in the logarithms of the rates, where the likelihood is smooth what
 """
 
 import dataclasses
-import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tensir_jax.inference.box import Box, BoxAroundModes
 from tensir_jax.inference.chebyshev import Interpolator, Series, worst
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.options import Options
-from tensir_jax.inference.posterior import ROUGH, Mode, Posterior
+from tensir_jax.inference.posterior import Mode, Posterior
 from tensir_jax.inference.space import Space
 
 MAX_ERROR = 1e-6
 """In the log-likelihood, and in each interval's share of it."""
-_TYPICAL_COUNT = {1: 20, 2: 50, 3: 400}
+TYPICAL_COUNT = {1: 20, 2: 50, 3: 400}
 """The exact values that a table takes, by dimension."""
 
 
@@ -96,15 +97,27 @@ def tabulate(
     posterior: Posterior, modes: list[Mode], tolerance: float, budget: int, depth: float
 ) -> Table | None:
     """A table that is within `tolerance` at fresh points, or None if `budget` values give none."""
-    evaluate, typical = posterior.evaluate, _TYPICAL_COUNT[posterior.space.size]
+    evaluate, typical = posterior.evaluate, TYPICAL_COUNT[posterior.space.size]
     evaluate.expect(typical)
-    sizes: list[int] = []
+    box = BoxAroundModes(posterior, modes, depth)
     top = posterior.loglik_at(modes[0])
-    box = _Box(posterior, modes, depth)
+    return fill(box, top, tolerance, budget, lambda count: evaluate.expect(max(typical, count)))
+
+
+def fill(
+    box: Box, top: float, tolerance: float, budget: int, expect: Callable[[int], None] | None = None
+) -> Table | None:
+    """`tabulate` on a box, which grows if it must.
+
+    `top` is the log-likelihood at the mode. `expect` is told how many values have been asked for.
+    """
+    evaluate = box.posterior.evaluate
+    sizes: list[int] = []
 
     def exact(x: np.ndarray) -> np.ndarray:
         sizes.append(len(x))
-        evaluate.expect(max(typical, sum(sizes)))
+        if expect:
+            expect(sum(sizes))
         falls = _falls(top, interpolator.series(x)) if interpolator.terms else np.zeros(len(x))
         # Low points take longest. In this order, no core or device waits long for another.
         order = np.lexsort([-np.sum(x**2, axis=1), -falls])
@@ -140,110 +153,3 @@ def table_error(posterior: Posterior, values: np.ndarray, pointwise: np.ndarray)
 def _falls(top: float, pointwise: np.ndarray) -> np.ndarray:
     """How far totals lie below `top`. Too large a guess costs less than too small a one."""
     return np.clip(1.1 * (top - pointwise.sum(axis=1)) + 1, 0, 100)
-
-
-class _Walk(NamedTuple):
-    """The way from a peak to one face of the box."""
-
-    peak: np.ndarray
-    ridge: np.ndarray
-    first: float
-    stride: float
-    room: float
-
-
-class _Box:
-    """The points `origin + shear @ r`, with each r between `-reach[0]` and `reach[1]`.
-
-    On its faces the log-posterior is to be at least `depth` below its top.
-    """
-
-    def __init__(self, posterior: Posterior, modes: list[Mode], depth: float) -> None:
-        self.posterior, self.space, self.depth = posterior, posterior.evaluate.space, depth
-        bounds = np.array([posterior.terms.low, posterior.terms.high])
-        self.edges = self.space.unconstrained(bounds)  # sides × axes
-        peaks = [self._peak(mode) for mode in modes]
-        self.origin, covariance = peaks[0]
-        sd = np.sqrt(np.diag(covariance))
-        self.shear = np.diag(sd)
-        self.limit = np.abs(self.edges - self.origin) / sd
-        """The reach at which a face meets the prior's edge."""
-        # Along the rates' own axes a likelihood nearly separates, and so needs fewer terms. Shear
-        # the box only if it would be mostly empty, and no face has to lie on an edge.
-        slender = np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < 0.3
-        if slender and len(modes) == 1 and self.limit.min() > 10:
-            self.shear, self.limit = np.linalg.cholesky(covariance), self.limit + np.inf
-        self.top = posterior.loglik_at(modes[0]) + float(self._log_prior(self.origin))
-        self.reach, unshear = np.zeros_like(self.limit), np.linalg.inv(self.shear)
-        faces, walks = [], []
-        for peak, covariance in peaks:
-            at, spread = unshear @ (peak - self.origin), unshear @ covariance @ unshear.T
-            for (side, sign), axis in itertools.product(enumerate((-1, 1)), range(len(at))):
-                # The ridge is where the posterior is highest on each plane across this axis.
-                ridge = sign * self.shear @ spread[axis] / spread[axis, axis]
-                room = self.limit[side, axis] - sign * at[axis]
-                # Walk out in bounded steps of the log-rates, as wild rates are slow to evaluate.
-                stride = 2 / np.abs(ridge * np.isfinite(self.space.low)).max(initial=1e-300)
-                first = min(np.sqrt(2.5 * depth * spread[axis, axis]), stride, room)
-                faces.append(((side, axis), sign * at[axis]))
-                walks.append(_Walk(peak, ridge, first, stride, room))
-        evaluate = posterior.evaluate
-        with evaluate.roughly(ROUGH):
-            firsts = [self.space.natural(self._along(walk, walk.first)) for walk in walks]
-            evaluate.prepare(firsts, gradient=not evaluate.lean)
-            for (face, offset), walk in zip(faces, walks, strict=True):
-                self.reach[face] = max(self.reach[face], offset + self._fall(walk))
-        self.reach = np.minimum(self.reach, self.limit)
-
-    def frame(self) -> tuple[np.ndarray, np.ndarray]:
-        below, above = self.reach
-        return self.origin + self.shear @ (above - below) / 2, self.shear * (above + below) / 2
-
-    def grow(self, series: Series) -> bool:
-        """Move out each face on which the posterior is not negligible. Say whether any moved."""
-        centre, axes = self.frame()
-        ticks = np.linspace(-1, 1, 201 if len(centre) < 3 else 41) * (1 - 1e-9)
-        grid = np.stack(np.meshgrid(*[ticks] * len(centre), indexing="ij"), axis=-1)
-        density = series.total_on_grid(ticks) + self._log_prior(centre + grid @ axes.T)
-        faces = [[density.take(end, axis).max() for axis in range(len(centre))] for end in (0, -1)]
-        drop = max(density.max(), self.top) - np.array(faces)
-        short = (drop < self.depth) & (self.reach < self.limit * (1 - 1e-12))
-        growth = np.clip(np.sqrt(1.5 * self.depth / np.maximum(drop, 1)), 1.2, 2)
-        self.reach = np.where(short, np.minimum(growth * self.reach, self.limit), self.reach)
-        return bool(short.any())
-
-    def _peak(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
-        """A mode's position and covariance, in the table's coordinates."""
-        bounded = self.posterior.space
-        peak = self.space.unconstrained(bounded.natural(mode.position))
-        slope = np.exp(bounded.log_slope(mode.position) - self.space.log_slope(peak))
-        return peak, mode.covariance * np.outer(slope, slope)
-
-    def _along(self, walk: _Walk, length: float) -> np.ndarray:
-        return np.clip(walk.peak + length * walk.ridge, *self.edges)
-
-    def _fall(self, walk: _Walk) -> float:
-        """How far along the ridge the posterior is a little more than `depth` below its top."""
-        near, far, length, stride, room = 0.0, np.inf, walk.first, walk.stride, walk.room
-        for _ in range(16):
-            drop = self.top - self._log_density(self._along(walk, length))
-            if drop < self.depth + 10 and (drop > self.depth + 1 or length >= room):
-                return length
-            near, far = (length, far) if drop <= self.depth + 1 else (near, length)
-            aim = length * np.sqrt((self.depth + 4) / max(drop, 1.0))
-            length = min(aim, length + max(stride, length / 2), room)
-            if not near < length < far:
-                length = (near + far) / 2
-        return near or length
-
-    def _log_density(self, position: np.ndarray) -> float:
-        evaluate = self.posterior.evaluate
-        found = evaluate(self.space.natural(position), gradient=not evaluate.lean)
-        return found.total + float(self._log_prior(position))
-
-    def _log_prior(self, positions: np.ndarray) -> np.ndarray:
-        inside = (self.edges[0] <= positions) & (positions <= self.edges[1])
-        with np.errstate(all="ignore"):
-            prior = self.posterior.terms.log_density(self.space.natural(positions))
-            prior = prior + self.space.log_slope(positions)
-        return np.where(inside & np.isfinite(prior), prior, -np.inf).sum(axis=-1)

@@ -94,3 +94,12 @@ def test_a_stopped_process_resumes_with_the_same_draws(cli, command, tmp_path, s
     assert "2020-05-01: finished earlier" in resumed.stderr
     assert "2020-05-03: resuming" in resumed.stderr
     assert json.loads(resumed.stdout) == cli(words, "unbroken").json
+
+
+def test_an_edited_derived_output_is_another_model(cli):
+    model, words = Path("model.toml").read_text(), f"{FIT} --to 2020-05-01 --draws 0 --out run"
+    Path("model.toml").write_text(model + '[derived]\nseen = "X"\n')
+    assert cli(words).status == 0
+    Path("model.toml").write_text(model + '[derived]\nseen = "2 * X"\n')
+    cli(words).refused("differs in: model")
+    assert "finished earlier" not in cli(words, "--overwrite").err

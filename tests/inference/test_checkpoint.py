@@ -1,13 +1,14 @@
 import dataclasses
 import json
 import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import tensir_jax as tj
-from tensir_jax.inference import checkpoint, sampling
+from tensir_jax.inference import checkpoint, identity, sampling, survey
 from tensir_jax.inference.posterior import Posterior
 from tensir_jax.inference.run import Run
 from tensir_jax.priors import Gamma
@@ -42,7 +43,7 @@ def test_a_broken_run_resumes_bit_for_bit(tmp_path, monkeypatch, exact, stop, ki
 
     folder, resumed_at = tmp_path / ("killed" if killed else "run"), []
     monkeypatch.setattr(Posterior, "mode", None)
-    monkeypatch.setattr(sampling, "tabulate", None)
+    monkeypatch.setattr(survey, "tabulate", None)
     monkeypatch.setattr(Run, "step", lambda run, s: resumed_at.append(s.done) or step(run, s))
     resumed = sample(loglik, exact=exact, checkpoint=folder)
     assert resumed_at[0] >= stop
@@ -64,7 +65,7 @@ def test_a_finished_run_is_not_repeated(finished, monkeypatch):
 def test_the_data_of_a_checkpoint_do_not_depend_on_the_devices():
     model, data = tj.models.sir(261), tj.datasets.eyam()
     alone, spread, other = (
-        checkpoint.digest(tj.likelihood(model, series, mesh=mesh)._data)
+        identity.digest(tj.likelihood(model, series, mesh=mesh)._data)
         for series, mesh in (
             (data, None),
             (data, jax.make_mesh((2,), ("devices",))),
@@ -119,3 +120,80 @@ def test_a_file_in_place_of_the_folder(tmp_path):
     (tmp_path / "file").write_text("keep")
     with pytest.raises(tj.StorageError, match="Cannot keep checkpoints"):
         sample(checkpoint=tmp_path / "file")
+
+
+def test_the_home_folder(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    sample(checkpoint="~/run")
+    assert (tmp_path / "run" / "checkpoint.npz").is_file()
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize(
+    "edit",
+    [lambda alpha: 1e-6, lambda alpha: 0.01 * (alpha > 3.4)],
+    ids=["tiny", "in the tail only"],
+)
+def test_an_edit_that_no_text_shows_is_refused(tmp_path, edit, exact):
+    def edited(params, data):
+        return poisson(params, data) + edit(params["alpha"])
+
+    edited.__name__ = poisson.__name__
+    sample(checkpoint=tmp_path, exact=exact)
+    before = (tmp_path / "checkpoint.npz").read_bytes()
+    with pytest.raises(tj.StorageError, match=r"differs in: model\."):
+        sample(dataclasses.replace(counts(), formula=edited), checkpoint=tmp_path, exact=exact)
+    assert (tmp_path / "checkpoint.npz").read_bytes() == before
+
+
+def decay(observation):
+    model = tj.Network({"X": 3}, [tj.Reaction({"X": -1}, "k * X")])
+    data = tj.Series([1.0], {"y": [2.0]})
+    return tj.likelihood(model, data, start={"X": 3}, start_time=0.0, observe={"y": observation})
+
+
+def shifted(shift):
+    return decay(tj.observe.Custom(lambda y, x: -((y - x - shift) ** 2) / 2, "X"))
+
+
+def test_a_custom_density_is_known_by_its_values():
+    def renamed(y, x):
+        return -((y - x) ** 2) / 2
+
+    same = decay(tj.observe.Custom(renamed, "X"))._fingerprint()
+    assert shifted(0.0)._fingerprint() == same != shifted(2.0)._fingerprint()
+
+
+def test_the_text_of_a_model_is_the_released_one():
+    """Folders of results from release 5fe0a26 hold this hash."""
+    found = identity.digest(decay(tj.observe.Poisson("X"))._fingerprint())
+    assert found == "864380b22635f64205500c3577ee9f5c647857b4d0d7e29a36fc7dd06e20f838"
+
+
+@pytest.mark.slow
+def test_a_released_checkpoint_of_a_filter(tmp_path):
+    """Release 5fe0a26 wrote it, and returned these draws."""
+    shutil.copytree(Path(__file__).parent / "released-filter", tmp_path / "run")
+    options = {"chains": 2, "draws": 20, "warmup": 20, "checkpoint": tmp_path / "run"}
+    options["prior"] = {"k": tj.priors.LogNormal(0, 0.3)}
+    with pytest.raises(tj.StorageError, match=r"differs in: model\."):
+        sample(shifted(2.0), **options)
+    last = [[0.8878717567157316, 0.8850881507855312], [1.1458835239613305, 0.7990375762691224]]
+    found = sample(shifted(0.0), **options).posterior["k"]
+    np.testing.assert_allclose(found[:, -2:], last, rtol=1e-14)
+
+
+@pytest.mark.slow
+def test_a_rate_function_that_is_edited_at_large_counts_only(tmp_path):
+    def loglik(factor):
+        def rate(counts, params):
+            return params["k"] * counts["X"] * jax.numpy.where(counts["X"] > 15, factor, 1.0)
+
+        model = tj.Network({"X": 20}, [tj.Reaction({"X": -1}, rate)])
+        return tj.likelihood(model, tj.Series([0, 1, 2], {"X": [20, 12, 8]}))
+
+    first = sample(loglik(1.0), checkpoint=tmp_path)
+    with pytest.raises(tj.StorageError, match=r"differs in: model\."):
+        sample(loglik(1.01), checkpoint=tmp_path)
+    np.testing.assert_equal(tuple(sample(loglik(1.0), checkpoint=tmp_path)), tuple(first))

@@ -254,3 +254,13 @@ def test_weights_that_separate_the_outcomes_are_reported(regression):
 def test_too_few_iterations_are_reported(regression):
     with pytest.warns(tj.TensirWarning, match="did not converge.*max_iterations"):
         assert not tj.fit(regression, stderr=False, max_iterations=3).converged
+
+
+def test_a_tumour_fit_counts_the_entries_that_run_away():
+    # The events are never seen together, so each suppresses the other without limit.
+    table = np.repeat([[0, 0], [1, 0], [0, 1]], [10, 6, 4], axis=0)
+    loglik = tj.likelihood(tj.models.mutual_hazard(["a", "b"]), table)
+    with pytest.warns(tj.TensirWarning, match="2 of the 4 free entries run away.*l1=1"):
+        best = tj.fit(loglik)
+    np.testing.assert_allclose(np.exp(np.diag(best.params["theta"])), [0.6, 0.4], rtol=1e-3)
+    assert tj.fit(loglik, l1=1).converged

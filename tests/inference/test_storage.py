@@ -1,7 +1,11 @@
 import errno
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
+import jax
 import numpy as np
 import pytest
 
@@ -83,3 +87,52 @@ def test_other_files_are_refused(saved):
 def test_only_draws_are_saved(tmp_path):
     with pytest.raises(tj.ModelError, match=r"result of tj\.sample"):
         tj.save_draws({"alpha": 1}, tmp_path / "draws.nc")
+
+
+def test_names_that_arviz_keeps_for_axes(arrays, tmp_path):
+    names = "draw", "draw_", "chain", "theta_dim_0", "interval", "sample", "counts", "CLASS"
+    scalars = {name: np.full((2, 5), float(i)) for i, name in enumerate(names)}
+    fixed = {"chain_": np.array(0.5), "x": np.ones(2), "x_dim_0": np.array(3.0)}
+    tj.save_draws(
+        to_arviz(arrays._replace(posterior=arrays.posterior | scalars, fixed=fixed)),
+        tmp_path / "draws.nc",
+    )
+    again = tj.load_draws(tmp_path / "draws.nc")
+    stored = "draw__", "draw_", "chain__", *names[3:]
+    assert set(again.posterior.data_vars) == {*stored, "β", "theta"}
+    assert [float(again.posterior[name].mean()) for name in stored] == list(range(len(names)))
+    assert set(again.constant_data.data_vars) == set(fixed)
+
+
+@pytest.mark.slow
+def test_a_parameter_called_draw_is_kept_and_predicts():
+    model = tj.Network({"X": 200}, [tj.Reaction({"X": -1}, "chain * draw * X")])
+    loglik = tj.likelihood(model, tj.Series([0, 1, 2], {"X": [200, 120, 72]}))
+    with pytest.warns(tj.TensirWarning, match="stored as draw_"):
+        draws = tj.sample(loglik, jax.random.key(0), fixed={"chain": 1.0}, progress=False)
+    assert float(draws.posterior["draw_"].median()) == pytest.approx(-np.log(0.6), abs=0.01)
+    paths = tj.predict(loglik, draws, jax.random.key(1))
+    assert paths.band("X", 0)[0][-1] == pytest.approx(72, abs=2)
+
+
+def test_the_home_folder(arrays, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    tj.save_draws(arrays, "~/draws.nc")
+    assert (tmp_path / "draws.nc").is_file()
+    np.testing.assert_equal(
+        tj.load_draws("~/draws.nc").posterior["β"].values, arrays.posterior["β"]
+    )
+
+
+@pytest.mark.slow
+def test_a_cache_folder_that_cannot_be_written(saved, tmp_path):
+    """ArviZ 0.23 writes there on import."""
+    env = {**os.environ, "XDG_CACHE_HOME": f"{saved}/cache", "MPLCONFIGDIR": str(tmp_path)}
+    program = (
+        "import sys, tensir_jax as tj; print(tj.load_draws(sys.argv[1]).posterior.theta.shape)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program, saved], env=env, capture_output=True, text=True
+    )
+    assert done.stdout == "(2, 5, 3, 3)\n", done.stderr

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from tensir_jax.inference import sampling
+from tensir_jax.inference import survey
 from tensir_jax.inference.chebyshev import Interpolator
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.sampling import sample_arrays
@@ -77,8 +77,8 @@ def test_a_narrow_posterior_takes_few_evaluations(monkeypatch):
 
 def test_a_slow_likelihood_gets_a_smaller_box_that_still_holds_the_posterior(monkeypatch):
     monkeypatch.setattr(Evaluator, "worth_compiling", lambda *_: True)
-    tabulate, tables = sampling.tabulate, []
-    monkeypatch.setattr(sampling, "tabulate", lambda *a: tables.append(tabulate(*a)) or tables[0])
+    tabulate, tables = survey.tabulate, []
+    monkeypatch.setattr(survey, "tabulate", lambda *a: tables.append(tabulate(*a)) or tables[0])
     loglik = counts(2, 3, 1.0)
     result = sample(loglik, prior=dict.fromkeys(("alpha", "beta"), Gamma(0.5, 1)))
     assert_exact_pointwise(loglik, result)
@@ -170,13 +170,13 @@ def test_three_parameters_of_three_kinds():
 
 
 def test_a_failed_check_brings_a_finer_table_and_then_the_exact_function(monkeypatch, capsys):
-    tabulate, spoilt = sampling.tabulate, []
+    tabulate, spoilt = survey.tabulate, []
 
     def poor(*arguments):
         table = tabulate(*arguments)
         return table._replace(weights=table.weights * (1 + spoilt.pop()))
 
-    monkeypatch.setattr(sampling, "tabulate", poor)
+    monkeypatch.setattr(survey, "tabulate", poor)
     spoilt[:] = [0, 1e-6]
     assert_exact_pointwise(counts(), sample(counts(), draws=200, progress=True))
     assert "starts again" in capsys.readouterr().err

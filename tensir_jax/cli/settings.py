@@ -1,0 +1,62 @@
+"""What a run of the command line depends on, and how its folder of results recognises that."""
+
+import dataclasses
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+
+from tensir_jax.cli.inputs import Inputs
+from tensir_jax.inference.identity import digest
+from tensir_jax.likelihoods.base import Likelihood
+from tensir_jax.networks.network import Network
+from tensir_jax.series.series import Series
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """All that a run depends on, other than its model and its data."""
+
+    sampling: dict[str, Any] | None
+    """For `sample`, or None for the maximum alone."""
+    likelihood: dict[str, Any] = dataclasses.field(default_factory=dict)
+    predicting: dict[str, Any] = dataclasses.field(default_factory=dict)
+    fixed: dict[str, float] = dataclasses.field(default_factory=dict)
+    seed: int = 0
+    l1: float = 0.0
+    horizon: int | None = None
+    by_month: bool = False
+    study: bool = False
+    """Whether to add the least-squares fit, and leave the figures to the caller."""
+
+
+def identity(
+    inputs: Inputs, settings: Settings, loglik: Likelihood, heads: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """All that the results depend on. `loglik` is the first window's, and `heads` has each span."""
+    model, windows, options = inputs
+    sampling: dict[str, Any] = dict(settings.sampling or {"draws": 0})
+    sampling.pop("max_memory", None)
+    tables = [(data.times, data.columns) if isinstance(data, Series) else data for data in windows]
+    numbers = jax.tree.map(lambda x: np.asarray(x, float), (tables, options.get("times")))
+    return {
+        "release": version("tensir-jax"),
+        "model": digest(loglik._fingerprint(), repr((model.population, model.constants))),
+        "data": digest(numbers, repr(heads)),
+        **{name: options.get(name) for name in ("start", "start_time", "breaks")},
+        "prior": {name: repr(p) for name, p in sorted(sampling.pop("prior", {}).items())},
+        **sampling,
+        "fix": dict(sorted(settings.fixed.items())),
+        "seed": settings.seed,
+        "l1": settings.l1,
+        "forecast": settings.horizon,
+        "by": "month" if settings.by_month else None,
+        "command": "reproduce" if settings.study else "fit",
+    }
+
+
+def outputs_digest(model: Network) -> str:
+    """A hash of what observation models may refer to, which the folder's identity leaves out."""
+    names = [reaction.name for reaction in model.reactions]
+    return digest(repr((names, sorted(model.derived.items()))))
