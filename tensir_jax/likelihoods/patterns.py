@@ -7,9 +7,11 @@ import numpy as np
 
 from tensir_jax.errors import DataError
 from tensir_jax.networks.parameters import listed
-from tensir_jax.series.numerals import parse_truths
 from tensir_jax.series.series import Series
 from tensir_jax.tracing import concrete
+
+_WORDS = {"true": 1.0, "false": 0.0, "<na>": np.nan}
+"""Booleans as R and spreadsheets write them, and the missing value of pandas."""
 
 
 def mutation_table(
@@ -85,10 +87,9 @@ def _numbers(values: Any, what: str) -> np.ndarray:
             raise TypeError(f"the type is {np.asarray(values).dtype}")
         if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(float), np.nan)
-        if (cells := np.asarray(values)).dtype.kind in "OU":  # such as "TRUE", or pandas' NA
-            parsed = parse_truths(cells.astype(object).ravel()).reshape(cells.shape)
-            if np.isin(parsed[~np.isnan(parsed)], (0, 1)).all():
-                return parsed
+        if (cells := np.asarray(values)).dtype.kind in "OU":
+            plain = [_WORDS.get(str(cell).strip().lower(), cell) for cell in cells.flat]
+            values = np.array(plain, object).reshape(cells.shape)
         return np.asarray(values, float)
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"{what} must hold only numbers: {error!s:.100}.") from None
