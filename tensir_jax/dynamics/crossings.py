@@ -173,7 +173,9 @@ class Walker:
         grazes = ~(jnp.abs(speeds[switch]) > _SAME * (scales[switch] + ABSOLUTE))
         at_start = jnp.all(y[:n] == origin) & (levels[0][switch] == 0)
         crossing = Crossing(switch, heading, at_start, grazes & ~jumps)
-        jumped = self.system.jump(*map(self.unflatten, (before, after)), self.args, crossing)
+        jumped = self.system.jump(
+            self.unflatten(before), self.unflatten(after), self.args, crossing
+        )
         y = ravel_pytree(jumped)[0]
         if self.system.order:
             y = jnp.where(slides | tangled, jnp.nan, y)

@@ -76,7 +76,7 @@ def with_variation(system: System) -> System:
         delay = jnp.where(unmoved, 0.0, -lead / speed)
         on_switch = moved(dy, delay, rate)
         y, dy = jax.jvp(
-            lambda *states: system.jump(*states, crossing),
+            lambda before, after, args: system.jump(before, after, args, crossing),
             (y, after[0], values),
             (on_switch, on_switch, variations),
         )

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import tensir_jax as tj
 
-slow = pytest.mark.slow
+slow, lengthy = pytest.mark.slow, pytest.mark.lengthy
 
 
 def growth(rate):
@@ -64,7 +64,7 @@ def test_the_jump_term_at_a_threshold():
         assert_same(run(point), jax.value_and_grad(two_speeds)(point))
 
 
-@slow
+@lengthy
 @pytest.mark.parametrize(
     ("rate", "exact", "changes", "options"),
     [
@@ -80,7 +80,7 @@ def test_gradients_across_switches(rate, exact, changes, options):
     assert_same(found, jax.value_and_grad(exact)(POINT | changes))
 
 
-@slow
+@lengthy
 @pytest.mark.parametrize(
     ("rate", "exact"),
     [
@@ -92,7 +92,7 @@ def test_hessians_across_a_jump_and_a_kink(rate, exact):
     assert_same(jax.hessian(final(growth(rate)))(POINT), jax.hessian(exact)(POINT))
 
 
-@slow
+@lengthy
 def test_a_count_that_runs_out_stays_at_zero():
     model = tj.Network({"X": None, "Y": None}, [tj.Reaction({"X": -1, "Y": 2}, "a * (X > 0)")])
     assert_same(jax.grad(final(model))(POINT), jax.grad(lambda p: 2 * p["X"])(POINT))
@@ -119,7 +119,7 @@ def test_sliding_has_a_value_at_a_loose_tolerance_and_no_derivative():
     assert np.isnan(jax.jit(jax.grad(counts))(POINT)["K"])
 
 
-@slow
+@lengthy
 def test_thresholds_that_coincide_are_refused():
     with pytest.raises(tj.SolverError, match="coincide"):
         jax.grad(final(growth("a + (X > 5) + b * (X > K)")))(POINT)
@@ -135,7 +135,7 @@ def test_least_squares_finds_a_threshold():
     assert fit.params == pytest.approx({"a": 2, "b": 5, "K": 8}, rel=1e-6)
 
 
-@slow
+@lengthy
 def test_a_hill_rate_has_its_slope_at_a_count_of_zero():
     # X stays at 0, and a small start would grow at the rate b / K.
     slopes = jax.grad(final(growth("b / (1 + (K / X)**a)")))(POINT | {"X": 0.0})

@@ -59,7 +59,7 @@ def test_negative_binomial():
         assert_drawn_from(draw(mean, size), stats.nbinom(size, size / (size + mean)))
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_predictions_and_forecasts_at_a_large_mean():
     model = tj.Network({"X": 1}, [tj.Reaction({"X": -1}, "k * X")])
     observe, data = {"y": tj.observe.Poisson("gain * X")}, tj.Series([1.0], {"y": [1e8]})

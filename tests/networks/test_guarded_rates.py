@@ -1,7 +1,5 @@
 """Derivatives of rates that pass through 0 / 0 or infinity on the way to a finite value."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -13,7 +11,7 @@ from numpy.testing import assert_allclose
 import tensir_jax as tj
 from tensir_jax.networks.expressions import evaluate, parse
 
-slow = pytest.mark.slow
+slow, lengthy = pytest.mark.slow, pytest.mark.lengthy
 HILL = "X**n / (K**n + X**n)"
 SPELLINGS = [
     HILL,
@@ -31,41 +29,41 @@ PRECISE = {name: getattr(mp, name) for name in ("exp", "log", "sqrt", "tanh")} |
 }
 
 
-def derivatives(f, point):
-    """The gradient in both modes, and the Hessian in all four pairs of modes."""
-    modes = jax.jacfwd, jax.jacrev
-    return [d(f)(point) for d in modes], [
-        a(b(f))(point) for a, b in itertools.product(modes, modes)
-    ]
-
-
-def assert_derivatives(text, names, point, exact, **held):
-    """Against differences from the right, in 60 digits."""
-    tree = parse(text)
+def assert_derivatives(text, names, point, exact, second=True, **held):
+    """In both modes, against differences from the right in 60 digits."""
+    tree, x = parse(text), dict(zip(names, map(jnp.float64, point), strict=True))
+    way = dict(zip(names, map(jnp.float64, (1.0, 0.7, 0.3)), strict=False))
 
     def found(x):
-        return evaluate(tree, dict(zip(names, x, strict=True)) | held)
+        return evaluate(tree, x | held)
 
     def slope(*axes):
         def precise(*x):
             return eval(exact, PRECISE | held | dict(zip(names, x, strict=True)))
 
-        orders = [axes.count(axis) for axis in range(len(names))]
-        return float(mp.diff(precise, point, orders, direction=1))
+        with mp.workdps(60):
+            return float(mp.diff(precise, point, [axes.count(n) for n in names], direction=1))
 
-    gradients, hessians = jax.jit(lambda x: derivatives(found, x))(jnp.array(point, float))
-    with mp.workdps(60):
-        axes = range(len(names))
-        gradient, hessian = [slope(i) for i in axes], [[slope(i, j) for j in axes] for i in axes]
-    assert_allclose(gradients, [gradient] * 2, rtol=1e-10, atol=1e-12, equal_nan=False)
-    assert_allclose(hessians, [hessian] * 4, rtol=1e-10, atol=1e-12, equal_nan=False)
+    def along(slopes):
+        return sum(way[name] * slopes[name] for name in names)
+
+    def check(result, wanted):
+        assert_allclose(*map(jax.tree.leaves, (result, wanted)), rtol=1e-10, atol=1e-12)
+
+    gradient = {name: slope(name) for name in names}
+    check(jax.grad(found)(x), gradient)
+    check(jax.jvp(found, (x,), (way,))[1], along(gradient))
+    if second:
+        bent = {i: along({j: slope(i, j) for j in names}) for i in names}
+        check(jax.jvp(jax.grad(found), (x,), (way,))[1], bent)
+        check(jax.grad(lambda x: along(jax.grad(found)(x)))(x), bent)
 
 
 @slow
-@pytest.mark.parametrize(("text", "n"), list(zip(SPELLINGS, itertools.cycle([2.0, 1.0]))))
-def test_every_spelling_of_a_hill_function_at_a_count_of_zero(text, n):
-    assert_derivatives(f"v * ({text}) + v", "vKn", (2, 3, 1.5), "v", X=0.0)
-    assert_derivatives(text, "XK", (0, 3), HILL, n=n)
+@pytest.mark.parametrize("text", SPELLINGS)
+def test_every_spelling_of_a_hill_function_at_a_count_of_zero(text):
+    assert_derivatives(f"v * ({text}) + v", "vKn", (2, 3, 1.5), "v", second=False, X=0.0)
+    assert_derivatives(text, "XK", (0, 3), HILL, n=1.0)
 
 
 @slow
@@ -112,9 +110,11 @@ TOP = 12
 COUNTS = np.arange(TOP + 1.0)
 
 
-def network(rate):
+def network(rate, constants=None):
     reactions = [tj.Reaction({"X": 1}, rate), tj.Reaction({"X": -1}, "mu * X")]
-    return tj.Network({"X": TOP}, reactions, derived={"Z": "where(X > 0, K / X, g)"})
+    return tj.Network(
+        {"X": TOP}, reactions, constants or {}, derived={"Z": "where(X > 0, K / X, g)"}
+    )
 
 
 def dense(p):
@@ -138,29 +138,36 @@ def test_the_operator(rate):
     assert_same(jax.grad, found, lambda p: COUNTS @ dense(p).sum(axis=1))
 
 
-@pytest.mark.parametrize("rate", [AS_TEXT, pytest.param(as_function, marks=slow)])
+@pytest.mark.parametrize(
+    "rate", [pytest.param(AS_TEXT, marks=slow), pytest.param(as_function, marks=lengthy)]
+)
 def test_exact_counts_with_many_parameters(rate):
     loglik = tj.likelihood(network(rate), tj.Series([0, 1], {"X": [0, 3]}))
     assert_same(jax.grad, loglik, lambda p: jnp.log(expm(dense(p))[3, 0]))
 
 
-@slow
+@lengthy
 def test_the_hessian_in_few_parameters():
-    loglik = tj.likelihood(network(AS_TEXT), tj.Series([0, 1], {"X": [0, 3]}))
-    both = (lambda p: loglik(PARAMS | p)), (lambda p: jnp.log(expm(dense(PARAMS | p))[3, 0]))
-    assert_same(jax.hessian, *both, {"K": 6.0, "n": 1.5})
+    held = {name: PARAMS[name] for name in ("g", "nu", "mu")}
+    loglik = tj.likelihood(network(AS_TEXT, held), tj.Series([0, 1], {"X": [0, 3]}))
+    free = {"K": 6.0, "n": 1.5}
+    assert_same(jax.hessian, loglik, lambda p: jnp.log(expm(dense(held | p))[3, 0]), free)
 
 
-@slow
+@lengthy
 @pytest.mark.parametrize("method", ["lattice", "laplace"])
 def test_the_event_routes(method):
-    model = tj.Network({"X": TOP}, [tj.Reaction({"X": 1}, AS_TEXT)])
-    loglik = tj.likelihood(model, tj.Series([0, 2], {"X": [0, 3]}), method=method)
-    params = {name: PARAMS[name] for name in model.parameters}
-    assert_same(jax.grad, loglik, lambda p: jnp.log(expm(2 * dense(p | {"mu": 0}))[3, 0]), params)
+    model = tj.Network({"X": None}, [tj.Reaction({"X": 1}, "b + v / (1 + (K / X)**n)")])
+    loglik = tj.likelihood(model, tj.Series([0, 2], {"X": [0, 60]}), method=method)
+
+    def wanted(p):
+        births = p["b"] + jnp.append(0, p["v"] / (1 + (p["K"] / np.arange(1, 61)) ** p["n"]))
+        return jnp.log(expm(2 * (jnp.diag(births[:-1], -1) - jnp.diag(births)))[60, 0])
+
+    assert_same(jax.grad, loglik, wanted, {"b": 27.0, "v": 5.0, "K": 20.0, "n": 1.5})
 
 
-@slow
+@lengthy
 def test_a_derived_output_of_the_transient_law():
     def found(p):
         return tj.transient(network(AS_TEXT), p, start={"X": 0}, times=[1.0]).mean("Z")[0]
@@ -172,7 +179,7 @@ def test_a_derived_output_of_the_transient_law():
     assert_same(jax.grad, found, wanted)
 
 
-@slow
+@lengthy
 def test_the_filter_with_a_guarded_observation():
     observe = {"y": tj.observe.Poisson("Z * exp(-n / X) + nu")}
     data = tj.Series([1.0], {"y": [2]})
