@@ -51,9 +51,9 @@ class Posterior:
         """Minus the log-density, to minimise. `total` stands in for the exact likelihood."""
         return self._problem(self.space, widen, total)
 
-    def unbounded_problem(self) -> Problem:
+    def unbounded_problem(self, *, widen: bool) -> Problem:
         """`problem` in the evaluator's space. The cost is infinite beyond `edges`."""
-        inner = self._problem(self.evaluate.space, True, None)
+        inner = self._problem(self.evaluate.space, widen, None)
 
         def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
             inside = np.all((self.edges[0] <= position) & (position <= self.edges[1]))

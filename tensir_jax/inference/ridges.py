@@ -21,6 +21,8 @@ _LOOSE = 0.1
 """The least sd of a log-rate that is worth a walk. A plateau is about 1 / (2 sd²) nats down."""
 _MARGIN = 3.0
 """How far below the depth that matters a walk goes, in nats."""
+_HOPELESS = 60.0
+"""A point this far below the mode need not be solved. Such points are the slowest."""
 _CENTRED = 0.3
 """How close to the crest a station must be, in sds."""
 _STRIDE = 0.5
@@ -91,7 +93,8 @@ class Walker:
         depth: float,
     ) -> None:
         self.evaluate, self.space = posterior.evaluate, posterior.evaluate.space
-        self.problem, self.edges = posterior.unbounded_problem(), posterior.edges
+        self.problem, self.widening = (posterior.unbounded_problem(widen=x) for x in (False, True))
+        self.edges = posterior.edges
         self.normal, self.depth = normal, depth
         self.width = np.sqrt(2 * np.pi * normal @ covariance @ normal)
         """The mode's mass along the ridge, in units of its height."""
@@ -141,22 +144,31 @@ class Walker:
 
     def _follow(self, station: Station, heading: np.ndarray) -> Iterator[Station]:
         """Further stations, until the prior ends or the likelihood fails."""
+        expected = np.pi / self.width**2  # the fall to the next station, for a normal law
+        floor = station.pointwise.sum() - _HOPELESS
         for _ in range(_MOST_STATIONS):
-            here = station.point.position
+            here, cost = station.point.position, station.point.cost
             ahead = np.clip(here + np.clip(heading, -2, 2), *self.edges)
             if abs(self.normal @ (ahead - here)) < 1e-6:
                 return
-            with self.evaluate.roughly(ROUGH):
+            with self.evaluate.roughly(ROUGH, floor):
                 point = self.problem.at(ahead)
-                if not np.isfinite(point.cost):
+            if not np.isfinite(point.cost):
+                # Wider windows slow all that follows, so they are only for points that matter.
+                if self._negligible(cost + expected):
                     return
+                if not np.isfinite((point := self.widening.at(ahead)).cost):
+                    return
+            with self.evaluate.roughly(ROUGH, floor):
                 gain = float(point.gradient @ self.across @ point.gradient) / 2
                 # The curvature is the mode's, so allow for twice the gain that it predicts.
                 if not self._negligible(point.cost - 2 * gain):
                     point = polish(self.problem, point, self.across, _CENTRED)[0]
                 station = self._station(point)
+            if not np.isfinite(station.pointwise).all():  # it was below the floor
+                station = self._station(point)
             yield station
-            heading = point.position - here
+            heading, expected = point.position - here, 2 * max(point.cost - cost, 0.0)
 
     def _level_off(self, direction: np.ndarray) -> Plateau | None:
         """Go straight on from the last station, until the likelihood is level or too dear."""
