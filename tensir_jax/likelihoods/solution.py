@@ -42,8 +42,17 @@ class Solution(_Items):
 
     certified: Array
 
-    def __new__(cls, *items: Any, certified: Any = False, **named: Any) -> Self:
-        solution = super().__new__(cls, *items, **named)
+    def __new__(
+        cls,
+        pointwise: Any,
+        error_bound: Any,
+        status: Any,
+        method: Any,
+        steps: Any,
+        *,
+        certified: Any = False,
+    ) -> Self:
+        solution = super().__new__(cls, pointwise, error_bound, status, method, steps)
         solution.certified = certified
         return solution
 

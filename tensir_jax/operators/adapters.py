@@ -54,7 +54,8 @@ class Function:
 
         if get_abstract_mesh().explicit_axes == self.explicit_axes:
             return run(*self.closure, p)
-        return explicit_axes(run, axes=self.explicit_axes, in_sharding=jax.P())(*self.closure, p)
+        as_traced: Any = explicit_axes(run, axes=self.explicit_axes, in_sharding=jax.P())
+        return as_traced(*self.closure, p)
 
 
 @jax.tree_util.register_dataclass

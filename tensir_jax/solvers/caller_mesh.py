@@ -13,7 +13,7 @@ it varies can reach the caller's program, where XLA could take one device's copy
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +23,14 @@ from jax.sharding import PartitionSpec, auto_axes, get_abstract_mesh, reshard, u
 from tensir_jax import jax_internals as internals
 from tensir_jax.solvers.leaves import is_float, pick, put
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def on_any_mesh(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def on_any_mesh(f: Function) -> Function:
     """Let `f` run on the caller's mesh. It must return arrays, and close over no tracer."""
 
     @functools.wraps(f)
-    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
         leaves, tree = jax.tree.flatten((args, kwargs))
         is_array = [isinstance(leaf, Array) for leaf in leaves]
         arrays = pick(leaves, is_array)
@@ -42,7 +41,7 @@ def on_any_mesh(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         if not mesh.explicit_axes and not (mesh.manual_axes and _axes(arrays)):
             return f(*args, **kwargs)
 
-        def of_arrays(arrays: Sequence[Array]) -> Result:
+        def of_arrays(arrays: Sequence[Array]) -> Any:
             args, kwargs = tree.unflatten(put(leaves, is_array, arrays))
             return f(*args, **kwargs)
 
@@ -54,7 +53,7 @@ def on_any_mesh(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
             automatic = auto_axes(of_arrays, axes=mesh.explicit_axes, out_sharding=PartitionSpec())
             return automatic(arrays)
 
-    return wrapped
+    return cast(Function, wrapped)
 
 
 def _sealed(f: Callable[..., Any], *args: Any) -> Any:

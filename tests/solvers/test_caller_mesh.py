@@ -145,7 +145,9 @@ def test_a_shared_parameter_sums_its_derivatives_over_devices():
 
     make, exact = CASES["tumours"]
     for derivative in (jax.grad, jax.hessian):
-        found = jax.jit(derivative(total), static_argnums=1)(2.0, make())
+        # JAX reports a leak of its own in this pattern, even with plain arithmetic for `f`.
+        with jax.check_tracer_leaks(False):
+            found = jax.jit(derivative(total), static_argnums=1)(2.0, make())
         assert found == pytest.approx(derivative(lambda k: exact(k * RATES).sum())(2.0))
 
 
@@ -183,6 +185,7 @@ def test_a_function_that_closes_over_a_sharded_rate():
     require_closed_form(with_slopes(unchecked)(RATES), survival)
 
 
+@jax.check_tracer_leaks(False)  # an error's traceback holds the tracers
 def test_what_cannot_work_is_refused():
     with pytest.raises(tj.ModelError, match="check_vma=False"):
         in_shard_map(closing_over)
