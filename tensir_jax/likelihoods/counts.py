@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tensir_jax.devices import require_usable
 from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.base import Params, Solution
 from tensir_jax.likelihoods.box_plan import WIDER, plan_boxes
@@ -29,6 +30,7 @@ from tensir_jax.likelihoods.transitions import Transitions
 from tensir_jax.networks.network import Network
 from tensir_jax.networks.rates import used_names
 from tensir_jax.networks.space import StateSpace
+from tensir_jax.solvers.caller_mesh import on_any_mesh
 from tensir_jax.tracing import require_x64
 
 _SLOTS = 32
@@ -83,6 +85,7 @@ class CountLikelihood(NetworkLikelihood):
 
     def solve(self, params: Params) -> Solution:
         require_x64()
+        require_usable(self._options.mesh)
         return _solve(self, self._pieces.checked(params))
 
     def _evaluate(
@@ -130,6 +133,7 @@ class CountLikelihood(NetworkLikelihood):
         return self._options.mesh is not None
 
 
+@on_any_mesh
 @jax.jit
 def _solve(loglik: CountLikelihood, params: Params) -> Solution:
     table = loglik._pieces.table(params)
