@@ -74,6 +74,8 @@ def _agrees(run: Run, position: np.ndarray, recorded: float, slack: float) -> bo
     probe.widened_at = []
     found = probe(values, gradient=not evaluate.lean)
     prior = np.sum(run.posterior.terms.log_density(values) + run.space.log_slope(position))
+    # A mode may have been recorded before the plateau that it lies on was found.
+    slack += sum(2 * plateau.error for plateau in evaluate.plateaus if plateau.excess(values) > 0)
     # The recorded value and this one were both cut off at the likelihood's own tolerance.
     slack += 2 * max(np.sum(found.solution.error_bound), 0.0)
     slack += _ROUNDING * max(1.0, abs(recorded) / 1000)

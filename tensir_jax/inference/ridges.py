@@ -175,18 +175,17 @@ class Walker:
         stations, station = [], self.stations[-1]
         behind, here = (self._values(station.point.position - x * direction) for x in (_STRIDE, 0))
         while behind and here and len(stations) < _MOST_STATIONS:
-            if (ahead := self._values(here.point.position + _STRIDE * direction)) is None:
+            # Where the prior ends the ridge, no plateau is needed.
+            point = self.widening.at(here.point.position + _STRIDE * direction)
+            if not np.isfinite(point.cost) or (ahead := self._values(point.position)) is None:
                 break
             plateau = self._beyond(behind, here, ahead, direction, station.point.cost)
             good = plateau.error < _EXACT if ahead.work < _CHEAP else plateau.harmless
             if good or self._too_dear(ahead):
                 self.stations += stations
                 return plateau
-            if plateau.error > 1:
+            if plateau.error > 1 or self._negligible(point.cost):
                 break
-            # The likelihood has no bounds, and its plateau may begin just beyond the prior's.
-            position = ahead.point.position
-            point = self.problem.at(np.clip(position, *self.edges))._replace(position=position)
             behind, here, station = here, ahead, ahead._replace(point=point)
             stations.append(station)
         return None

@@ -111,6 +111,13 @@ def test_a_plateau_that_ends_gets_no_draws_beyond_its_end():
     assert_toy_speeds(result, leaking)
 
 
+def test_a_prior_that_ends_before_the_knee_needs_no_plateau():
+    prior = dict.fromkeys(("alpha", "beta"), tj.priors.LogUniform(0.1, 60))
+    result = sample(costly(equilibrium), prior=prior, draws=100)
+    assert result.attrs["plateau_error"] == 0
+    assert result.attrs["table_error"] < 1e-6
+
+
 def test_a_plateau_that_is_too_dear_to_reach_is_reported():
     result = sample(costly(equilibrium, steps=1e4), draws=200)
     assert result.attrs["plateau_error"] > 0.05
