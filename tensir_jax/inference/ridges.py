@@ -96,7 +96,7 @@ class Walker:
         self.problem, self.widening = (posterior.unbounded_problem(widen=x) for x in (False, True))
         self.edges = posterior.edges
         self.normal, self.depth = normal, depth
-        self.width = np.sqrt(2 * np.pi * normal @ covariance @ normal)
+        self.width = float(np.sqrt(2 * np.pi * normal @ covariance @ normal))
         """The mode's mass along the ridge, in units of its height."""
         self.heading = covariance @ normal / (normal @ covariance @ normal)
         self.across = covariance - np.outer(self.heading, covariance @ normal)
