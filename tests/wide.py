@@ -8,7 +8,8 @@ import math
 import numpy as np
 from scipy import special
 
-STEP = np.longdouble("1e-40")
+STEP = np.longdouble("1e-400")
+"""Its square must lie far below every probability that matters."""
 
 
 def _moved(p, change):

@@ -5,6 +5,7 @@ import math
 import operator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -246,5 +247,9 @@ def box_pullback(box: Box, numbers: Numbers, log_p: Array, steps: Array) -> Tens
         share = jnp.exp(jnp.minimum(poisson.log_weight(n, mean) + log_scale - log_p, 650.0))
         return numbers.advance(P, q), total + share * mantissa
 
-    pulled, _ = adjoint(step, P, numbers.first(p0), steps, jnp.float64(1))
+    pulled, of_start = adjoint(step, P, numbers.first(p0), steps, jnp.float64(1))
+    # The total is p / exp(log_p), and linear in the start. It is 1, but unlike `log_p` it has a
+    # derivative, which a Hessian needs.
+    total = jnp.vdot(jax.tree.leaves(of_start)[0], p0)
+    pulled = jax.tree.map(lambda x: x / total, pulled)
     return pull((pulled, (0 * mean, 0 * p0)))[0]
