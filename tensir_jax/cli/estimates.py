@@ -42,6 +42,7 @@ def of_fit(best: Fit, space: Space, solution: Solution) -> dict[str, Any]:
         "converged": best.converged,
         "routes": {name: routes.count(name) for name in sorted(set(routes))},
         "error_bound": np.max(solution.error_bound),
+        "certified": bool(np.all(solution.certified)),
     }
 
 

@@ -27,10 +27,12 @@ def report(model: Network, window: dict[str, Any]) -> str:
     else:
         text += table(_estimates(window))
     routes = ", ".join(f"{route} ({count})" for route, count in window["routes"].items())
+    # Results stored without this key had a proof on every route but the filter.
+    claim = "bound" if window.get("certified", "filter" not in window["routes"]) else "estimate"
     found = "at the maximum" if window["converged"] else "where the search stopped"
     lines = [
         f"Log-likelihood {window['loglik']:.3f} {found}.",
-        f"Route: {routes}. Largest relative error bound: {number(window['error_bound'], 2)}.",
+        f"Route: {routes}. Largest relative error {claim}: {number(window['error_bound'], 2)}.",
     ]
     if sampling := window.get("sampling"):
         density = "the exact likelihood"
