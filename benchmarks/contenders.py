@@ -16,6 +16,7 @@ from scipy import stats
 import tensir_jax as tj
 from benchmarks.harness import Row, Skipped, timed
 from benchmarks.problems import Part, Problem, problem, rates
+from tensir_jax.operators.tensor import flattened, weights_by_shift
 
 TOLERANCE = 1e-10
 MEMORY = 8e9
@@ -154,11 +155,12 @@ def _scipy(task: Problem) -> Callable[[Any], Any]:
 
 
 def _sparse(task: Problem, part: Part, name: str, log_rate: float) -> Any:
-    flat = task.model.operator(
-        {"alpha": 0, "beta": 0, name: math.exp(log_rate)}, box=part.box
-    )._flattened()
+    flat = flattened(
+        task.model.operator({"alpha": 0, "beta": 0, name: math.exp(log_rate)}, box=part.box)
+    )
     bands = {
-        k: np.asarray(w)[max(-k, 0) : len(w) - max(k, 0)] for (k,), w in flat._by_offsets().items()
+        k: np.asarray(w)[max(-k, 0) : len(w) - max(k, 0)]
+        for (k,), w in weights_by_shift(flat).items()
     }
     matrix = scipy.sparse.diags_array(list(bands.values()), offsets=list(bands), format="csr")
     matrix.eliminate_zeros()
@@ -226,6 +228,6 @@ def truth(name: str) -> Row:
         return {"result": [float(value), *map(float, gradient)], "smallest": 0.0}
     loglik = tj.likelihood(task.model, task.data, method="lattice", rtol=1e-14)
     params = {name: float(rate) for name, rate in rates(task.theta).items()}
-    solution, slopes = loglik._evaluate(params, gradient=True)
+    solution, slopes = loglik.evaluate(params, gradient=True)
     result = [solution.pointwise.sum(), *(slopes[name] * params[name] for name in params)]
     return {"result": [float(x) for x in result], "smallest": float(solution.pointwise.min())}

@@ -3,7 +3,7 @@
 import jax
 
 import tensir_jax as tj
-from tensir_jax.inference.diagnostics import summarize
+from tensir_jax.inference.mcmc.diagnostics import summarize
 
 COUNTS = [10, 7, 6, 11, 15, 13, 15, 14, 14, 13, 12, 8, 10]
 COUNTS += [12, 11, 12, 13, 13, 10, 9, 9, 8, 10, 9, 7, 10]

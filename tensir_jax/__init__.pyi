@@ -1,7 +1,7 @@
 from . import datasets, models, observe, plot, priors
-from .dynamics.deterministic import least_squares, ode
 from .dynamics.gillespie import simulate
 from .dynamics.law import Law
+from .dynamics.ode.api import least_squares, ode
 from .dynamics.transient import transient
 from .errors import (
     DataError,
@@ -13,21 +13,22 @@ from .errors import (
     TensirError,
     TensirWarning,
 )
-from .inference.fitting import Fit, fit
-from .inference.prediction import Prediction
-from .inference.predictive import forecast, predict
-from .inference.sampling import sample
+from .inference.mcmc.sample import sample
+from .inference.optimize.fit import Fit, fit
+from .inference.predictive.predict import forecast, predict
+from .inference.predictive.prediction import Prediction
 from .inference.storage import load_draws, save_draws
-from .likelihoods.base import Likelihood, Method, Solution
+from .likelihoods.base import Likelihood
 from .likelihoods.build import likelihood
-from .networks.files import load_model, save_model
+from .likelihoods.solution import Method, Solution
+from .methods.uniformization.api import differentiated_uniformization, uniformization
+from .networks.formats.load import load_model, save_model
 from .networks.network import Network
 from .networks.reaction import Reaction
 from .operators.band import Band
 from .operators.tensor import TensorOperator, kron
-from .series.reader import read_series
+from .series.reader.read import read_series
 from .series.series import Series
-from .solvers.exponential import differentiated_uniformization, uniformization
 from .status import Status
 
 __all__ = [

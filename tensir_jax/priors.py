@@ -6,7 +6,7 @@ parameter's range is cut off there. For an array parameter the entries are indep
 prior's arguments may be arrays that broadcast to its shape.
 """
 
-from tensir_jax.inference.distributions import (
+from tensir_jax.inference.priors import (
     Beta,
     Exponential,
     Gamma,

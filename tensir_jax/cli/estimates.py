@@ -5,23 +5,24 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from tensir_jax.inference.diagnostics import summarize
-from tensir_jax.inference.fitting import Fit
-from tensir_jax.inference.prediction import Prediction
-from tensir_jax.inference.space import Space
+from tensir_jax.inference.mcmc.diagnostics import summarize
+from tensir_jax.inference.optimize.fit import Fit
+from tensir_jax.inference.parameter_vector import Space
+from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.inference.storage import Draws
-from tensir_jax.likelihoods.base import Likelihood, Solution
+from tensir_jax.likelihoods.base import PlannedLikelihood
 from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
+from tensir_jax.likelihoods.solution import Solution
 
 _Z = 1.959963984540054
 """A normal variable is within this many sds of its mean with probability 0.95."""
 
 
-def is_epidemic(loglik: Likelihood) -> TypeGuard[NetworkLikelihood]:
+def is_epidemic(loglik: PlannedLikelihood) -> TypeGuard[NetworkLikelihood]:
     """Whether beta / alpha is R0. A predator-prey model has both names too."""
     if not isinstance(loglik, NetworkLikelihood):
         return False
-    return {"S", "I"} <= set(loglik._model.species) and {"alpha", "beta"} <= set(loglik.parameters)
+    return {"S", "I"} <= set(loglik.model.species) and {"alpha", "beta"} <= set(loglik.parameters)
 
 
 def of_fit(best: Fit, space: Space, solution: Solution) -> dict[str, Any]:
@@ -68,11 +69,11 @@ def reproduction_numbers(
     loglik: NetworkLikelihood, best: Fit, fixed: Any, draws: Draws | None
 ) -> dict[str, Any]:
     """R0 with a 95% interval, for each stretch of time in which alpha and beta are constant."""
-    pieces = loglik._pieces
+    pieces = loglik.pieces
     which = [np.asarray(pieces.piece.get(n, [0] * pieces.intervals)) for n in ("alpha", "beta")]
     stretches = np.unique(np.stack(which, axis=1), axis=0)
     free = [
-        (s.name, i) for s in loglik._specs if s.name not in fixed for i in range(math.prod(s.shape))
+        (s.name, i) for s in loglik.specs if s.name not in fixed for i in range(math.prod(s.shape))
     ]
     result = {}
     for number, (a, b) in enumerate(stretches):

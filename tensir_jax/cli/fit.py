@@ -3,12 +3,13 @@
 from argparse import Namespace
 from typing import Any
 
-from tensir_jax.cli import console, models, specs
+from tensir_jax.cli import argument_types as specs
+from tensir_jax.cli import console, models
+from tensir_jax.cli.fit_job import Windows
 from tensir_jax.cli.inputs import read_inputs
 from tensir_jax.cli.parser import given
 from tensir_jax.cli.report import report
 from tensir_jax.cli.settings import Settings
-from tensir_jax.cli.windows import Windows
 from tensir_jax.errors import ModelError
 
 MAX_HORIZON = 10_000

@@ -4,15 +4,16 @@ import re
 from argparse import Namespace
 from typing import Any, NamedTuple
 
-from tensir_jax.cli import models, specs
+from tensir_jax.cli import argument_types as specs
+from tensir_jax.cli import models
 from tensir_jax.cli.parser import DATASETS, READER_OPTIONS, given
 from tensir_jax.errors import DataError, ModelError
-from tensir_jax.likelihoods.observations import Poisson
+from tensir_jax.likelihoods.noisy_counts.observations import Poisson
 from tensir_jax.networks.binary import glauber, mutual_hazard
-from tensir_jax.networks.network import Network
-from tensir_jax.series import shipped
-from tensir_jax.series.options import Options, as_columns, shown
-from tensir_jax.series.reader import read_mutations, read_series
+from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.series import datasets as shipped
+from tensir_jax.series.reader.options import Options, as_columns, shown
+from tensir_jax.series.reader.read import read_mutations, read_series
 from tensir_jax.series.series import Series
 
 
@@ -90,7 +91,7 @@ def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series
     if "columns" not in options and observed:
         options["columns"] = observed
     elif "columns" not in options and model and not model.population:
-        options["columns"], optional = list(model.species), list(model._reservoirs)
+        options["columns"], optional = list(model.species), list(kinetics(model).reservoirs)
     options["population"] = model.population if model else args.population
     while True:
         try:

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from tensir_jax import observe, priors
-from tensir_jax.cli import specs
-from tensir_jax.cli.specs import Call
+from tensir_jax.cli import argument_types as specs
+from tensir_jax.cli.argument_types import Call
 from tensir_jax.errors import ModelError
 from tensir_jax.networks import builtin
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network
-from tensir_jax.networks.parameters import listed, require_known
+from tensir_jax.util.checks import listed, require_known
 
 EPIDEMICS = {"sir": builtin.sir, "sis": builtin.sis, "seir": builtin.seir}
 BINARY = ("mutual-hazard", "glauber")
@@ -56,7 +56,7 @@ def network(text: str, population: int | None) -> Network:
             f"{text!r:.60} is neither a file nor a built-in model: {listed([*makers, *BINARY])}."
         )
     else:
-        from tensir_jax.networks.files import load_model
+        from tensir_jax.networks.formats.load import load_model
 
         model = load_model(text)
         if isinstance(model, BinaryNetwork):

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any, NoReturn
 
-from tensir_jax.cli import specs
+from tensir_jax.cli import argument_types as specs
 
 DATASETS = ("eyam", "boarding-school", "austria")
 PARTS = ("study", "sir", "predator-prey")

@@ -7,17 +7,17 @@ from typing import Any
 from tensir_jax import plot
 from tensir_jax.cli import console
 from tensir_jax.cli.fit import run_windows
-from tensir_jax.cli.folder import Folder, save_figure
+from tensir_jax.cli.fit_job import Windows
 from tensir_jax.cli.inputs import Inputs, austria
+from tensir_jax.cli.output_folder import Folder, save_figure
 from tensir_jax.cli.parser import PARTS
 from tensir_jax.cli.settings import Settings
-from tensir_jax.cli.windows import Windows
 from tensir_jax.errors import DataError
-from tensir_jax.inference.distributions import LogUniform
+from tensir_jax.inference.priors import LogUniform
 from tensir_jax.networks.builtin import sir
 from tensir_jax.plot.dynamics import illustration
-from tensir_jax.series.series import Series
-from tensir_jax.series.shipped import AUSTRIA_POPULATION
+from tensir_jax.series.datasets import AUSTRIA_POPULATION
+from tensir_jax.series.series import Series, row_stamp
 
 FIRST, LAST = "2020-03-01", "2020-09-01"
 _FIGURES = {
@@ -52,10 +52,10 @@ def run(args: Namespace) -> None:
 
 def _study(args: Namespace, folder: Folder) -> tuple[Series, Windows]:
     data = austria(args.data, "tensir-jax reproduce --data FILE").between(FIRST, LAST)
-    if (data._stamp(0), data._stamp(-1)) != (FIRST, LAST):
+    if (row_stamp(data, 0), row_stamp(data, -1)) != (FIRST, LAST):
         raise DataError(
             f"The study needs the days from {FIRST} to {LAST}, and {args.data} has "
-            f"{data._stamp(0)} to {data._stamp(-1)} of those."
+            f"{row_stamp(data, 0)} to {row_stamp(data, -1)} of those."
         )
     # The paper's authors took each log-rate as uniform between log 0.01 and 0.
     prior = {"alpha": LogUniform(0.01, 1), "beta": LogUniform(0.01, 1)}

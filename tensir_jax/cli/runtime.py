@@ -8,10 +8,10 @@ from pathlib import Path
 import jax
 from jax.sharding import Mesh
 
-from tensir_jax.atomic import user_path
 from tensir_jax.cli import console
 from tensir_jax.errors import ModelError
-from tensir_jax.jax_internals import on_unreadable_cache_entry
+from tensir_jax.util.files import user_path
+from tensir_jax.util.jax_internals import on_unreadable_cache_entry
 
 
 def configure(devices: int | None) -> None:

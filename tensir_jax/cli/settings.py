@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from tensir_jax.cli.inputs import Inputs
-from tensir_jax.inference.identity import digest
-from tensir_jax.likelihoods.base import Likelihood
+from tensir_jax.inference.mcmc.identity import digest
+from tensir_jax.likelihoods.base import PlannedLikelihood
 from tensir_jax.networks.network import Network
 from tensir_jax.series.series import Series
 
@@ -32,7 +32,7 @@ class Settings:
 
 
 def identity(
-    inputs: Inputs, settings: Settings, loglik: Likelihood, heads: list[dict[str, Any]]
+    inputs: Inputs, settings: Settings, loglik: PlannedLikelihood, heads: list[dict[str, Any]]
 ) -> dict[str, Any]:
     """All that the results depend on. `loglik` is the first window's, and `heads` has each span."""
     model, windows, options = inputs
@@ -42,7 +42,7 @@ def identity(
     numbers = jax.tree.map(lambda x: np.asarray(x, float), (tables, options.get("times")))
     return {
         "release": version("tensir-jax"),
-        "model": digest(loglik._fingerprint(), repr((model.population, model.constants))),
+        "model": digest(loglik.fingerprint(), repr((model.population, model.constants))),
         "data": digest(numbers, repr(heads)),
         **{name: options.get(name) for name in ("start", "start_time", "breaks")},
         "prior": {name: repr(p) for name, p in sorted(sampling.pop("prior", {}).items())},

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from tensir_jax.atomic import atomic_path
 from tensir_jax.cli import console, models
-from tensir_jax.cli.folder import require_free
+from tensir_jax.cli.output_folder import require_free
 from tensir_jax.cli.parser import given
 from tensir_jax.dynamics.gillespie import simulate
 from tensir_jax.errors import ModelError
 from tensir_jax.series.series import Series, csv_cell
+from tensir_jax.util.files import atomic_path
 
 
 def run(args: Namespace) -> None:

@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from tensir_jax.cli import console, models
-from tensir_jax.cli.folder import require_free, save_figure
+from tensir_jax.cli.output_folder import require_free, save_figure
 from tensir_jax.cli.parser import given
 from tensir_jax.dynamics.transient import transient
 from tensir_jax.errors import StorageError

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.errors import ModelError
-from tensir_jax.jax_internals import Tracer
-from tensir_jax.networks.network import Network
-from tensir_jax.networks.parameters import require_names
-from tensir_jax.tracing import concrete
+from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.util.checks import require_names
+from tensir_jax.util.jax_internals import Tracer
+from tensir_jax.util.tracing import concrete
 
 
 def require_network(model: Any) -> None:
@@ -31,7 +31,7 @@ def with_defaults(given: Any, defaults: Mapping[str, Any] | None) -> Any:
 def parameters(model: Network, params: Any) -> dict[str, Array]:
     """The checked parameters, without the constants."""
     require_network(model)
-    values = model._values(with_defaults(params, model.values))
+    values = kinetics(model).values(with_defaults(params, model.values))
     return {name: values[name] for name in model.parameters}
 
 
@@ -64,13 +64,13 @@ def start_state(model: Network, start: Any, *, whole: bool = True) -> Any:
         if (known := concrete(count)) is not None and not 0 <= known < np.inf:
             raise ModelError(f"The start count of {name} is {known:g}, but must be 0 or more.")
     if whole and (known := concrete(counts)) is not None:
-        model._state(known)
+        kinetics(model).state(known)
     return real_numbers(list(counts.values()), "The start")
 
 
 def is_start(model: Network, state: Array) -> Array:
     """The checks of `start_state`, for counts that may be traced."""
-    valid = model._is_state(dict(zip(model.species, state, strict=True)))
+    valid = kinetics(model).is_state(dict(zip(model.species, state, strict=True)))
     valid &= jnp.all((state == jnp.round(state)) & (state < 2.0**53))
     return valid if model.population is None else valid & (jnp.sum(state) <= model.population)
 

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.dynamics.arguments import checked_times, is_start, parameters, start_state
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
-from tensir_jax.limits import MAX_MEMORY, require_memory, require_positive
-from tensir_jax.networks.network import Network
+from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import whole_number
 from tensir_jax.series.series import Series
-from tensir_jax.solvers.caller_mesh import on_any_mesh
 from tensir_jax.status import Status
-from tensir_jax.tracing import concrete, require_x64
+from tensir_jax.util.limits import MAX_MEMORY, require_memory, require_positive
+from tensir_jax.util.tracing import concrete, require_x64
 
 MAX_EVENTS = 10**7
 """Events on one path."""
@@ -97,15 +97,18 @@ def advance(
     two mean nothing unless the status is OK. `WINDOW_TOO_SMALL` says that a limit was crossed.
     """
     state, dt = jnp.asarray(state, float), jnp.asarray(dt, float)
-    state, dt, values = lax.stop_gradient((state, dt, model._values(params)))
-    changes, each = jnp.asarray(model._changes, float), jnp.arange(len(model.reactions))
+    state, dt, values = lax.stop_gradient((state, dt, kinetics(model).values(params)))
+    changes, each = (
+        jnp.asarray(kinetics(model).stoichiometry, float),
+        jnp.arange(len(model.reactions)),
+    )
 
     def named(state: Array) -> dict[str, Array]:
         return dict(zip(model.species, state, strict=True))
 
     def event(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         state, fired, status, left = carry
-        rates = jnp.stack(model._rates(named(state), values))
+        rates = jnp.stack(kinetics(model).propensities(named(state), values))
         ladder = jnp.cumsum(rates)
         total, events = ladder[-1], jnp.sum(fired)
         wait, pick = jax.random.uniform(jax.random.fold_in(key, events), (2,))
@@ -117,7 +120,7 @@ def advance(
             [
                 ~(jnp.all(rates >= 0) & jnp.isfinite(total)),
                 fires & (events >= max_events),
-                ~model._is_state(named(state)),
+                ~kinetics(model).is_state(named(state)),
             ],
             [Status.INVALID_RATE, Status.STEP_LIMIT, Status.WINDOW_TOO_SMALL],
             Status.OK,

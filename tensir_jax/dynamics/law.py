@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tensir_jax.dynamics.boxes import Plan
+from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.errors import ModelError
-from tensir_jax.limits import MAX_MEMORY, require_memory
-from tensir_jax.networks.expressions import evaluate, parse
-from tensir_jax.networks.parameters import listed, require_known
+from tensir_jax.methods.fsp.placement import Plan
+from tensir_jax.networks.expressions.parser import evaluate, parse
 from tensir_jax.networks.reaction import whole_number
-from tensir_jax.networks.space import StateSpace
-from tensir_jax.solvers.caller_mesh import on_any_mesh
-from tensir_jax.tracing import concrete, require_x64
+from tensir_jax.networks.state_space import StateSpace
+from tensir_jax.util.checks import listed, require_known
+from tensir_jax.util.limits import MAX_MEMORY, require_memory
+from tensir_jax.util.tracing import concrete, require_x64
 
 _WHOLE_RANGE = 100_000
 """A marginal runs up to the species' limit, unless that is above this."""

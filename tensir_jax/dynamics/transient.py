@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from tensir_jax.devices import checked_mesh
-from tensir_jax.dynamics import arguments, boxes
-from tensir_jax.dynamics.boxes import Plan, Room
+from tensir_jax.dynamics import arguments
 from tensir_jax.dynamics.law import Law
-from tensir_jax.dynamics.planner import Options, Planner, WeakRateFound
-from tensir_jax.dynamics.segment import Box, Grid, Track, replay
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
-from tensir_jax.limits import MAX_MEMORY, MAX_STEPS, require_positive
-from tensir_jax.networks.network import Network
-from tensir_jax.networks.space import StateSpace
-from tensir_jax.networks.weak_rates import FLOOR
+from tensir_jax.methods.fsp import placement as boxes
+from tensir_jax.methods.fsp.fixed_plan import Box, Grid, Track, replay
+from tensir_jax.methods.fsp.placement import Plan, Room
+from tensir_jax.methods.fsp.sliding_host import Options, Planner, WeakRateFound
+from tensir_jax.methods.fsp.weak_rates import FLOOR
+from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.status import Status
-from tensir_jax.tracing import concrete, require_x64
+from tensir_jax.util.devices import checked_mesh
+from tensir_jax.util.limits import MAX_MEMORY, MAX_STEPS, require_positive
+from tensir_jax.util.tracing import concrete, require_x64
 
 MAX_WORK = 10**12
 """Steps times states, where the boxes follow the mass."""
@@ -76,7 +77,7 @@ def transient(
     options = Options(
         max(tol, 1e-200), min(max_steps, 2**62), max_work, max_memory, checked_mesh(mesh)
     )
-    fewest = 2.0 ** min(np.linalg.matrix_rank(model._changes), 1000)
+    fewest = 2.0 ** min(np.linalg.matrix_rank(kinetics(model).stoichiometry), 1000)
     boxes.require_room(model, fewest, 0, False, max_memory, options.devices)
     space, anchor = StateSpace(model), concrete(state)
     room, state = Room(space, anchor), state if anchor is None else anchor

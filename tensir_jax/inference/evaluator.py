@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from tensir_jax.devices import in_threads
 from tensir_jax.errors import LimitError, SolverError
-from tensir_jax.inference.plateau import Plateau, extended, slowed
+from tensir_jax.inference.parameter_vector import Space, checked_values
 from tensir_jax.inference.progress import Progress
-from tensir_jax.inference.space import Space, checked_values
-from tensir_jax.likelihoods.base import Likelihood, Params, Solution
+from tensir_jax.inference.surrogate.plateau import Plateau, extended, slowed
+from tensir_jax.likelihoods.base import Params, PlannedLikelihood
+from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.status import Status
+from tensir_jax.util.devices import in_threads
 
 _WIDENINGS = 4
 _REMEMBERED = 8
@@ -47,7 +48,7 @@ class Evaluator:
 
     def __init__(
         self,
-        loglik: Likelihood,
+        loglik: PlannedLikelihood,
         space: Space,
         mesh: Mesh | None = None,
         batched: bool = False,
@@ -56,7 +57,7 @@ class Evaluator:
         self.loglik, self.space, self.progress = loglik, space, progress or Progress()
         self.plateaus: tuple[Plateau, ...] = ()
         """Beyond their knees, the likelihood is extrapolated and not solved."""
-        self._mesh, self._threads = None if loglik._is_sharded else mesh, 1
+        self._mesh, self._threads = None if loglik.is_sharded else mesh, 1
         cores = self._mesh and not self._mesh.is_multi_process and jax.default_backend() == "cpu"
         if self._mesh and cores and not batched:
             self._mesh, self._threads = None, self._mesh.size
@@ -97,7 +98,7 @@ class Evaluator:
 
     def work(self, solution: Solution) -> float:
         """What a solution cost, in steps of the Laplace route."""
-        return float(np.sum(solution.steps, dtype=float) * self.loglik._step_cost)
+        return float(np.sum(solution.steps, dtype=float) * self.loglik.step_cost)
 
     def __call__(
         self, values: np.ndarray, *, gradient: bool = True, widen: bool = True
@@ -140,8 +141,8 @@ class Evaluator:
         if new := {key: pair for key, pair in keyed.items() if key not in self._known}:
 
             def solve(pair: tuple[np.ndarray, float]) -> Any:
-                loglik = self.loglik._relaxed(*self._slack, pair[1])
-                found = loglik._evaluate(self.space.params(pair[0]), gradient=gradient)
+                loglik = self.loglik.relaxed(*self._slack, pair[1])
+                found = loglik.evaluate(self.space.params(pair[0]), gradient=gradient)
                 self.progress.evaluated()
                 return found
 
@@ -178,7 +179,7 @@ class Evaluator:
         for first in range(0, len(points), mesh.size):
             batch = points[first : first + mesh.size]
             padded = np.resize(batch, (mesh.size, self.space.size))
-            loglik = self.loglik._relaxed(*self._slack, falls[first : first + mesh.size].max())
+            loglik = self.loglik.relaxed(*self._slack, falls[first : first + mesh.size].max())
             found = np.asarray(_one_per_device(loglik, self.space, padded, mesh))
             self.progress.evaluated(len(batch))
             for values, row in zip(batch, found, strict=False):
@@ -199,20 +200,20 @@ class Evaluator:
             cause = found.status.message
             if found.status == Status.WINDOW_TOO_SMALL:
                 cause = self.refusal or cause
-            return SolverError(f"{opening}, in {self.loglik._describe(interval)}. {cause}")
+            return SolverError(f"{opening}, in {self.loglik.describe(interval)}. {cause}")
         impossible = np.flatnonzero(~np.isfinite(found.solution.pointwise))
         cause = "its gradient is not finite"
         if impossible.size:
-            cause = f"the data are impossible there, in {self.loglik._describe(int(impossible[0]))}"
+            cause = f"the data are impossible there, in {self.loglik.describe(int(impossible[0]))}"
         return SolverError(
             f"{opening}: {cause}. Check the model and any fixed values, or give another start."
         )
 
     def starts(self, space: Space, start: Params | None) -> Iterator[np.ndarray]:
         """Positions in `space` to start from, best first. Only entries not in `start` vary."""
-        given = checked_values(self.loglik._specs, start, "start", closed=False)
+        given = checked_values(self.loglik.specs, start, "start", closed=False)
         free = self.space.join({spec.name: spec.name not in given for spec in space.specs}) > 0
-        values = self.space.join({**self.loglik._guess(), **given} if free.any() else given)
+        values = self.space.join({**self.loglik.initial_values(), **given} if free.any() else given)
         # A guess may be 0, or outside the prior. Move it a little way inside.
         values = np.where(np.isfinite(values), values, space.natural(np.zeros(space.size)))
         width = space.high - space.low
@@ -233,10 +234,12 @@ class Evaluator:
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
-def _one_per_device(loglik: Likelihood, space: Space, points: jax.Array, mesh: Mesh) -> jax.Array:
+def _one_per_device(
+    loglik: PlannedLikelihood, space: Space, points: jax.Array, mesh: Mesh
+) -> jax.Array:
     (axis,), whole = mesh.axis_names, PartitionSpec()
 
-    def local(loglik: Likelihood, space: Space, point: jax.Array) -> jax.Array:
+    def local(loglik: PlannedLikelihood, space: Space, point: jax.Array) -> jax.Array:
         return jax.lax.all_gather(loglik.pointwise(space.params(point[0])).ravel(), axis)
 
     specs = (whole, whole, PartitionSpec(axis))

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensir_jax.atomic import atomic_path, user_path
 from tensir_jax.errors import ModelError, StorageError
+from tensir_jax.util.files import atomic_path, user_path
 
 VERSION = 1
 _VERSION_ATTR = "tensir_jax_format"

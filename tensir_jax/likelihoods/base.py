@@ -33,7 +33,7 @@ class Likelihood(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def _specs(self) -> tuple[Parameter, ...]:
+    def specs(self) -> tuple[Parameter, ...]:
         """The parameters, sorted by name."""
 
     @abc.abstractmethod
@@ -41,13 +41,13 @@ class Likelihood(abc.ABC):
         """The log-probability of each interval, with its error bound, status, route and steps."""
 
     @abc.abstractmethod
-    def _guess(self) -> dict[str, np.ndarray]:
+    def initial_values(self) -> dict[str, np.ndarray]:
         """A starting point for a fit, from the data, on the natural scale."""
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of the parameters."""
-        return tuple(spec.name for spec in self._specs)
+        return tuple(spec.name for spec in self.specs)
 
     def __call__(self, params: Params) -> Array:
         """The log-likelihood of all the data."""
@@ -75,7 +75,7 @@ class Likelihood(abc.ABC):
         """As `filtered`, but given all rows."""
         raise ModelError(_NOTHING_HIDDEN)
 
-    def _evaluate(
+    def evaluate(
         self, params: Params, *, gradient: bool
     ) -> tuple[Solution, dict[str, np.ndarray] | None]:
         """The solution and the total's gradient in NumPy, from programs that are compiled once."""
@@ -84,7 +84,7 @@ class Likelihood(abc.ABC):
         grads, solution = jax.device_get(_gradient(self, dict(params)))
         return solution, grads
 
-    def _relaxed(self, rtol: float, floor: float, fall: float = 0.0) -> Self:
+    def relaxed(self, rtol: float, floor: float, fall: float = 0.0) -> Self:
         """This likelihood, free to err by `rtol`, and to fail where it seems to be below `floor`.
 
         `fall` is a guess of how far it lies below its maximum. A good one saves time.
@@ -92,34 +92,34 @@ class Likelihood(abc.ABC):
         """
         return self
 
-    def _unidentified(self) -> dict[str, str]:
+    def unidentified(self) -> dict[str, str]:
         """The parameters that the data cannot pin down, each with the reason as a sentence."""
         return {}
 
-    def _penalised(self) -> dict[str, np.ndarray]:
+    def penalised(self) -> dict[str, np.ndarray]:
         """Masks of the entries that an L1 penalty applies to."""
         return {}
 
-    def _describe(self, interval: int) -> str:
+    def describe(self, interval: int) -> str:
         """An entry of `pointwise` in words, for messages."""
         return f"interval {interval + 1}"
 
-    def _fingerprint(self) -> str:
+    def fingerprint(self) -> str:
         """Text that identifies the model and options."""
         return type(self).__name__
 
     @property
-    def _data(self) -> Any:
+    def data(self) -> Any:
         """A pytree that identifies the data, however they are laid over devices."""
         return self
 
     @property
-    def _step_cost(self) -> float:
+    def step_cost(self) -> float:
         """About how long one of `Solution.steps` takes, in steps of the Laplace route."""
         return 1.0
 
     @property
-    def _is_sharded(self) -> bool:
+    def is_sharded(self) -> bool:
         """Whether one evaluation already spreads over several devices."""
         return False
 

@@ -8,21 +8,21 @@ from jax.sharding import Mesh
 
 from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.base import Likelihood
-from tensir_jax.likelihoods.binary import binary_likelihood
-from tensir_jax.likelihoods.counts import CountLikelihood
-from tensir_jax.likelihoods.feasibility import require_possible
-from tensir_jax.likelihoods.filter import FilterLikelihood
-from tensir_jax.likelihoods.filter_plan import observation_supports, plan_filter
-from tensir_jax.likelihoods.observations import Exact
+from tensir_jax.likelihoods.binary_patterns.likelihood import binary_likelihood
+from tensir_jax.likelihoods.exact_counts.feasibility import require_possible
+from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
+from tensir_jax.likelihoods.intervals import as_series_list
+from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
+from tensir_jax.likelihoods.noisy_counts.observations import Exact
+from tensir_jax.likelihoods.noisy_counts.plan import observation_supports, plan_filter
 from tensir_jax.likelihoods.options import checked_options
-from tensir_jax.likelihoods.pieces import plan_pieces
-from tensir_jax.likelihoods.rows import as_series_list
+from tensir_jax.likelihoods.piecewise import plan_pieces
 from tensir_jax.likelihoods.transitions import state_table, transitions, with_reservoirs
-from tensir_jax.limits import MAX_MEMORY, require_positive
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network
-from tensir_jax.networks.space import StateSpace
+from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.series.series import Series
+from tensir_jax.util.limits import MAX_MEMORY, require_positive
 
 _MAX_STATES = 4_000_000
 
@@ -115,7 +115,9 @@ def likelihood(
         )
     chain, legs, starts, rows = plan_filter(model, series, observe, start, start_time, options)
     pieces = plan_pieces(supports, breaks, series, rows)
-    return FilterLikelihood(legs, starts, rows, pieces, chain, options, max_states)._sized(options)
+    return FilterLikelihood(legs, starts, rows, pieces, chain, options, max_states).sized_for(
+        options
+    )
 
 
 def has_gaps(model: Network, data: Sequence[Series]) -> bool:

@@ -9,13 +9,14 @@ from typing import Any, Self
 import numpy as np
 
 from tensir_jax.errors import LimitError, ModelError
-from tensir_jax.likelihoods.base import Likelihood, Parameter, Params, Solution
+from tensir_jax.likelihoods.base import Parameter, Params, PlannedLikelihood
+from tensir_jax.likelihoods.intervals import Rows
 from tensir_jax.likelihoods.options import Options
-from tensir_jax.likelihoods.pieces import Pieces
-from tensir_jax.likelihoods.rows import Rows
-from tensir_jax.networks.network import Network
+from tensir_jax.likelihoods.piecewise import Pieces
+from tensir_jax.likelihoods.solution import Solution
+from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.status import Status
-from tensir_jax.tracing import concrete, require_x64
+from tensir_jax.util.tracing import concrete, require_x64
 
 _DERIVATIVE_WIDENINGS = 3
 """A derivative that is NaN even after so many widenings has some other cause."""
@@ -27,78 +28,78 @@ def unheld(solution: Solution, slopes: Mapping[str, Any] | None) -> bool:
     return missing and bool(np.isfinite(solution.pointwise).all())
 
 
-class NetworkLikelihood(Likelihood):
-    _model: Network
-    _pieces: Pieces
-    _options: Options
+class NetworkLikelihood(PlannedLikelihood):
+    model: Network
+    pieces: Pieces
+    options: Options
 
     @property
     @abc.abstractmethod
-    def _rows(self) -> Rows:
+    def rows(self) -> Rows:
         """Where each interval ends."""
 
     @abc.abstractmethod
-    def _widened(self) -> Self:
+    def widened(self) -> Self:
         """The same likelihood with wider windows. It raises a `LimitError` if they do not fit."""
 
     @abc.abstractmethod
-    def _typical(self) -> dict[str, float]:
+    def typical_values(self) -> dict[str, float]:
         """One value for each parameter that roughly explains the data."""
 
     @property
-    def _specs(self) -> tuple[Parameter, ...]:
-        return self._pieces.specs
+    def specs(self) -> tuple[Parameter, ...]:
+        return self.pieces.specs
 
     def adapted(self, params: Params) -> Self:
-        loglik = self._adapted(params, gradient=False)
+        loglik = self.widened_for(params, gradient=False)
         # A derivative that no window can hold stays NaN. That is no reason to refuse the value.
         with contextlib.suppress(LimitError):
-            return loglik._adapted(params, gradient=True)
+            return loglik.widened_for(params, gradient=True)
         return loglik
 
-    def _adapted(self, params: Params, *, gradient: bool) -> Self:
+    def widened_for(self, params: Params, *, gradient: bool) -> Self:
         """Wide enough for the value, or for the gradient too."""
         require_x64()
-        known, loglik = concrete(self._pieces.checked(params)), self
+        known, loglik = concrete(self.pieces.checked(params)), self
         if known is None:
             raise ModelError("adapted() chooses array sizes, so call it outside jit and vmap.")
         for widenings in itertools.count():
-            solution, slopes = loglik._evaluate(known, gradient=gradient)
+            solution, slopes = loglik.evaluate(known, gradient=gradient)
             if not np.any(solution.status == Status.WINDOW_TOO_SMALL):
                 if not unheld(solution, slopes):
                     break
                 if widenings >= _DERIVATIVE_WIDENINGS:
                     return self
-            loglik = loglik._widened()
+            loglik = loglik.widened()
         return loglik
 
-    def _guess(self) -> dict[str, np.ndarray]:
-        typical = self._typical()
-        return {spec.name: np.full(spec.shape, typical[spec.name]) for spec in self._specs}
+    def initial_values(self) -> dict[str, np.ndarray]:
+        typical = self.typical_values()
+        return {spec.name: np.full(spec.shape, typical[spec.name]) for spec in self.specs}
 
-    def _describe(self, interval: int) -> str:
-        return f"the interval to {self._rows.describe(interval)}"
+    def describe(self, interval: int) -> str:
+        return f"the interval to {self.rows.describe(interval)}"
 
-    def _fingerprint(self) -> str:
-        model = self._model
+    def fingerprint(self) -> str:
+        model = self.model
         # A function has no text to compare, so the rates at some odd points stand in for it.
         counts = {name: np.arange(1.0, 9) ** (1 + i % 3) for i, name in enumerate(model.species)}
         values = {name: 0.37 + 0.11 * i for i, name in enumerate(model.parameters)}
         with np.errstate(all="ignore"):
-            rates = model._rates(counts, {**model.constants, **values}, np)
+            rates = kinetics(model).propensities(counts, {**model.constants, **values}, np)
         probes = [f"{x:.6g}" for rate in rates for x in np.ravel(rate)]
         reactions = [(r.change, r.rate if isinstance(r.rate, str) else "") for r in model.reactions]
         # Stored results hold a hash of this text, so it is spelt out, and must never change.
         specs = ", ".join(
             f"Parameter(name={s.name!r}, shape={s.shape!r}, support={s.support!r})"
-            for s in self._specs
+            for s in self.specs
         )
-        specs += "," * (len(self._specs) == 1)
-        options = self._options.method, self._options.rtol
+        specs += "," * (len(self.specs) == 1)
+        options = self.options.method, self.options.rtol
         return f"({model.species}, {model.constants}, {reactions}, {probes}, ({specs}), {options})"
 
     def __repr__(self) -> str:
         return (
-            f"Likelihood({self._model.name or 'network'}, {self._pieces.intervals} intervals, "
+            f"Likelihood({self.model.name or 'network'}, {self.pieces.intervals} intervals, "
             f"parameters {', '.join(self.parameters)})"
         )

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from tensir_jax.devices import checked_mesh, is_batched
 from tensir_jax.errors import ModelError
-from tensir_jax.limits import require_positive
-from tensir_jax.networks.parameters import require_known
-from tensir_jax.tracing import has_x64
+from tensir_jax.util.checks import require_known
+from tensir_jax.util.devices import checked_mesh, is_batched
+from tensir_jax.util.limits import require_positive
+from tensir_jax.util.tracing import has_x64
 
 METHODS = ("auto", "uniformization", "lattice", "laplace")
 

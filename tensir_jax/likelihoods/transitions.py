@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tensir_jax.errors import DataError
-from tensir_jax.likelihoods.rows import Rows, rows_of
-from tensir_jax.networks.network import Network
-from tensir_jax.networks.parameters import listed
+from tensir_jax.likelihoods.intervals import Rows, rows_of
+from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import MAX_COUNT
-from tensir_jax.series.series import Series
+from tensir_jax.series.series import Series, row_label
+from tensir_jax.util.checks import listed
 
 
 class Transitions(NamedTuple):
@@ -27,9 +27,11 @@ def state_table(model: Network, series: Series) -> np.ndarray:
     if columns and (model.population is None or len(columns) + 1 < len(model.species)):
         # A reservoir needs no column. An empty row stays empty, so that it is passed over.
         empty = np.isnan(list(columns.values())).all(axis=0)
-        columns = {n: np.where(empty, np.nan, x) for n, x in model._reservoirs.items()} | columns
+        columns = {
+            n: np.where(empty, np.nan, x) for n, x in kinetics(model).reservoirs.items()
+        } | columns
     missing = [name for name in model.species if name not in columns]
-    closed = not model._changes.sum(axis=1).any()
+    closed = not kinetics(model).stoichiometry.sum(axis=1).any()
     if len(missing) == 1 and closed and columns and model.population is not None:
         columns[missing[0]] = model.population - sum(columns.values())
     elif missing:
@@ -43,7 +45,9 @@ def state_table(model: Network, series: Series) -> np.ndarray:
 def with_reservoirs(model: Network, series: Series) -> Series:
     """The series, with a column for each reservoir of the model that it lacks."""
     table = dict(zip(model.species, state_table(model, series).T, strict=True))
-    if not (added := {name: table[name] for name in model._reservoirs if name not in series}):
+    if not (
+        added := {name: table[name] for name in kinetics(model).reservoirs if name not in series}
+    ):
         return series
     columns = {**series.columns, **added}
     return Series(series.times, columns, dates=series.dates, population=series.population)
@@ -60,7 +64,7 @@ def transitions(model: Network, data: Sequence[Series]) -> Transitions:
                 f"A likelihood needs at least two rows, but the data{owner} have only "
                 f"{'one row' if len(rows) else 'missing values'}. The first row is only the start."
             )
-        check_states(model, table, lambda row, s=series, o=owner: s._label(row) + o)
+        check_states(model, table, lambda row, s=series, o=owner: row_label(s, row) + o)
     firsts = [float(series.times[rows[0]]) for series, rows in zip(data, kept, strict=True)]
     states = [table[rows] for table, rows in zip(tables, kept, strict=True)]
     return Transitions(

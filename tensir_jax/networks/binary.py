@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.errors import LimitError, ModelError
-from tensir_jax.limits import require_positive
 from tensir_jax.networks.network import Network
-from tensir_jax.networks.parameters import checked_params, listed
 from tensir_jax.networks.reaction import Reaction, whole_number
+from tensir_jax.util.checks import listed
+from tensir_jax.util.limits import require_positive
 
 MAX_VARIABLES = 1_000
 
@@ -28,7 +28,7 @@ class BinaryNetwork(Network):
 
     _ranks: ClassVar[dict[str, int]]
     """Each parameter's number of axes, sorted by name."""
-    _matrix: ClassVar[str]
+    matrix: ClassVar[str]
     """The parameter whose entry (i, j) is the effect of species j on species i."""
 
     def __post_init__(self) -> None:
@@ -43,12 +43,8 @@ class BinaryNetwork(Network):
         return tuple(self._ranks)
 
     @property
-    def _shapes(self) -> dict[str, tuple[int, ...]]:
+    def shapes(self) -> dict[str, tuple[int, ...]]:
         return {name: (len(self.species),) * rank for name, rank in self._ranks.items()}
-
-    def _values(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        shapes = {name: [shape] for name, shape in self._shapes.items()}
-        return {**self.constants, **checked_params(params, shapes)}
 
 
 @jax.tree_util.register_static
@@ -56,7 +52,7 @@ class MutualHazard(BinaryNetwork):
     """The result of `mutual_hazard`."""
 
     _ranks: ClassVar[dict[str, int]] = {"theta": 2}
-    _matrix = "theta"
+    matrix = "theta"
 
 
 @jax.tree_util.register_static
@@ -64,7 +60,7 @@ class Glauber(BinaryNetwork):
     """The result of `glauber`."""
 
     _ranks: ClassVar[dict[str, int]] = {"bias": 1, "coupling": 2}
-    _matrix = "coupling"
+    matrix = "coupling"
 
 
 def mutual_hazard(events: int | Iterable[str]) -> Network:

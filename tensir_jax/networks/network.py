@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.errors import ModelError
-from tensir_jax.limits import MAX_MEMORY, require_memory
-from tensir_jax.networks.expressions import evaluate, names, parse
-from tensir_jax.networks.parameters import checked_params, listed, require_known, require_names
-from tensir_jax.networks.rates import SplitRate, split_rate, used_names
+from tensir_jax.networks.expressions.parser import names, parse
+from tensir_jax.networks.kinetics import Kinetics
+from tensir_jax.networks.propensities import used_names
 from tensir_jax.networks.reaction import Reaction, checked_name, whole_number
 from tensir_jax.operators.tensor import TensorOperator, generator
-from tensir_jax.tracing import require_x64
+from tensir_jax.util.checks import listed, require_known
+from tensir_jax.util.limits import MAX_MEMORY, require_memory
+from tensir_jax.util.tracing import require_x64
 
 Support = Literal["positive", "unit", "real"]
 
@@ -80,7 +81,7 @@ class Network:
         if clash := set(self.parameters) & set(self.derived):
             raise ModelError(f"Rates cannot use the derived output {listed(clash)}. Write it out.")
         for text in self.derived.values():
-            require_known(set(names(parse(text))), [*self.species, *self._scope], "name")
+            require_known(set(names(parse(text))), [*self.species, *self._kinetics.names], "name")
         store("values", _numbers(self.values, "parameter"))
         store("supports", _table(self.supports, "parameter"))
         require_known([*self.values, *self.supports], self.parameters, "parameter")
@@ -91,10 +92,13 @@ class Network:
             raise ModelError("A network's name must be text.")
         if self.population is not None:
             store("population", _limit("the population", self.population))
-            if np.any(self._changes.sum(axis=1) > 0):
+            if np.any(self._kinetics.stoichiometry.sum(axis=1) > 0):
                 raise ModelError("A reaction adds to the population, so leave population= out.")
         if self.start is not None:
-            store("start", dict(zip(self.species, self._state(self.start).tolist(), strict=True)))
+            store(
+                "start",
+                dict(zip(self.species, self._kinetics.state(self.start).tolist(), strict=True)),
+            )
 
     @functools.cached_property
     def parameters(self) -> tuple[str, ...]:
@@ -118,7 +122,7 @@ class Network:
             max_memory: A generator whose distribution would need more bytes is refused.
         """
         require_x64()
-        values, box = self._values(params), box or {}
+        values, box = self._kinetics.values(params), box or {}
         require_known(box, self.species, "species")
         ranges = []
         for name, limit in self.species.items():
@@ -133,83 +137,11 @@ class Network:
         require_memory(8 * size, max_memory, f"A law on {size:.3g} states", "Choose a smaller box")
         axes = jnp.ix_(*(jnp.arange(*bounds) for bounds in ranges))
         counts = {name: axis.astype(float) for name, axis in zip(self.species, axes, strict=True)}
-        return generator(dims, self._moves(self._changes, counts, values))
-
-    def _moves(
-        self, changes: np.ndarray, counts: Mapping[str, Array], values: Mapping[str, Any]
-    ) -> list[tuple[Any, Array, list[Array]]]:
-        """Each reaction as (change, coefficient, factors), as `generator` takes them."""
-        rank = changes.shape[1]
-        return [
-            (
-                change,
-                rate.scale(values),
-                [f if f.ndim else f.reshape((1,) * rank) for f in rate.profiles(counts, values)],
-            )
-            for change, rate in zip(changes, self._split_rates, strict=True)
-        ]
-
-    def _rates(
-        self, counts: Mapping[str, Any], values: Mapping[str, Any], xp: Any = jnp
-    ) -> list[Array]:
-        """Each reaction's rate. `values` comes from `_values`."""
-        return [r.scale(values, xp) * r.profile(counts, values, xp) for r in self._split_rates]
-
-    def _values(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        """The checked parameters, as float64 scalars, together with the constants."""
-        return {**self.constants, **checked_params(params, dict.fromkeys(self.parameters, ((),)))}
-
-    def _with_derived(self, scope: Mapping[str, Any], xp: Any = jnp) -> dict[str, Any]:
-        """Counts and values, together with the derived outputs."""
-        return {
-            **scope,
-            **{n: evaluate(parse(text), scope, xp) for n, text in self.derived.items()},
-        }
-
-    def _is_state(self, counts: Mapping[str, Any]) -> Any:
-        """Whether counts are within their limits."""
-        result = True
-        for name, limit in self.species.items():
-            result = result & (counts[name] >= 0) & (limit is None or counts[name] <= limit)
-        return result
-
-    def _within_population(self, counts: Mapping[str, Any]) -> Any:
-        """Whether counts fit the population. No path leaves it, so other states are never seen."""
-        return self.population is None or sum(counts[n] for n in self.species) <= self.population
-
-    def _state(self, start: Any) -> np.ndarray:
-        """A state that a user gave, as checked integers in the order of the species."""
-        require_names(start, self.species, "species")
-        state = [whole_number(start[name], f"The start count of {name}") for name in self.species]
-        for count, (name, limit) in zip(state, self.species.items(), strict=True):
-            if count < 0 or (limit is not None and count > limit):
-                allowed = "0 or more" if limit is None else f"from 0 to {limit}"
-                raise ModelError(f"The start count of {name} is {count}, but must be {allowed}.")
-        if self.population is not None and sum(state) > self.population:
-            raise ModelError(
-                f"The start counts of {listed(self.species)} add up to {sum(state)}, which is "
-                f"more than the population, {self.population}."
-            )
-        return np.array(state, np.int64)
+        return generator(dims, self._kinetics.moves(self._kinetics.stoichiometry, counts, values))
 
     @functools.cached_property
-    def _split_rates(self) -> tuple[SplitRate, ...]:
-        return tuple(split_rate(reaction, self.species) for reaction in self.reactions)
-
-    @functools.cached_property
-    def _changes(self) -> np.ndarray:
-        """Axes: reaction, species."""
-        return np.array([[r.change.get(name, 0) for name in self.species] for r in self.reactions])
-
-    @functools.cached_property
-    def _reservoirs(self) -> dict[str, int]:
-        """The count in `start` of each species that no reaction changes, such as a source."""
-        changed = dict(zip(self.species, self._changes.any(axis=0), strict=True))
-        return {name: count for name, count in (self.start or {}).items() if not changed[name]}
-
-    @property
-    def _scope(self) -> tuple[str, ...]:
-        return *self.parameters, *self.constants
+    def _kinetics(self) -> Kinetics:
+        return Kinetics(self)
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
@@ -222,6 +154,11 @@ class Network:
 
     def __hash__(self) -> int:
         return hash(self._key)
+
+
+def kinetics(model: Network) -> Kinetics:
+    """The view of a network that the solvers use. It is not public."""
+    return model._kinetics
 
 
 def _table(table: Any, what: str) -> dict[str, Any]:

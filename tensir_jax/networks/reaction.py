@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from tensir_jax.errors import ModelError
-from tensir_jax.networks.expressions import NAME, Node, parse
+from tensir_jax.networks.expressions.parser import NAME, Node, parse
 
 MAX_COUNT = 2**53
 """Counts are float64 inside the solvers, and exact up to here."""

@@ -12,9 +12,9 @@ from jax import Array
 from jax.sharding import explicit_axes, get_abstract_mesh, use_abstract_mesh
 
 from tensir_jax.errors import ModelError
-from tensir_jax.jax_internals import eval_jaxpr, varying_axes
 from tensir_jax.operators.band import Band
-from tensir_jax.operators.tensor import TensorOperator, identity, kron
+from tensir_jax.operators.tensor import TensorOperator, identity, kron, weights_by_shift
+from tensir_jax.util.jax_internals import eval_jaxpr, varying_axes
 
 
 @jax.tree_util.register_dataclass
@@ -153,7 +153,7 @@ def _traced(function: Callable[..., Any], like: Array, name: str) -> Function:
 def structure(Q: Operator, p: Array) -> tuple[Array, Array, Array] | None:
     """The diagonal, the lowest entry off it, and the column sums. A function shows none of them."""
     if isinstance(Q, TensorOperator):
-        others = [jnp.min(w) for offsets, w in Q._by_offsets().items() if any(offsets)]
+        others = [jnp.min(w) for offsets, w in weights_by_shift(Q).items() if any(offsets)]
         return Q.diagonal(), jnp.min(jnp.array([0.0, *others])), Q.T @ jnp.ones(Q.dims)
     if isinstance(Q, Dense):
         others = jnp.where(jnp.eye(p.size, dtype=bool), 0.0, Q.matrix)

@@ -54,13 +54,10 @@ class Band:
         p = jnp.asarray(p, float)
         if p.shape != (self.size,):
             raise ModelError(f"This Band acts on shape {(self.size,)}, not on shape {p.shape}.")
-        return self._by_row() * shift(p, (self.offset,))
+        return entries_by_row(self) * shift(p, (self.offset,))
 
     def __repr__(self) -> str:
         return f"Band({self.values}, offset={self.offset})"
-
-    def _by_row(self) -> Array:
-        return jnp.pad(self.values, (max(-self.offset, 0), max(self.offset, 0)))
 
     def tree_flatten(self) -> tuple[tuple[Array], int]:
         return (self.values,), self.offset
@@ -70,6 +67,10 @@ class Band:
         band = object.__new__(cls)
         band.values, band.offset = leaves[0], offset
         return band
+
+
+def entries_by_row(band: Band) -> Array:
+    return jnp.pad(band.values, (max(-band.offset, 0), max(band.offset, 0)))
 
 
 def shift(p: Array, offsets: tuple[int, ...], fill: float = 0.0) -> Array:

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.errors import LimitError, ModelError
-from tensir_jax.jax_internals import Tracer
-from tensir_jax.limits import MAX_MEMORY, require_memory
-from tensir_jax.operators.band import Band, shift
-from tensir_jax.tracing import concrete
+from tensir_jax.operators.band import Band, entries_by_row, shift
+from tensir_jax.util.jax_internals import Tracer
+from tensir_jax.util.limits import MAX_MEMORY, require_memory
+from tensir_jax.util.tracing import concrete
 
 MAX_TERMS = 10_000
 
@@ -73,7 +73,7 @@ class TensorOperator:
 
     def diagonal(self) -> Array:
         """The diagonal, with one axis per factor."""
-        main = self._by_offsets().get((0,) * len(self.dims), jnp.zeros(()))
+        main = weights_by_shift(self).get((0,) * len(self.dims), jnp.zeros(()))
         return jnp.broadcast_to(main, self.dims)
 
     def to_dense(self, *, max_memory: float = MAX_MEMORY) -> Array:
@@ -124,37 +124,38 @@ class TensorOperator:
     def __repr__(self) -> str:
         return f"TensorOperator(dims={self.dims}, terms={len(self._terms)})"
 
-    def _by_offsets(self) -> dict[tuple[int, ...], Array]:
-        """The weight of each shift. Terms that cancel in part are merged before they meet p."""
-        merged: dict[tuple[int, ...], Array] = {}
-        for term in self._terms:
-            weight = term.product()
-            merged[term.offsets] = (
-                merged[term.offsets] + weight if term.offsets in merged else weight
-            )
-        return merged
 
-    def _as_fields(self) -> "TensorOperator":
-        """The same matrix, at one full array for each shift."""
-        terms = tuple(
-            Term(jnp.ones(()), (weight * shift(jnp.ones(self.dims), offsets),), offsets)
-            for offsets, weight in self._by_offsets().items()
-        )
-        return TensorOperator(terms, self.dims)
+def weights_by_shift(Q: TensorOperator) -> dict[tuple[int, ...], Array]:
+    """The weight of each shift. Terms that cancel in part are merged before they meet p."""
+    merged: dict[tuple[int, ...], Array] = {}
+    for term in Q._terms:
+        weight = term.product()
+        merged[term.offsets] = merged[term.offsets] + weight if term.offsets in merged else weight
+    return merged
 
-    def _flattened(self) -> "TensorOperator":
-        """The same again, with a single factor."""
-        strides = [math.prod(self.dims[axis + 1 :]) for axis in range(len(self.dims))]
-        terms = tuple(
-            Term(t.coefficient, (t.weights[0].ravel(),), (int(np.dot(t.offsets, strides)),))
-            for t in self._as_fields()._terms
-        )
-        return TensorOperator(terms, self.shape[:1])
+
+def with_full_weights(Q: TensorOperator) -> TensorOperator:
+    """The same matrix, at one full array for each shift."""
+    terms = tuple(
+        Term(jnp.ones(()), (weight * shift(jnp.ones(Q.dims), offsets),), offsets)
+        for offsets, weight in weights_by_shift(Q).items()
+    )
+    return TensorOperator(terms, Q.dims)
+
+
+def flattened(Q: TensorOperator) -> TensorOperator:
+    """The same again, with a single factor."""
+    strides = [math.prod(Q.dims[axis + 1 :]) for axis in range(len(Q.dims))]
+    terms = tuple(
+        Term(t.coefficient, (t.weights[0].ravel(),), (int(np.dot(t.offsets, strides)),))
+        for t in with_full_weights(Q)._terms
+    )
+    return TensorOperator(terms, Q.shape[:1])
 
 
 @functools.partial(jax.jit, inline=True)
 def _apply(Q: TensorOperator, p: Array) -> Array:
-    flows = [weight * shift(p, offsets) for offsets, weight in Q._by_offsets().items()]
+    flows = [weight * shift(p, offsets) for offsets, weight in weights_by_shift(Q).items()]
     return functools.reduce(operator.add, flows) if flows else jnp.zeros(p.shape)
 
 
@@ -212,7 +213,7 @@ def _as_tensor(factor: Any) -> TensorOperator:
     if isinstance(factor, TensorOperator):
         return factor
     if isinstance(factor, Band):
-        term = Term(jnp.ones(()), (factor._by_row(),), (factor.offset,))
+        term = Term(jnp.ones(()), (entries_by_row(factor),), (factor.offset,))
         return TensorOperator((term,), (factor.size,))
     matrix = np.asarray(None if isinstance(factor, Tracer) else concrete(factor))
     if matrix.dtype.kind not in "biuf" or matrix.ndim != 2 or len(set(matrix.shape)) != 1:

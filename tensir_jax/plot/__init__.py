@@ -1,10 +1,10 @@
 """Figures. Each function returns a Matplotlib `Figure`, and leaves pyplot's state alone."""
 
-from tensir_jax.plot.densities import posterior
 from tensir_jax.plot.dynamics import moments, paths, regions
 from tensir_jax.plot.matrix import matrix
-from tensir_jax.plot.study import posteriors, timeline
-from tensir_jax.plot.timelines import prediction, series
+from tensir_jax.plot.paper import posteriors, timeline
+from tensir_jax.plot.posterior import posterior
+from tensir_jax.plot.series import prediction, series
 
 __all__ = [
     "matrix",

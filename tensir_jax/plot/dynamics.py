@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from tensir_jax.dynamics.deterministic import ode as solve_ode
 from tensir_jax.dynamics.gillespie import simulate
 from tensir_jax.dynamics.law import Law
+from tensir_jax.dynamics.ode.api import ode as solve_ode
 from tensir_jax.dynamics.transient import transient
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.networks.builtin import predator_prey, sir
-from tensir_jax.networks.parameters import require_known
 from tensir_jax.plot import canvas
 from tensir_jax.plot.canvas import BLUE, INK, PLAIN, shown
 from tensir_jax.series.series import Series
+from tensir_jax.util.checks import require_known
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

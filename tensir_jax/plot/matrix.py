@@ -7,7 +7,7 @@ import numpy as np
 
 from tensir_jax.errors import ModelError
 from tensir_jax.networks.binary import BinaryNetwork, Glauber
-from tensir_jax.networks.network import Network
+from tensir_jax.networks.network import Network, kinetics
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,11 +82,11 @@ def _entries(model: Network, params: Any) -> tuple[np.ndarray, np.ma.MaskedArray
             f"and this is {model!r:.60}."
         )
     with jax.enable_x64(True):
-        values = {name: np.asarray(value) for name, value in model._values(params).items()}
+        values = {name: np.asarray(value) for name, value in kinetics(model).values(params).items()}
     for name in model.parameters:
         if not np.isfinite(values[name]).all():
             raise ModelError(f"{name} has an entry that is NaN or infinite, which has no colour.")
-    effects = values[model._matrix]
+    effects = values[model.matrix]
     if isinstance(model, Glauber):
         return values["bias"], np.ma.MaskedArray(effects)
     return np.diag(effects), np.ma.MaskedArray(effects, np.eye(len(effects), dtype=bool))

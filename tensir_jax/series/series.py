@@ -10,10 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tensir_jax.atomic import atomic_path
 from tensir_jax.errors import DataError
-from tensir_jax.jax_internals import Tracer
-from tensir_jax.series.axis import (
+from tensir_jax.series.time_axis import (
     DAY,
     as_date,
     as_dates,
@@ -23,6 +21,8 @@ from tensir_jax.series.axis import (
     spelt,
     within,
 )
+from tensir_jax.util.files import atomic_path
+from tensir_jax.util.jax_internals import Tracer
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -157,7 +157,7 @@ class Series:
         """A pandas DataFrame with the columns, indexed by `date` or else by `time`."""
         import pandas as pd
 
-        times, columns = self._unbatched()
+        times, columns = single_series(self)
         if self.dates is None:
             return pd.DataFrame(columns, index=pd.Index(times, name="time"))
         return pd.DataFrame(columns, index=pd.DatetimeIndex(self.dates, name="date"))
@@ -169,7 +169,7 @@ class Series:
             path: Where to write. The file appears whole or not at all.
             overwrite: Whether to replace a file that exists.
         """
-        times, columns = self._unbatched()
+        times, columns = single_series(self)
         header = ["time" if self.dates is None else "date"]
         header += map(_guarded, columns)
         cells = [map(csv_cell, times.tolist()) if self.dates is None else self.dates.astype(str)]
@@ -200,22 +200,6 @@ class Series:
         series.dates = None if dates is None else np.frombuffer(dates[0], dates[1])
         return series
 
-    def _label(self, row: int) -> str:
-        """The row with index `row`, for a message, which counts from 1."""
-        number = f"row {int(row) % len(self) + 1}"
-        unknown = self.dates is None and _traced(self.times)
-        return number if unknown else f"{number} ({self._point(row)})"
-
-    def _stamp(self, row: int) -> str | float:
-        """The ISO date of a row, or else its time."""
-        return float(self._shared_times()[row]) if self.dates is None else self._point(row)
-
-    def _time_of(self, point: Any) -> float:
-        """Where a date or a time lies on the axis of `times`."""
-        if self.dates is None or not is_date(point):
-            return as_time(point)
-        return float(self._shared_times()[0] + (as_date(point) - self.dates[0]) / DAY)
-
     def _point(self, row: int) -> str:
         if self.dates is not None:
             return spelt(self.dates[row])
@@ -228,14 +212,6 @@ class Series:
         if (times != times[:1]).any():
             raise DataError("The series in this batch have different times. Take them one by one.")
         return times[0]
-
-    def _unbatched(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        if any(values.ndim != 1 for values in self.columns.values()):
-            raise DataError(
-                "A table holds one series, and this is a batch. Take one first, as in "
-                "tj.Series(times, {name: batch[name][0] for name in batch.names})."
-            )
-        return self._shared_times(), {name: np.asarray(self[name], float) for name in self}
 
     def _rows(self, rows: Any) -> "Series":
         part = jax.tree.map(lambda leaf: leaf[..., rows], self)
@@ -251,11 +227,11 @@ class Series:
         if _traced(self.times):
             return
         if (row := _first(~np.isfinite(self.times))) is not None:
-            raise DataError(f"{self._label(row)} has no finite time. Every row needs one.")
+            raise DataError(f"{row_label(self, row)} has no finite time. Every row needs one.")
         if (row := _first(self.times[..., 1:] <= self.times[..., :-1])) is not None:
             raise DataError(
-                f"Times must increase, but {self._label(row + 1)} does not come after "
-                f"{self._label(row)}. Sort the rows, and keep one row for each time."
+                f"Times must increase, but {row_label(self, row + 1)} does not come after "
+                f"{row_label(self, row)}. Sort the rows, and keep one row for each time."
             )
         if self.dates is not None:
             days = (self.dates - self.dates[0]) / DAY
@@ -263,7 +239,9 @@ class Series:
                 row := _first(abs(self._shared_times() - self.times.flat[0] - days) > 1e-4)
             ) is None:
                 return
-            raise DataError(f"With dates, times count days, and that of {self._label(row)} is off.")
+            raise DataError(
+                f"With dates, times count days, and that of {row_label(self, row)} is off."
+            )
 
     def _check_columns(self) -> None:
         for name, values in self.columns.items():
@@ -276,8 +254,36 @@ class Series:
                 )
             if not _traced(values) and (row := _first(np.isinf(values))) is not None:
                 raise DataError(
-                    f"{name!r} is infinite in {self._label(row)}. Use NaN for a missing value."
+                    f"{name!r} is infinite in {row_label(self, row)}. Use NaN for a missing value."
                 )
+
+
+def row_label(series: Series, row: int) -> str:
+    """The row with index `row`, for a message, which counts from 1."""
+    number = f"row {int(row) % len(series) + 1}"
+    unknown = series.dates is None and _traced(series.times)
+    return number if unknown else f"{number} ({series._point(row)})"
+
+
+def row_stamp(series: Series, row: int) -> str | float:
+    """The ISO date of a row, or else its time."""
+    return float(series._shared_times()[row]) if series.dates is None else series._point(row)
+
+
+def time_of(series: Series, point: Any) -> float:
+    """Where a date or a time lies on the axis of `times`."""
+    if series.dates is None or not is_date(point):
+        return as_time(point)
+    return float(series._shared_times()[0] + (as_date(point) - series.dates[0]) / DAY)
+
+
+def single_series(series: Series) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    if any(values.ndim != 1 for values in series.columns.values()):
+        raise DataError(
+            "A table holds one series, and this is a batch. Take one first, as in "
+            "tj.Series(times, {name: batch[name][0] for name in batch.names})."
+        )
+    return series._shared_times(), {name: np.asarray(series[name], float) for name in series}
 
 
 def as_population(population: Any) -> int | None:

@@ -91,7 +91,7 @@ def test_the_boarding_school_brings_its_observation_model():
 
 
 def test_a_slow_job_is_announced(cli, monkeypatch):
-    monkeypatch.setattr("tensir_jax.cli.windows._SLOW", 0)
+    monkeypatch.setattr("tensir_jax.cli.fit_job._SLOW", 0)
     assert "--from and --to choose fewer rows" in cli("fit x.csv --model model.toml --draws 0").err
 
 

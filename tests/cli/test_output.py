@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tensir_jax.cli import windows
+from tensir_jax.cli import fit_job as windows
 
 FIT = "fit x.csv --model model.toml --out run"
 QUICK = f"{FIT} --to 2020-05-01 --draws 0"

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tensir_jax as tj
-from tensir_jax.cli import console, runtime, specs
+from tensir_jax.cli import argument_types as specs
+from tensir_jax.cli import console, runtime
 from tensir_jax.cli.parser import build_parser
 
 

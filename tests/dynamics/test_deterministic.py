@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import tensir_jax as tj
-from tensir_jax.dynamics.squares import _with_jacobian
+from tensir_jax.dynamics.ode.least_squares import _with_jacobian
 
 QUEUE = tj.Network(
     {"X": None},

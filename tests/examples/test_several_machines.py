@@ -89,7 +89,7 @@ def test_two_processes_agree_with_one_and_stop_when_one_dies(victim):
     with two_processes(ENDLESS) as (processes, reports):
         processes[victim].kill()
         assert processes[1 - victim].wait(STOPS_WITHIN) != 0
-    solution, slopes = several_machines.likelihood()._evaluate(
+    solution, slopes = several_machines.likelihood().evaluate(
         {"alpha": 3.0, "beta": 5.0}, gradient=True
     )
     alone = several_machines.main()

@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 import tensir_jax as tj
-from tensir_jax.inference import checkpoint, identity, sampling, survey
-from tensir_jax.inference.posterior import Posterior
-from tensir_jax.inference.run import Run
+from tensir_jax.inference.mcmc import checkpoint, identity
+from tensir_jax.inference.mcmc import sample as sampling
+from tensir_jax.inference.mcmc.driver import Run
+from tensir_jax.inference.optimize.modes import Posterior
+from tensir_jax.inference.surrogate import survey
 from tensir_jax.priors import Gamma
 from tests.inference.toys import counts, poisson
 
@@ -65,7 +67,7 @@ def test_a_finished_run_is_not_repeated(finished, monkeypatch):
 def test_the_data_of_a_checkpoint_do_not_depend_on_the_devices():
     model, data = tj.models.sir(261), tj.datasets.eyam()
     alone, spread, other = (
-        identity.digest(tj.likelihood(model, series, mesh=mesh)._data)
+        identity.digest(tj.likelihood(model, series, mesh=mesh).data)
         for series, mesh in (
             (data, None),
             (data, jax.make_mesh((2,), ("devices",))),
@@ -161,13 +163,13 @@ def test_a_custom_density_is_known_by_its_values():
     def renamed(y, x):
         return -((y - x) ** 2) / 2
 
-    same = decay(tj.observe.Custom(renamed, "X"))._fingerprint()
-    assert shifted(0.0)._fingerprint() == same != shifted(2.0)._fingerprint()
+    same = decay(tj.observe.Custom(renamed, "X")).fingerprint()
+    assert shifted(0.0).fingerprint() == same != shifted(2.0).fingerprint()
 
 
 def test_the_text_of_a_model_is_the_released_one():
     """Folders of results from release 5fe0a26 hold this hash."""
-    found = identity.digest(decay(tj.observe.Poisson("X"))._fingerprint())
+    found = identity.digest(decay(tj.observe.Poisson("X")).fingerprint())
     assert found == "864380b22635f64205500c3577ee9f5c647857b4d0d7e29a36fc7dd06e20f838"
 
 

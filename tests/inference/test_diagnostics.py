@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from tensir_jax.inference.diagnostics import ess_bulk, r_hat, summarize
+from tensir_jax.inference.mcmc.diagnostics import ess_bulk, r_hat, summarize
 
 
 @settings(max_examples=30)

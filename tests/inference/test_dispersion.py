@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensir_jax as tj
-from tensir_jax.inference.dispersion import dispersion_warning
+from tensir_jax.inference.predictive.overdispersion import dispersion_warning
 
 ARRIVALS = tj.Network({"X": None}, [tj.Reaction({"X": 1}, "rate", name="arrival")])
 

@@ -6,9 +6,10 @@ import pytest
 from scipy.interpolate import RectBivariateSpline
 
 import tensir_jax as tj
-from tensir_jax.inference import kernel, run
-from tensir_jax.inference.diagnostics import summarize
-from tensir_jax.inference.sampling import sample_arrays
+from tensir_jax.inference.mcmc import driver as run
+from tensir_jax.inference.mcmc import kernel
+from tensir_jax.inference.mcmc.diagnostics import summarize
+from tensir_jax.inference.mcmc.sample import sample_arrays
 from tests.inference.toys import assert_moments, quadrature
 
 MODEL = tj.models.sir(population=261)
@@ -39,7 +40,7 @@ def test_eyams_posterior_matches_quadrature(eyam):
     a, b = (np.linspace(*ends, 9) for ends in ranges)
 
     def exact(x, y):
-        solution, _ = eyam._evaluate({"alpha": np.exp(x), "beta": np.exp(y)}, gradient=True)
+        solution, _ = eyam.evaluate({"alpha": np.exp(x), "beta": np.exp(y)}, gradient=True)
         return solution.pointwise.sum() - (x**2 + y**2) / 200
 
     spline = RectBivariateSpline(a, b, [[exact(x, y) for y in b] for x in a], kx=5, ky=5)

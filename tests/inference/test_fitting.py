@@ -26,7 +26,7 @@ def test_estimates_and_errors_match_the_closed_form(first, second, exposure):
 
 
 def test_it_takes_few_evaluations_and_one_compilation(monkeypatch):
-    traces, visited, evaluate = [], [], Toy._evaluate
+    traces, visited, evaluate = [], [], Toy.evaluate
 
     def traced(params, data):
         traces.append(1)
@@ -150,7 +150,7 @@ def test_a_jump_in_the_likelihood_ends_the_search_promptly(monkeypatch):
     def formula(params, data):
         return poisson(params, data) + jnp.where(params["alpha"] > 3.2, 50, 0)
 
-    calls, evaluate = [], Toy._evaluate
+    calls, evaluate = [], Toy.evaluate
     monkeypatch.setattr(Toy, "_evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k))
     with pytest.warns(tj.TensirWarning, match="did not converge"):
         tj.fit(dataclasses.replace(counts(), formula=formula), start={"alpha": 3.3, "beta": 7})

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import tensir_jax as tj
-from tensir_jax.inference.plateau import Plateau, extended
-from tensir_jax.inference.run import Run
-from tensir_jax.inference.sampling import sample_arrays
+from tensir_jax.inference.mcmc.driver import Run
+from tensir_jax.inference.mcmc.sample import sample_arrays
+from tensir_jax.inference.surrogate.plateau import Plateau, extended
 from tensir_jax.likelihoods.base import Parameter
 from tests.inference.toys import RATES, Toy, quadrature, toy
 

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import tensir_jax as tj
-from tensir_jax.inference.distributions import DEFAULTS, joint_terms
 from tensir_jax.inference.evaluator import Evaluator
-from tensir_jax.inference.kernel import Density
-from tensir_jax.inference.posterior import Posterior
-from tensir_jax.inference.space import Space
+from tensir_jax.inference.mcmc.kernel import Density
+from tensir_jax.inference.optimize.modes import Posterior
+from tensir_jax.inference.parameter_vector import Space
+from tensir_jax.inference.priors import DEFAULTS, joint_terms
 from tensir_jax.priors import (
     Beta,
     Exponential,

@@ -24,7 +24,7 @@ class Screen(io.StringIO):
 
 def slow_evaluations(monkeypatch, screen):
     """Make each evaluation last until a report has been written from start to end within it."""
-    evaluate = Toy._evaluate
+    evaluate = Toy.evaluate
 
     def waiting(*arguments, **options):
         for _ in range(2):

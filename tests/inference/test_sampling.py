@@ -9,10 +9,11 @@ import pytest
 from scipy import stats
 
 import tensir_jax as tj
-from tensir_jax.inference import kernel, run
-from tensir_jax.inference.diagnostics import summarize
-from tensir_jax.inference.options import Options
-from tensir_jax.inference.sampling import sample_arrays
+from tensir_jax.inference.mcmc import driver as run
+from tensir_jax.inference.mcmc import kernel
+from tensir_jax.inference.mcmc.diagnostics import summarize
+from tensir_jax.inference.mcmc.options import Options
+from tensir_jax.inference.mcmc.sample import sample_arrays
 from tensir_jax.likelihoods.base import Parameter
 from tensir_jax.priors import Gamma, Normal, Uniform
 from tests.inference.toys import RATES, Toy, assert_moments, counts, poisson, toy
@@ -120,7 +121,7 @@ def test_a_mesh_gives_the_same_draws(options):
 
 
 def test_costly_values_come_from_the_program_without_a_gradient(monkeypatch):
-    gradients, evaluate = [], Toy._evaluate
+    gradients, evaluate = [], Toy.evaluate
 
     def costly(self, params, *, gradient):
         gradients.append(gradient)
@@ -187,7 +188,7 @@ def test_a_fixed_parameter_is_kept_apart():
 
 
 def test_a_fit_saves_the_search_for_the_mode(monkeypatch):
-    best, calls, evaluate = tj.fit(counts()), [], Toy._evaluate
+    best, calls, evaluate = tj.fit(counts()), [], Toy.evaluate
     monkeypatch.setattr(Toy, "_evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k))
     sample(prior=None, draws=20)
     unaided, calls[:] = len(calls), []

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from tensir_jax.inference import survey
-from tensir_jax.inference.chebyshev import Interpolator
 from tensir_jax.inference.evaluator import Evaluator
-from tensir_jax.inference.sampling import sample_arrays
+from tensir_jax.inference.mcmc.sample import sample_arrays
+from tensir_jax.inference.surrogate import survey
+from tensir_jax.inference.surrogate.chebyshev import Interpolator
 from tensir_jax.likelihoods.base import Parameter
 from tensir_jax.priors import Gamma, LogUniform
 from tests.inference.toys import Toy, assert_moments, counts, quadrature, toy
@@ -68,7 +68,7 @@ def test_a_kink_or_a_hole_gives_no_series():
 
 
 def test_a_narrow_posterior_takes_few_evaluations(monkeypatch):
-    calls, evaluate = [], Toy._evaluate
+    calls, evaluate = [], Toy.evaluate
     monkeypatch.setattr(Toy, "_evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k))
     loglik = counts(5000, 8000, 1e5, guess={"alpha": 0.05, "beta": 0.08})
     assert_exact_pointwise(loglik, sample(loglik))

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tensir_jax.likelihoods.base import Likelihood, Parameter, Solution
+from tensir_jax.likelihoods.base import Parameter, PlannedLikelihood
+from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.status import Status
 
 STATIC = {"static": True}
@@ -17,7 +18,7 @@ RATES = (Parameter("alpha"), Parameter("beta"))
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Toy(Likelihood):
+class Toy(PlannedLikelihood):
     """`formula(params, data)` gives the pointwise values.
 
     The first parameter has two ceilings. Above `window` the window is too small, and `adapted`
@@ -33,7 +34,7 @@ class Toy(Likelihood):
     specs: tuple = dataclasses.field(metadata=STATIC)
 
     @property
-    def _specs(self):
+    def specs(self):
         return self.specs
 
     def solve(self, params):
@@ -50,13 +51,13 @@ class Toy(Likelihood):
             return self
         return dataclasses.replace(self, window=np.minimum(1.02 * first, self.widest))
 
-    def _guess(self):
+    def initial_values(self):
         return self.guess
 
-    def _fingerprint(self):
+    def fingerprint(self):
         return self.formula.__name__
 
-    def _penalised(self):
+    def penalised(self):
         return {s.name: np.arange(s.shape[0]) > 0 for s in self.specs if s.name == "weights"}
 
 

@@ -91,7 +91,7 @@ def built(case, **more):
 
 def evaluated(loglik, params):
     """One compiled program for each shape serves most tests."""
-    return loglik._evaluate(params, gradient=True)
+    return loglik.evaluate(params, gradient=True)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -103,10 +103,10 @@ def test_value_and_gradient_match_dense_algebra(case):
     np.testing.assert_allclose(solution.pointwise, CASES[case][4](params), rtol=0, atol=1e-10)
     for name, expected in complex_step(CASES[case][4], params).items():
         np.testing.assert_allclose(gradient[name], expected, rtol=0, atol=1e-9)
-    shapes = {spec.name: spec.shape for spec in loglik._specs}
-    assert shapes == {name: guess.shape for name, guess in loglik._guess().items()}
-    assert np.isfinite(evaluated(loglik, loglik._guess())[0].pointwise).all()
-    (mask,) = loglik._penalised().values()
+    shapes = {spec.name: spec.shape for spec in loglik.specs}
+    assert shapes == {name: guess.shape for name, guess in loglik.initial_values().items()}
+    assert np.isfinite(evaluated(loglik, loglik.initial_values())[0].pointwise).all()
+    (mask,) = loglik.penalised().values()
     assert (mask == ~np.eye(len(mask), dtype=bool)).all()
 
 

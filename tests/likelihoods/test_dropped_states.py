@@ -94,10 +94,10 @@ def test_a_window_for_exact_counts_holds_the_derivative_or_gives_nan():
     reactions = [R({"X": 1}, "b * X"), R({"X": 1}, "nu"), R({"X": -1}, "d * X")]
     model, params = tj.Network({"X": None}, reactions), {"b": 1.0, "d": 1.0, "nu": 0.0}
     loglik = tj.likelihood(model, tj.Series([0, 50], {"X": [0, 0]}))
-    solution, slopes = loglik._evaluate(params, gradient=True)
+    solution, slopes = loglik.evaluate(params, gradient=True)
     assert solution.pointwise[0] == pytest.approx(0, abs=1e-12)
     assert np.isnan(slopes["nu"]) and slopes["b"] == 0
-    slopes = loglik.adapted(params)._evaluate(params, gradient=True)[1]
+    slopes = loglik.adapted(params).evaluate(params, gradient=True)[1]
     assert slopes["nu"] == pytest.approx(-np.log(51), rel=1e-7)
 
 

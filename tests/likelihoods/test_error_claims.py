@@ -126,7 +126,7 @@ def test_the_filter(seed):
             densities = [density(value, drawn.counts["X"], p) for value in y]
             return wide.filtered(drawn.at(drawn.start), drawn.moves(p), densities, drawn.t / 4)
 
-        solution, slopes = loglik._evaluate(params, gradient=True)
+        solution, slopes = loglik.evaluate(params, gradient=True)
         wanted = lambda p=params, d=direction, f=dense: wide.along(f, p, d)  # noqa: E731
         checked += check(solution, slopes, direction, wanted)
     assert checked >= 2
@@ -151,7 +151,7 @@ def test_exact_counts_and_transient_laws(seed):
 
         loglik = loglik.adapted(params)
         wanted = lambda p=params, d=direction: wide.along(dense, p, d)  # noqa: E731
-        checked += check(*loglik._evaluate(params, gradient=True), direction, wanted)
+        checked += check(*loglik.evaluate(params, gradient=True), direction, wanted)
     assert checked
 
     def mean(p):

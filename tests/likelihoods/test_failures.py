@@ -55,8 +55,8 @@ def test_one_row_is_not_enough():
 
 def test_no_recoveries_leave_alpha_unidentified():
     loglik = tj.likelihood(SIR, tj.Series([0, 1], {"S": [18, 15], "I": [2, 5]}))
-    assert list(loglik._unidentified()) == ["alpha"]
-    assert "alpha is not identified" in loglik._unidentified()["alpha"]
+    assert list(loglik.unidentified()) == ["alpha"]
+    assert "alpha is not identified" in loglik.unidentified()["alpha"]
 
 
 @pytest.fixture(scope="module", params=["lattice", "uniformization"])
@@ -93,7 +93,7 @@ def test_bad_rates_inside_jit_are_nan_with_a_status(solve, beta, status):
 
 def test_a_reaction_that_is_off_makes_a_window_minus_infinity():
     loglik = tj.likelihood(tj.models.birth_death(), tj.Series([0, 1], {"X": [5, 4]}))
-    solution, slopes = loglik._evaluate({"beta": 3.0, "delta": 0.0}, gradient=True)
+    solution, slopes = loglik.evaluate({"beta": 3.0, "delta": 0.0}, gradient=True)
     assert solution.pointwise[0] == -np.inf
     assert np.isfinite(list(slopes.values())).all()
 
@@ -163,7 +163,7 @@ assert jax.device_count() == 3
 def test_a_library_that_is_first_needed_inside_a_trace_keeps_no_tracer():
     program = """
 import jax
-from tensir_jax.tracing import import_untraced
+from tensir_jax.util.tracing import import_untraced
 with jax.checking_leaks():
     jax.jit(lambda x: (import_untraced("blackjax"), import_untraced("diffrax"), x))(1.0)
 """

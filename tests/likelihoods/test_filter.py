@@ -57,15 +57,15 @@ def loglik():
 
 
 def test_value_and_gradient_with_gaps_in_species_and_reaction_counts(loglik):
-    solution, slopes = loglik._evaluate(PARAMS, gradient=True)
+    solution, slopes = loglik.evaluate(PARAMS, gradient=True)
     assert_allclose(solution.pointwise, dense(PARAMS)[0], atol=1e-11)
     assert slopes == pytest.approx(brute.slopes(lambda p: dense(p)[0].sum(), PARAMS), abs=1e-6)
-    assert [spec.support for spec in loglik._specs] == ["positive", "positive", "unit"]
+    assert [spec.support for spec in loglik.specs] == ["positive", "positive", "unit"]
 
 
 def test_edges_of_the_parameters(loglik):
     def run(**changes):
-        return loglik._evaluate({**PARAMS, **changes}, gradient=True)
+        return loglik.evaluate({**PARAMS, **changes}, gradient=True)
 
     for name, edge, step in (("rho", 1.0, -1e-7), ("alpha", 0.0, 1e-7)):
         at, near = (dense({**PARAMS, name: x})[0].sum() for x in (edge, edge + step))
@@ -102,7 +102,7 @@ def test_the_adjoint_for_two_series_with_a_spread_start_and_daily_rates():
         first, second = ({**PARAMS, "alpha": alpha, "beta": half} for half in np.split(betas, 2))
         return dense(first)[0].sum() + dense(second, p0)[0].sum()
 
-    solution, slopes = loglik._evaluate({**PARAMS, "beta": betas}, gradient=True)
+    solution, slopes = loglik.evaluate({**PARAMS, "beta": betas}, gradient=True)
     assert solution.pointwise.sum() == pytest.approx(wanted(betas), abs=1e-10)
     assert slopes["alpha"] == pytest.approx(
         (wanted(betas, 0.600001) - wanted(betas, 0.599999)) / 2e-6, abs=1e-6
@@ -137,14 +137,14 @@ def test_windows_follow_a_large_count_into_a_surprising_row():
         exact = np.logaddexp.reduce(
             stats.poisson.logpmf(counts, mean) + stats.norm.logpdf(2400, counts, 5)
         )
-        solution, _ = loglik._evaluate({"k": k}, gradient=False)
+        solution, _ = loglik.evaluate({"k": k}, gradient=False)
         assert_allclose(solution.pointwise, [0, exact], atol=1e-9)
     assert exact < -100
 
 
 def test_a_gap_in_one_species_takes_the_filter():
     full = [tj.Series([0, 1, 2], {"S": [5, 3, 2], "I": [2, x, 1]}) for x in (1, 2, 3, 4)]
-    each = tj.likelihood(SIR, full)._evaluate({"alpha": 0.6, "beta": 1.8}, gradient=False)[0]
+    each = tj.likelihood(SIR, full).evaluate({"alpha": 0.6, "beta": 1.8}, gradient=False)[0]
     gap = tj.likelihood(SIR, tj.Series([0, 1, 2], {"S": [5, 3, 2], "I": [2, np.nan, 1]}))
     wanted = np.logaddexp.reduce(each.pointwise.reshape(4, 2).sum(axis=1))
     assert gap({"alpha": 0.6, "beta": 1.8}) == pytest.approx(wanted, abs=1e-10)
@@ -229,9 +229,9 @@ def test_a_drifting_count_is_followed_inside_its_window_with_its_derivatives():
     loglik = tj.likelihood(model, data, start={"X": 0, "Y": 0}, start_time=0, observe=observe)
     for x in (170.0, 110.0):
         wanted = stats.poisson.logpmf([200, 130, 70], [x, x, 60]).sum()
-        rough, forewarned = loglik._relaxed(1e-4, -np.inf), loglik._relaxed(0, -np.inf, 20)
+        rough, forewarned = loglik.relaxed(1e-4, -np.inf), loglik.relaxed(0, -np.inf, 20)
         for each, tolerance in ((loglik, 1e-10), (rough, 1e-4), (forewarned, 1e-10)):
-            solution, slopes = each._evaluate({"x": x, "y": 30.0}, gradient=True)
+            solution, slopes = each.evaluate({"x": x, "y": 30.0}, gradient=True)
             assert solution.error_bound.max() <= tolerance
             assert solution.pointwise.sum() == pytest.approx(wanted, abs=2 * tolerance)
             assert slopes == pytest.approx({"x": 330 / x - 2, "y": 1 / 3}, abs=100 * tolerance)

@@ -8,7 +8,7 @@ import tensir_jax as tj
 
 def check(loglik, case):
     params = {name: case[name] for name in loglik.parameters}
-    solution, slopes = loglik._evaluate(params, gradient=True)
+    solution, slopes = loglik.evaluate(params, gradient=True)
     assert solution.pointwise.sum() == pytest.approx(case["loglik"], rel=1e-9, abs=1e-9)
     if "pointwise" in case:
         assert solution.pointwise == pytest.approx(case["pointwise"], rel=1e-9, abs=1e-9)
@@ -67,7 +67,7 @@ def test_intervals_that_break_naive_code(reference, method):
 @pytest.mark.lengthy
 def test_the_whole_austrian_series_has_a_finite_gradient(austria):
     loglik = tj.likelihood(tj.models.sir(austria.population), austria)
-    solution, slopes = loglik._evaluate({"alpha": 0.07, "beta": 0.08}, gradient=True)
+    solution, slopes = loglik.evaluate({"alpha": 0.07, "beta": 0.08}, gradient=True)
     assert len(solution.pointwise) == 594
     assert np.isfinite([solution.pointwise.sum(), *slopes.values()]).all()
 
@@ -77,7 +77,7 @@ def test_predator_prey(reference):
     X, Y = np.transpose(case["path"])
     data = tj.Series(case["dt"] * np.arange(len(X)), {"X": X, "Y": Y})
     loglik = tj.likelihood(tj.models.predator_prey(case["x_max"]), data)
-    solution, _ = loglik._evaluate({name: case[name] for name in loglik.parameters}, gradient=False)
+    solution, _ = loglik.evaluate({name: case[name] for name in loglik.parameters}, gradient=False)
     assert solution.pointwise.sum() == pytest.approx(case["loglik"], rel=1e-10)
     assert solution.error_bound.max() < 1e-10
 
@@ -100,7 +100,7 @@ def test_noisy_observation(reference, name, column, observation):
         observe={column: observation},
     )
     params = {name: case[name] for name in loglik.parameters}
-    solution, slopes = loglik._evaluate(params, gradient=True)
+    solution, slopes = loglik.evaluate(params, gradient=True)
     assert solution.pointwise.sum() == pytest.approx(case["loglik"], abs=1e-9)
     for name, value in params.items():
         up, down = (float(loglik({**params, name: value + step})) for step in (1e-5, -1e-5))

@@ -16,7 +16,7 @@ from tests import brute
 
 
 def evaluate(loglik, params):
-    return loglik._evaluate(params, gradient=True)
+    return loglik.evaluate(params, gradient=True)
 
 
 def against_dense(model, dims, moves, times, states, params, **options):
@@ -124,7 +124,7 @@ def test_a_path_far_from_the_straight_line():
     reactions = [tj.Reaction({"A": -1}, "a * A"), tj.Reaction({"B": -1}, "b * B")]
     data = tj.Series([0, 1], {"A": [300, 0], "B": [900, 700]})
     loglik = tj.likelihood(tj.Network({"A": None, "B": None}, reactions), data)
-    solution, _ = loglik._evaluate({"a": 9.0, "b": 1e-4}, gradient=False)
+    solution, _ = loglik.evaluate({"a": 9.0, "b": 1e-4}, gradient=False)
     exact = stats.binom.logpmf([0, 700], [300, 900], np.exp([-9, -1e-4])).sum()
     assert solution.pointwise[0] == pytest.approx(exact, rel=1e-11)
 
@@ -174,7 +174,7 @@ def test_the_laplace_bound_holds_where_it_is_loose_too():
     errors = []
     for alpha, beta in np.exp(np.random.default_rng(0).uniform(-3, 0.5, (40, 2))):
         params = {"alpha": alpha, "beta": beta}
-        found, wanted = (f._evaluate(params, gradient=False)[0] for f in (rough, exact))
+        found, wanted = (f.evaluate(params, gradient=False)[0] for f in (rough, exact))
         if found.status[0] == tj.Status.OK:
             errors.append(abs(np.expm1(wanted.pointwise - found.pointwise)[0]))
             assert errors[-1] <= found.error_bound[0] + 1e-11
@@ -202,10 +202,10 @@ def test_a_fallback_under_vmap_is_a_loop_and_leaves_gradients_clean(routes):
 def test_a_window_that_is_too_small_says_so_and_can_be_widened():
     reactions = [tj.Reaction({"X": 1}, "k"), tj.Reaction({"X": -1}, "X")]
     loglik = tj.likelihood(tj.Network({"X": None}, reactions), tj.Series([0, 1], {"X": [0, 3]}))
-    solution, _ = loglik._evaluate({"k": 150.0}, gradient=False)
+    solution, _ = loglik.evaluate({"k": 150.0}, gradient=False)
     assert solution.status[0] == tj.Status.WINDOW_TOO_SMALL
     assert np.isnan(solution.pointwise[0])
-    found, _ = loglik.adapted({"k": 150.0})._evaluate({"k": 150.0}, gradient=False)
+    found, _ = loglik.adapted({"k": 150.0}).evaluate({"k": 150.0}, gradient=False)
     assert found.pointwise[0] == pytest.approx(
         stats.poisson.logpmf(3, -150 * np.expm1(-1)), rel=1e-10
     )

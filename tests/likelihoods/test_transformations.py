@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from numpy.testing import assert_allclose
 
 import tensir_jax as tj
-from tensir_jax.likelihoods.buckets import deal
+from tensir_jax.likelihoods.exact_counts.buckets import deal
 from tests import brute
 
 SIR = tj.models.sir(9)
@@ -88,20 +88,20 @@ def test_grad_of_scan_of_vmap_in_an_equinox_module(loglik):
 def test_rates_that_change_and_several_series(loglik):
     betas = np.array([2.1, 0.5, 0.5])
     wanted = np.array([dense(0.8, beta)[k] for k, beta in enumerate(betas)])
-    each, each_slopes = loglik._evaluate({"alpha": 0.8, "beta": betas}, gradient=True)
+    each, each_slopes = loglik.evaluate({"alpha": 0.8, "beta": betas}, gradient=True)
     assert_allclose(each.pointwise, wanted, atol=1e-10)
 
     pieces = tj.likelihood(SIR, [DATA, DATA], breaks={"beta": [0.5]})
     params = {"alpha": 0.8, "beta": betas[:2]}
-    solution, slopes = pieces._evaluate(params, gradient=True)
+    solution, slopes = pieces.evaluate(params, gradient=True)
     assert_allclose(solution.pointwise, np.tile(wanted, 2), atol=1e-10)
     assert_allclose(slopes["beta"] / 2, [each_slopes["beta"][0], each_slopes["beta"][1:].sum()])
-    assert pieces._guess()["beta"].shape == (2,)
+    assert pieces.initial_values()["beta"].shape == (2,)
 
 
 def test_a_missing_row_is_a_dropped_row():
     gap = tj.Series([0, 0.2, *TIMES[1:]], {n: np.insert(DATA[n], 1, np.nan) for n in "SI"})
-    solution, _ = tj.likelihood(SIR, gap)._evaluate(PARAMS, gradient=True)
+    solution, _ = tj.likelihood(SIR, gap).evaluate(PARAMS, gradient=True)
     assert_allclose(solution.pointwise, dense(**PARAMS), atol=1e-10)
 
 
@@ -118,7 +118,7 @@ def test_schedules_and_meshes_give_the_same_values(method):
         loglik = tj.likelihood(model, MIXED, method=method, **options)
         value, slopes = jax.jit(jax.value_and_grad(loglik))(params)
         results.append([value, slopes["beta"], *slopes["alpha"]])
-    solution, slopes = loglik._evaluate(params, gradient=True)
+    solution, slopes = loglik.evaluate(params, gradient=True)
     results.append([solution.pointwise.sum(), slopes["beta"], *slopes["alpha"]])
     assert_allclose(results[1], results[0], rtol=1e-10)
     assert_allclose(results[2:], [results[0]] * 2, rtol=1e-12)

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensir_jax as tj
-from tensir_jax.networks.expressions import evaluate, factors, parse, product
+from tensir_jax.networks.expressions.parser import evaluate, factors, parse, product
+from tensir_jax.networks.network import kinetics
 
 VALUES = {"x": 2.0, "y": 3.0, "lambda": 0.5, "β": 4.0}
 
@@ -74,7 +75,9 @@ def test_only_our_errors_come_out(text):
     except tj.TensirError:
         return
     with np.errstate(all="ignore"):
-        (rate,) = model._rates({"x": np.float64(2)}, dict.fromkeys(model.parameters, 3.0), np)
+        (rate,) = kinetics(model).propensities(
+            {"x": np.float64(2)}, dict.fromkeys(model.parameters, 3.0), np
+        )
     assert rate.shape == ()
 
 

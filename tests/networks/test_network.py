@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tensir_jax as tj
-from tensir_jax.networks.space import StateSpace
+from tensir_jax.networks.state_space import StateSpace
 from tests import brute
 
 

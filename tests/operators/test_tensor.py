@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensir_jax as tj
+from tensir_jax.operators.tensor import flattened
 
 
 @settings(max_examples=12)
@@ -30,7 +31,7 @@ def test_agrees_with_numpy_kron(dims, seed):
             Q.T @ p.ravel(),
             Q.diagonal(),
             (Q / 2 - Q).to_dense(),
-            Q._flattened().to_dense(),
+            flattened(Q).to_dense(),
         )
 
     expected = dense @ p.ravel(), dense.T @ p.ravel(), np.diag(dense), -dense / 2, dense

@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import tensir_jax as tj
-from tensir_jax.series import shipped
+from tensir_jax.series import datasets as shipped
+from tensir_jax.series.series import row_stamp
 
 CONTENT = (
     b"Time,AnzahlFaelleSum,AnzahlTotSum,AnzahlGeheiltSum\n2020-01-01,4,0,0\n2020-01-02,9,1,2\n"
@@ -44,7 +45,7 @@ def test_austria_from_a_path(shared):
     cases, deaths, recoveries = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(1, 2, 3)).T
     series = tj.datasets.austria(path)
     assert_array_equal([series["S"], series["I"]], [8932664 - cases, cases - deaths - recoveries])
-    assert (series._stamp(0), series._stamp(-1)) == ("2020-02-26", "2021-10-12")
+    assert (row_stamp(series, 0), row_stamp(series, -1)) == ("2020-02-26", "2021-10-12")
 
 
 @pytest.fixture

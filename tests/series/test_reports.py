@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import tensir_jax as tj
+from tensir_jax.series.series import row_stamp
 
 CASES, DEATHS, RECOVERIES = [5, 9, 11, 20, 22, 30], [0, 0, 1, 1, 2, 2], [0, 2, 3, 7, 9, 14]
 S, I = [95, 91, 89, 80, 78, 70], [5, 7, 7, 12, 11, 14]
@@ -150,7 +151,7 @@ def test_the_agency_file_as_published(shared):
     cases, deaths, recoveries = (np.array([int(row[at]) for row in rows]) for at in (5, 9, 11))
     for options in ({}, {"counts": "daily"}):
         series = tj.read_series(path, region="Österreich", **options)
-        assert (series.population, series._stamp(0)) == (8932664, "2020-02-26")
+        assert (series.population, row_stamp(series, 0)) == (8932664, "2020-02-26")
         assert_array_equal(series.times, range(len(rows)))
         assert_array_equal(
             [series["S"], series["I"]], [8932664 - cases, cases - deaths - recoveries]

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import tensir_jax as tj
+from tensir_jax.series.series import row_label, row_stamp, time_of
 
 DAYS = ["2020-02-28", "2020-03-01", "2020-03-02"]
 
@@ -34,14 +35,18 @@ def test_dates_become_days(dates):
     assert_array_equal(series["S"], [3.0, np.nan, 1.0], strict=True)
     assert series.dates.astype(str).tolist() == DAYS
     assert (len(series), series.names, "S" in series, "R" in series) == (3, ("S", "I"), True, False)
-    assert (series._label(1), series._stamp(-1)) == ("row 2 (2020-03-01)", "2020-03-02")
-    assert series._time_of("2020-03-10") == 11
+    assert (row_label(series, 1), row_stamp(series, -1)) == ("row 2 (2020-03-01)", "2020-03-02")
+    assert time_of(series, "2020-03-10") == 11
 
 
 def test_numeric_times_and_any_finite_values():
     series = tj.Series([1.5], {"X": [-0.25]})
     assert (series.dates, series.population) == (None, None)
-    assert (series._label(0), series._stamp(0), series._time_of("2")) == ("row 1 (t = 1.5)", 1.5, 2)
+    assert (row_label(series, 0), row_stamp(series, 0), time_of(series, "2")) == (
+        "row 1 (t = 1.5)",
+        1.5,
+        2,
+    )
 
 
 @pytest.mark.parametrize(
@@ -70,7 +75,7 @@ def test_between_includes_both_ends_and_keeps_the_origin():
     series = daily("2020-05-01", "2020-05-20")
     for part in (series.between("2020-05-03", datetime.date(2020, 5, 5)), series.between(2, 4)):
         assert_array_equal(part.times, [2, 3, 4])
-        assert (part._stamp(0), part._time_of("2020-05-01"), part.population) == (
+        assert (row_stamp(part, 0), time_of(part, "2020-05-01"), part.population) == (
             "2020-05-03",
             0,
             500,
@@ -80,7 +85,7 @@ def test_between_includes_both_ends_and_keeps_the_origin():
 
 
 def test_months_share_their_end_rows():
-    ends = lambda series: [(m._stamp(0), m._stamp(-1)) for m in series.by_month()]  # noqa: E731
+    ends = lambda series: [(row_stamp(m, 0), row_stamp(m, -1)) for m in series.by_month()]  # noqa: E731
     assert ends(daily("2020-11-30", "2021-01-03")) == [
         ("2020-11-30", "2020-12-01"),
         ("2020-12-01", "2021-01-01"),

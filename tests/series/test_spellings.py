@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import tensir_jax as tj
+from tensir_jax.series.series import row_stamp
 
 DATES = [datetime.datetime(2020, 5, day) for day in (11, 12, 14)]
 S, I = [1234567, 12345, 998], [1, 1020, 7]
@@ -117,7 +118,7 @@ def test_frames():
 def test_drifting_hours_mean_whole_days_and_others_do_not(read, stamps, times):
     series = read("date,X\n" + "".join(f"2020-05-{stamp},1\n" for stamp in stamps))
     assert_array_equal(series.times, times)
-    assert series._stamp(0).startswith("2020-05-11")
+    assert row_stamp(series, 0).startswith("2020-05-11")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,28 @@
+"""Control flow that stays cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tensir_jax.util.jax_internals import eval_jaxpr
+
+
+def when(condition: Array, f: Callable[[Any], Any], x: Any) -> Any:
+    """`f(x)` if the condition holds, and zeros if not. It has no reverse mode of its own.
+
+    Under `vmap`, `lax.cond` always runs both branches. This loop of at most one turn runs only
+    if some member of the batch needs it.
+    """
+    traced, shapes = jax.make_jaxpr(f, return_shape=True)(x)
+    zeros = [jnp.zeros(s.shape, s.dtype) for s in jax.tree.leaves(shapes)]
+
+    def turn(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        # The barrier keeps XLA from moving the work out of the loop.
+        _, leaves = lax.optimization_barrier((state[0], jax.tree.leaves(x)))
+        return jnp.array(False), eval_jaxpr(traced.jaxpr, traced.consts, *leaves)
+
+    _, results = lax.while_loop(lambda state: state[0], turn, (condition, zeros))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

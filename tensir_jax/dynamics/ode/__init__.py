@@ -1,0 +1,1 @@
+"""The deterministic limit of a network: its rate equations, and their least-squares fit."""

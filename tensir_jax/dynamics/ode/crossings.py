@@ -1,0 +1,184 @@
+"""Runge-Kutta steps that stop at each switch, so that the state can jump there.
+
+No step that changes a mode is kept. The steps shorten towards the switch until a straight line
+reaches it within the tolerance, and bisection along that line gives the states on both sides.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from tensir_jax.dynamics.ode.sensitivity import Crossing, System
+
+ABSOLUTE = 1e-3
+"""The absolute tolerance, in counts, as a share of the relative one."""
+_FIRST_STEP = 0.01
+"""As a share of the gap. A poor guess costs a few steps."""
+_APPROACH = 0.99
+"""The share of the way to a switch that one step takes."""
+_HALVINGS = 60
+"""Enough to bring a time down to its rounding."""
+_CLEARANCE = 1e-13
+"""The relative distance from a switch at which rounding leaves no doubt about the side."""
+_SAME = 1e-7
+"""The relative difference below which rates, or delays, on the two sides count as equal."""
+
+Step = Callable[[Any, Array], tuple[Any, Any]]
+"""(y, length) -> (the next y, its estimated error), of a method of order 5."""
+
+
+class Trouble(NamedTuple):
+    """What leaves a solution without a derivative that can be computed."""
+
+    slides: Array
+    """The field points at a switch from both sides."""
+    tangled: Array
+    """Switches that move apart with the parameters are met at once, or one has no known level."""
+
+
+class _Walk(NamedTuple):
+    y: Array
+    left: Array
+    """The time to go."""
+    length: Array
+    """Of the next step."""
+    steps: Array
+    trouble: Trouble
+    line: Array
+    """The slope of a line that leads from y to a switch, once `arrived`."""
+    bracket: tuple[Array, Array]
+    """The times along that line just before and just after the switch."""
+    arrived: Array
+
+
+class Walker:
+    """Solves a system over one gap. States are flat vectors, whose first entries are the counts."""
+
+    def __init__(self, system: System, step: Step, rtol: float, y: Any, args: Any) -> None:
+        self.system, self.step, self.rtol, self.args = system, step, rtol, args
+        self.start, self.unflatten = ravel_pytree(y)
+        self.species = len(system.base(y))
+        self.params, self.named = ravel_pytree(system.base(args[0]))
+
+    def run(self, time: Array, max_steps: int, origin: Array) -> tuple[Any, Array, Trouble]:
+        """The last state, whether it was reached, and any trouble. All gaps began at `origin`."""
+
+        def going(walk: _Walk) -> Array:
+            alive = jnp.all(jnp.isfinite(walk.y)) & (walk.length > 0)
+            return alive & (walk.left > 0) & (walk.steps < max_steps)
+
+        def to_next_switch(walk: _Walk) -> _Walk:
+            walk = lax.while_loop(lambda walk: going(walk) & ~walk.arrived, self._try_step, walk)
+            return lax.cond(walk.arrived, lambda: self._cross(walk, origin), lambda: walk)
+
+        no, zero = jnp.array(False), jnp.float64(0)
+        progress = zero + time, zero + _FIRST_STEP, jnp.int32(0), Trouble(no, no)
+        walk = _Walk(self.start, *progress, self.start, (zero, zero), no)
+        walk = lax.while_loop(going, to_next_switch, walk)
+        return self.unflatten(walk.y), (walk.left <= 0) & jnp.isfinite(walk.y).all(), walk.trouble
+
+    def _field(self, y: Array) -> Array:
+        return ravel_pytree(self.system.field(self.unflatten(y), self.args))[0]
+
+    def _levels(self, counts: Array, params: Array) -> Array:
+        return self.system.switches(counts, self.named(params))[0]
+
+    def _modes(self, y: Array) -> Array:
+        return self.system.switches(y[: self.species], self.named(self.params))[1]
+
+    def _size(self, error: Array, y: Array, end: Array) -> Array:
+        """An error in units of the tolerance."""
+        tolerance = self.rtol * (ABSOLUTE + jnp.maximum(jnp.abs(y), jnp.abs(end)))
+        return jnp.nan_to_num(jnp.sqrt(jnp.mean((error / tolerance) ** 2)), nan=jnp.inf)
+
+    def _try_step(self, walk: _Walk) -> _Walk:
+        y, length, modes = walk.y, jnp.minimum(walk.length, walk.left), self._modes(walk.y)
+        end, error = (ravel_pytree(x)[0] for x in self.step(self.unflatten(y), length))
+        size = self._size(error, y, end)
+
+        def switched(state: Array) -> Array:
+            # While it slides, a solution chatters across the switch under error control alone.
+            return jnp.any(self._modes(state) != modes) & ~walk.trouble.slides
+
+        kept = (size <= 1) & ~switched(end)
+        # The usual controller for an error of order 5.
+        following = length * jnp.clip(0.9 * size**-0.2, 0.2, 10.0)
+        walk = walk._replace(steps=walk.steps + 1, length=following)
+
+        def search() -> _Walk:
+            rate = self._field(y)
+            ahead = switched(y + length * rate)
+            # A path that curves into a switch is followed along its chord.
+            line, found = jnp.where(ahead, rate, (end - y) / length), ahead | (size <= 1)
+
+            def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+                rounds, low, high = state
+                past = switched(y + (middle := (low + high) / 2) * line)
+                return rounds - 1, jnp.where(past, low, middle), jnp.where(past, middle, high)
+
+            first = jnp.where(found & ~kept, _HALVINGS, 0), 0 * length, length
+            _, low, high = lax.while_loop(lambda state: state[0] > 0, halve, first)
+            near = y + _APPROACH * low * line
+            bend = jnp.abs(self._field(near) - line) + jnp.abs(rate - line)
+            arrived = found & (self._size(high * bend, y, near) <= 1)
+            shorter = jnp.where(found, _APPROACH * high, following)
+            ahead = {"line": line, "bracket": (low, high), "arrived": arrived}
+            return walk._replace(length=jnp.where(arrived, length, shorter), **ahead)
+
+        return lax.cond(kept, lambda: walk._replace(y=end, left=walk.left - length), search)
+
+    def _cross(self, walk: _Walk, origin: Array) -> _Walk:
+        n, y, line, (low, high) = self.species, walk.y, walk.line, walk.bracket
+        modes = self._modes(y)
+        # Of the modes that change together, the first is the cause of those that depend on it.
+        switch = jnp.argmax(self._modes(y + high * line) != modes)
+        before = y + low * line
+        point = before[:n], self.params
+        normals, pulls = jax.jacfwd(self._levels, (0, 1))(*point)  # first axis: switch
+        scales = jnp.abs(normals) @ jnp.abs(point[0]) + jnp.abs(pulls) @ jnp.abs(point[1])
+        normal, speeds = normals[switch], normals @ line[:n]
+        heading = jnp.sign(speeds[switch])
+
+        margin = jnp.nan_to_num(_CLEARANCE * scales[switch] / jnp.abs(speeds[switch]), posinf=0.0)
+        margin = jnp.minimum(margin, _SAME)
+        clear = before - margin * line
+        before = jnp.where(jnp.all(self._modes(clear) == modes), clear, before)
+        # Only the counts that make up this level move, so another switch that is met at the same
+        # time gets a crossing of its own.
+        across = normal * line[:n] ** 2
+        across *= (high - low + 2 * margin) * speeds[switch] / (normal @ across)
+        alone = before.at[:n].add(across)
+        enough = (self._modes(alone)[switch] != modes[switch]) & jnp.isfinite(alone).all()
+        after = jnp.where(enough, alone, y + (high + margin) * line)
+
+        old, new = self._field(before), self._field(after)
+        differs = jnp.abs(new - old) > _SAME * (jnp.abs(new) + jnp.abs(old) + _SAME)
+        jumps = jnp.any(differs[:n])
+        slides = jumps & ((normal @ new[:n]) * heading < -_SAME * jnp.abs(speeds[switch]))
+
+        # Each row: the delay of that switch, for a relative change in each count and parameter.
+        delays = jnp.hstack([normals * point[0][None], pulls * point[1][None]]) / speeds[:, None]
+        apart = jnp.abs(delays - delays[switch][None]).sum(1) > _SAME * jnp.abs(delays).sum(1)
+        levels = [self._levels(state[:n], self.params) for state in (y, before, after)]
+        steady = (jnp.abs(levels[2] - levels[1]) <= _SAME * scales) & (speeds != 0)
+        rivals, unknown = (self._modes(after) != modes) & steady & apart, jnp.isnan(levels[0])
+        # A derivative jumps where the field of the order below it does.
+        lower = len(y) // 2 if self.system.order > 1 else n
+        tangled = jnp.any(differs[:lower]) & (jnp.any(rivals) | unknown[switch])
+
+        grazes = ~(jnp.abs(speeds[switch]) > _SAME * (scales[switch] + ABSOLUTE))
+        at_start = jnp.all(y[:n] == origin) & (levels[0][switch] == 0)
+        crossing = Crossing(switch, heading, at_start, grazes & ~jumps)
+        jumped = self.system.jump(
+            self.unflatten(before), self.unflatten(after), self.args, crossing
+        )
+        y = ravel_pytree(jumped)[0]
+        if self.system.order:
+            y = jnp.where(slides | tangled, jnp.nan, y)
+        trouble = Trouble(walk.trouble.slides | slides, walk.trouble.tangled | tangled)
+        left = walk.left - high - jnp.where(enough, 0.0, margin)
+        return walk._replace(y=y, left=left, trouble=trouble, arrived=jnp.array(False))

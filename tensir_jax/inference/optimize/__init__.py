@@ -1,0 +1,1 @@
+"""Maximum likelihood, and the modes of a posterior."""

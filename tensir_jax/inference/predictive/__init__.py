@@ -1,0 +1,1 @@
+"""Posterior predictive paths, forecasts and the check for overdispersion."""

@@ -1,0 +1,116 @@
+"""Posterior predictive paths over the data's rows, and forecasts past the last."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from tensir_jax.dynamics.gillespie import MAX_EVENTS
+from tensir_jax.errors import ModelError
+from tensir_jax.inference.optimize.fit import require_count
+from tensir_jax.inference.predictive.prediction import Prediction
+from tensir_jax.inference.predictive.simulate import Replay
+from tensir_jax.inference.predictive.states import first_states, last_states
+from tensir_jax.likelihoods.base import PlannedLikelihood
+from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
+from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
+from tensir_jax.util.limits import MAX_MEMORY
+
+
+def predict(
+    loglik: PlannedLikelihood,
+    draws: Any,
+    key: Array,
+    *,
+    paths: int = 500,
+    one_step: bool = False,
+    series: int = 0,
+    max_events: int = MAX_EVENTS,
+    max_memory: float = MAX_MEMORY,
+) -> Prediction:
+    """Simulate the data again, from their start, with a posterior draw for each path.
+
+    It enters 64-bit mode itself. Call it outside `jit`.
+
+    Args:
+        loglik: The result of `likelihood`, for a reaction network.
+        draws: The result of `sample` or of `fit`, or a dict of parameters.
+        key: A JAX random key.
+        paths: The number of paths.
+        one_step: For fully observed counts, whether to predict each row from the row before it.
+        series: Which of several series, from 0.
+        max_events: The most events on one path.
+        max_memory: A result that needs more bytes is refused.
+
+    Warns:
+        TensirWarning: Some paths crossed a species' limit, and are NaN from then on.
+    """
+    with jax.enable_x64(True):
+        job = Replay(loglik, key, series, paths, max_events, max_memory)
+        source, data = job.loglik, job.data
+        if one_step and not isinstance(source, CountLikelihood):
+            raise ModelError("one_step needs fully observed counts. Leave it out.")
+        job.require_room(len(data))
+        thetas = np.array([job.table(params) for params in job.chosen(draws, paths)])
+        gaps = np.asarray(source._rows.duration)[job.own]
+        if isinstance(source, FilterLikelihood):
+            starts = first_states(source, series, paths, job.rng)
+            return job.run(starts, thetas, gaps, data.times, data.dates)
+        # The first row is the start, which an interval of no length reproduces.
+        rows = np.stack(list(data.columns.values()), axis=1)
+        thetas, gaps = np.concatenate([thetas[:, :1], thetas], axis=1), np.append(0.0, gaps)
+        restarts = np.concatenate([rows[:1], rows[:-1]]) if one_step else None
+        return job.run(np.tile(rows[0], (paths, 1)), thetas, gaps, data.times, data.dates, restarts)
+
+
+def forecast(
+    loglik: PlannedLikelihood,
+    draws: Any,
+    key: Array,
+    *,
+    times: Any = None,
+    horizon: int | None = None,
+    paths: int = 500,
+    distinct: int = 20,
+    series: int = 0,
+    max_events: int = MAX_EVENTS,
+    max_memory: float = MAX_MEMORY,
+) -> Prediction:
+    """Simulate on from the last row, with the parameters of the last interval.
+
+    It enters 64-bit mode itself. Call it outside `jit`.
+
+    Args:
+        loglik: The result of `likelihood`, for a reaction network.
+        draws: The result of `sample` or of `fit`, or a dict of parameters.
+        key: A JAX random key.
+        times: Increasing times or dates after the last row.
+        horizon: In place of `times`, a number of further rows at the data's median spacing.
+        paths: The number of paths.
+        distinct: With hidden counts, the number of posterior draws that the paths share. Each
+            costs one pass of the filter, which gives the law of the last state for that draw.
+        series: Which of several series, from 0.
+        max_events: The most events on one path.
+        max_memory: A result that needs more bytes is refused.
+
+    Warns:
+        TensirWarning: Some paths crossed a species' limit, and are NaN from then on.
+    """
+    require_count(1, distinct=distinct)
+    with jax.enable_x64(True):
+        job = Replay(loglik, key, series, paths, max_events, max_memory)
+        source, data = job.loglik, job.data
+        times = job.future(times, horizon)
+        if isinstance(source, FilterLikelihood):
+            chosen = job.chosen(draws, min(distinct, paths), repeat=False)
+            shares = [len(part) for part in np.array_split(np.arange(paths), len(chosen))]
+            pairs = zip(chosen, shares, strict=True)
+            starts = np.concatenate([last_states(source, series, *p, job.rng) for p in pairs])
+        else:
+            chosen, shares = job.chosen(draws, paths), 1
+            starts = np.tile([column[-1] for column in data.columns.values()], (paths, 1))
+        last = np.repeat([job.table(params)[-1] for params in chosen], shares, axis=0)
+        thetas = np.broadcast_to(last[:, None], (paths, len(times), last.shape[1]))
+        gaps = np.diff(times, prepend=data.times[-1])
+        return job.run(starts, thetas, gaps, times, job.dates(times))

@@ -1,0 +1,215 @@
+"""Gillespie paths of one series of a likelihood, with what would be observed of them."""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tensir_jax.dynamics.gillespie import advance
+from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
+from tensir_jax.inference.mcmc.options import key_parts
+from tensir_jax.inference.optimize.fit import Fit, require_count
+from tensir_jax.inference.predictive.prediction import Prediction
+from tensir_jax.inference.storage import Draws, stored_name
+from tensir_jax.inference.surrogate.plateau import slowed_draws
+from tensir_jax.likelihoods.base import PlannedLikelihood
+from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
+from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
+from tensir_jax.likelihoods.noisy_counts.observations import Observation
+from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.series.series import Series, row_label, time_of
+from tensir_jax.series.time_axis import as_dates
+from tensir_jax.status import Status
+from tensir_jax.util.limits import require_memory, require_positive
+
+_BATCH = 100
+"""Paths that run together. One program then serves any number of paths and rows."""
+
+
+class Replay:
+    """One series of a likelihood, and the checked options."""
+
+    def __init__(
+        self, loglik: Any, key: Any, series: int, paths: int, max_events: int, max_memory: float
+    ) -> None:
+        if not isinstance(loglik, CountLikelihood | FilterLikelihood):
+            raise ModelError(
+                "Predictions need the result of tj.likelihood for a reaction network, "
+                f"not {loglik!r:.60}."
+            )
+        require_count(1, paths=paths)
+        require_count(0, series=series)
+        require_positive(max_events=max_events, max_memory=max_memory)
+        self.loglik, self.paths, self.max_memory = loglik, paths, max_memory
+        self.max_events = int(min(max_events, 2**62))
+        self.rng = np.random.default_rng(key_parts(key)[0].tolist())
+        self.rows, self.pieces = jax.device_get((loglik.rows, loglik.pieces))
+        self.own = np.flatnonzero(self.rows.series == series)
+        if not len(self.own):
+            raise ModelError(f"There is no series {series}. They are numbered from 0.")
+        times, model = self.rows.time[self.own], loglik.model
+        if isinstance(loglik, FilterLikelihood):
+            self.observe = loglik.chain.observe
+            names, seen = list(dict(self.observe)), np.asarray(loglik.legs.seen)[self.own]
+        else:
+            self.observe, names, pairs = (), list(model.species), jax.device_get(loglik.pairs)
+            seen = np.concatenate([pairs.start[self.own[:1]], pairs.end[self.own]])
+            times = np.append(times[0] - self.rows.duration[self.own[0]], times)
+        columns = dict(zip(names, seen.T, strict=True))
+        self.data = Series(times, columns, dates=self.dates(times), population=model.population)
+
+    def dates(self, times: np.ndarray) -> np.ndarray | None:
+        seconds, time = self.rows.date[self.own[-1]], self.rows.time[self.own[-1]]
+        if np.isnan(seconds):
+            return None
+        moments = np.round(1e3 * (seconds + 86400 * (times - time)))
+        return as_dates(moments.astype(np.int64).astype("datetime64[ms]"))
+
+    def require_room(self, rows: int) -> None:
+        width = len(self.loglik.model.species) + len(self.observe) + len(self.loglik.parameters)
+        needed = 16.0 * (self.paths + _BATCH) * rows * width
+        require_memory(needed, self.max_memory, "The prediction", "Ask for fewer paths or times")
+
+    def future(self, times: Any, horizon: Any) -> np.ndarray:
+        if (times is None) == (horizon is None):
+            raise ModelError("Give either times= or horizon=.")
+        last = self.data.times[-1]
+        if times is None:
+            require_count(1, horizon=horizon)
+            self.require_room(horizon)
+            gaps = self.rows.duration[self.own]
+            spacing = np.sort(gaps[gaps > 0])[(gaps > 0).sum() // 2] if gaps.any() else 1.0
+            return last + spacing * np.arange(1, horizon + 1)
+        points = np.atleast_1d(np.asarray(times, object if isinstance(times, list) else None))
+        self.require_room(len(points))
+        found = np.array([time_of(self.data, point) for point in points])
+        if not (len(found) and np.isfinite(found).all() and (np.diff([last, *found]) > 0).all()):
+            raise ModelError(
+                f"times must be finite and increase, from after {row_label(self.data, -1)}."
+            )
+        return found
+
+    def chosen(self, draws: Any, count: int, *, repeat: bool = True) -> list[dict[str, Any]]:
+        """`count` sets of parameters. None comes twice before all have come once."""
+        if isinstance(draws, Draws) or hasattr(draws, "posterior"):
+            fixed = draws.fixed if isinstance(draws, Draws) else getattr(draws, "constant_data", {})
+            free, fixed = (_arrays(group, self.loglik) for group in (draws.posterior, fixed))
+            attrs = (
+                draws.attrs if isinstance(draws, Draws) else getattr(draws.posterior, "attrs", {})
+            )
+        elif isinstance(draws, Fit | Mapping):
+            free, fixed, attrs = {}, dict(draws.params if isinstance(draws, Fit) else draws), {}
+        else:
+            raise ModelError(
+                f"Give the result of tj.sample or tj.fit, or a dict, not {draws!r:.60}."
+            )
+        free = {name: x.reshape(-1, *x.shape[2:]) for name, x in free.items()}
+        checked = self.pieces.checked({name: x[0] for name, x in free.items()} | fixed)
+        free = slowed_draws(attrs.get("knees", "[]"), free)
+        fixed = {name: np.asarray(checked[name]) for name in fixed}
+        order = self.rng.permutation(len(next(iter(free.values()), [0])))
+        order = np.resize(order, count) if repeat else order[:count]
+        return [{name: x[index] for name, x in free.items()} | fixed for index in order]
+
+    def table(self, params: Mapping[str, Any]) -> np.ndarray:
+        return np.asarray(self.pieces.table(params, np))[self.own]
+
+    def run(
+        self,
+        starts: np.ndarray,
+        thetas: np.ndarray,
+        gaps: np.ndarray,
+        times: np.ndarray,
+        dates: np.ndarray | None,
+        restarts: np.ndarray | None = None,
+    ) -> Prediction:
+        """Simulate row by row. The axes of `thetas` are (path, row, parameter)."""
+        model, width = self.loglik.model, starts.shape[1]
+        step = functools.partial(_step, model, self.observe, self.loglik.parameters)
+        cells = np.empty((self.paths, len(gaps), width + len(self.observe)))
+        for first in range(0, self.paths, _BATCH):
+            own = np.arange(first, min(first + _BATCH, self.paths))
+            padded = np.resize(own, _BATCH)
+            states, budget = starts[padded].astype(float), np.full(_BATCH, self.max_events)
+            for row, gap in enumerate(gaps):
+                if restarts is not None:
+                    states = np.tile(restarts[row], (_BATCH, 1))
+                seeds = self.rng.integers(2**32, size=(_BATCH, 2), dtype=np.uint32)
+                going = ~np.isnan(states[:, 0])
+                found, budget, status = jax.device_get(
+                    step(states, thetas[padded, row], seeds, gap, budget)
+                )
+                self._require_ok(status[going])
+                cells[own, row], states = found[: len(own)], found[:, :width]
+        if crossed := int(np.isnan(cells[:, :, 0]).any(axis=1).sum()):
+            warnings.warn(
+                f"{crossed} of {self.paths} paths crossed the limit of a species, and are NaN from "
+                "then on. Bands describe the rest. Raise the limit, or set it to None.",
+                TensirWarning,
+                stacklevel=3,
+            )
+        arrays = list(np.moveaxis(cells, 2, 0))
+        species = dict(zip(model.species, arrays[:width], strict=True))
+        columns = dict(zip(dict(self.observe), arrays[width:], strict=True)) or dict(species)
+        return Prediction(times, dates, columns, species, self.data)
+
+    def _require_ok(self, status: np.ndarray) -> None:
+        if Status.STEP_LIMIT in status:
+            raise LimitError(
+                f"A path has more than {self.max_events:,} events. Predict over a shorter time, "
+                "or raise max_events."
+            )
+        for cause in (Status.INVALID_RATE, Status.INVALID_INPUT):
+            if cause in status:
+                raise SolverError(cause.message)
+
+
+def _arrays(group: Any, loglik: PlannedLikelihood) -> dict[str, np.ndarray]:
+    variables, found = getattr(group, "data_vars", group), {}
+    for name in loglik.parameters:
+        if (
+            key := name if name in variables else stored_name(name, loglik.parameters)
+        ) in variables:
+            found[name] = np.asarray(group[key], float)
+    return found
+
+
+@functools.partial(jax.jit, static_argnames=("observe", "names"))
+def _step(
+    model: Network,
+    observe: tuple[tuple[str, Observation], ...],
+    names: tuple[str, ...],
+    states: Array,
+    thetas: Array,
+    seeds: Array,
+    dt: Array,
+    budgets: Array,
+) -> tuple[Array, Array, Array]:
+    """For each path: its counts and observed values at the next row, its budget, and its status."""
+
+    def one(state: Array, theta: Array, seed: Array, budget: Array) -> tuple[Array, Array, Array]:
+        keys = jax.random.split(
+            jax.random.wrap_key_data(seed, impl="threefry2x32"), len(observe) + 1
+        )
+        values = dict(zip(names, theta, strict=True))
+        rates = {name: values[name] for name in model.parameters}
+        state, fired, status = advance(model, state, rates, keys[-1], dt, budget)
+        known = jnp.where(status == Status.OK, state, 0.0)
+        firings = {r.name: n for r, n in zip(model.reactions, fired * 1.0, strict=True) if r.name}
+        scope = firings | {**model.constants, **values}
+        scope = kinetics(model).with_derived(scope | dict(zip(model.species, known, strict=True)))
+        seen = []
+        for key, (_, each) in zip(keys, observe, strict=False):
+            # Out of its range, a parameter would give a value such as −1 and no sign of trouble.
+            seen.append(each._draw(key, scope))
+            valid = jnp.all(each._density(seen[-1], scope)[2])
+            status = jnp.where((status == Status.OK) & ~valid, Status.INVALID_INPUT, status)
+        cells = jnp.where(status == Status.OK, jnp.stack([*state, *seen]), jnp.nan)
+        return cells, budget - jnp.sum(fired), status
+
+    return jax.vmap(one)(states, thetas, seeds, budgets)

@@ -1,0 +1,1 @@
+"""A Chebyshev surrogate of the log-likelihood, which users know as the table."""

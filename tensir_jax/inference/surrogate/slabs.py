@@ -1,0 +1,146 @@
+"""The tabulated likelihood along a ridge: a row of boxes, each with a table of its own.
+
+One box around a long, bent ridge would be mostly corners, where the rates are wild, the windows
+too small and the series slow. A *slab* covers a short stretch of the ridge and hugs it.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tensir_jax.inference.optimize.modes import Posterior
+from tensir_jax.inference.parameter_vector import Space
+from tensir_jax.inference.surrogate.region import Box
+from tensir_jax.inference.surrogate.ridges import Ridge
+from tensir_jax.inference.surrogate.table import MAX_ERROR, TYPICAL_COUNT, Polynomial, Table, fill
+
+_STATIONS = 2
+"""The length of a slab. Longer ones need more terms than they save."""
+_OVERLAP = 1e-7
+"""In the log-rate. Points that are slowed to the knee must stay inside despite rounding."""
+_AFFORDABLE = 2e6
+"""The work of a slab, in steps, up to which it gets the full accuracy. That is a few seconds."""
+_WORTH_COMPILING = 1e7
+"""The work at the knee from which values without gradients repay their compiling. It is more than
+for one box, because fast rates need the wider windows' programs too."""
+_PATIENCE = 10
+"""A slab that takes more than this many times the typical number of values is made coarse."""
+_PADDING = 8
+"""The sampler is compiled for a multiple of this many slabs, so that ridges share one program."""
+_COARSE = 1e-3
+"""The error that is allowed in a dear or awkward slab. A million draws could not show it."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Polynomials:
+    """The slabs' totals as a compiled sampler takes them."""
+
+    stacked: Polynomial
+    """With a leading axis."""
+    normal: Any
+    borders: Any
+
+    def __call__(self, values: Array) -> Array:
+        space = jax.tree.map(lambda x: x[0], self.stacked.space)
+        slab = jnp.sum(self.normal @ space.unconstrained(values) > self.borders)
+        return jax.tree.map(lambda x: jnp.asarray(x)[slab], self.stacked)(values)
+
+
+class Slabs(NamedTuple):
+    """It serves as a `Table`. The slabs meet where `normal @ position` is at `borders`."""
+
+    tables: tuple[Table, ...]
+    normal: np.ndarray
+    borders: np.ndarray
+    allowed: Any
+    """The largest error that the tables were built for."""
+
+    @classmethod
+    def level(cls, size: int, loglik: float) -> Self:
+        """A stand-in that has the same value everywhere, to compile the sampler for."""
+        degrees, weights = np.zeros((1, size), int), np.array([[loglik]])
+        table = Table(np.zeros(size), 1e3 * np.eye(size), degrees, weights)
+        return cls((table,), np.zeros(size), np.zeros(0), 0.0)
+
+    def polynomial(self, space: Space) -> Polynomials:
+        parts = [table.polynomial(space) for table in self.tables]
+        spare = -len(parts) % _PADDING
+        stacked = jax.tree.map(lambda *x: np.stack(x), *parts, *parts[:1] * spare)
+        return Polynomials(stacked, self.normal, np.append(self.borders, [np.inf] * spare))
+
+    def pointwise(self, space: Space, values: np.ndarray) -> np.ndarray:
+        slabs = self._slab(space, values)
+        rows = np.zeros((len(values), self.tables[0].weights.shape[1]))
+        for slab in np.unique(slabs):
+            rows[slabs == slab] = self.tables[slab].pointwise(space, values[slabs == slab])
+        return rows
+
+    def total(self, space: Space, values: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.tables[self._slab(space, values)].total(space, values)
+
+    def _slab(self, space: Space, values: np.ndarray) -> Any:
+        return np.searchsorted(self.borders, space.unconstrained(values) @ self.normal)
+
+
+def tabulate_ridge(
+    posterior: Posterior, ridge: Ridge, tolerance: float, budget: int, depth: float
+) -> Slabs | None:
+    """Slabs from the ridge's slow end to its knee, or None if one of them gets no table."""
+    stations, typical = ridge.stations, TYPICAL_COUNT[posterior.space.size]
+    speeds = np.array([ridge.normal @ station.point.position for station in stations])
+    top = -min(station.point.cost for station in stations)
+    if typical * stations[-1].work > _WORTH_COMPILING:
+        posterior.evaluate.lean = True
+    peak = max(station.pointwise.sum() for station in stations)
+    tables, borders, allowed, last = [], [], MAX_ERROR, len(stations) - 1
+    while last > 0:
+        first = min(int(np.searchsorted(speeds, speeds[last] - _STATIONS - 1e-6)), last - 1)
+        box = _slab_box(posterior, ridge, slice(first, last + 1), top, depth)
+        # The slow end is open: where the walk stopped short, the first slab grows.
+        box.limit[0, 0] = box.limit[0, 0] if first else np.inf
+        error = MAX_ERROR
+        if typical * np.mean([s.work for s in stations[first : last + 1]]) > _AFFORDABLE:
+            error = _COARSE
+        elif not tables:
+            # The dearest slab need be no better than the plateau that continues it. A table is
+            # about ten times better at its draws than it has to be in its corners.
+            error = float(np.clip(10 * posterior.evaluate.plateaus[0].error, MAX_ERROR, _COARSE))
+        table = None
+        if error < _COARSE:
+            patience = min(budget, _PATIENCE * typical)
+            table = fill(box, peak, tolerance * error / MAX_ERROR, patience)
+        if table is None:
+            # Without this slab the whole run would be on the exact likelihood, at fast rates.
+            error, table = _COARSE, fill(box, peak, tolerance * _COARSE / MAX_ERROR, budget)
+        if table is None:
+            return None
+        allowed = max(allowed, error)
+        tables.insert(0, table)
+        borders.insert(0, speeds[first])
+        last = first
+    return Slabs(tuple(tables), ridge.normal, np.array(borders[1:]), allowed) if tables else None
+
+
+def _slab_box(posterior: Posterior, ridge: Ridge, stretch: slice, top: float, depth: float) -> Box:
+    """A box along the chord of some stations, which is wide enough at each of them."""
+    points, spreads = [s.point for s in ridge.stations[stretch]], ridge.spreads[stretch]
+    begin, end = points[0].position, points[-1].position
+    length = ridge.normal @ (end - begin)
+    across = spreads[int(np.argmin([point.cost for point in points]))]
+    shear = np.column_stack([(end - begin) / length, across])
+    unshear, reach = np.linalg.inv(shear), np.zeros((2, len(begin)))
+    for point, spread in zip(points, spreads, strict=True):
+        # In a normal law the density is `depth` below the top at this many sds. A tenth more
+        # allows for skew, and the least value for a station that is too low itself.
+        radius = 1.1 * np.sqrt(2 * max(depth + 1 - top - point.cost, 1.0))
+        width = radius * np.linalg.norm(unshear @ spread, axis=1)
+        offset = unshear @ (point.position - begin)
+        reach = np.maximum(reach, [width - offset, width + offset])
+    limit = np.full_like(reach, np.inf)
+    reach[:, 0] = limit[:, 0] = _OVERLAP, length + _OVERLAP
+    return Box(posterior, depth, top, begin, shear, reach, limit)

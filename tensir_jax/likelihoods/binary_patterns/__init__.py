@@ -1,0 +1,1 @@
+"""Patterns of 0 and 1: the mutations of tumours, or the activity of neurons."""

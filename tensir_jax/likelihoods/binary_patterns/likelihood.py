@@ -1,0 +1,218 @@
+"""The likelihoods of mutual hazard networks and of Glauber networks."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tensir_jax.autodiff.caller_mesh import on_any_mesh
+from tensir_jax.errors import LimitError
+from tensir_jax.likelihoods.base import Parameter, Params, PlannedLikelihood
+from tensir_jax.likelihoods.binary_patterns.data import mutation_table, recordings
+from tensir_jax.likelihoods.solution import Method, Solution
+from tensir_jax.methods.hypercube import series as flips
+from tensir_jax.methods.hypercube import subsets
+from tensir_jax.methods.hypercube import triangular as hazards
+from tensir_jax.networks.binary import BinaryNetwork, Glauber
+from tensir_jax.networks.network import kinetics
+from tensir_jax.status import Status
+from tensir_jax.util.checks import require_known
+from tensir_jax.util.limits import MAX_MEMORY, require_memory, require_positive
+from tensir_jax.util.tracing import require_x64
+
+MAX_STEPS = 10**5
+"""Lower than elsewhere: rates are exponentials here, and a fit must not stall on a wild guess."""
+MAX_STATES = 2**30
+"""Positions are 32-bit integers."""
+
+
+def binary_likelihood(model: BinaryNetwork, data: Any, **options: Any) -> PlannedLikelihood:
+    """What `likelihood` gives for a binary network. It plans in NumPy, once."""
+    settings = {"method": "auto", "rtol": 1e-10, "max_steps": MAX_STEPS, "max_memory": MAX_MEMORY}
+    known = [*settings] if isinstance(model, Glauber) else ["times", *settings]
+    require_known(options, known, f"option for a {model.name},")
+    times = options.pop("times", None)
+    method, rtol, max_steps, max_memory = (settings | options).values()
+    require_positive(rtol=rtol, max_steps=max_steps, max_memory=max_memory)
+    route = "uniformization" if isinstance(model, Glauber) or times is not None else "lattice"
+    require_known([method], ("auto", route), "method for these data,")
+    fixed = model, float(min(rtol, 1.0)), int(min(max_steps, 2**62))
+    if isinstance(model, Glauber):
+        loglik = GlauberLikelihood(*fixed, *_plan_neurons(model, data, max_memory))
+    else:
+        loglik = HazardLikelihood(*fixed, *_plan_tumours(model, data, times, max_memory))
+    # `fit` enters 64-bit mode itself, so the times must not be rounded if it is off now.
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        return jax.tree.map(jnp.asarray, loglik)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _BinaryLikelihood(PlannedLikelihood):
+    model: BinaryNetwork = dataclasses.field(metadata={"static": True})
+    _rtol: float = dataclasses.field(metadata={"static": True})
+    _max_steps: int = dataclasses.field(metadata={"static": True})
+    _baseline: Any
+    """Each species' log-rate or bias, if none affected another."""
+
+    def __repr__(self) -> str:
+        return f"Likelihood({self.model!r})"
+
+    @property
+    def specs(self) -> tuple[Parameter, ...]:
+        return tuple(Parameter(name, shape, "real") for name, shape in self.model.shapes.items())
+
+    def penalised(self) -> dict[str, np.ndarray]:
+        return {self.model.matrix: ~np.eye(len(self.model.species), dtype=bool)}
+
+    def fingerprint(self) -> str:
+        return repr((self.model.name, [*self.model.species], self.model.constants, self._rtol))
+
+    def _values(self, params: Params) -> dict[str, Array]:
+        require_x64()
+        values = kinetics(self.model).values(params)
+        return {name: values[name] for name in self.model.parameters}
+
+    def _series(self, *chain: Any, log_gauge: Array | None = None) -> Solution:
+        inflow, exits, neighbours, wanted = chain
+        log_p, bound, status, steps = flips.log_entries(
+            inflow, exits, neighbours, wanted, self._rtol, self._max_steps, log_gauge
+        )
+        method = jnp.full_like(status, Method.UNIFORMIZATION)
+        return Solution(log_p, bound, status, method, steps, certified=status == Status.OK)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class HazardLikelihood(_BinaryLikelihood):
+    """Tumours that were each seen once. They share the union of their sub-spaces."""
+
+    _parents: Any
+    _positions: Any
+    _neighbours: Any
+    """This and `_wanted` are None unless the times are known."""
+    _wanted: Any
+
+    def solve(self, params: Params) -> Solution:
+        """The log-probability of each sample, with its error bound, status, route and steps."""
+        return self._solve(self._values(params)["theta"])
+
+    @on_any_mesh
+    @jax.jit
+    def _solve(self, theta: Array) -> Solution:
+        theta = theta * _spoil(theta)
+        if self._wanted is not None:
+            return self._at_known_times(theta)
+        log_p = hazards.log_law(theta, self._parents)[0][self._positions]
+        valid = jnp.isfinite(log_p)
+        status = jnp.where(valid, Status.OK, Status.INVALID_RATE).astype(jnp.int32)
+        spoil = jnp.where(valid, 1.0, jnp.nan)
+        method = jnp.full_like(status, Method.LATTICE)
+        steps = jnp.zeros(log_p.shape, int)
+        return Solution(log_p * spoil, 0 * spoil, status, method, steps, certified=valid)
+
+    def _at_known_times(self, theta: Array) -> Solution:
+        # A parent comes before its child.
+        has = self._neighbours < jnp.arange(self._neighbours.shape[1])[None]
+        log_rates = hazards.log_rates(theta, has)
+        exits = jnp.sum(jnp.exp(jnp.where(has, -jnp.inf, log_rates)), axis=0)
+        # Each state is scaled by its probability at an exponential time of about the right length,
+        # so that a sample of many rare events stays in range.
+        unit = jnp.log(jnp.maximum(jnp.max(self._wanted.times), 1e-300))
+        slowed = jax.lax.stop_gradient(theta + unit * jnp.eye(len(theta)))
+        gauge = hazards.log_law(slowed, self._parents)[0]
+        gauge -= gauge[0]
+        steps_in = log_rates + gauge[self._neighbours] - gauge[None]
+        inflow = jnp.exp(jnp.where(has, steps_in, -jnp.inf))
+        return self._series(inflow, exits, self._neighbours, self._wanted, log_gauge=gauge)
+
+    def initial_values(self) -> dict[str, np.ndarray]:
+        return {"theta": np.diag(np.asarray(self._baseline))}
+
+    def describe(self, interval: int) -> str:
+        return f"sample {interval + 1}"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class GlauberLikelihood(_BinaryLikelihood):
+    """Patterns of activity at discrete times. Bit i of a state's number is neuron i."""
+
+    _wanted: Any
+
+    def solve(self, params: Params) -> Solution:
+        """The log-probability of each interval, with its error bound, status, route and steps."""
+        return self._solve(**self._values(params))
+
+    @on_any_mesh
+    @jax.jit
+    def _solve(self, bias: Array, coupling: Array) -> Solution:
+        states = jnp.arange(2 ** len(bias), dtype=jnp.int32)[None]
+        bits = 1 << jnp.arange(len(bias), dtype=jnp.int32)[:, None]
+        active, neighbours = (states & bits) > 0, states ^ bits
+        field = (bias[:, None] + coupling @ active.astype(float)) * _spoil(bias, coupling)
+        rates = self.model.constants["rate"] * jax.nn.sigmoid(jnp.where(active, -field, field))
+        inflow = jnp.take_along_axis(rates, neighbours, axis=1)
+        return self._series(inflow, jnp.sum(rates, axis=0), neighbours, self._wanted)
+
+    def initial_values(self) -> dict[str, np.ndarray]:
+        bias = np.asarray(self._baseline)
+        return {"bias": bias, "coupling": np.zeros((len(bias), len(bias)))}
+
+
+def _spoil(*parameters: Array) -> Array:
+    """NaN if an entry is infinite or NaN, and else 1."""
+    return jnp.where(jnp.all(jnp.array([jnp.isfinite(x).all() for x in parameters])), 1.0, jnp.nan)
+
+
+def _plan_tumours(
+    model: BinaryNetwork, data: Any, times: Any, max_memory: float
+) -> tuple[Any, ...]:
+    table, times = mutation_table(data, list(model.species), times)
+    events, sizes = table.shape[1], table.sum(axis=1)
+    row = int(np.argmax(sizes))
+
+    def require_room(states: float) -> None:
+        # Planning takes more memory than the sweep does.
+        needed = states * (8.0 * events + 16.0 * sizes[row] * math.ceil(events / 64) + 64)
+        job = f"The fullest sample, row {row + 1}, has {sizes[row]} events. The likelihood"
+        needed += 0 if times is None else flips.memory(states, events, 1)
+        _require_room(states, needed, max_memory, job, "Leave out some events or samples")
+
+    parents, positions = subsets.subsets(table, require_room)
+    if times is None:
+        return _log_odds(table), parents, positions, None, None
+    exposure = times @ np.where(table, 0.5, 1.0)
+    baseline = np.log(table.sum(axis=0) + 0.5) - np.log(np.where(exposure > 0, exposure, 1.0))
+    neighbours = subsets.neighbours(parents)
+    wanted = flips.batches(np.zeros_like(positions), positions, times, neighbours.shape[1])
+    return baseline, parents, positions, neighbours, wanted
+
+
+def _plan_neurons(model: BinaryNetwork, data: Any, max_memory: float) -> tuple[Any, ...]:
+    count = len(model.species)
+    needed = flips.memory(2.0**count, count, flips.columns(2.0**count))
+    job = f"The likelihood of {count} neurons"
+    _require_room(2.0**count, needed, max_memory, job, "Use fewer neurons")
+    found = recordings(data, list(model.species))
+    codes = [patterns @ (1 << np.arange(count)) for _, patterns in found]
+    wanted = flips.batches(
+        np.concatenate([code[:-1] for code in codes]),
+        np.concatenate([code[1:] for code in codes]),
+        np.concatenate([np.diff(times) for times, _ in found]),
+        2**count,
+    )
+    return _log_odds(np.concatenate([patterns for _, patterns in found])), wanted
+
+
+def _require_room(states: float, needed: float, max_memory: float, job: str, remedy: str) -> None:
+    require_memory(needed, max_memory, f"{job}, on {states:.3g} states or more,", remedy)
+    if states > MAX_STATES:
+        raise LimitError(f"{job} has {states:.3g} states, and the limit is 2**30. {remedy}.")
+
+
+def _log_odds(table: np.ndarray) -> np.ndarray:
+    return np.log((table.sum(axis=0) + 0.5) / ((~table).sum(axis=0) + 0.5))

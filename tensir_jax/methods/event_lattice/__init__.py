@@ -1,0 +1,1 @@
+"""Transition probabilities where two states fix how often each reaction fired."""

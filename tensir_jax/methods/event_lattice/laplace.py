@@ -1,0 +1,252 @@
+"""The Laplace route: invert the transform F(s) of p(t) on the line through its saddle point.
+
+One sweep over the anti-diagonals gives F(s), with no idle steps:
+
+    f(x) = sum_j rate_j(x - e_j) f(x - e_j) / (s + rho(x)),    F = f(target).
+
+The nodes are swept only in a band around the likely path. docs/accuracy.md derives the bounds
+on what the band, the spacing of the nodes and their number leave out.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tensir_jax.methods.event_lattice.grid import (
+    Entry,
+    EventLattice,
+    cells,
+    from_below,
+    log_scale,
+    positions,
+)
+from tensir_jax.methods.event_lattice.likely_path import SEGMENTS, LikelyPath, likely_path
+from tensir_jax.status import Status
+
+CHUNK = 16
+"""Anti-diagonals between two moves of the band, and between two rescalings."""
+_HEADROOM = 4.0
+"""The most that s + rho outside the band may be, in units of its largest value inside."""
+_FLOOR = 1e-290
+"""Added to each cell of the bounding sweep, so that underflow can only loosen the bound."""
+
+
+class LaplaceShape(NamedTuple):
+    """The static sizes that one compiled program serves."""
+
+    across: tuple[int, ...]
+    band: tuple[int, ...]
+    nodes: int
+
+    def memory(self, tangents: int) -> int:
+        """Bytes of working memory, with so many derivatives."""
+        band = math.prod(self.band) * (self.nodes + 2 + CHUNK) * (1 + tangents)
+        return 64 * (band + CHUNK * math.prod(self.across))
+
+
+def reach(rtol: float) -> float:
+    """The standard deviations past which a Gaussian is a small part of `rtol`."""
+    return math.sqrt(2 * math.log(40 / rtol))
+
+
+class _Rows(NamedTuple):
+    """The rates on a chunk. Cells outside the lattice may be entered, but pass nothing on."""
+
+    moves: list[Array]
+    """Out of the cells of the anti-diagonal before."""
+    exit_rate: Array
+    """Negative outside the lattice, and NaN where a rate is invalid."""
+    live: Array
+    """One on the lattice's anti-diagonals, and zero past the target, where values pass through."""
+
+
+def _rows(
+    lattice: EventLattice, tilt: Array, index: Array, origin: Array, window: tuple[int, ...]
+) -> _Rows:
+    k = index * CHUNK + jnp.arange(-1, CHUNK)
+    here = cells(lattice, positions(k, origin, window))
+    live = k[1:] <= lattice.events
+    through = lax.broadcast_in_dim(~live | (k[1:] == 0), (CHUNK, *window), (0,))
+    moves = [tilt[j] * move[:-1] for j, move in enumerate(here.moves)]
+    moves[0] = jnp.where(through, 1.0, moves[0])
+    exit_rate = jnp.where(here.inside, here.exit_rate + jnp.where(here.invalid, jnp.nan, 0.0), -1.0)
+    # Without the barrier, XLA evaluates the rates again for each use of them.
+    return _Rows(moves, lax.optimization_barrier(exit_rate[1:]), live.astype(jnp.float64))
+
+
+def _arrivals(moves: list[Array], f: Array) -> Array:
+    """The flow into each cell. `f` may have a leading axis of nodes."""
+    lead = f.ndim - len(moves)
+    flows = (from_below(move * f, lead + j) if j else move * f for j, move in enumerate(moves))
+    return functools.reduce(operator.add, flows)
+
+
+@jax.custom_jvp
+def _divide(re: Array, im: Array, x: Array, y: Array, norm: Array) -> tuple[Array, Array]:
+    """(re + i im) / (x + i y), given norm = 1 / (x^2 + y^2). Real arrays vectorise best."""
+    return (re * x + im * y) * norm, (im * x - re * y) * norm
+
+
+@_divide.defjvp
+def _divide_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    re, im = _divide(*primals)
+    d_re, d_im, d_x = tangents[:3]
+    rest = lax.optimization_barrier((d_re - d_x * re, d_im - d_x * im))
+    return (re, im), _divide(*rest, *primals[2:])
+
+
+def _band_sweep(
+    lattice: EventLattice,
+    tilt: Array,
+    origin_at: Callable[[Array], Array],
+    band: tuple[int, ...],
+    s: tuple[Array, Array],
+) -> tuple[Array, Array, Array, Array, Array]:
+    """F at each node as (re, im, log scale), and the extreme exit rates in the band."""
+    rank, nodes = len(band), len(s[0])
+    real, imag = (x.reshape((nodes,) + (1,) * rank) for x in s)
+
+    def step(f: tuple[Array, Array], row: _Rows) -> tuple[tuple[Array, Array], None]:
+        moves = [move[None] for move in row.moves]
+        x, y = real * row.live + row.exit_rate[None], imag * row.live
+        y = jnp.broadcast_to(y, x.shape)
+        norm = 1 / (x * x + y * y)
+        return _divide(_arrivals(moves, f[0]), _arrivals(moves, f[1]), x, y, norm), None
+
+    def chunk(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        re, im, log_size, previous, low, high = state
+        origin = jnp.clip(origin_at(index), previous, previous + CHUNK)
+        size = lax.stop_gradient(jnp.sum(jnp.abs(re) + jnp.abs(im), axis=range(1, rank + 1)))
+        re, im = (_slide(x, origin - previous) / size.reshape(real.shape) for x in (re, im))
+        rows = _rows(lattice, tilt, index, origin, band)
+        rate = lax.stop_gradient(rows.exit_rate)
+        inside = ~(rate < 0)
+        low, high = jnp.minimum(low, jnp.where(inside, rate, jnp.inf)), jnp.maximum(high, rate)
+        # Cells outside the lattice need any denominator but zero; past the target it must be one.
+        live = lax.broadcast_in_dim(rows.live > 0, inside.shape, (0,))
+        filler = jnp.where(live, 1 / lattice.t - jnp.min(real), 1.0)
+        rows = rows._replace(exit_rate=jnp.where(inside, rows.exit_rate, filler))
+        (re, im), _ = lax.scan(step, (re, im), rows)
+        return re, im, log_size + jnp.log(size), origin, low, high
+
+    empty, rates = jnp.zeros((nodes, *band)), jnp.zeros((CHUNK, *band))
+    origin = jnp.zeros(rank, jnp.int32)
+    start = (
+        empty.at[(slice(None), *[0] * rank)].set(1.0),
+        empty,
+        jnp.zeros(nodes),
+        origin,
+        rates + jnp.inf,
+        rates,
+    )
+    re, im, log_size, origin, low, high = lax.fori_loop(
+        0, lattice.events // CHUNK + 1, chunk, start
+    )
+    offset = lattice.firings[1:] - origin
+    missed = jnp.where(jnp.all((offset >= 0) & (offset < jnp.array(band, int))), 1.0, jnp.nan)
+    target = (slice(None), *offset)
+    return re[target] * missed, im[target], log_size, jnp.min(low), jnp.max(high)
+
+
+def _slide(f: Array, distance: Array) -> Array:
+    """Move the band up by at most a chunk on each axis. What it leaves behind is dropped."""
+    padded = jnp.pad(f, [(0, 0)] + [(0, CHUNK)] * len(distance))
+    return lax.dynamic_slice(padded, (jnp.int32(0), *distance), f.shape)
+
+
+def _whole_sweep(
+    lattice: EventLattice, tilt: Array, across: tuple[int, ...], s: Array, ceiling: Array
+) -> tuple[Array, Array]:
+    """A bound on F(s) as (value, log scale). It is NaN unless 0 < s + rho <= ceiling."""
+    origin = jnp.zeros(len(across))
+
+    def chunk(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        f, log_size = state
+        rows = _rows(lattice, tilt, index, origin, across)
+        x = s + rows.exit_rate
+        holding = jnp.where((x > 0) & (x <= ceiling), 1 / x, jnp.nan)
+        passing = lax.broadcast_in_dim(1 - rows.live, x.shape, (0,))
+        holding = jnp.where(rows.exit_rate < 0, passing, holding)
+        size = jnp.sum(f)
+        f, _ = lax.scan(
+            lambda f, row: (_arrivals(row[0], f) * row[1] + _FLOOR, None),
+            f / size,
+            (rows.moves, holding),
+        )
+        return f, log_size + jnp.log(size)
+
+    start = jnp.zeros(across).at[(0,) * len(across)].set(1.0), jnp.float64(0)
+    f, log_size = lax.fori_loop(0, lattice.events // CHUNK + 1, chunk, start)
+    return f[tuple(lattice.firings[1:])] + 0 * jnp.sum(f), log_size
+
+
+def _band_origin(
+    lattice: EventLattice, path: LikelyPath, band: tuple[int, ...], index: Array
+) -> Array:
+    """Centre a chunk's band on the path, inside the lattice."""
+    width, last = jnp.array(band, jnp.int32), lattice.firings[1:]
+    knots = jnp.concatenate([0.0 * last[:, None], path.middles[1:], 1.0 * last[:, None]], axis=1)
+    at = jnp.concatenate([jnp.zeros(1), (jnp.arange(SEGMENTS) + 0.5) / SEGMENTS, jnp.ones(1)])
+    share = (index + 0.5) * CHUNK / jnp.maximum(lattice.events, 1)
+    hats = jnp.clip((share - at[:-1]) / jnp.diff(at), 0, 1)
+    centre = jnp.diff(knots, axis=1) @ hats
+    origin = jnp.round(centre - (width - 1) / 2).astype(jnp.int32)
+    return jnp.clip(origin, 0, jnp.maximum(last + 1 - width, 0))
+
+
+def laplace_entry(lattice: EventLattice, shape: LaplaceShape, *, rtol: float) -> Entry:
+    """The probability of crossing the lattice in time t, or `BOUND_NOT_MET`."""
+    t, visits, nodes = lattice.t, lattice.events + 1.0, shape.nodes
+    path = likely_path(lattice)
+    s0 = path.saddle
+    period = path.spread * (reach(rtol) + 20 / jnp.sqrt(visits))
+    h = 2 * math.pi / period
+    # Two more real nodes bound the aliases from t + period and from t - period.
+    sides = s0 + period / path.spread**2 * jnp.array([-t / (t + period), t / (t - period)])
+    sides = sides.at[1].set(jnp.where(period < t, sides[1], s0 + 1 / t))
+    real = jnp.concatenate([jnp.full(nodes, s0), sides])
+    imag = jnp.concatenate([h * jnp.arange(nodes), jnp.zeros(2)])
+    origin_at = functools.partial(_band_origin, lattice, path, shape.band)
+    re, im, log_size, low, high = _band_sweep(
+        lattice, path.tilt, origin_at, shape.band, (real, imag)
+    )
+
+    # Everything below is in units of exp(s0 t) times the scale of node 0.
+    size = jnp.exp(log_size - log_size[0] + (real - s0) * t)
+    weight = jnp.full(nodes, h / math.pi).at[0].mul(0.5)
+    terms = weight * (size * lax.complex(re, im) * jnp.exp(1j * imag * t))[:nodes]
+    p = jnp.sum(terms.real)
+
+    width = s0 + high
+    y = imag[nodes - 1] + h
+    decay = visits * y / (width**2 + y**2)
+    first = (1 + (y / width) ** 2) ** (-visits / 2)
+    left_out = re[0] / math.pi * first * (h + (1 / decay) * visits / (visits - 1))
+    peak = 1 / jnp.sqrt(2 * math.pi * jnp.maximum(visits - 2, 0))
+    aliases = (size * re)[nodes:] * (sides + high) * peak / jnp.expm1(jnp.abs(sides - s0) * period)
+    aliases = aliases[0] + jnp.where(period < t, aliases[1], 0.0)
+    outside = 0.0
+    if shape.band != shape.across:
+        constant = lattice._replace(rates=lambda n: lax.stop_gradient(lattice.rates(n)))
+        whole, log_whole = _whole_sweep(constant, path.tilt, shape.across, s0, _HEADROOM * width)
+        outside = jnp.abs(whole * jnp.exp(log_whole - log_size[0]) - re[0])
+        outside = outside * _HEADROOM * width * peak
+    bound = lax.stop_gradient((left_out + aliases + outside) / p)
+    log_tilt = jnp.sum(lattice.firings * jnp.log(jnp.where(lattice.firings > 0, path.tilt, 1.0)))
+    log_p = jnp.log(p) + s0 * t + log_size[0] - log_tilt + log_scale(lattice)
+    accepted = (bound >= 0) & (bound <= rtol) & (sides[0] + low > 0) & jnp.isfinite(log_p)
+    return Entry(
+        log_p=log_p,
+        d_log_t=t * (s0 - jnp.sum(imag[:nodes] * terms.imag) / p),
+        error_bound=bound,
+        steps=lattice.events,
+        status=jnp.where(accepted, Status.OK, Status.BOUND_NOT_MET).astype(jnp.int32),
+    )

@@ -1,0 +1,1 @@
+"""Chains of binary variables, in which one variable flips at a time."""

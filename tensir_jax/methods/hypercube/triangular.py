@@ -1,0 +1,123 @@
+"""The law of a mutual hazard network at an Exp(1) time, (I - Q)^-1 p0, in one sweep.
+
+Events only accumulate, so I - Q is triangular once the states are sorted by their number of events:
+
+    p(x) = (sum over events i in x of p(x - i) rate_i(x - i)) / (1 + the exit rate of x).
+
+The sweep runs on logarithms, so nothing underflows. Its derivatives are sweeps too, whose weights
+are shares between 0 and 1. `parents` is that of `subsets.Subsets`.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from tensir_jax.autodiff.linear_map import linear_map
+
+_HUGE = np.finfo(float).max
+
+
+def log_rates(theta: Array, happened: Array) -> Array:
+    """The log-rate of each event given the other events of each state. Axes: event, state.
+
+    For an event that a state has, it is the rate of the step into that state.
+    """
+    effects = jnp.where(jnp.eye(len(theta), dtype=bool), 0.0, theta)
+    return jnp.diag(theta)[:, None] + effects @ happened.astype(float)
+
+
+@jax.custom_jvp
+def log_law(theta: Array, parents: Array) -> tuple[Array, Array]:
+    """log p, and log(1 + the exit rate), at each position."""
+
+    def block(law: Array, parent: Array, has: Array) -> tuple[Array, Array]:
+        terms = log_rates(theta, has) + _at(law, parent)
+        fixed = lax.stop_gradient(terms)
+        top_in = jnp.max(has * fixed - (1 - has) * _HUGE, axis=0)
+        empty = top_in == -_HUGE
+        top_in = jnp.where(empty, 0.0, top_in)
+        top_out = jnp.max((1 - has) * fixed, axis=0, initial=0.0)
+        shares = jnp.exp(terms - (has * top_in[None] + (1 - has) * top_out[None]))
+        arrive = _total(has * shares) + empty
+        leave = top_out + jnp.log(_total((1 - has) * shares) + jnp.exp(-top_out))
+        return top_in + jnp.log(arrive) - leave, leave
+
+    return _upward(block, parents)
+
+
+@log_law.defjvp
+def _log_law_jvp(primals: Any, tangents: Any) -> Any:
+    result = log_law(*primals)
+    shapes = [x.shape for x in result]
+    fixed = [*primals, jnp.append(result[0], 0.0), result[1]]
+    return result, tuple(linear_map(_push, _pull, fixed, tangents[:1], shapes))
+
+
+def _shares(theta: Array, law: Array, parent: Array, has: Array, own: Array, leave: Array) -> Array:
+    """Each event's share of the flow into a state if it has the event, and else of the flow out."""
+    return jnp.exp(log_rates(theta, has) + _at(law, parent) - leave[None] - has * own[None])
+
+
+def _push(fixed: Sequence[Array], tangents: Sequence[Array]) -> Sequence[Array]:
+    theta, parents, law, leave = fixed
+
+    def block(dlaw: Array, parent: Array, has: Array, *rest: Array) -> tuple[Array, Array]:
+        moves = log_rates(tangents[0], has) + _at(dlaw, parent)
+        moves *= _shares(theta, law, parent, has, *rest)
+        dleave = _total((1 - has) * moves)
+        return _total(has * moves) - dleave, dleave
+
+    return _upward(block, parents, law[:-1], leave)
+
+
+def _pull(fixed: Sequence[Array], cotangents: Sequence[Array]) -> Sequence[Array]:
+    theta, parents, law, leave = fixed
+    blocks, events, width = parents.shape
+
+    def block(carry: tuple[Array, ...], inputs: Any) -> tuple[tuple[Array, ...], None]:
+        (weights, effects, baselines), (number, parent, own, leave, direct) = carry, inputs
+        has = _has(parent, blocks * width)
+        weight = lax.dynamic_slice_in_dim(weights, number * width, width)
+        signed = has * weight[None] + (1 - has) * (direct - weight)[None]
+        flows = signed * _shares(theta, law, parent, has, own, leave)
+        weights = weights.at[parent].add(flows, mode="drop")
+        return (weights, effects + flows @ has.T, baselines + flows), None
+
+    per_block = (x.reshape(blocks, width) for x in (law[:-1], leave, cotangents[1]))
+    first = cotangents[0], jnp.zeros((events, events)), jnp.zeros((events, width))
+    pulled, _ = lax.scan(block, first, (jnp.arange(blocks), parents, *per_block), reverse=True)
+    return [jnp.where(jnp.eye(events, dtype=bool), pulled[2].sum(axis=1)[:, None], pulled[1])]
+
+
+def _upward(block: Callable[..., Any], parents: Array, *vectors: Array) -> tuple[Array, Array]:
+    """Fill two vectors block by block. `block` may read what the first holds so far."""
+    blocks, _, width = parents.shape
+
+    def step(filled: Array, inputs: Any) -> tuple[Array, Array]:
+        number, parent, *rest = inputs
+        first, second = block(filled, parent, _has(parent, blocks * width), *rest)
+        return lax.dynamic_update_slice_in_dim(filled, first, number * width, 0), second
+
+    inputs = jnp.arange(blocks), parents, *(x.reshape(blocks, width) for x in vectors)
+    # The extra zero is what a state reads for an event that it lacks.
+    filled, other = lax.scan(step, jnp.zeros(blocks * width + 1), inputs)
+    return filled[:-1], other.ravel()
+
+
+def _has(parent: Array, size: int) -> Array:
+    """1 where a state has an event. It is multiplied by: on a CPU, `where` becomes a branch."""
+    return lax.optimization_barrier((parent < size).astype(float))
+
+
+def _at(vector: Array, parent: Array) -> Array:
+    return vector.at[parent].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _total(terms: Array) -> Array:
+    # On a CPU, XLA vectorises a chain of sums better than a reduction.
+    return functools.reduce(jnp.add, list(terms)) if len(terms) <= 32 else jnp.sum(terms, axis=0)

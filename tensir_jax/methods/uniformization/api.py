@@ -1,0 +1,303 @@
+"""exp(tQ) p0 and its derivatives: the checks and the calculus around Algorithms 1 and 2."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tensir_jax.autodiff.caller_mesh import on_any_mesh
+from tensir_jax.autodiff.checkpointing import Step, adjoint
+from tensir_jax.autodiff.custom_jvp import differentiable, vjp_of_floats
+from tensir_jax.errors import ModelError
+from tensir_jax.methods.uniformization import poisson
+from tensir_jax.methods.uniformization.algorithms import (
+    Stop,
+    algorithm_1,
+    algorithm_2,
+    step_1,
+    step_2,
+)
+from tensir_jax.methods.uniformization.tiled import MIN_CELLS, in_strips
+from tensir_jax.operators.adapters import Operator, as_operator, combine, structure
+from tensir_jax.operators.tensor import TensorOperator, flattened, with_full_weights
+from tensir_jax.status import Status
+from tensir_jax.util.jax_internals import Tracer
+from tensir_jax.util.limits import MAX_MEMORY, MAX_STEPS, require_memory, require_positive
+from tensir_jax.util.tracing import concrete, require_x64
+
+_SLACK = 1e-12
+"""The rounding, relative to gamma, that the entries and column sums of Q may carry."""
+_SHORT_AXIS = 16
+"""XLA vectorises along the last axis. Where that is shorter, the states are flattened."""
+
+
+class Uniformized(NamedTuple):
+    """The result of `uniformization`."""
+
+    p: Array
+    """exp(tQ) p0, or NaN where the status is not `Status.OK`."""
+    error_bound: Array
+    """The error reached, in the 1-norm: a bound on the truncation plus an estimate of rounding."""
+    steps: Array
+    status: Array
+
+
+class Differentiated(NamedTuple):
+    """The result of `differentiated_uniformization`: that of `uniformization`, and `dp`."""
+
+    p: Array
+    dp: Array
+    """One row for each derivative of Q."""
+    error_bound: Array
+    steps: Array
+    status: Array
+
+
+def uniformization(
+    Q: Any,
+    p0: Any,
+    t: Any,
+    *,
+    gamma: Any = None,
+    tol: float = 1e-12,
+    max_steps: int = MAX_STEPS,
+    max_memory: float = MAX_MEMORY,
+) -> Uniformized:
+    """Compute exp(tQ) p0 by Algorithm 1. It is differentiable in Q, `p0` and `t`, to any order.
+
+    Args:
+        Q: A generator whose columns sum to zero or less: a `TensorOperator`, a dense or sparse
+            matrix, or a function `p -> Qp`.
+        p0: The distribution at time 0.
+        t: The time.
+        gamma: A bound on the largest exit rate. Only a function needs it.
+        tol: The largest truncation error, in the 1-norm and relative to that of `p0`.
+        max_steps: Past this many steps the result is NaN, with `Status.STEP_LIMIT`.
+        max_memory: A job that needs more bytes is refused.
+
+    Returns:
+        A named tuple with `p`, `error_bound`, `steps` and `status`.
+    """
+    Q, p0, t, gamma = _checked(Q, p0, t, gamma, 0, tol, max_steps, max_memory)
+    return propagate(Q, p0, t, gamma, tol, int(min(max_steps, 2**62)), _suits_strips(p0))
+
+
+def differentiated_uniformization(
+    Q: Any,
+    dQ: Sequence[Any],
+    p0: Any,
+    t: Any,
+    *,
+    gamma: Any = None,
+    dgamma: Any = None,
+    tol: float = 1e-12,
+    max_steps: int = MAX_STEPS,
+    max_memory: float = MAX_MEMORY,
+) -> Differentiated:
+    """Compute exp(tQ) p0 and its derivatives in one pass, by Algorithm 2.
+
+    Args:
+        Q: The generator, as for `uniformization`.
+        dQ: A list of derivatives of Q, each in any form that Q may take.
+        p0: The distribution at time 0.
+        t: The time.
+        gamma: A bound on the largest exit rate. Only a function needs it.
+        dgamma: The derivatives of `gamma`. The result does not depend on them.
+        tol: The largest truncation error. That of `dp[i]` is below `tol * t * |dQ[i]|`.
+        max_steps: Past this many steps the result is NaN, with `Status.STEP_LIMIT`.
+        max_memory: A job that needs more bytes is refused.
+
+    Returns:
+        A named tuple with `p`, `dp`, `error_bound`, `steps` and `status`.
+    """
+    if not isinstance(dQ, list | tuple) and getattr(dQ, "ndim", 0) != 3:
+        raise ModelError("dQ must be a list, with one operator for each derivative: write [dQ].")
+    Q, p0, t, gamma = _checked(Q, p0, t, gamma, len(dQ), tol, max_steps, max_memory)
+    dQ = [as_operator(each, p0, f"dQ[{i}]") for i, each in enumerate(dQ)]
+    if dgamma is not None:
+        dgamma = jnp.atleast_1d(jnp.asarray(dgamma, float))
+        if gamma is None or dgamma.shape != (len(dQ),):
+            raise ModelError(f"dgamma needs gamma, and one number for each of the {len(dQ)} dQ.")
+    return _differentiate(
+        Q, dQ, p0, t, gamma, dgamma, tol, int(min(max_steps, 2**62)), _suits_strips(p0)
+    )
+
+
+def _checked(
+    Q: Any, p0: Any, t: Any, gamma: Any, rows: int, tol: float, max_steps: int, max_memory: float
+) -> tuple[Operator, Array, Array, Array | None]:
+    require_x64()
+    require_positive(tol=tol, max_steps=max_steps, max_memory=max_memory)
+    size = Q.shape[0] if isinstance(Q, TensorOperator) else getattr(p0, "size", 0)
+    require_memory(40.0 * size * (1 + rows), max_memory, "Uniformization", "Use fewer states")
+    p0, t = jnp.asarray(p0, float), jnp.asarray(t, float)
+    gamma = None if gamma is None else jnp.asarray(gamma, float)
+    if t.ndim or (gamma is not None and gamma.ndim):
+        raise ModelError("t and gamma are single numbers. For several, use jax.vmap.")
+    if callable(Q) and gamma is None:
+        raise ModelError("A function p -> Qp needs gamma=, a bound on the largest exit rate.")
+    Q = as_operator(Q, p0, "Q")
+    if (known := concrete(Q)) is not None:
+        with jax.ensure_compile_time_eval():
+            gains, by_rows = _gains_mass(known, jnp.ones(p0.shape))
+            if gains:
+                advice = (
+                    "Its rows do, so pass the transpose, Q.T" if by_rows else "Check its diagonal"
+                )
+                raise ModelError(f"The columns of Q must sum to zero or less. {advice}.")
+    return Q, p0, t, gamma
+
+
+@jax.jit
+def _gains_mass(Q: Operator, ones: Array) -> tuple[Array, Array]:
+    """Whether some column of Q sums to more than zero, and whether no row does."""
+    if (found := structure(Q, ones)) is None:
+        return jnp.array(False), jnp.array(False)
+    diagonal, lowest, columns = found
+    slack = _SLACK * jnp.max(jnp.abs(diagonal))
+    return (jnp.max(columns) > slack) & (lowest >= -slack), jnp.max(Q @ ones) <= slack
+
+
+def _plan(
+    Q: Operator, p0: Array, t: Array, gamma: Array | None, tol: Any, max_steps: Any
+) -> tuple[Array, Stop, Array]:
+    """The Poisson mean, the stop rule, and the status before any step."""
+    Q, p0, t, gamma = lax.stop_gradient((Q, p0, t, gamma))
+    valid_rates, valid_input = jnp.array(True), (t >= 0) & jnp.isfinite(t + jnp.sum(p0))
+    gains = jnp.array(False)
+    if (found := structure(Q, p0)) is not None:
+        diagonal, lowest, columns = found
+        largest = jnp.max(jnp.abs(diagonal))
+        slack = _SLACK * largest
+        valid_rates = jnp.isfinite(largest) & (lowest >= -slack)
+        gains = jnp.max(columns) > slack
+        gamma = largest if gamma is None else gamma
+        valid_input &= gamma >= largest - slack
+    assert gamma is not None
+    status = jnp.select(
+        [~valid_rates, gains, ~(valid_input & (gamma >= 0)), ~(gamma * t < max_steps)],
+        [Status.INVALID_RATE, Status.NOT_A_GENERATOR, Status.INVALID_INPUT, Status.STEP_LIMIT],
+        Status.OK,
+    )
+    # The result does not depend on gamma, so it is held constant, and raised if it is zero.
+    mean = jnp.where(status == Status.OK, jnp.maximum(gamma * t, 1e-6), 1.0)
+    return mean, Stop(jnp.log(tol), jnp.where(status == Status.OK, max_steps, 0)), status
+
+
+def _finish(p0: Array, p: Array, steps: Array, mean: Array, stop: Stop, status: Array) -> Any:
+    """A factor that is NaN on failure, and so spoils derivatives too; the bound; the status."""
+    p0, p = lax.stop_gradient((p0, p))
+    norm = jnp.sum(jnp.abs(p0))
+    cut_short = stop._replace(max_steps=steps + 1).unfinished(steps, mean)
+    # A function hides its entries, so only the result can show that it is no generator.
+    keeps_sign = (jnp.min(p0) < 0) | (jnp.min(p) >= -1e-8 * norm)
+    sound = keeps_sign & (jnp.sum(jnp.abs(p)) <= norm * (1 + 1e-8))
+    status = jnp.select(
+        [status != Status.OK, cut_short, ~sound],
+        [status, Status.STEP_LIMIT, Status.NOT_A_GENERATOR],
+        Status.OK,
+    ).astype(jnp.int32)
+    spoil = jnp.where(status == Status.OK, 1.0, jnp.nan)
+    rounding = jnp.finfo(float).eps * (4 + jnp.sqrt(steps))
+    return spoil, norm * (jnp.exp(poisson.log_tail(steps, mean)) + rounding) * spoil, status
+
+
+def _all_tensors(args: Any) -> bool:
+    operators = args[:1] if len(args) == 2 else [args[0], *args[1]]
+    return all(isinstance(Q, TensorOperator) and Q.dims == args[0].dims for Q in operators)
+
+
+def _laid_out(args: Any, q: Any, *, fields: bool) -> tuple[Any, Any]:
+    """The same series, flat if its last axis is short. `fields` gives each shift a full array."""
+    if not _all_tensors(args):
+        return args, q
+    flat = args[0].dims[-1] < _SHORT_AXIS
+
+    def convert(x: Any) -> Any:
+        if not isinstance(x, TensorOperator) or not (flat or fields):
+            return x
+        return flattened(x) if flat else with_full_weights(x)
+
+    args = jax.tree.map(convert, args, is_leaf=lambda x: isinstance(x, TensorOperator))
+    return args, jax.tree.map(lambda x: x.reshape(args[0].dims), q)
+
+
+def _suits_strips(p0: Array) -> bool:
+    """Whether the state is large and on one CPU. Strips would gather one that is sharded."""
+    traced = isinstance(p0, Tracer)
+    devices = jax.device_count() if traced else len(p0.sharding.device_set)
+    return p0.size >= MIN_CELLS and devices == 1 and jax.default_backend() == "cpu"
+
+
+def _series(
+    algorithm: Callable[..., Any], step: Step, args: Any, q0: Any, stop: Stop, strips: bool
+) -> Any:
+    """Run an algorithm, differentiably."""
+    shape = jax.tree.leaves(q0)[0].shape
+
+    def run(x: Any) -> tuple[Any, Array]:
+        args, q0 = _laid_out(*x[:2], fields=False)
+        if strips and _all_tensors(args):
+            sums, steps = in_strips(step, lambda n: x[2].unfinished(n, args[-1]), args, q0)
+        else:
+            sums, steps = algorithm(args, q0, x[2])
+        return jax.tree.map(lambda p: p.reshape(shape), sums), steps
+
+    def pullback(x: Any, steps: Array, cotangent: Any) -> Any:
+        # In full arrays the gradient builds up entry by entry, and is reduced once at the end.
+        (args, q0), unflatten = vjp_of_floats(lambda x: _laid_out(*x, fields=True), x[:2])
+        cotangent = jax.tree.map(lambda c, q: c.reshape(q.shape), cotangent, q0)
+        pulled = adjoint(step, args, q0, steps, cotangent)
+        return *unflatten(pulled)[0], x[2]
+
+    return differentiable(run, pullback)((args, q0, stop))
+
+
+@on_any_mesh
+@functools.partial(jax.jit, static_argnames="strips")
+def propagate(
+    Q: Operator,
+    p0: Array,
+    t: Array,
+    gamma: Array | None,
+    tol: Any,
+    max_steps: Any,
+    strips: bool = False,
+) -> Uniformized:
+    """`uniformization` for arguments that are already in shape. All of them may be traced."""
+    mean, stop, status = _plan(Q, p0, t, gamma, tol, max_steps)
+    P = combine((1.0, None), (t / mean, Q))
+    p, steps = _series(algorithm_1, step_1, (P, mean), p0, stop, strips)
+    spoil, bound, status = _finish(p0, p, steps, mean, stop, status)
+    return Uniformized(p * spoil, bound, steps, status)
+
+
+@on_any_mesh
+@functools.partial(jax.jit, static_argnames="strips")
+def _differentiate(
+    Q: Operator,
+    dQ: list[Operator],
+    p0: Array,
+    t: Array,
+    gamma: Array | None,
+    dgamma: Array | None,
+    tol: Any,
+    max_steps: Any,
+    strips: bool,
+) -> Differentiated:
+    mean, stop, status = _plan(Q, p0, t, gamma, tol, max_steps)
+    unit = t / mean
+    P = combine((1.0, None), (unit, Q))
+    if dgamma is None:
+        dlog_gamma, dP = None, [combine((unit, each)) for each in dQ]
+    else:
+        dlog_gamma = dgamma * unit
+        dP = [combine((unit, each), (-unit * dlog_gamma[i], Q)) for i, each in enumerate(dQ)]
+    powers = p0, [jnp.zeros_like(p0) for _ in dQ]
+    (p, dp), steps = _series(algorithm_2, step_2, (P, dP, dlog_gamma, mean), powers, stop, strips)
+    spoil, bound, status = _finish(p0, p, steps, mean, stop, status)
+    rows = jnp.array(dp).reshape(len(dQ), *p.shape)
+    return Differentiated(p * spoil, rows * spoil, bound, steps, status)

@@ -1,0 +1,1 @@
+"""The language of propensities and observation models: parsing, values and derivatives."""

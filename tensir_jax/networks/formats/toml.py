@@ -1,0 +1,150 @@
+"""The TOML format of a model."""
+
+import json
+import math
+import re
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from tensir_jax.errors import LimitError, ModelError
+from tensir_jax.networks.binary import BinaryNetwork, Glauber, glauber, mutual_hazard
+from tensir_jax.networks.network import Network
+from tensir_jax.networks.reaction import Reaction
+from tensir_jax.util.checks import require_known
+
+VERSION = 1
+MAX_ENTRIES = 2_000
+"""The most species, reactions or entries of another kind that a file may have."""
+
+_TABLES = ("species", "constants", "values", "supports", "start", "derived")
+_KEYS = ("version", "name", "population", *_TABLES, "reactions")
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]{{0,200}}+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{32}}", re.M)
+
+
+def from_toml(text: str) -> Network:
+    """The model that a TOML document describes."""
+    document = _parsed(text)
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        problem = "has no version that is a whole number" if document else "is empty"
+        raise ModelError(f"The file {problem}. A model starts with the line: version = {VERSION}")
+    if version > VERSION:
+        raise ModelError(
+            f"The file is in version {min(version, 10**9)} of the format, and this release reads "
+            f"up to version {VERSION}. Upgrade tensir-jax."
+        )
+    _require_plain(document, "The file", 0)
+    if "family" in document:
+        return _binary(document)
+    require_known(document, _KEYS, "key")
+    tables = {key: document[key] for key in _TABLES if key in document}
+    for key, table in tables.items():
+        if not isinstance(table, dict):
+            raise ModelError(f"{key} must be a table. Write [{key}], and one entry a line.")
+    if not tables.get("species"):
+        raise ModelError("A model needs a [species] table, with lines such as X = 100 or Y = inf.")
+    tables["species"] = {n: None if x == math.inf else x for n, x in tables["species"].items()}
+    entries = document.get("reactions")
+    if not isinstance(entries, list) or not entries:
+        raise ModelError("A model needs a [[reactions]] table for each reaction.")
+    return Network(
+        reactions=[_reaction(entry, number) for number, entry in enumerate(entries, 1)],
+        name=document.get("name"),
+        population=document.get("population"),
+        **tables,
+    )
+
+
+def to_toml(model: Network) -> str:
+    """A document from which `from_toml` gives an equal model."""
+    if isinstance(model, BinaryNetwork):
+        family = "glauber" if isinstance(model, Glauber) else "mutual_hazard"
+        document = {"version": VERSION, "family": family, "variables": list(model.species)}
+        document |= model.constants
+        if _binary(document) != model:
+            raise ModelError(
+                f"A file cannot hold a {family} model that was changed. Build it anew."
+            )
+        return "\n".join(_entries(document)) + "\n"
+    lines = _entries({"version": VERSION, "name": model.name, "population": model.population})
+    tables = {key: getattr(model, key) for key in _TABLES}
+    tables["species"] = {n: math.inf if x is None else x for n, x in model.species.items()}
+    for key, table in tables.items():
+        if table:
+            lines += ["", f"[{key}]", *_entries(table)]
+    for number, reaction in enumerate(model.reactions, 1):
+        if callable(reaction.rate):
+            raise ModelError(
+                f"The rate of reaction {reaction.name or number} is a function, which a file "
+                "cannot hold. Write it as an expression."
+            )
+        entry = {"name": reaction.name, "change": reaction.change, "rate": reaction.rate}
+        lines += ["", "[[reactions]]", *_entries(entry)]
+    return "\n".join(lines) + "\n"
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        # tomllib's time and memory grow with the square of a dotted key's length.
+        if _LONG_KEY.search(text):
+            raise RecursionError
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ModelError("The file is nested too deeply to be a model.") from None
+    except ValueError as error:
+        raise ModelError(f"This is neither SBML nor valid TOML: {error!s:.200}.") from None
+
+
+def _require_plain(value: Any, key: str, depth: int) -> None:
+    """Refuse what no key takes. A network would read `true` as 1."""
+    if isinstance(value, dict | list) and depth < 4:
+        if len(value) > MAX_ENTRIES:
+            raise LimitError(f"{key:.60} has {len(value):,} entries. The limit is {MAX_ENTRIES:,}.")
+        for name, part in value.items() if isinstance(value, dict) else ((key, v) for v in value):
+            _require_plain(part, name, depth + 1)
+    elif type(value) not in (int, float, str):
+        raise ModelError(f"{key!r:.60} must be a number or text, not a {type(value).__name__}.")
+    elif isinstance(value, int) and abs(value) >= 2**63:
+        raise ModelError(f"{key!r:.60} is too large for an integer. Write it as in 1e20.")
+
+
+def _binary(document: dict[str, Any]) -> Network:
+    require_known([document["family"]], ("glauber", "mutual_hazard"), "family")
+    neurons = document["family"] == "glauber"
+    require_known(document, ["version", "family", "variables", *["rate"] * neurons], "key")
+    if not isinstance(names := document.get("variables"), list):
+        raise ModelError('A model of this family needs a line such as variables = ["A", "B"].')
+    return glauber(names, rate=document.get("rate", 1.0)) if neurons else mutual_hazard(names)
+
+
+def _reaction(entry: Any, number: int) -> Reaction:
+    try:
+        if not isinstance(entry, dict):
+            raise ModelError("It must be a [[reactions]] table.")
+        require_known(entry, ("name", "change", "rate"), "key")
+        if not isinstance(entry.get("change"), dict) or "rate" not in entry:
+            raise ModelError('It needs lines such as change = { X = -1 } and rate = "delta * X".')
+        return Reaction(**entry)
+    except (ModelError, LimitError) as error:
+        raise type(error)(f"Reaction {number}: {error}") from None
+
+
+def _entries(table: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{key if key.isascii() else _value(key)} = {_value(value)}"
+        for key, value in table.items()
+        if value is not None
+    ]
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(_entries(value))} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, str):
+        # A JSON string is a TOML string, but for this one character.
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+    return repr(value)

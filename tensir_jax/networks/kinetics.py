@@ -1,0 +1,129 @@
+"""A network as the solvers see it: its stoichiometry, its propensities and its states.
+
+`Network` is public, so every member of it is a promise. What the package needs besides is here,
+and `network.kinetics(model)` gives it. `counts` is a dict of arrays that broadcast against each
+other, and `values` a dict of the parameters and the constants. `xp` is `jax.numpy` or `numpy`.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tensir_jax.errors import ModelError
+from tensir_jax.networks.expressions.parser import evaluate, parse
+from tensir_jax.networks.propensities import SplitRate, split_rate
+from tensir_jax.networks.reaction import whole_number
+from tensir_jax.util.checks import checked_params, listed, require_names
+
+if TYPE_CHECKING:
+    from tensir_jax.networks.network import Network
+
+
+class Kinetics:
+    def __init__(self, model: "Network") -> None:
+        self.model = model
+
+    @functools.cached_property
+    def stoichiometry(self) -> np.ndarray:
+        """What one firing adds to each count. Axes: reaction, species."""
+        species = self.model.species
+        return np.array([[r.change.get(name, 0) for name in species] for r in self.model.reactions])
+
+    @functools.cached_property
+    def factored(self) -> tuple[SplitRate, ...]:
+        """Each propensity, as a rate constant times factors that depend on the state."""
+        return tuple(split_rate(reaction, self.model.species) for reaction in self.model.reactions)
+
+    @functools.cached_property
+    def limits(self) -> np.ndarray:
+        """Each species' largest count, or infinity."""
+        return np.array([math.inf if x is None else x for x in self.model.species.values()], float)
+
+    @functools.cached_property
+    def reservoirs(self) -> dict[str, int]:
+        """The count in `start` of each species that no reaction changes, such as a source."""
+        changed = dict(zip(self.model.species, self.stoichiometry.any(axis=0), strict=True))
+        return {name: n for name, n in (self.model.start or {}).items() if not changed[name]}
+
+    @functools.cached_property
+    def distinct_changes(self) -> tuple[np.ndarray, tuple[tuple[int, ...], ...]]:
+        """The different rows of the stoichiometry, and the reactions that have each."""
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for index, change in enumerate(self.stoichiometry.tolist()):
+            groups.setdefault(tuple(change), []).append(index)
+        return np.array(list(groups)), tuple(map(tuple, groups.values()))
+
+    @functools.cached_property
+    def has_lattice(self) -> bool:
+        """Whether two states fix how often each change happened between them."""
+        return np.linalg.matrix_rank(self.distinct_changes[0]) == len(self.distinct_changes[0])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters and the constants."""
+        return *self.model.parameters, *self.model.constants
+
+    def values(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """A user's parameters, checked and in float64, together with the constants."""
+        shapes = getattr(self.model, "shapes", {})  # Only binary networks have arrays.
+        allowed = {name: [shapes.get(name, ())] for name in self.model.parameters}
+        return {**self.model.constants, **checked_params(params, allowed)}
+
+    def values_of(self, theta: Any) -> dict[str, Any]:
+        """The same, from a vector of the parameters in their order."""
+        return {**self.model.constants, **dict(zip(self.model.parameters, theta, strict=True))}
+
+    def propensities(
+        self, counts: Mapping[str, Any], values: Mapping[str, Any], xp: Any = jnp
+    ) -> list[Array]:
+        """The rate at which each reaction fires."""
+        return [r.scale(values, xp) * r.profile(counts, values, xp) for r in self.factored]
+
+    def moves(
+        self, changes: np.ndarray, counts: Mapping[str, Array], values: Mapping[str, Any]
+    ) -> list[tuple[Any, Array, list[Array]]]:
+        """Each reaction as (change, rate constant, factors), as `generator` takes them."""
+        scalar = (1,) * changes.shape[1]
+        factors = (rate.profiles(counts, values) for rate in self.factored)
+        return [
+            (change, rate.scale(values), [f if f.ndim else f.reshape(scalar) for f in own])
+            for change, rate, own in zip(changes, self.factored, factors, strict=True)
+        ]
+
+    def with_derived(self, scope: Mapping[str, Any], xp: Any = jnp) -> dict[str, Any]:
+        """Counts and values, together with the derived outputs."""
+        derived = self.model.derived.items()
+        return {**scope, **{name: evaluate(parse(text), scope, xp) for name, text in derived}}
+
+    def is_state(self, counts: Mapping[str, Any]) -> Any:
+        """Whether counts are within their limits."""
+        result = True
+        for name, limit in self.model.species.items():
+            result = result & (counts[name] >= 0) & (limit is None or counts[name] <= limit)
+        return result
+
+    def within_population(self, counts: Mapping[str, Any]) -> Any:
+        """Whether counts fit the population. No path leaves it, so other states are never seen."""
+        population = self.model.population
+        return population is None or sum(counts[n] for n in self.model.species) <= population
+
+    def state(self, start: Any) -> np.ndarray:
+        """A state that a user gave, as checked integers in the order of the species."""
+        species = self.model.species
+        require_names(start, species, "species")
+        state = {name: whole_number(start[name], f"The start count of {name}") for name in species}
+        for count, (name, limit) in zip(state.values(), species.items(), strict=True):
+            if count < 0 or (limit is not None and count > limit):
+                allowed = "0 or more" if limit is None else f"from 0 to {limit}"
+                raise ModelError(f"The start count of {name} is {count}, but must be {allowed}.")
+        if not self.within_population(state):
+            raise ModelError(
+                f"The start counts of {listed(species)} add up to {sum(state.values())}, which is "
+                f"more than the population, {self.model.population}."
+            )
+        return np.array(list(state.values()), np.int64)

@@ -1,0 +1,229 @@
+"""Posterior draws: one density, a pair, a triangle of pairs, or a list of intervals."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from tensir_jax.errors import ModelError
+from tensir_jax.plot import canvas
+from tensir_jax.plot.canvas import BLUE, GREY, ORANGE, PLAIN
+from tensir_jax.util.checks import require_known
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+SHADES = {0.95: "#c6dbef", 0.8: "#6baed6", 0.5: "#08519c"}
+"""The colour of the smallest region that holds each share of the posterior."""
+CROSS: dict[str, Any] = {"marker": "x", "color": ORANGE, "ms": 8, "mew": 2.2, "ls": "", "zorder": 6}
+THRESHOLD: dict[str, Any] = {"color": GREY, "ls": (0, (5, 4)), "lw": 1.1, "zorder": 4}
+RATES = "recovery rate α", "infection rate β"
+_MOST_PAIRED = 6
+_MOST_NAMED = 150
+
+
+class Entry(NamedTuple):
+    """One number's draws. Positive ones go on a logarithmic axis."""
+
+    label: str
+    values: np.ndarray
+    cross: float | None
+
+    @property
+    def log(self) -> bool:
+        return bool((self.values > 0).all())
+
+    def forward(self, values: Any) -> np.ndarray:
+        return np.log(values) if self.log else np.asarray(values)
+
+    def back(self, values: Any) -> np.ndarray:
+        return np.exp(values) if self.log else np.asarray(values)
+
+    def limits(self, *, cross: bool = True, margin: float = 0.15) -> tuple[float, float]:
+        ends = list(np.quantile(self.forward(self.values), [0.002, 0.998]))
+        if cross and self.cross is not None and (self.cross > 0 or not self.log):
+            ends.append(self.forward(self.cross))
+        pad = margin * (np.ptp(ends) or 1.0)
+        low, high = self.back([min(ends) - pad, max(ends) + pad])
+        return low, high
+
+
+def posterior(
+    draws: Any,
+    *,
+    names: str | Sequence[str] | None = None,
+    cross: Any = None,
+    r0: bool = True,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """Draw a posterior. Positive parameters get logarithmic axes.
+
+    One number gives a histogram, and two give the regions that hold 50, 80 and 95%. Up to six give
+    a triangle of those. More, or more than two on one `ax`, give a list of 50% and 95% intervals.
+
+    Args:
+        draws: The result of `sample`.
+        names: The parameters, or entries such as "beta[0]". The default is all of them.
+        cross: A point to mark: a dict of parameters, or the result of `fit` or `least_squares`.
+        r0: Whether alpha and beta are an epidemic's rates. As a pair they then get the dashed
+            line R₀ = 1.
+        ax: The axes to draw on. The default is a new figure.
+    """
+    found = entries(draws, names, cross)
+    if ax is None and 2 < len(found) <= _MOST_PAIRED:
+        return _triangle(found)
+    if ax is None:
+        height = 4.6 if len(found) <= 2 else 1.2 + 0.22 * min(len(found), _MOST_NAMED)
+        ax = canvas.new_figure(5.8, height).add_subplot()
+    if len(found) == 1:
+        _histogram(ax, found[0])
+    elif len(found) == 2:
+        _pair(ax, *found, epidemic=r0 and [entry.label for entry in found] == ["alpha", "beta"])
+    else:
+        _intervals(ax, found)
+    return canvas.figure_of(ax)
+
+
+def entries(draws: Any, names: str | Sequence[str] | None, cross: Any) -> list[Entry]:
+    if not hasattr(draws, "posterior"):
+        raise ModelError(f"Expected the result of tj.sample, not {type(draws).__name__}.")
+    point = {} if cross is None else getattr(cross, "params", cross)
+    if not isinstance(point, Mapping):
+        raise ModelError("cross must be a dict of parameters, or the result of a fit.")
+    groups: dict[str, list[Entry]] = {}
+    parameters = list(getattr(draws.posterior, "data_vars", draws.posterior))
+    for name in parameters:
+        values = np.asarray(draws.posterior[name], float)
+        if not np.isfinite(values).all():
+            raise ModelError(f"Some draws of {name} are NaN or infinite, and cannot be drawn.")
+        try:
+            marks = np.broadcast_to(np.asarray(point.get(name, np.nan), float), values.shape[2:])
+        except (TypeError, ValueError):
+            raise ModelError(f"cross[{name!r}] must have the shape {values.shape[2:]}.") from None
+        groups[name] = []
+        for index, mark in np.ndenumerate(marks):
+            label = f"{name}{list(index) if index else ''}"
+            entry = Entry(label, values[:, :, *index].ravel(), mark if np.isfinite(mark) else None)
+            groups[name].append(entry)
+            groups.setdefault(label, [entry])
+    wanted = canvas.as_names(names, parameters)
+    require_known(wanted or ["(none)"], groups, "parameter")
+    return [entry for name in wanted for entry in groups[name]]
+
+
+def shade(ax: "Axes", x: Entry, y: Entry) -> None:
+    """Fill the smallest regions that hold each share, by a Gaussian kernel estimate."""
+    points = np.stack([x.forward(x.values), y.forward(y.values)])
+    centre, count = points.mean(axis=1, keepdims=True), points.shape[1]
+    if count < 20 or np.ptp(points, axis=1).min() == 0 or abs(np.corrcoef(points)[0, 1]) > 1 - 1e-9:
+        ax.plot(x.values, y.values, ".", color=BLUE)
+        return
+    # In whitened coordinates the kernel is a product, so the estimate is one matrix product.
+    root = np.linalg.cholesky(np.cov(points))
+    white = np.linalg.solve(root, points - centre)[:, :: count // 20_000 + 1]
+    width = 1.5 * white.shape[1] ** (-1 / 6)  # wider than Scott's rule: draws are correlated
+    white *= np.sqrt(1 - width**2)  # the kernel would otherwise add to the variance
+    grids = [np.linspace(row.min() - 3 * width, row.max() + 3 * width, 120) for row in white]
+    first, second = (
+        np.exp(-(((grid[:, None] - row[None]) / width) ** 2) / 2)
+        for grid, row in zip(grids, white, strict=True)
+    )
+    density = first @ second.T
+    ranked = np.sort(density, axis=None)[::-1]
+    levels = ranked[np.searchsorted(np.cumsum(ranked) / ranked.sum(), list(SHADES))]
+    levels = np.append(levels, 2 * ranked[0]) * (1 + 1e-9 * np.arange(len(SHADES) + 1))
+    mesh = np.tensordot(root, np.meshgrid(*grids, indexing="ij"), 1) + centre[:, :, None]
+    ax.contourf(x.back(mesh[0]), y.back(mesh[1]), density, levels, colors=list(SHADES.values()))
+
+
+def scale(ax: "Axes", side: str, log: bool, limits: tuple[float, float], ticks: int = 6) -> None:
+    ax.set(**{f"{side}scale": "log" if log else "linear"})
+    ax.set(**{f"{side}lim": limits})
+    if log:
+        canvas.log_ticks(getattr(ax, f"{side}axis"), *limits, ticks)
+    else:
+        ax.locator_params(axis=side, nbins=ticks - 1)  # pyright: ignore[reportArgumentType]
+
+
+def shade_keys() -> dict[str, Any]:
+    from matplotlib.patches import Patch
+
+    return {f"{share:.0%}": Patch(color=colour) for share, colour in reversed(SHADES.items())}
+
+
+def _joint(ax: "Axes", x: Entry, y: Entry, ticks: int) -> None:
+    shade(ax, x, y)
+    if x.cross is not None and y.cross is not None:
+        ax.plot(x.cross, y.cross, **CROSS)
+    scale(ax, "x", x.log, x.limits(), ticks)
+    scale(ax, "y", y.log, y.limits(), ticks)
+    canvas.tidy(ax)
+
+
+def _pair(ax: "Axes", x: Entry, y: Entry, *, epidemic: bool) -> None:
+    _joint(ax, x, y, 6)
+    keys = shade_keys()
+    if epidemic and x.log and y.log:
+        # Widen the view until the line shows: which side the posterior is on is the main result.
+        (left, right), (bottom, top) = x.limits(), y.limits()
+        meet = np.sqrt(np.median(x.values) * np.median(y.values))
+        if bottom > right / 1.05 or left > top / 1.05:
+            left, bottom = min(left, meet / 1.1), min(bottom, meet / 1.1)
+            right, top = max(right, meet * 1.1), max(top, meet * 1.1)
+            scale(ax, "x", True, (left, right))
+            scale(ax, "y", True, (bottom, top))
+        (keys["R₀ = 1"],) = ax.plot([left, right], [left, right], **THRESHOLD)
+    labels = RATES if epidemic else (x.label, y.label)
+    ax.set_xlabel(canvas.shown(labels[0]), **PLAIN)
+    ax.set_ylabel(canvas.shown(labels[1]), **PLAIN)
+    canvas.legend(ax, keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize=9)
+
+
+def _histogram(ax: "Axes", entry: Entry, ticks: int = 6) -> None:
+    low, high = entry.forward(entry.limits(cross=False))
+    edges = entry.back(np.linspace(low, high, 45))
+    ax.stairs(np.histogram(entry.values, edges)[0], edges, fill=True, color=SHADES[0.8])
+    if entry.cross is not None:
+        ax.axvline(entry.cross, color=ORANGE, lw=1.5)
+    scale(ax, "x", entry.log, entry.limits(), ticks)
+    ax.set_xlabel(canvas.shown(entry.label, 30), **PLAIN)
+    ax.set_yticks([])
+    ax.spines[["left", "top", "right"]].set_visible(False)
+
+
+def _triangle(found: list[Entry]) -> "Figure":
+    size = len(found)
+    figure = canvas.new_figure(1 + 2.0 * size, 0.8 + 1.9 * size)
+    grid = figure.add_gridspec(size, size)
+    for row, y in enumerate(found):
+        for column, x in enumerate(found[: row + 1]):
+            ax = figure.add_subplot(grid[row, column])
+            if row == column:
+                _histogram(ax, x, 4)
+            else:
+                _joint(ax, x, y, 4)
+            ax.tick_params(labelsize=8, labelbottom=row == size - 1, labelleft=column == 0)
+            ax.set_xlabel(canvas.shown(x.label, 24) if row == size - 1 else "", **PLAIN)
+            ax.set_ylabel(canvas.shown(y.label, 24) if column == 0 < row else "", **PLAIN)
+    canvas.legend(figure, shade_keys(), loc="upper right")
+    return figure
+
+
+def _intervals(ax: "Axes", found: list[Entry]) -> None:
+    ends = np.array([np.quantile(e.values, [0.025, 0.25, 0.5, 0.75, 0.975]) for e in found]).T
+    rows = np.arange(len(found))
+    keys: dict[str, Any] = {
+        "50%": ax.hlines(rows, ends[1], ends[3], color=SHADES[0.5], lw=3.5, zorder=3),
+        "95%": ax.hlines(rows, ends[0], ends[4], color=SHADES[0.8], lw=1.5),
+    }
+    ax.plot(ends[2], rows, "o", color="white", mec=SHADES[0.5], ms=4, zorder=4)
+    ax.plot([np.nan if e.cross is None else e.cross for e in found], rows, **CROSS)
+    if all(entry.log for entry in found):
+        ax.set_xscale("log")
+        canvas.log_ticks(ax.xaxis, *ax.get_xlim())
+    named = rows[:: (len(rows) - 1) // _MOST_NAMED + 1]
+    ax.set_yticks(named, [canvas.shown(found[row].label, 30) for row in named], fontsize=9, **PLAIN)
+    ax.set_ylim(len(rows) - 0.3, -0.7)
+    canvas.tidy(ax)
+    canvas.legend(ax, keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize=9)

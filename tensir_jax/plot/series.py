@@ -1,0 +1,115 @@
+"""Data over time, alone or against predictions."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tensir_jax.errors import ModelError
+from tensir_jax.inference.optimize.fit import require_count
+from tensir_jax.inference.predictive.prediction import Prediction
+from tensir_jax.plot import canvas
+from tensir_jax.plot.canvas import BLUE, INK, ORANGE, PLAIN
+from tensir_jax.series.series import Series, single_series
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def series(
+    series: Series, *, names: str | Sequence[str] | None = None, ax: "Axes | None" = None
+) -> "Figure":
+    """Draw each column of a series in a panel of its own.
+
+    Args:
+        series: The data.
+        names: The columns to draw. The default is all of them.
+        ax: The axes to draw one column on. The default is a new figure.
+    """
+    if not isinstance(series, Series):
+        raise ModelError(f"Give a tj.Series, not {type(series).__name__}.")
+    single_series(series)
+    names = canvas.as_names(names, series.names)
+    columns = [np.asarray(series[name]) for name in names]
+    axes = canvas.stacked(ax, names)
+    for panel, name, values in zip(axes, names, columns, strict=True):
+        panel.plot(_clock(series), values, "o-", color=BLUE, lw=1, ms=_dot(series))
+        _label(panel, name)
+    canvas.time_axis(axes[-1], series.dates is not None)
+    return canvas.figure_of(axes[0])
+
+
+def prediction(
+    prediction: Prediction,
+    forecast: Prediction | None = None,
+    *,
+    names: str | Sequence[str] | None = None,
+    paths: int = 10,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """Draw the data against the median, the central 50% and 90% bands, and a few paths.
+
+    Args:
+        prediction: The result of `predict` or of `forecast`.
+        forecast: The result of `forecast`, to draw after a prediction.
+        names: The columns or species to draw. The default is the data's columns.
+        paths: The number of single paths to draw.
+        ax: The axes to draw one name on. The default is a new figure.
+    """
+    parts = [prediction] if forecast is None else [prediction, forecast]
+    if not all(isinstance(part, Prediction) for part in parts):
+        raise ModelError("Give the results of tj.predict or tj.forecast.")
+    require_count(0, paths=paths)
+    names, data = canvas.as_names(names, prediction.columns), prediction.data
+    axes, entries = canvas.stacked(ax, names), {}
+    for panel, name in zip(axes, names, strict=True):
+        if name in data:
+            (entries["data"],) = panel.plot(
+                _clock(data), data[name], "o", color=INK, ms=_dot(data), zorder=5
+            )
+        for part in parts:
+            ahead = part.times[0] > data.times[-1]
+            handle = _bands(panel, part, name, ORANGE if ahead else BLUE, paths)
+            entries[f"{'forecast' if ahead else 'model'}: median, 50% and 90%"] = handle
+        _label(panel, name)
+    canvas.time_axis(axes[-1], data.dates is not None)
+    if ax is None:
+        canvas.legend(axes[0].figure, entries, loc="outside upper center", ncols=3, fontsize=9)
+    else:
+        canvas.legend(ax, entries, fontsize=9)
+    return canvas.figure_of(axes[0])
+
+
+def _bands(ax: "Axes", part: Prediction, name: str, colour: str, paths: int) -> Any:
+    clock, median = _clock(part), part.band(name, 0)[0]
+    for level in (0.9, 0.5):
+        low, high = part.band(name, level)
+        if len(clock) == 1:
+            band = ax.vlines(clock, low, high, color=colour, alpha=0.25, lw=8)
+        else:
+            band = ax.fill_between(clock, low, high, color=colour, alpha=0.2, lw=0)
+    if paths:
+        ax.plot(clock, part[name][:paths].T, color=colour, lw=0.5, alpha=0.4)
+    (line,) = ax.plot(clock, median, color=colour, lw=1.8, marker="_" if len(clock) == 1 else "")
+    return band, line  # pyright: ignore[reportPossiblyUnboundVariable]
+
+
+def _clock(rows: Series | Prediction) -> np.ndarray:
+    return np.asarray(rows.times) if rows.dates is None else rows.dates
+
+
+def _dot(data: Series) -> float:
+    return 4.0 if len(data) <= 60 else 2.0
+
+
+def _label(ax: "Axes", name: str) -> None:
+    ax.set_ylabel(
+        canvas.shown(name, 30),
+        rotation=0 if len(name) < 3 else 90,
+        labelpad=12,
+        ha="right" if len(name) < 3 else "center",
+        **PLAIN,
+    )
+    canvas.plain_ticks(ax.yaxis)
+    canvas.tidy(ax)

@@ -1,0 +1,1 @@
+"""From an untidy table to a series. `read.py` lists the steps."""

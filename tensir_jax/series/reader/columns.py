@@ -1,0 +1,316 @@
+"""Which columns of a table make the series, and their values."""
+
+import contextlib
+import re
+
+import numpy as np
+
+from tensir_jax.errors import DataError
+from tensir_jax.series.reader import case_counts as reports
+from tensir_jax.series.reader import headers, increments
+from tensir_jax.series.reader.headers import IDENTIFIER, ROLES, TIMES, bare, key, meaning
+from tensir_jax.series.reader.increments import Column
+from tensir_jax.series.reader.options import LINE_LIST, listed, option, shown
+from tensir_jax.series.reader.timeline import Timeline
+from tensir_jax.series.series import unguarded
+
+_COORDINATE = re.compile("lat|long?|(lat|long)itude", re.IGNORECASE)
+
+
+def read_columns(line: Timeline) -> tuple[dict[str, Column], int | None, int | None]:
+    """The series' columns over all rows of the timeline, the population, and its column."""
+    header = ["" if at in line.time_columns else name for at, name in enumerate(line.table.header)]
+    wanted = line.options.columns
+    held = set(map(bare, header))
+    epidemic = all(held & {name.lower(), *words} for name, words in headers.SPECIES.items())
+    population_column = reports.population_column(line, header, epidemic)
+    population = line.options.population or reports.stated_population(line, population_column)
+    if population_column is not None:
+        header[population_column] = ""
+    if wanted is None:
+        columns = _everything(line, header, epidemic, population)
+    else:
+        columns = _named(line, header, wanted, population)
+    if population is not None and {"S", "I"} <= set(columns) and not line.options.measurements:
+        total = columns["S"].values + columns["I"].values
+        if (faults := line.chosen & (total > population)).any():
+            row = int(faults.argmax())
+            raise DataError(
+                f"{line.label(row)} has S + I = {total[row]:.15g}, which is more than the "
+                f"population of {population}. Correct the row, or {option('population')}."
+            )
+    return columns, population, None if line.options.population else population_column
+
+
+def _everything(
+    line: Timeline, header: list[str], epidemic: bool, population: int | None
+) -> dict[str, Column]:
+    """S and I if the table has or gives them, else each column of numbers."""
+    numeric = [
+        at
+        for at, name in enumerate(header)
+        if name
+        and not (IDENTIFIER.fullmatch(name) or _COORDINATE.fullmatch(name))
+        and (bare(name) not in TIMES or name == "T")
+        and (
+            line.table.is_numeric(at)
+            or (meaning(name).role == "cases" and not meaning(name).guessed)
+        )
+    ]
+    if epidemic:
+        found = {name: headers.require(header, name) for name in "SI"}
+        columns = _read(line, found, population)
+        return _with_others(line, columns, [at for at in numeric if at not in found.values()])
+    sure = ["" if meaning(name).guessed else name for name in header]
+    if _gives_s_and_i(sure):
+        return _derived(line, header, {}, population)
+    if any(meaning(header[at]).guessed for at in numeric):
+        known = [name if at in numeric else sure[at] for at, name in enumerate(header)]
+        return _with_guesses(line, known, sure, numeric, population)
+    return _counts(line, sure, numeric, population)
+
+
+def _with_guesses(
+    line: Timeline, header: list[str], sure: list[str], numeric: list[int], population: int | None
+) -> dict[str, Column]:
+    """A guess at what names mean may add columns. It changes none, and refuses no table."""
+    notes, doubts = line.options.notes, line.options.doubts
+    before = len(doubts)
+    try:
+        if _gives_s_and_i(header):
+            columns = _derived(line, header, {}, population)
+        else:
+            columns = _counts(line, header, numeric, population)
+    except DataError as error:
+        del doubts[before:]
+        notes.append(f"the reports are left as they are ({str(error)[:-1]})")
+        with contextlib.suppress(DataError):
+            return _counts(line, sure, numeric, population)
+        raise
+    before = len(notes)
+    with contextlib.suppress(DataError):
+        columns |= _counts(line, sure, numeric, population)
+    del notes[before:]
+    return _with_others(
+        line, columns, [at for at in numeric if not sure[at] or not meaning(sure[at]).role]
+    )
+
+
+def _gives_s_and_i(header: list[str]) -> bool:
+    held = {meaning(name).role for name in header}
+    return "cases" in held and bool(held & {"recoveries", "active"})
+
+
+def _counts(
+    line: Timeline, header: list[str], numeric: list[int], population: int | None
+) -> dict[str, Column]:
+    """Each column of numbers. Those that `header` names as reports become new counts."""
+    names, found, others, twins = line.table.header, {}, [], {}
+    with_cases = any(meaning(name).role == "cases" for name in header)
+    for at in numeric:
+        role, kind, guessed = meaning(header[at])
+        if role in (None, "active") and with_cases:
+            others.append(at)
+        elif role in (None, "active"):
+            headers.find(names, names[at])  # refuses a name that comes twice
+            found[unguarded(names[at])] = at
+        elif at == _role_column(line, header, role, "daily"):
+            found[role] = at
+            if not (kind or guessed or key(names[at]) == role):
+                twins[names[at]] = role
+    if not with_cases and "age" in map(key, found) and line.axis.dtype.kind == "M":
+        line.options.doubts.append(f"The ages are read as counts. {LINE_LIST}")
+    counted = {name: at for name, at in found.items() if not _is_side_column(line, at)}
+    if not found:
+        raise DataError(
+            f"None of the columns {listed(names)} holds counts. Name them with "
+            f"{option('columns')}. {LINE_LIST}"
+        )
+    if counted and len(counted) < len(found):
+        line.options.notes.append(f"fractions are read only with {option('measurements', True)}")
+    columns = _read(line, counted or found, population)
+    columns |= {name: columns[role] for name, role in twins.items() if role in columns}
+    return _with_others(line, columns, others)
+
+
+def _is_side_column(line: Timeline, column: int) -> bool:
+    """Whether a column beside the counts holds rates, say. One stray fraction is a fault."""
+    name = line.table.header[column]
+    if line.options.measurements or meaning(name).role:
+        return False
+    if not any(re.search(r"[.,]\d*[1-9]", str(cell)) for cell in line.table.sample(column)):
+        return False
+    values = line.numbers(column, np.zeros_like(line.chosen))[line.chosen]
+    fractions, filled = (values % 1 > 0).sum(), (abs(values) > 0).sum()
+    return bool(fractions > (0 if headers.is_rate(name) else max(1, filled / 2)))
+
+
+def _with_others(
+    line: Timeline, columns: dict[str, Column], others: list[int]
+) -> dict[str, Column]:
+    """Add columns that nobody asked for. They may hold any number, and a fault leaves one out."""
+    for at in others:
+        name = line.table.header[at]
+        with contextlib.suppress(DataError):
+            column = Column(line.numbers(at, line.chosen), (at,))
+            columns.setdefault(name.upper() if name in ("e", "r") else unguarded(name), column)
+    return columns
+
+
+def _named(
+    line: Timeline, header: list[str], wanted: dict[str, str], population: int | None
+) -> dict[str, Column]:
+    """The columns that the caller names. S and I are made from reports if the table lacks them."""
+    renamed = {name: wanted[name] for name in ROLES if name in wanted and line.options.mapped}
+    if {"cases", "recoveries"} <= set(renamed) and not {"S", "I"} & set(wanted):
+        wanted = {"S": "S", "I": "I"} | wanted
+    found = {name: headers.find(header, column) for name, column in wanted.items()}
+    lacking = [name for name, at in found.items() if at is None and wanted[name] in ("S", "I")]
+    derived = {}
+    if lacking and ("cases" in renamed or any(meaning(name).role == "cases" for name in header)):
+        derived = _derived(line, header, renamed, population, infected="I" in wanted.values())
+        found = {name: at for name, at in found.items() if name not in renamed}
+    read = {}
+    for name, at in found.items():
+        if at is None and wanted[name] in derived:
+            continue
+        if at is None and wanted[name] in ROLES:
+            at = _role_column(line, header, wanted[name], "daily")
+        if at is None:
+            raise DataError(
+                f"There is no column {shown(wanted[name])}. The columns are "
+                f"{listed(line.table.header)}. Say which one holds it, as in "
+                f"{option('columns', {name: 'NAME'})}."
+            )
+        # Species x and X must not both read the one column that a table has.
+        if header[at] != wanted[name] and header[at] in wanted.values():
+            raise DataError(f"There is no column {shown(wanted[name])}, only {shown(header[at])}.")
+        read[name] = at
+    columns = _read(line, read, population)
+    return {name: columns[name] if name in columns else derived[wanted[name]] for name in found}
+
+
+def _read(line: Timeline, found: dict[str, int], population: int | None) -> dict[str, Column]:
+    """Reports, and what `counts` describes, become counts since the previous row."""
+    reported = {
+        name: at
+        for name, at in found.items()
+        if name not in ("S", "I", "active") and (name in ROLES or line.options.counts)
+    }
+    kinds, columns = increments.stated_kinds(line, reported), {}
+    for name, at in found.items():
+        if name in reported:
+            columns[name] = increments.new_counts(line, at, kinds[name])
+        else:
+            columns[name] = Column(reports.checked_counts(line, at, line.chosen), (at,))
+        if population is not None and not line.options.measurements:
+            remedy = f"Correct the cell, or {option('population')}."
+            too_many = f"That is more than the population of {population}. {remedy}"
+            line.refuse(line.chosen & (columns[name].values > population), at, too_many)
+    return columns
+
+
+def _derived(
+    line: Timeline,
+    header: list[str],
+    renamed: dict[str, str],
+    population: int | None,
+    infected: bool = True,
+) -> dict[str, Column]:
+    roles = {}
+    if any(m.role == "active" and not m.guessed for m in map(meaning, header)) and not renamed:
+        # The active cases give I, so there is no need to guess at the recoveries.
+        header = [
+            "" if meaning(n).role == "recoveries" and meaning(n).guessed else n for n in header
+        ]
+    for role in ROLES if infected else ["cases"]:
+        if role == "active" and "recoveries" in roles:
+            continue
+        if role in renamed and (renamed[role] != role or headers.find(header, role) is not None):
+            roles[role] = headers.require(header, renamed[role])
+        elif (at := _role_column(line, header, role, "cumulative")) is not None:
+            roles[role] = at
+    if "cases" not in roles:
+        raise DataError(f"None of the columns {listed(line.table.header)} holds the cases.")
+    if infected and not {"recoveries", "active"} & set(roles):
+        raise DataError(
+            f"The columns {listed(line.table.header)} hold cases but no recoveries, so the number "
+            f"infected is not known. Name their column with "
+            f"{option('columns', {'cases': header[roles['cases']], 'recoveries': 'NAME'})}, or "
+            f"read the cases alone and give an observation model with {option('observe')}."
+        )
+    if "recoveries" not in roles:
+        roles.pop("deaths", None)
+    elif "deaths" not in roles:
+        _require_no_deaths(line, header, roles)
+    if population is None:
+        raise DataError(
+            "The number susceptible is the population less the cases, and the table has no "
+            f"population. Give {option('population')}."
+        )
+    kinds = increments.kinds(line, {role: at for role, at in roles.items() if role != "active"})
+    made = reports.susceptible_and_infected(line, roles, kinds, population)
+    terms = {
+        role: f"{'the sum of ' * (kinds.get(role) == 'daily')}{shown(header[at])}"
+        for role, at in roles.items()
+    }
+    how = {
+        "S": f"{population} - {terms['cases']}",
+        "I": terms.get("active") or " - ".join(terms.values()),
+    }
+    if "recoveries" in roles and "deaths" not in roles:
+        how["I"] += " (no deaths are subtracted)"
+        if renamed or meaning(header[roles["cases"]]).guessed:
+            _doubt_deaths(line, header, roles, made["I"], kinds["cases"])
+    return {name: Column(made[name], tuple(roles.values()), how[name]) for name in made}
+
+
+def _doubt_deaths(
+    line: Timeline, header: list[str], roles: dict[str, int], infected: np.ndarray, kind: str
+) -> None:
+    """In a table of unknown names, warn of a column whose course could be that of the deaths."""
+    for at, name in enumerate(header):
+        if name and at not in roles.values() and line.table.is_numeric(at):
+            values = np.nan_to_num(line.numbers(at, np.zeros_like(line.chosen)))
+            totals = (np.cumsum(values) if kind == "daily" else values)[line.chosen]
+            rises = (np.diff(totals) >= 0).all() and totals[-1] > totals[0]
+            if rises and not (totals > infected[line.chosen]).any():
+                mapping = {role: header[column] for role, column in roles.items()} | {
+                    "deaths": name
+                }
+                line.options.doubts.append(
+                    f"No deaths are subtracted from the infected. If {shown(name)} holds them, "
+                    f"give {option('columns', mapping)}."
+                )
+                return
+
+
+def _require_no_deaths(line: Timeline, header: list[str], roles: dict[str, int]) -> None:
+    """Deaths under a name that we don't know must not be left among the infected."""
+    for at, name in enumerate(header):
+        unused = at not in roles.values() and not headers.is_rate(name)
+        if unused and headers.mentions_deaths(name) and line.table.is_numeric(at):
+            mapping = {role: header[column] for role, column in roles.items()} | {"deaths": name}
+            raise DataError(
+                f"The column {shown(name)} may hold the deaths. If so, give "
+                f"{option('columns', mapping)}, and if not, rename or remove it."
+            )
+
+
+def _role_column(line: Timeline, header: list[str], role: str, preferred: str) -> int | None:
+    """The column of cases, say. A table may have it both daily and cumulative."""
+    import pandas as pd
+
+    kinds = {at: meaning(name) for at, name in enumerate(header) if meaning(name).role == role}
+    for guessed in (False, True):
+        for kind in (line.options.counts or preferred, None, "cumulative", "daily"):
+            alike = (kind, "total") if kind == "cumulative" else (kind,)
+            found = [at for at, m in kinds.items() if m.kind in alike and m.guessed == guessed]
+            if found:
+                # `to_csv` writes the cases under both of their names.
+                cells = line.table.columns
+                same = all(
+                    pd.Series(cells[at]).equals(pd.Series(cells[found[0]])) for at in found[1:]
+                )
+                return found[0] if same else headers.only(header, found, f"the {role}")
+    return None

@@ -1,0 +1,265 @@
+"""Read a series or a table of mutations, and report what was made of its columns."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from tensir_jax.errors import DataError, LimitError, TensirWarning
+from tensir_jax.series.reader import headers, numerals, timeline
+from tensir_jax.series.reader.columns import read_columns
+from tensir_jax.series.reader.headers import IDENTIFIER, unit
+from tensir_jax.series.reader.increments import Column, bridged
+from tensir_jax.series.reader.options import (
+    MAX_SIZE,
+    Options,
+    as_columns,
+    as_repairs,
+    as_where,
+    listed,
+    option,
+    shown,
+)
+from tensir_jax.series.reader.selection import filtered, select, without_totals
+from tensir_jax.series.reader.source import load
+from tensir_jax.series.reader.table import Table
+from tensir_jax.series.series import Series, as_population
+from tensir_jax.series.time_axis import spelt
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_series(
+    source: "str | os.PathLike[str] | pd.DataFrame",
+    *,
+    time: str | Sequence[str] | None = None,
+    columns: Sequence[str] | Mapping[str, str] | None = None,
+    region: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    first: Any = None,
+    last: Any = None,
+    population: int | None = None,
+    counts: Literal["daily", "cumulative"] | None = None,
+    repair: str | Sequence[str] | None = None,
+    measurements: bool = False,
+    day_first: bool | None = None,
+    date_format: str | None = None,
+    whole_days: bool | None = None,
+    decimal: Literal[".", ","] | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    max_size: float = MAX_SIZE,
+    count_by: Literal["day", "week"] | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
+    quiet: bool = False,
+) -> Series:
+    """Read a series from a CSV, TSV or xlsx file, or from a DataFrame.
+
+    A table of cases and recoveries, with or without deaths, becomes S = population − cases and
+    I = cases − deaths − recoveries. Cases without recoveries become new cases since the previous
+    row. Other columns of numbers are read as they are. What a table leaves open, such as whether
+    01/02/2020 is in January, is an error that names the option to give.
+
+    One line on standard error reports which column became what, what was differenced and what was
+    ignored. The series keeps it as `reading`.
+
+    Args:
+        source: A path, or a pandas DataFrame.
+        time: The column of times or dates. By default it is found by its name or its contents.
+            A list names its parts: a year and a week, or a year, a month and a day.
+        columns: The names to read, in any letter case, or a dict from each name to the file's
+            column. A dict that maps both `"cases"` and `"recoveries"` gives S and I.
+        region: Keep the rows of this region, whichever column names it.
+        where: Keep the rows that have these values in these columns.
+        first: The first date or time to keep. Faults in rows that are not needed don't matter.
+        last: The last date or time to keep.
+        population: The size of the population. By default it comes from a population column.
+        counts: Whether the file's reports are `"daily"` (new since the previous row) or
+            `"cumulative"`. By default their names or their course tell.
+        repair: Where a cumulative count falls, `"lower"` lowers the earlier totals and `"hold"`
+            keeps the highest so far. Where recoveries stop, `"blank"` leaves I unobserved. Give
+            one name or a list. Each repair warns of what it changed.
+        measurements: Allow fractional and negative values, and values above the population.
+        day_first: Whether 01/02/2020 is the first of February.
+        date_format: The spelling of dates, as `datetime.strptime` takes it.
+        whole_days: Whether time stamps stand for whole days. By default they do if they are about
+            a whole number of days apart.
+        decimal: The decimal mark. The other one is then the thousands mark.
+        separator: The character between cells.
+        encoding: The encoding of a text file.
+        sheet: The sheet of a workbook, by name or by number from 1.
+        max_size: The most bytes that a file, or an unpacked workbook, may have.
+        count_by: For a line list, which has one row for each case: count the rows of each `"day"`
+            or `"week"` as `cases`.
+        weeks: Whether numbered weeks are `"iso"` weeks, from Monday, or the `"mmwr"` weeks of the
+            US CDC, from Sunday. By default the columns' names and week 53 tell.
+        quiet: Leave out the report on standard error.
+
+    Returns:
+        The rows in order of time. With dates, time is in days since the first row that is kept.
+
+    Raises:
+        DataError: The table is unreadable, ambiguous or faulty. The message names the row as a
+            spreadsheet numbers it.
+        LimitError: The file is larger than `max_size`.
+    """
+    options = Options(
+        time=",".join(map(str, time)) if isinstance(time, list | tuple) else time,  # pyright: ignore[reportArgumentType]
+        columns=as_columns(columns),
+        mapped=isinstance(columns, Mapping),
+        region=None if region is None else str(region),
+        where=as_where(where),
+        first=first,
+        last=last,
+        population=as_population(population),
+        counts=counts,
+        repair=as_repairs(repair),
+        measurements=measurements,
+        day_first=day_first,
+        date_format=date_format,
+        whole_days=whole_days,
+        decimal=decimal,
+        separator=separator,
+        encoding=encoding,
+        sheet=sheet,
+        max_size=max_size,
+        count_by=count_by,
+        weeks=weeks,
+    )
+    with _naming(source):
+        line = timeline.build(select(load(source, options), options), options)
+        line.require_distinct(line.chosen)
+        made, population, population_column = read_columns(line)
+        rows, values = bridged(line, made)
+    series = Series(line.axis[rows], values, population=population)
+    parts = _origins(line, series, made, population_column)
+    series.reading = _report(source, len(series), parts, options, quiet)
+    return series
+
+
+def read_mutations(
+    source: str | os.PathLike[str], options: Options, quiet: bool
+) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+    """A column of 0 and 1 for each event, and the samples' ages if `options.time` names them."""
+    with _naming(source):
+        table = filtered(without_totals(load(source, options)), options)
+        header = table.header
+        table.require_whole_rows(-1, True, table.place)
+        time = None if options.time is None else headers.require(header, options.time)
+        if options.columns is None:
+            taken = [time, *(headers.require(header, name) for name in options.where)]
+            names = [n for at, n in enumerate(header) if at not in taken and _is_event(table, at)]
+        else:
+            names = list(options.columns)
+        if not names:
+            raise DataError(
+                f"None of the columns {listed(header)} holds 0 and 1, or TRUE and FALSE."
+            )
+        found = {
+            name: headers.require(header, (options.columns or {}).get(name, name)) for name in names
+        }
+        events = {name: _event(table, at) for name, at in found.items()}
+        ages = None if time is None else _ages(table, time, options)
+    renamed = [f"{name} = {shown(header[at])}" for name, at in found.items() if name != header[at]]
+    parts = [f"events: {listed(events)}", *renamed]
+    parts += [] if time is None else [f"time = {shown(header[time])}"]
+    if ignored := [n for at, n in enumerate(header) if n and at not in (time, *found.values())]:
+        parts.append(f"ignored: {listed(ignored)}")
+    _report(source, len(table), parts, options, quiet)
+    return events, ages
+
+
+@contextlib.contextmanager
+def _naming(source: Any) -> Iterator[None]:
+    """Start the reader's errors with the name of the file."""
+    try:
+        yield
+    except (DataError, LimitError) as error:
+        if isinstance(source, str | os.PathLike):
+            error.args = (f"{os.fsdecode(source)}: {error}",)
+        raise
+
+
+def _report(source: Any, rows: int, parts: Iterable[str], options: Options, quiet: bool) -> str:
+    """Give the one-line report and the warnings, and return the line."""
+    name = os.fsdecode(source) if isinstance(source, str | os.PathLike) else "a DataFrame"
+    text = f"Read {rows} row{'s' * (rows != 1)} from {name}: {'; '.join([*parts, *options.notes])}."
+    text = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+    if not quiet and sys.stderr is not None:
+        with contextlib.suppress(OSError, ValueError):  # a closed stream must not stop the work
+            print(text, file=sys.stderr, flush=True)
+    for doubt in dict.fromkeys(options.doubts):
+        warnings.warn(doubt, TensirWarning, stacklevel=3)
+    return text
+
+
+def _origins(
+    line: timeline.Timeline, series: Series, columns: dict[str, Column], population: int | None
+) -> Iterator[str]:
+    """Which column became what, for the report."""
+    header = line.table.header
+    names = [header[at] for at in line.time_columns]
+    how = ""
+    if series.dates is not None:
+        calendar = f"{line.calendar.upper()} weeks, " if line.calendar else ""
+        how = f" ({calendar}in days from {spelt(series.dates[0])})"
+    elif len(names) == 1 and unit(names[0]) in ("week", "month", "year", "hour"):
+        how = f" (in {unit(names[0])}s)"
+    yield f"time = {listed(names)}{how}"
+    plain = []
+    for name, column in columns.items():
+        if column.how or name != header[column.sources[0]]:
+            yield f"{name} = {column.how or shown(header[column.sources[0]])}"
+        else:
+            plain.append(name)
+    if plain:
+        yield f"unchanged: {listed(plain)}"
+    if population is not None:
+        yield f"population = {shown(header[population])}"
+    used = {*line.time_columns, population, *(at for c in columns.values() for at in c.sources)}
+    if ignored := [name for at, name in enumerate(header) if name and at not in used]:
+        yield f"ignored: {listed(ignored)}"
+
+
+def _is_event(table: Table, column: int) -> bool:
+    """Whether a column is meant as an event, and not as the samples' names or as a remark."""
+    name, cells = table.header[column], table.columns[column]
+    values = numerals.parse_truths(cells)
+    binary = (values == 0) | (values == 1)
+    if name == "" or IDENTIFIER.fullmatch(name):
+        return name != "" and bool(binary.all()) and len(table) > 2
+    if table.is_numeric(column):
+        return len(table) <= 2 or len(np.unique(values[np.isfinite(values)])) < len(table)
+    # A letter alone says little: F is also a sex, and N a stage.
+    spelt_out = any(len(str(cell)) > 1 or str(cell).isdigit() for cell in cells[binary])
+    return spelt_out or bool((binary | np.isnan(values)).all() and (values == 1).any())
+
+
+def _event(table: Table, column: int) -> np.ndarray:
+    table.require_whole_rows(column, True, table.place)
+    values = numerals.parse_truths(table.columns[column])
+    if (wrong := (values != 0) & (values != 1)).any():
+        row = int(wrong.argmax())
+        raise DataError(
+            f"{table.place(row)} has {shown(table.columns[column][row])} under "
+            f"{shown(table.header[column])}, and an event must be 0 or 1, or TRUE or FALSE. "
+            f"Correct the cell, remove the row, or name the events with {option('columns')}."
+        )
+    return values
+
+
+def _ages(table: Table, column: int, options: Options) -> np.ndarray:
+    table.require_whole_rows(column, True, table.place)
+    ages, faulty = table.numbers(column, options.decimal, whole=False)
+    if (wrong := ~(ages >= 0)).any():
+        row = int(wrong.argmax())
+        cell = table.columns[column][row]
+        cause = numerals.complaint(cell) if faulty[row] else f"{shown(cell)} must be 0 or more."
+        raise DataError(f"{table.place(row)}, under {shown(table.header[column])}: {cause}")
+    return ages

@@ -1,1 +1,0 @@
-"""Pure array functions. They know nothing of names, files or particular models."""

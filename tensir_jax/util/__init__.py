@@ -1,0 +1,1 @@
+"""Checks, files, devices and JAX's context: what every other folder needs."""
