@@ -6,11 +6,12 @@ from pathlib import Path
 import tensir_jax
 
 PACKAGE = Path(tensir_jax.__file__).parent
-OF_NAMED_TUPLES = {"_replace", "_asdict", "_fields", "_make"}
+OF_PYTHON = {"_replace", "_asdict", "_fields", "_make", "_exit"}
+"""Public names of the standard library, despite their underscore."""
 
 
 def is_private(name):
-    return name.startswith("_") and not name.endswith("__") and name not in OF_NAMED_TUPLES
+    return name.startswith("_") and not name.endswith("__") and name not in OF_PYTHON
 
 
 def foreign_private_names(tree):

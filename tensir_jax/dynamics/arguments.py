@@ -68,13 +68,6 @@ def start_state(model: Network, start: Any, *, whole: bool = True) -> Any:
     return real_numbers(list(counts.values()), "The start")
 
 
-def is_start(model: Network, state: Array) -> Array:
-    """The checks of `start_state`, for counts that may be traced."""
-    valid = kinetics(model).is_state(dict(zip(model.species, state, strict=True)))
-    valid &= jnp.all((state == jnp.round(state)) & (state < 2.0**53))
-    return valid if model.population is None else valid & (jnp.sum(state) <= model.population)
-
-
 def checked_times(times: Any, start_time: Any, *, increasing: bool) -> tuple[Any, Any]:
     """The times as a vector, and the time of the start."""
     times, start_time = real_numbers(times, "The times"), real_numbers(start_time, "start_time")

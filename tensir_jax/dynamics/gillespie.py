@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
-from tensir_jax.dynamics.arguments import checked_times, is_start, parameters, start_state
+from tensir_jax.dynamics.arguments import checked_times, parameters, start_state
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import whole_number
@@ -127,7 +127,7 @@ def advance(
         )
         return state, fired + (fires & (each == chosen)), status.astype(jnp.int32), left
 
-    valid = is_start(model, state) & (dt >= 0) & jnp.isfinite(dt)
+    valid = kinetics(model).is_start(state) & (dt >= 0) & jnp.isfinite(dt)
     status = jnp.where(valid, Status.OK, Status.INVALID_INPUT).astype(jnp.int32)
     state, fired, status, _ = lax.while_loop(
         lambda carry: (carry[2] == Status.OK) & (carry[3] > 0),

@@ -14,6 +14,7 @@ from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.errors import ModelError
 from tensir_jax.methods.fsp.placement import Plan
 from tensir_jax.networks.expressions.parser import evaluate, parse
+from tensir_jax.networks.network import Network
 from tensir_jax.networks.reaction import whole_number
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.util.checks import listed, require_known
@@ -121,6 +122,20 @@ class Law:
         if (top := concrete(self._over_times(_highest, name, None))) is None:
             raise ModelError(f"The range of {name} is not known under jit or vmap. Give size=.")
         return int(np.max(np.nan_to_num(top, posinf=0), initial=0)) + 1
+
+
+def plan_of(like: Any, model: Network, times: int) -> Plan:
+    """The boxes of an earlier law, for `transient(like=)`."""
+    if not isinstance(like, Law) or like._plan is None:
+        raise ModelError("like must be a law that tj.transient gave outside jit, and with no box=.")
+    if like._space.model != model or like._plan.gaps[-1] + 1 != times:
+        raise ModelError("like must be a law of the same model, with the same number of times.")
+    return like._plan
+
+
+def last_box(law: Law) -> tuple[np.ndarray, np.ndarray]:
+    """The probabilities at the last time, and the free counts of their first cell, in NumPy."""
+    return np.asarray(law._p)[-1], np.asarray(law._origin)[-1]
 
 
 @on_any_mesh

@@ -1,5 +1,12 @@
-"""The solution of a network's master equation at many times."""
+"""The solution of a network's master equation at many times, by finite state projection.
 
+With concrete numbers the host chooses the boxes (`methods/fsp/sliding_host.py`). A derivative then
+runs through those boxes again, in compiled code (`methods/fsp/fixed_plan.py`). Under `jit` or
+`vmap` only the second step is possible.
+"""
+
+import contextlib
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,16 +17,18 @@ import numpy as np
 from jax.sharding import Mesh
 
 from tensir_jax.dynamics import arguments
-from tensir_jax.dynamics.law import Law
+from tensir_jax.dynamics.law import Law, plan_of
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
-from tensir_jax.methods.fsp import placement as boxes
-from tensir_jax.methods.fsp.fixed_plan import Box, Grid, Track, replay
-from tensir_jax.methods.fsp.placement import Plan, Room
-from tensir_jax.methods.fsp.sliding_host import Options, Planner, WeakRateFound
+from tensir_jax.methods.fsp import placement
+from tensir_jax.methods.fsp.fixed_plan import Grid, Track, run_plan
+from tensir_jax.methods.fsp.placement import Placed, Plan, Reachable
+from tensir_jax.methods.fsp.sliding_host import Limits, SlidingWindows, WeakRateFound
 from tensir_jax.methods.fsp.weak_rates import FLOOR
 from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.networks.reaction import whole_number
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.status import Status
+from tensir_jax.util.checks import require_known
 from tensir_jax.util.devices import checked_mesh
 from tensir_jax.util.limits import MAX_MEMORY, MAX_STEPS, require_positive
 from tensir_jax.util.tracing import concrete, require_x64
@@ -74,35 +83,38 @@ def transient(
     require_positive(tol=tol, max_steps=max_steps, max_work=max_work, max_memory=max_memory)
     if tol >= 1:
         raise ModelError(f"tol is a probability, and must be below 1, not {tol}.")
-    options = Options(
+    # A tolerance must leave room in float64 for the shares that it is split into.
+    limits = Limits(
         max(tol, 1e-200), min(max_steps, 2**62), max_work, max_memory, checked_mesh(mesh)
     )
+    # Refuse a hopeless job before its linear programs: every free species has two counts or more.
     fewest = 2.0 ** min(np.linalg.matrix_rank(kinetics(model).stoichiometry), 1000)
-    boxes.require_room(model, fewest, 0, False, max_memory, options.devices)
+    placement.require_room(model, fewest, 0, False, max_memory, limits.mesh)
     space, anchor = StateSpace(model), concrete(state)
-    room, state = Room(space, anchor), state if anchor is None else anchor
-    ranges = boxes.checked_ranges(model, {} if box is None else box, anchor)
-    plan = None if like is None else _plan_of(like, model, len(times), box)
+    reachable, state = Reachable(space, anchor), state if anchor is None else anchor
+    ranges = _checked_ranges(model, {} if box is None else box, anchor)
+    if like is not None and box is not None:
+        raise ModelError("Give box= or like=, not both.")
+    plan = None if like is None else plan_of(like, model, len(times))
 
     xp = np if isinstance(times, np.ndarray) and isinstance(start_time, np.ndarray) else jnp
     order = xp.argsort(times)
     gaps, rank = xp.diff(times[order], prepend=start_time), xp.argsort(order)
     traced = arguments.is_traced((params, gaps))
-    # Under jit even a sum of constants is traced, and so would every segment be.
+    # Under jit even a sum of constants is traced, and so would every time step be.
     known = concrete((params, gaps, state, jnp.add(0, 0)))
     track = origins = None
     if known is not None and box is None and like is None:
-        track, plan = _follow(room, known[2], known[0], known[1], options, traced)
+        track, plan = _sliding(reachable, known[2], known[0], known[1], limits, traced)
         if not traced:
             track = jax.tree.map(lambda leaf: leaf[rank], track)
-            grid = Grid(space, track.p.shape[1:], options.mesh)
+            grid = Grid(space, track.p.shape[1:], limits.mesh)
             track = track._replace(p=jax.device_put(track.p, grid.sharding(1)))
             origins = track.origin
     if track is None or traced:
-        slack = _OWN_SLACK if like is None else _SLACK
-        track, origins = _replay(
-            room, state, params, gaps, rank, plan, slack, ranges, options, traced
-        )
+        own = track is not None
+        given = state, params, gaps, rank, plan, ranges
+        track, origins = _in_known_boxes(reachable, *given, limits, own=own, traced=traced)
     if (found := concrete((track.status, track.crossed, track.steps))) is not None:
         _report(found[0], found[1], found[2], tol)
     mass, lost, windows = _totals(track)
@@ -122,69 +134,65 @@ def transient(
     )
 
 
-def _follow(
-    room: Room, start: np.ndarray, params: Any, gaps: np.ndarray, options: Options, traced: bool
+def _sliding(
+    reachable: Reachable, start: Any, params: Any, gaps: np.ndarray, limits: Limits, traced: bool
 ) -> tuple[Track, Plan]:
-    if options.mesh and options.mesh.is_multi_process:
+    if limits.mesh and limits.mesh.is_multi_process:
         raise ModelError(
             "Boxes that follow the mass are chosen in one process's memory, and this mesh spans "
             "several. Give box= or like=, or a mesh of jax.local_devices()."
         )
-    try:
-        return Planner(room, start, params, options, "raise").run(gaps)
-    except WeakRateFound:
-        pass
+    windows = functools.partial(SlidingWindows, reachable, start, params, float(gaps.sum()))
+    with contextlib.suppress(WeakRateFound):
+        return windows(limits, "raise").run(gaps)
     # Even with no derivative in sight, the law may serve as `like=` for one.
-    try:
-        stricter = options._replace(tol=FLOOR * options.tol)
-        return Planner(room, start, params, stricter, "hold").run(gaps)
-    except (LimitError, SolverError):
-        if traced:
-            raise
-    return Planner(room, start, params, options, "ignore").run(gaps)
+    with contextlib.suppress(*(() if traced else (LimitError, SolverError))):
+        return windows(limits._replace(tol=FLOOR * limits.tol), "hold").run(gaps)
+    return windows(limits, "ignore").run(gaps)
 
 
-def _replay(
-    room: Room,
+def _in_known_boxes(
+    reachable: Reachable,
     state: Any,
     params: Any,
     gaps: Any,
     rank: Any,
     plan: Plan | None,
-    slack: float,
     ranges: Mapping[str, tuple[int, int]],
-    options: Options,
+    limits: Limits,
+    *,
+    own: bool,
     traced: bool,
 ) -> tuple[Track, Any]:
-    """The law in boxes that are settled in advance, and their origins."""
-    model = room.space.model
+    """The law and the origins of its boxes. A plan is `own` if it was made for these parameters."""
+    model = reachable.space.model
     if plan is None:
-        dims, one = boxes.fixed(room, state, ranges)
+        dims, one = placement.from_ranges(reachable, state, ranges)
         origins, planned, moving, dts, rows = one.origin[None], None, (), gaps, rank
-        path = Box(*(jnp.broadcast_to(x, (len(gaps), *jnp.shape(x))) for x in one))
+        boxes = Placed(*(jnp.broadcast_to(x, (len(gaps), *jnp.shape(x))) for x in one))
     else:
-        dims, path = boxes.following(room, plan, slack, options.mesh is not None)
-        origins, planned = (
-            path.origin,
-            dict(zip(model.parameters, map(np.array, plan.params), strict=True)),
-        )
+        slack = _OWN_SLACK if own else _SLACK
+        dims, boxes = placement.from_plan(reachable, plan, slack, limits.mesh is not None)
+        planned = dict(zip(model.parameters, map(np.array, plan.params), strict=True))
+        origins, dts = boxes.origin, gaps[np.array(plan.gaps)] * np.array(plan.shares)
         moving = tuple(np.flatnonzero(np.ptp(origins, axis=0)).tolist())
-        dts = gaps[np.array(plan.gaps)] * np.array(plan.shares)
         rows = jnp.asarray(np.searchsorted(plan.gaps, np.arange(len(gaps)), "right") - 1)[rank]
-    cells = boxes.volume(dims)
-    boxes.require_room(model, cells, cells * len(dts), traced, options.max_memory, options.devices)
-    grid, limit = Grid(room.space, dims, options.mesh), np.int64(options.max_steps)
-    # Boxes that were just chosen for these parameters hold the derivatives, as do all the states.
-    whole = plan is None and not ranges and np.all(np.array(dims) > room.high - room.low)
-    vet = not whole and (plan is None or slack == _SLACK)
-    series = dts, options.tol, limit
-    return replay(grid, path, rows, state, params, planned, *series, moving, vet), origins
+    cells = placement.volume(dims)
+    placement.require_room(model, cells, cells * len(dts), traced, limits.max_memory, limits.mesh)
+    # A plan of its own holds the derivatives, as does a box of all the states.
+    whole = plan is None and not ranges and np.all(np.array(dims) >= reachable.extent)
+    grid, series = (
+        Grid(reachable.space, dims, limits.mesh),
+        (dts, limits.tol, np.int64(limits.max_steps)),
+    )
+    track = run_plan(grid, boxes, rows, state, params, planned, *series, moving, not (own or whole))
+    return track, origins
 
 
 @jax.jit
 def _totals(track: Track) -> tuple[Any, Any, list[Any]]:
     mass = jnp.sum(track.p, tuple(range(1, track.p.ndim)))
-    windows = [window.astype(int) for window in jnp.moveaxis(track.window, 2, 0)]
+    windows = [window.astype(int) for window in jnp.moveaxis(track.interior, 2, 0)]
     return mass, track.dropped + jnp.where(track.crossed < 0, 0.0, track.crossed), windows
 
 
@@ -199,20 +207,31 @@ def _tops(space: StateSpace, origins: Any, dims: Any, anchor: Any) -> tuple[int,
     return tuple(max(round(top), 0) for top in tops.tolist())
 
 
-def _plan_of(like: Any, model: Network, times: int, box: Any) -> Plan:
-    if box is not None:
-        raise ModelError("Give box= or like=, not both.")
-    if not isinstance(like, Law) or like._plan is None:
-        raise ModelError("like must be a law that tj.transient gave outside jit, and with no box=.")
-    if like._space.model != model or like._plan.gaps[-1] + 1 != times:
-        raise ModelError("like must be a law of the same model, with the same number of times.")
-    return like._plan
+def _checked_ranges(model: Network, box: Any, start: Any) -> dict[str, tuple[int, int]]:
+    """The `box=` of a user."""
+    example = 'such as box={"X": (0, 99)}'
+    if not isinstance(box, Mapping):
+        raise ModelError(f"box must be a dict of lowest and highest counts, {example}.")
+    require_known(box, model.species, "species")
+    ranges = {}
+    for name, pair in box.items():
+        if np.ndim(pair) != 1 or len(pair) != 2:
+            raise ModelError(f"The box of {name} must be a lowest and a highest count, {example}.")
+        low, high = ranges[name] = tuple(whole_number(x, f"The box of {name}") for x in pair)
+        if not 0 <= low <= high:
+            raise ModelError(f"The box of {name} is ({low}, {high}), which is no range of counts.")
+        if start is not None and not low <= (x := start[list(model.species).index(name)]) <= high:
+            raise ModelError(
+                f"The start count of {name} is {x:g}, outside its box, {low} to {high}."
+            )
+    return ranges
 
 
 def _report(status: np.ndarray, crossed: np.ndarray, steps: np.ndarray, tol: float) -> None:
     if status.any():
         cause = Status(int(status[status != 0][0]))
         raise (LimitError if cause == Status.STEP_LIMIT else SolverError)(cause.message)
+    # What left the grid is found as a difference, so allow for the rounding of each step.
     if crossed.max() > tol + 1e-15 * (steps.max() + 100):
         warnings.warn(
             f"A probability of {crossed.max():.3g} crossed the limit of a species and is lost. "

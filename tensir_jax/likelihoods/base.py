@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.errors import ModelError
-from tensir_jax.likelihoods.solution import Method as Method
-from tensir_jax.likelihoods.solution import Solution as Solution
+from tensir_jax.likelihoods.solution import Solution
 
 if TYPE_CHECKING:
     from tensir_jax.dynamics.law import Law
@@ -33,21 +32,12 @@ class Likelihood(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def specs(self) -> tuple[Parameter, ...]:
-        """The parameters, sorted by name."""
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters."""
 
     @abc.abstractmethod
     def solve(self, params: Params) -> Solution:
-        """The log-probability of each interval, with its error bound, status, route and steps."""
-
-    @abc.abstractmethod
-    def initial_values(self) -> dict[str, np.ndarray]:
-        """A starting point for a fit, from the data, on the natural scale."""
-
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        """The names of the parameters."""
-        return tuple(spec.name for spec in self.specs)
+        """The log-probability of each interval, with its error, status, route and steps."""
 
     def __call__(self, params: Params) -> Array:
         """The log-likelihood of all the data."""
@@ -75,6 +65,26 @@ class Likelihood(abc.ABC):
         """As `filtered`, but given all rows."""
         raise ModelError(_NOTHING_HIDDEN)
 
+
+class PlannedLikelihood(Likelihood):
+    """What `fit`, `sample` and the command line need of a likelihood. It is not public.
+
+    Each kind of data has a subclass, which is a frozen dataclass and a pytree.
+    """
+
+    @property
+    @abc.abstractmethod
+    def specs(self) -> tuple[Parameter, ...]:
+        """The parameters, sorted by name."""
+
+    @abc.abstractmethod
+    def initial_values(self) -> dict[str, np.ndarray]:
+        """A starting point for a fit, from the data, on the natural scale."""
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(spec.name for spec in self.specs)
+
     def evaluate(
         self, params: Params, *, gradient: bool
     ) -> tuple[Solution, dict[str, np.ndarray] | None]:
@@ -84,10 +94,10 @@ class Likelihood(abc.ABC):
         grads, solution = jax.device_get(_gradient(self, dict(params)))
         return solution, grads
 
-    def relaxed(self, rtol: float, floor: float, fall: float = 0.0) -> Self:
-        """This likelihood, free to err by `rtol`, and to fail where it seems to be below `floor`.
+    def relaxed(self, rtol: float, cutoff: float, gap: float = 0.0) -> Self:
+        """This likelihood, free to err by `rtol`, and to fail where it seems to be below `cutoff`.
 
-        `fall` is a guess of how far it lies below its maximum. A good one saves time.
+        `gap` is a guess of how far it lies below its maximum. A good one saves time.
         It shares its compiled programs with the strict one.
         """
         return self
@@ -109,7 +119,7 @@ class Likelihood(abc.ABC):
         return type(self).__name__
 
     @property
-    def data(self) -> Any:
+    def identifying_data(self) -> Any:
         """A pytree that identifies the data, however they are laid over devices."""
         return self
 

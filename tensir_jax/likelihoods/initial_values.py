@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from tensir_jax.likelihoods.base import Parameter
-from tensir_jax.likelihoods.exact_counts.feasibility import distinct_changes, firings, has_lattice
-from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Leg, Starts
+from tensir_jax.likelihoods.exact_counts.feasibility import firings
+from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
 from tensir_jax.likelihoods.transitions import Transitions
 from tensir_jax.networks.expressions.parser import evaluate
 from tensir_jax.networks.network import Network, kinetics
@@ -33,8 +33,8 @@ def guess_rates(model: Network, pairs: Transitions) -> dict[str, float]:
     middle = dict(zip(model.species, ((pairs.start + pairs.end) / 2).T, strict=True))
     ends = [dict(zip(model.species, states.T, strict=True)) for states in pairs[:2]]
     duration, delta = pairs.rows.duration, pairs.end - pairs.start
-    counts = firings(model, pairs) if has_lattice(model) else None
-    groups = distinct_changes(model)[1]
+    counts = firings(model, pairs) if kinetics(model).has_lattice else None
+    groups = kinetics(model).distinct_changes[1]
 
     def misfit(free: np.ndarray) -> float:
         values = {
@@ -74,16 +74,16 @@ def guess_rates(model: Network, pairs: Transitions) -> dict[str, float]:
 
 
 def guess_hidden(
-    chain: HiddenChain, specs: Sequence[Parameter], legs: Leg, starts: Starts
+    chain: HiddenChain, specs: Sequence[Parameter], intervals: Interval, starts: Starts
 ) -> dict[str, float]:
     """Fit the deterministic model to the first series by the cross-entropy method.
 
     The filter is slow at rates far from the data, so it pays to start it close to them.
     """
     model, supports, rng = chain.space.model, [s.support for s in specs], np.random.default_rng(0)
-    own = np.flatnonzero(legs.series == 0)[:_ROWS]
+    own = np.flatnonzero(intervals.series == 0)[:_ROWS]
     first = chain.space.counts(
-        list(starts.weights[0] @ starts.states[0, :, chain.counters :]), legs.anchor[0], np
+        list(starts.weights[0] @ starts.states[0, :, chain.counters :]), intervals.anchor[0], np
     )
     changes, names = kinetics(model).stoichiometry.astype(float), [r.name for r in model.reactions]
 
@@ -99,18 +99,18 @@ def guess_hidden(
                 axis=1,
             )
 
-        for t, seen in zip(legs.t[own], legs.seen[own], strict=True):
+        for t, seen in zip(intervals.t[own], intervals.seen[own], strict=True):
             fired, dt = 0.0, t / _SUBSTEPS
             for _ in range(_SUBSTEPS):
                 step = dt * flow(state + dt / 2 * flow(state) @ changes)
                 state, fired = np.maximum(state + step @ changes, 0), fired + step
             scope = {**values, **dict(zip(model.species, state.T, strict=True))}
             scope |= {name: n for name, n in zip(names, np.transpose(fired), strict=True) if name}
-            for y, (_, observation) in zip(seen, chain.observe, strict=True):
-                mean = observation._centre(
+            for y, observation in zip(seen, chain.emissions, strict=True):
+                mean = observation.centre(
                     [
                         evaluate(x, kinetics(model).with_derived(scope, np), np)
-                        for x in observation._trees
+                        for x in observation.trees
                     ]
                 )
                 if not np.isnan(y):
@@ -119,7 +119,7 @@ def guess_hidden(
                     ) ** 2
         return np.nan_to_num(total, nan=np.inf) + 0.05 * np.sum((free - centre) ** 2, axis=1)
 
-    rate = -np.log(max(np.mean(legs.t[own]), 1e-300))
+    rate = -np.log(max(np.mean(intervals.t[own]), 1e-300))
     centre = np.array(
         [rate * (s.name in model.parameters and s.support == "positive") for s in specs]
     )

@@ -11,7 +11,7 @@ import numpy as np
 from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.likelihoods.base import Parameter, Params, PlannedLikelihood
 from tensir_jax.likelihoods.intervals import Rows
-from tensir_jax.likelihoods.options import Options
+from tensir_jax.likelihoods.options import PlanOptions
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.networks.network import Network, kinetics
@@ -31,12 +31,9 @@ def unheld(solution: Solution, slopes: Mapping[str, Any] | None) -> bool:
 class NetworkLikelihood(PlannedLikelihood):
     model: Network
     pieces: Pieces
-    options: Options
-
-    @property
-    @abc.abstractmethod
-    def rows(self) -> Rows:
-        """Where each interval ends."""
+    options: PlanOptions
+    rows: Rows
+    """Where each interval ends."""
 
     @abc.abstractmethod
     def widened(self) -> Self:

@@ -13,9 +13,10 @@ from tensir_jax.util.limits import require_positive
 from tensir_jax.util.tracing import has_x64
 
 METHODS = ("auto", "uniformization", "lattice", "laplace")
+"""What `method=` may be: "auto", or the name of a route."""
 
 
-class Options(NamedTuple):
+class PlanOptions(NamedTuple):
     method: str
     rtol: float
     window: float
@@ -27,14 +28,14 @@ class Options(NamedTuple):
 
 def checked_options(
     method: Any, rtol: Any, window: Any, max_steps: Any, max_memory: Any, schedule: Any, mesh: Any
-) -> Options:
+) -> PlanOptions:
     require_known([method], METHODS, "method")
     require_positive(rtol=rtol, window=window, max_steps=max_steps, max_memory=max_memory)
     if rtol >= 1:
         raise ModelError(f"rtol is a relative error and must be below 1, not {rtol}.")
     limits = int(min(max_steps, 2**30)), max_memory
     hardware = is_batched(schedule), checked_mesh(mesh)
-    return Options(method, float(rtol), float(window), *limits, *hardware)
+    return PlanOptions(method, float(rtol), float(window), *limits, *hardware)
 
 
 def on_device(tree: Any) -> Any:

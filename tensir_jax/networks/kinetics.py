@@ -17,7 +17,7 @@ from jax import Array
 from tensir_jax.errors import ModelError
 from tensir_jax.networks.expressions.parser import evaluate, parse
 from tensir_jax.networks.propensities import SplitRate, split_rate
-from tensir_jax.networks.reaction import whole_number
+from tensir_jax.networks.reaction import MAX_COUNT, whole_number
 from tensir_jax.util.checks import checked_params, listed, require_names
 
 if TYPE_CHECKING:
@@ -111,6 +111,12 @@ class Kinetics:
         """Whether counts fit the population. No path leaves it, so other states are never seen."""
         population = self.model.population
         return population is None or sum(counts[n] for n in self.model.species) <= population
+
+    def is_start(self, state: Array) -> Array:
+        """The checks of `state`, for counts that may be traced."""
+        counts = dict(zip(self.model.species, state, strict=True))
+        whole = jnp.all((state == jnp.round(state)) & (state < float(MAX_COUNT)))
+        return self.is_state(counts) & self.within_population(counts) & whole
 
     def state(self, start: Any) -> np.ndarray:
         """A state that a user gave, as checked integers in the order of the species."""

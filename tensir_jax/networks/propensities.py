@@ -13,7 +13,7 @@ from tensir_jax.errors import ModelError
 from tensir_jax.networks.expressions.evaluation import evaluate, zero_where
 from tensir_jax.networks.expressions.functions import guarded_call
 from tensir_jax.networks.expressions.trees import Node, factors, names, product
-from tensir_jax.networks.reaction import RateFunction, Reaction
+from tensir_jax.networks.reaction import RateFunction, Reaction, rate_tree
 from tensir_jax.util.checks import require_known
 
 
@@ -62,8 +62,9 @@ def unsplit_rate(
     """The rate as it is written, at real counts in which it has a derivative too."""
     if callable(reaction.rate):
         return _called(reaction.rate, counts, values, xp)
-    assert reaction._tree is not None
-    return evaluate(reaction._tree, {**values, **counts}, xp)
+    tree = rate_tree(reaction)
+    assert tree is not None
+    return evaluate(tree, {**values, **counts}, xp)
 
 
 def _called(
@@ -78,7 +79,7 @@ def _called(
 def split_rate(reaction: Reaction, species: Collection[str]) -> SplitRate:
     """Group the factors of a rate by the species that they depend on."""
     groups: dict[frozenset[str], list[Node]] = {}
-    for factor in factors(reaction._tree) if reaction._tree else []:
+    for factor in factors(tree) if (tree := rate_tree(reaction)) else []:
         groups.setdefault(frozenset(n for n in names(factor) if n in species), []).append(factor)
     constant = product(tuple(groups.pop(frozenset(), [])))
     return SplitRate(reaction, constant, tuple(product(tuple(g)) for g in groups.values()))
@@ -88,9 +89,9 @@ def used_names(
     reaction: Reaction, species: Collection[str], constants: Mapping[str, float]
 ) -> set[str]:
     """The names, other than species, that a rate reads. A function is traced to find them."""
-    if not callable(reaction.rate):
-        assert reaction._tree is not None
-        return set(names(reaction._tree)) - set(species)
+    if tree := rate_tree(reaction):
+        return set(names(tree)) - set(species)
+    assert callable(reaction.rate)
     function, seen = reaction.rate, set()
 
     def trace(one: Array) -> Any:

@@ -53,6 +53,11 @@ class Reaction:
         return hash((frozenset(self.change.items()), self.rate, self.name))
 
 
+def rate_tree(reaction: Reaction) -> Node | None:
+    """The parsed rate, or None if it is a function."""
+    return reaction._tree
+
+
 def checked_name(name: Any, what: str) -> str:
     """A name that expressions can use."""
     if not isinstance(name, str) or not NAME.fullmatch(name):

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tensir_jax.networks.kinetics import Kinetics
 from tensir_jax.networks.network import Network, kinetics
 
 
@@ -25,10 +26,14 @@ class StateSpace:
 
     model: Network
 
+    @property
+    def kinetics(self) -> Kinetics:
+        return kinetics(self.model)
+
     @functools.cached_property
     def free(self) -> tuple[int, ...]:
         """The positions of the free species. Those with small steps make the smallest grid."""
-        changes, chosen = kinetics(self.model).stoichiometry, []
+        changes, chosen = self.kinetics.stoichiometry, []
         for index in np.argsort(np.abs(changes).max(axis=0), kind="stable").tolist():
             if np.linalg.matrix_rank(changes[:, [*chosen, index]]) > len(chosen):
                 chosen.append(index)
@@ -42,12 +47,12 @@ class StateSpace:
     @functools.cached_property
     def changes(self) -> np.ndarray:
         """Axes: reaction, free species."""
-        return kinetics(self.model).stoichiometry[:, list(self.free)]
+        return self.kinetics.stoichiometry[:, list(self.free)]
 
     @functools.cached_property
     def link(self) -> np.ndarray:
         """How each count moves with the free ones. Axes: free species, species."""
-        link = np.linalg.lstsq(self.changes, kinetics(self.model).stoichiometry, rcond=None)[0]
+        link = np.linalg.lstsq(self.changes, self.kinetics.stoichiometry, rcond=None)[0]
         return np.where(np.abs(link - np.round(link)) < 1e-9, np.round(link), link)
 
     def counts(self, free: Sequence[Any], anchor: Any, xp: Any = jnp) -> dict[str, Any]:
@@ -73,22 +78,19 @@ class StateSpace:
         ]
         return self.counts(axes, anchor)
 
-    def moves(
-        self, counts: Mapping[str, Array], values: Mapping[str, Any]
-    ) -> list[tuple[Any, Array, list[Array]]]:
-        """Each reaction on a grid, as `operators.tensor.generator` takes them."""
-        return kinetics(self.model).moves(self.changes, counts, values)
-
-    def reach(self, start: np.ndarray, end: np.ndarray | None = None) -> np.ndarray | None:
+    def reach(self, start: np.ndarray | None, end: np.ndarray | None = None) -> np.ndarray:
         """The lowest and highest free counts on the paths from `start`, or on those to `end`.
 
         The axes are (lowest, highest) and the free species. A count without a bound has infinity.
-        The result is None if no numbers of firings lead to `end`.
+        Without a start these are the species' limits. If no numbers of firings lead to `end`, the
+        lowest counts are infinite. The bounds come from linear programs in the numbers of firings.
         """
+        if start is None:
+            return np.stack([np.zeros(len(self.free)), self.kinetics.limits[list(self.free)]])
         from scipy.optimize import linprog
 
-        change = kinetics(self.model).stoichiometry.T.astype(float)
-        room = np.array([math.inf if x is None else x for x in self.model.species.values()]) - start
+        change = self.kinetics.stoichiometry.T.astype(float)
+        room = self.kinetics.limits - start
         bounded = np.isfinite(room)
         # The unknowns are the firings up to some state of the path, and those after it.
         before = np.hstack([change, 0 * change])
@@ -99,7 +101,7 @@ class StateSpace:
         if end is not None:
             problem |= {"A_eq": np.hstack([change, change]), "b_eq": end - start}
             if linprog(np.zeros(before.shape[1]), **problem).status == 2:
-                return None
+                return np.full((2, len(self.free)), np.inf)
         extremes = np.empty((2, len(self.free)))
         for axis, index in enumerate(self.free):
             for side, sign in enumerate((1, -1)):

@@ -125,6 +125,11 @@ class TensorOperator:
         return f"TensorOperator(dims={self.dims}, terms={len(self._terms)})"
 
 
+def shifts(Q: TensorOperator) -> list[tuple[int, ...]]:
+    """How far each term moves a state along each axis."""
+    return [term.offsets for term in Q._terms]
+
+
 def weights_by_shift(Q: TensorOperator) -> dict[tuple[int, ...], Array]:
     """The weight of each shift. Terms that cancel in part are merged before they meet p."""
     merged: dict[tuple[int, ...], Array] = {}

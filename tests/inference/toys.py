@@ -31,11 +31,11 @@ class Toy(PlannedLikelihood):
     widest: Any
     step_limit: Any
     formula: Callable = dataclasses.field(metadata=STATIC)
-    specs: tuple = dataclasses.field(metadata=STATIC)
+    entries: tuple = dataclasses.field(metadata=STATIC)
 
     @property
     def specs(self):
-        return self.specs
+        return self.entries
 
     def solve(self, params):
         values = self.formula(params, self.data)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import tensir_jax as tj
+from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.observe import Binomial, Custom, Exact, NegativeBinomial, Normal, Poisson
 from tests import brute
 
@@ -173,7 +174,7 @@ each_observation = pytest.mark.parametrize(
 def test_observation_models_agree_with_scipy(observation, law):
     counts = np.arange(12.0)
     for y in (0.0, 1.0, 4.0):
-        log, factor, valid = jax.jit(observation._density)(y, {"X": counts})
+        log, factor, valid = jax.jit(emission(observation).density)(y, {"X": counts})
         wanted = law(counts).pdf(y) if isinstance(observation, Normal) else law(counts).pmf(y)
         assert_allclose(np.exp(log) * factor, wanted, rtol=1e-10)
         assert valid.all()
@@ -182,7 +183,7 @@ def test_observation_models_agree_with_scipy(observation, law):
 @pytest.mark.slow
 @each_observation
 def test_observation_models_draw_from_their_law(observation, law):
-    draws = jax.jit(observation._draw)(jax.random.key(0), {"X": jnp.full(20_000, 8.0)})
+    draws = jax.jit(emission(observation).draw)(jax.random.key(0), {"X": jnp.full(20_000, 8.0)})
     assert_allclose([draws.mean(), draws.std()], [law(8).mean(), law(8).std()], rtol=0.04)
 
 

@@ -10,12 +10,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tensir_jax as tj
+from tensir_jax.likelihoods.noisy_counts.observations import emission
 
 SEEN = np.arange(6.0)
 
 
 def density(model, x, X=4.0):
-    log, factor, valid = model._density(SEEN, {"x": x, "X": jnp.full(len(SEEN), X)})
+    log, factor, valid = emission(model).density(SEEN, {"x": x, "X": jnp.full(len(SEEN), X)})
     return jnp.where(valid, jnp.exp(log) * factor, 0.0)
 
 

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from numpy.testing import assert_allclose
 
 import tensir_jax as tj
-from tensir_jax.likelihoods.exact_counts.buckets import deal
+from tensir_jax.likelihoods.exact_counts.buckets import balance
 from tests import brute
 
 SIR = tj.models.sir(9)
@@ -124,8 +124,8 @@ def test_schedules_and_meshes_give_the_same_values(method):
     assert_allclose(results[2:], [results[0]] * 2, rtol=1e-12)
 
 
-def test_intervals_are_dealt_by_cost():
-    first, second = deal([np.array([9.0, 1, 1]), np.array([4.0, 3])], devices=2, multiple=1)
+def test_intervals_are_balancet_by_cost():
+    first, second = balance([np.array([9.0, 1, 1]), np.array([4.0, 3])], devices=2, multiple=1)
     assert first.tolist() == [0, -1, 1, 2]
     assert second.tolist() == [-1, -1, 0, 1]
 

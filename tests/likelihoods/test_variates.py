@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import tensir_jax as tj
+from tensir_jax.likelihoods.noisy_counts.observations import emission
 
 DRAWS = 10_000
 MEANS = [1e-3, 0.3, 1, 9.5, 1e3, 3e6, 1e9, 1e12]
@@ -25,7 +26,7 @@ def assert_drawn_from(y, law):
 
 def sampler(model):
     def draw(key, a, b=0.0):
-        return model._draw(key, {"a": jnp.full(DRAWS, a, float), "b": b})
+        return emission(model).draw(key, {"a": jnp.full(DRAWS, a, float), "b": b})
 
     compiled, keys = jax.jit(draw), iter(jax.random.split(jax.random.key(0), 99))
     return lambda *arguments: np.asarray(compiled(next(keys), *map(float, arguments)))

@@ -12,7 +12,7 @@ from tensir_jax.networks.expressions.evaluation import COMPARISONS, evaluate
 from tensir_jax.networks.expressions.functions import stepwise
 from tensir_jax.networks.expressions.trees import Node, names, negative, subtrees
 from tensir_jax.networks.network import Network
-from tensir_jax.networks.reaction import RateFunction
+from tensir_jax.networks.reaction import RateFunction, rate_tree
 
 
 class Switch(NamedTuple):
@@ -57,7 +57,7 @@ def levels_and_modes(model: Network, y: Array, params: Mapping[str, Any]) -> tup
 
 def _switches(model: Network, y: Array, params: Mapping[str, Any]) -> Iterator[Switch]:
     counts, values = real_counts(model, y), {**model.constants, **params}
-    trees = [r._tree for r in model.reactions if r._tree]
+    trees = filter(None, map(rate_tree, model.reactions))
     for node in dict.fromkeys(itertools.chain.from_iterable(map(subtrees, trees))):
         if any(name in counts for name in names(node)):
             yield from _of_node(node, lambda part: evaluate(part, values | counts))

@@ -39,7 +39,7 @@ def identity_of(run: Run) -> dict[str, Any]:
     parameters = [(spec.name, spec.shape, spec.support) for spec in loglik.specs]
     return {
         "model": digest(loglik.fingerprint(), repr(parameters)),
-        "data": digest(loglik.data),
+        "data": digest(loglik.identifying_data),
         "prior": digest(run.posterior.terms),
         "fixed": digest(sorted(run.space.fixed.items())),
         "key": digest(run.key_data, str(run.key_impl)),

@@ -15,6 +15,7 @@ from tensir_jax.likelihoods.base import Params, PlannedLikelihood
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.noisy_counts import observations
 from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
+from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.networks.expressions.parser import evaluate
 from tensir_jax.networks.network import Network, kinetics
 
@@ -77,7 +78,7 @@ def _of_counts(loglik: CountLikelihood, params: Params, rng: np.random.Generator
 def _of_hidden(loglik: FilterLikelihood, params: Params, rng: np.random.Generator) -> Scatter:
     """By an ensemble Kalman filter, whose alarm the exact filter must confirm."""
     chain, model = loglik.chain, loglik.model
-    legs = jax.device_get(loglik.legs)
+    legs = jax.device_get(loglik.intervals)
     table = np.asarray(loglik.pieces.table(params, np))
     limits = np.array([np.inf if x is None else x for x in model.species.values()])
     grain = np.array(
@@ -153,7 +154,7 @@ def _leap(
 
 def _noisy(model: observations.Observation, scope: Any, rng: np.random.Generator) -> np.ndarray:
     """Values with the mean and the variance of an observation model. NaN for a custom one."""
-    first, *rest = (evaluate(tree, scope, np) for tree in model._trees)
+    first, *rest = (evaluate(tree, scope, np) for tree in emission(model).trees)
     match model:
         case observations.Exact():
             mean, variance = first, 0.0

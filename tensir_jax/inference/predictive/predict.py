@@ -53,7 +53,7 @@ def predict(
             raise ModelError("one_step needs fully observed counts. Leave it out.")
         job.require_room(len(data))
         thetas = np.array([job.table(params) for params in job.chosen(draws, paths)])
-        gaps = np.asarray(source._rows.duration)[job.own]
+        gaps = np.asarray(source.rows.duration)[job.own]
         if isinstance(source, FilterLikelihood):
             starts = first_states(source, series, paths, job.rng)
             return job.run(starts, thetas, gaps, data.times, data.dates)

@@ -20,7 +20,7 @@ from tensir_jax.inference.surrogate.plateau import slowed_draws
 from tensir_jax.likelihoods.base import PlannedLikelihood
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
-from tensir_jax.likelihoods.noisy_counts.observations import Observation
+from tensir_jax.likelihoods.noisy_counts.observations import Observation, emission
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.series.series import Series, row_label, time_of
 from tensir_jax.series.time_axis import as_dates
@@ -55,7 +55,7 @@ class Replay:
         times, model = self.rows.time[self.own], loglik.model
         if isinstance(loglik, FilterLikelihood):
             self.observe = loglik.chain.observe
-            names, seen = list(dict(self.observe)), np.asarray(loglik.legs.seen)[self.own]
+            names, seen = list(dict(self.observe)), np.asarray(loglik.intervals.seen)[self.own]
         else:
             self.observe, names, pairs = (), list(model.species), jax.device_get(loglik.pairs)
             seen = np.concatenate([pairs.start[self.own[:1]], pairs.end[self.own]])
@@ -206,8 +206,8 @@ def _step(
         seen = []
         for key, (_, each) in zip(keys, observe, strict=False):
             # Out of its range, a parameter would give a value such as −1 and no sign of trouble.
-            seen.append(each._draw(key, scope))
-            valid = jnp.all(each._density(seen[-1], scope)[2])
+            seen.append(emission(each).draw(key, scope))
+            valid = jnp.all(emission(each).density(seen[-1], scope)[2])
             status = jnp.where((status == Status.OK) & ~valid, Status.INVALID_INPUT, status)
         cells = jnp.where(status == Status.OK, jnp.stack([*state, *seen]), jnp.nan)
         return cells, budget - jnp.sum(fired), status

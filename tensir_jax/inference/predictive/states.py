@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from tensir_jax.dynamics.law import last_box
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
 
@@ -24,13 +25,13 @@ def last_states(
     """Draws from the filtered law at the last row."""
     law = loglik.filtered(params, series=series)
     # Not `law.joint`, which compiles for each shape of box, and so for nearly each draw.
-    p, origin = np.asarray(law._p)[-1], np.asarray(law._origin)[-1]
+    p, origin = last_box(law)
     cells = np.unravel_index(rng.choice(p.size, paths, p=p.ravel() / p.sum()), p.shape)
     return _complete(loglik, series, origin[:, None] + np.array(cells))
 
 
 def _complete(loglik: FilterLikelihood, series: int, free: Any) -> np.ndarray:
     """All counts, from those of the free species."""
-    legs = jax.device_get(loglik.legs)
+    legs = jax.device_get(loglik.intervals)
     counts = loglik.chain.space.counts(free, legs.anchor[np.argmax(legs.series == series)], np)
     return np.stack(np.broadcast_arrays(*counts.values()), axis=1)

@@ -1,4 +1,8 @@
-"""Choose the box of each interval for Algorithm 2, and sort the boxes into a few padded shapes."""
+"""The route of the paper: Algorithm 2 on a box around each pair of states.
+
+This module chooses the boxes, and sorts them into a few padded shapes. Where counts only go one
+way, the box holds every path. Otherwise it is a window, with a wider one to fall back on.
+"""
 
 import math
 
@@ -7,18 +11,55 @@ import numpy as np
 from tensir_jax.autodiff.checkpointing import slots
 from tensir_jax.autodiff.custom_jvp import MAX_TANGENTS
 from tensir_jax.likelihoods.exact_counts.box_stage import BoxRow, BoxStage
-from tensir_jax.likelihoods.exact_counts.feasibility import distinct_changes, firings, has_lattice
-from tensir_jax.likelihoods.exact_counts.lattice_routes import Group
-from tensir_jax.likelihoods.options import Options
+from tensir_jax.likelihoods.exact_counts.feasibility import firings
+from tensir_jax.likelihoods.exact_counts.interface import Route, RoutePlan
+from tensir_jax.likelihoods.options import PlanOptions
 from tensir_jax.likelihoods.transitions import Transitions
+from tensir_jax.methods.fsp import margins
+from tensir_jax.methods.fsp.box import SIDES, longest_jumps
+from tensir_jax.networks.network import Network
 from tensir_jax.networks.state_space import StateSpace
-from tensir_jax.util.limits import require_memory
 
 WIDER = 3.0
 """The margin of the second level of window, in units of the first."""
-_WASTE = 3.0
-"""The most that padding may multiply the cells of a box by, unless the box is small."""
-_SMALL = 20_000
+_NATS, _SPARE_JUMPS = 40.0, 12
+"""The margin of the first level: enough for the default rtol, on an ordinary interval."""
+_WASTE, _SMALL = 3.0, 20_000
+"""The most that padding may multiply the cells of a box by, unless it then has so few."""
+
+
+class BoxRoute(Route):
+    name = "uniformization"
+
+    def __init__(self, model: Network, pairs: Transitions, options: PlanOptions) -> None:
+        self.space, self.pairs, self.options = StateSpace(model), pairs, options
+        levels = [reach := _reach(self.space, pairs)]
+        if not self.space.kinetics.has_lattice:
+            levels = [_windows(self.space, pairs, reach, options.window * f) for f in (1, WIDER)]
+        boxes = np.stack(levels, axis=1)
+        self.rows = BoxRow(pairs.start, pairs.end, pairs.rows.duration, reach, boxes)
+        self.sizes = boxes[:, :, 1] - boxes[:, :, 0] + 1  # Axes: interval, level, free species.
+        self.labels = _clusters(self.sizes[:, 0])
+
+    def plan(self, members: np.ndarray) -> RoutePlan:
+        options, whole = self.options, self.space.kinetics.has_lattice
+        shapes = [tuple(map(int, dims)) for dims in self.sizes[members].max(axis=0)]
+        # If the shapes are equal the wider window is free. If it is too large, do without.
+        levels = [len(shapes) - 1] if shapes[0] == shapes[-1] else [0, 1]
+        if _memory(math.prod(shapes[-1]), self.space) > options.max_memory:
+            levels = levels[:1]
+        limits = not whole, options.rtol, options.max_steps, not options.batched
+        stages = tuple(
+            BoxStage(self.space, shapes[level], level, deep, *limits, last=level == levels[-1])
+            for level, deep in [*((level, False) for level in levels), (levels[-1], True)]
+        )
+        rows, cells = BoxRow(*(x[members] for x in self.rows)), math.prod(shapes[0])
+        largest = self.pairs.rows.describe(members[np.argmax(self.sizes[members, 0].prod(axis=1))])
+        remedy = 'Use method="auto"' if whole else "Use fewer species or lower limits"
+        refusal = f"The box for {largest}, of {cells:.3g} states,", remedy
+        # The steps are not known before the rates are. Take one event for each individual and time.
+        cost = float(min(cells, 1e300)) * (rows.start.sum(axis=1) + 1) * rows.t
+        return RoutePlan(stages, rows, cost, _memory(cells, self.space), refusal)
 
 
 def _reach(space: StateSpace, pairs: Transitions) -> np.ndarray:
@@ -26,85 +67,42 @@ def _reach(space: StateSpace, pairs: Transitions) -> np.ndarray:
 
     Where two states fix the numbers of firings, this is the box of the paper's appendix A.
     """
-    model, free = space.model, list(space.free)
+    free = list(space.free)
     start, end = pairs.start[:, free], pairs.end[:, free]
-    if has_lattice(model):
-        changes, counts = distinct_changes(model)[0][:, free], firings(model, pairs)
-        low, high = (start + counts @ side(changes, 0) for side in (np.minimum, np.maximum))
-        limits = [math.inf if x is None else x for x in model.species.values()]
-        return np.stack(
-            [np.maximum(low, 0), np.minimum(high, np.array(limits)[None, free])], axis=1
-        )
+    if space.kinetics.has_lattice:
+        changes, counts = space.kinetics.distinct_changes[0][:, free], firings(space.model, pairs)
+        ends = [start + counts @ side(changes, 0) for side in (np.minimum, np.maximum)]
+        return np.clip(np.stack(ends, axis=1), *space.reach(None))
     _, first, owner = np.unique(pairs.rows.series, return_index=True, return_inverse=True)
     origins, which = np.unique(pairs.start[first], axis=0, return_inverse=True)
     bounds = np.array([space.reach(origin) for origin in origins])[which.ravel()[owner]]
-    one_way = ((space.changes >= 0).all(axis=0) | (space.changes <= 0).all(axis=0))[None, None]
+    one_way = (longest_jumps(space.changes) == 0).any(axis=0)[None, None]
     return np.where(one_way, np.sort(np.stack([start, end], axis=1), axis=1), bounds)
 
 
-def _windows(space: StateSpace, pairs: Transitions, reach: np.ndarray, window: float) -> np.ndarray:
-    """The two states and a margin of several standard deviations, within the reach."""
+def _windows(space: StateSpace, pairs: Transitions, reach: np.ndarray, factor: float) -> np.ndarray:
+    """The two states and a margin, within the reach. A path may overshoot by their distance."""
     ends = np.sort(np.stack([pairs.start, pairs.end], axis=1)[:, :, list(space.free)], axis=1)
-    jump = np.abs(space.changes).max(axis=0)[None]
-    margin = 8 * np.sqrt(ends[:, 1] * jump) + ends[:, 1] - ends[:, 0] + 12 * jump
-    margin = np.ceil(window * margin) + jump
-    wide = ends + np.array([-1, 1])[None, :, None] * margin[:, None]
+    jump = longest_jumps(space.changes).max(axis=0, keepdims=True)
+    margin = margins.by_counts(ends[:, 1], jump, _NATS, _SPARE_JUMPS) + ends[:, 1] - ends[:, 0]
+    wide = ends + SIDES[None] * (np.ceil(factor * margin) + jump)[:, None]
     return np.clip(wide, reach[:, :1], reach[:, 1:])
 
 
-def plan_boxes(space: StateSpace, pairs: Transitions, options: Options) -> list[Group]:
-    """One box for a monotone chain. Otherwise a window, and a wider one to fall back on."""
-    model, reach = space.model, _reach(space, pairs)
-    monotone = has_lattice(model)
-    levels = (
-        [reach]
-        if monotone
-        else [_windows(space, pairs, reach, options.window * f) for f in (1, WIDER)]
-    )
-    rows = BoxRow(pairs.start, pairs.end, pairs.rows.duration, reach, np.stack(levels, axis=1))
-    sizes = rows.boxes[:, :, 1] - rows.boxes[:, :, 0] + 1
-
-    groups = []
-    for members in _clusters(sizes[:, 0]):
-        shapes = list(dict.fromkeys(tuple(map(int, dims)) for dims in sizes[members].max(axis=0)))
-        needs = [_memory(math.prod(dims), space) for dims in shapes]
-        where = (
-            f"The box for {pairs.rows.describe(members[0])}, of {math.prod(shapes[0]):.3g} states,"
-        )
-        remedy = 'Use method="auto"' if monotone else "Use fewer species or lower limits"
-        require_memory(needs[0], options.max_memory, where, remedy)
-        affordable = [
-            dims for dims, need in zip(shapes, needs, strict=True) if need <= options.max_memory
-        ]
-        # Equal shapes mean that the wider level is free, so the last stage always takes it.
-        plans = [(dims, level, False) for level, dims in enumerate(affordable)]
-        if len(shapes) == 1:
-            plans = [(shapes[0], len(levels) - 1, False)]
-        limits = options.rtol, options.max_steps, not options.batched
-        stages = tuple(
-            BoxStage(space, *plan, not monotone, *limits, last=plan[1] == plans[-1][1])
-            for plan in [*plans, (*plans[-1][:2], True)]
-        )
-        cost = math.prod(shapes[0]) * (pairs.start[members].sum(axis=1) + 1) * rows.t[members]
-        groups.append(Group(members, BoxRow(*(x[members] for x in rows)), stages, cost, needs[0]))
-    return groups
-
-
-def _clusters(sizes: np.ndarray) -> list[np.ndarray]:
-    """Gather boxes, largest first, while the padding stays affordable."""
-    cells, clusters = np.prod(sizes, axis=1), []
-    shape = sizes[0]
+def _clusters(sizes: np.ndarray) -> np.ndarray:
+    """Label the boxes, largest first, with a new label whenever the padding would be too much."""
+    cells, labels, label = np.prod(sizes, axis=1), np.zeros(len(sizes), int), 0
+    shape = sizes[np.argmax(cells)]
     for member in np.argsort(-cells, kind="stable"):
-        grown = np.maximum(shape, sizes[member])
-        if not clusters or np.prod(grown) > max(_WASTE * cells[member], _SMALL):
-            clusters.append([])
-            grown = sizes[member]
-        clusters[-1].append(member)
-        shape = grown
-    return [np.array(members) for members in clusters]
+        shape = np.maximum(shape, sizes[member])
+        if np.prod(shape) > max(_WASTE * cells[member], _SMALL):
+            label, shape = label + 1, sizes[member]
+        labels[member] = label
+    return labels
 
 
 def _memory(cells: int, space: StateSpace) -> float:
+    """Bytes for a gradient: the series' arrays and the rates, for each tangent or checkpoint."""
     parameters, reactions = len(space.model.parameters), len(space.changes)
     by_tangents = (4 + reactions) * (1 + parameters)
     by_adjoint = 2 * slots(cells) + 4 * reactions

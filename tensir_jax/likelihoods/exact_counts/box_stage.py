@@ -1,4 +1,8 @@
-"""Algorithm 2 on a box around each pair of states, applied to a network."""
+"""Algorithm 2 on a box around each pair of states, applied to a network.
+
+Where counts only go one way, the box holds every path (the paper's appendix A). Otherwise it is a
+finite state projection with absorbing faces, which `methods/fsp/box.py` defines.
+"""
 
 import dataclasses
 import functools
@@ -13,25 +17,25 @@ from jax import Array
 
 from tensir_jax.autodiff.control import when
 from tensir_jax.autodiff.custom_jvp import differentiable
-from tensir_jax.likelihoods.exact_counts.buckets import PENDING, Report, reported
+from tensir_jax.likelihoods.exact_counts.buckets import Report, reported
 from tensir_jax.likelihoods.solution import Method
-from tensir_jax.methods.event_lattice.grid import all_of
 from tensir_jax.methods.fsp import weak_rates
+from tensir_jax.methods.fsp.box import Cells, are_valid, holds, interior, longest_jumps
 from tensir_jax.methods.uniformization.algorithms import Stop
 from tensir_jax.methods.uniformization.entry import (
     LOG_FLOOR,
-    Box,
     Deep,
     Plain,
+    Transition,
     absorbed,
     box_entry,
     box_pullback,
 )
 from tensir_jax.methods.uniformization.tiled import MIN_CELLS
-from tensir_jax.networks.network import kinetics
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.operators.tensor import generator
 from tensir_jax.status import Status
+from tensir_jax.util.arrays import all_of
 
 
 class BoxRow(NamedTuple):
@@ -54,6 +58,7 @@ class BoxStage:
     dims: tuple[int, ...]
     level: int
     deep: bool
+    """Whether each cell has its own exponent, for probabilities past the range of float64."""
     has_sinks: bool
     """Whether a window can be too small, or a rate invalid in states that are never reached."""
     rtol: float
@@ -62,14 +67,12 @@ class BoxStage:
     last: bool
     """Whether there is no wider window to fall back on."""
 
-    @property
-    def method(self) -> Method:
-        return Method.UNIFORMIZATION
+    method = Method.UNIFORMIZATION
+    certified = True
 
-    def wanted(self, rows: BoxRow, status: Array) -> Array:
-        if self.deep:
-            return status == Status.UNDERFLOW
-        return (status == PENDING) | (status == Status.WINDOW_TOO_SMALL)
+    @property
+    def retries(self) -> Status:
+        return Status.UNDERFLOW if self.deep else Status.WINDOW_TOO_SMALL
 
     def run(self, theta: Array, row: BoxRow, wanted: Array) -> tuple[Array, Report]:
         def pullback(x: Any, report: Report, cotangent: Array) -> Any:
@@ -81,7 +84,7 @@ class BoxStage:
 
         return differentiable(value, pullback)((theta, row, wanted))
 
-    def vetted(
+    def checked_slope(
         self, theta: Array, row: BoxRow, slope: Array, report: Report
     ) -> tuple[Array, Report]:
         """Where a propensity is weak, check that the window holds the derivatives too."""
@@ -106,15 +109,15 @@ class BoxStage:
         return absorbed(box, Stop(jnp.log(weak_rates.FLOOR * allowed), jnp.int64(self.max_steps)))
 
     def _solve(self, theta: Array, row: BoxRow, wanted: Array) -> tuple[Array, Report]:
-        box, invalid, hopeless = self._box(theta, row)
+        box, invalid, ruled_out = self._box(theta, row)
         numbers = Deep() if self.deep else Plain()
         broken = invalid.ravel()[box.start] if self.has_sinks else jnp.any(invalid)
-        max_steps = jnp.where(wanted & ~broken & ~hopeless, self.max_steps, 0)
+        max_steps = jnp.where(wanted & ~broken & ~ruled_out, self.max_steps, 0)
         strips = self.sequential and not self.deep and math.prod(self.dims) >= MIN_CELLS
         entry, held = box_entry(box, numbers, rtol=self.rtol, max_steps=max_steps, strips=strips)
         if self.has_sinks:
             broken |= numbers.log_total(held, invalid, entry.steps) > -jnp.inf
-        status = jnp.select([broken, hopeless], [Status.INVALID_RATE, Status.OK], entry.status)
+        status = jnp.select([broken, ruled_out], [Status.INVALID_RATE, Status.OK], entry.status)
         return reported(entry._replace(status=status))
 
     def _gradient(self, x: tuple[Array, BoxRow, Report]) -> Array:
@@ -125,9 +128,8 @@ class BoxStage:
 
     def _grid(self, theta: Array, row: BoxRow) -> tuple[dict[str, Array], dict[str, Any]]:
         """The counts on the padded box, and the parameters and constants."""
-        model = self.space.model
-        values = {**model.constants, **dict(zip(model.parameters, theta, strict=True))}
-        return self.space.grid(row.boxes[self.level][0], self.dims, row.start), values
+        counts = self.space.grid(row.boxes[self.level][0], self.dims, row.start)
+        return counts, self.space.kinetics.values_of(theta)
 
     def _bounds(self, counts: dict[str, Array], row: BoxRow) -> list[Array]:
         """Masks that all hold on the states of the box. The last is that of the population."""
@@ -137,36 +139,26 @@ class BoxStage:
             inside.append(space.kinetics.is_state(counts))
         return [*inside, space.kinetics.within_population(counts)]
 
-    def _box(self, theta: Array, row: BoxRow, floored: bool = False) -> tuple[Box, Array, Array]:
+    def _box(
+        self, theta: Array, row: BoxRow, floored: bool = False
+    ) -> tuple[Transition, Array, Array]:
         """The box, its cells with an invalid rate, and whether a reaction that is needed is off."""
-        space, model, (low, high) = self.space, self.space.model, row.boxes[self.level]
+        space, model, low = self.space, self.space.model, row.boxes[self.level][0]
         counts, values = self._grid(theta, row)
         axes = [counts[name] for name in space.names]
         *inside, within = self._bounds(counts, row)
-        moves = space.moves(counts, values)
+        moves = space.kinetics.moves(space.changes, counts, values)
         if floored:
             raised = weak_rates.floored(model, counts, values, row.t).rates
             each = zip(space.changes, raised, strict=True)
             moves = [(c, jnp.ones(()), [jnp.broadcast_to(rate, self.dims)]) for c, rate in each]
         rates = [functools.reduce(operator.mul, factors, scale) for _, scale, factors in moves]
-        possible = all_of([*inside, within])
-        invalid = possible & ~all_of([(rate >= 0) & (rate < jnp.inf) for rate in rates])
-
+        cells = Cells(all_of([*inside, within]), np.True_, are_valid(rates))
         sinks, masks = None, inside
         if self.has_sinks:
-            # Cells within one jump of an open face absorb, so what they hold is all that left.
-            down, up = (
-                np.maximum(-space.changes, 0).max(axis=0),
-                np.maximum(space.changes, 0).max(axis=0),
-            )
-            clear = all_of(
-                [
-                    ((axis >= low[a] + down[a]) | (low[a] <= row.reach[0, a]))
-                    & ((axis <= high[a] - up[a]) | (high[a] >= row.reach[1, a]))
-                    for a, axis in enumerate(axes)
-                ]
-            )
-            sinks, masks = possible & ~clear, [possible & clear & ~invalid]
+            own = interior(row.boxes[self.level], longest_jumps(space.changes), row.reach)
+            cells = cells._replace(inside=holds(own, axes))
+            sinks, masks = cells.absorbing, [cells.live]
         Q = generator(self.dims, [(c, scale, _masked(f, masks)) for c, scale, f in moves])
         strides = np.array([math.prod(self.dims[a + 1 :]) for a in range(len(axes))], float)
         start, target = (
@@ -174,11 +166,8 @@ class BoxStage:
             for state in (row.start, row.end)
         )
         off = jnp.stack([scale == 0 for _, scale, _ in moves])
-        return (
-            Box(Q, row.t, start, target, sinks),
-            invalid,
-            _hopeless(kinetics(model).stoichiometry, off, row),
-        )
+        ruled_out = _ruled_out(space.kinetics.stoichiometry, off, row)
+        return Transition(Q, row.t, start, target, sinks), cells.invalid, ruled_out
 
 
 def _masked(factors: list[Array], masks: list[Array]) -> list[Array]:
@@ -197,7 +186,7 @@ def _masked(factors: list[Array], masks: list[Array]) -> list[Array]:
     return factors
 
 
-def _hopeless(changes: np.ndarray, off: Array, row: BoxRow) -> Array:
+def _ruled_out(changes: np.ndarray, off: Array, row: BoxRow) -> Array:
     """Whether a count, or the sum of all, moves in a direction whose reactions are all off."""
     probes = np.hstack([np.eye(changes.shape[1]), np.ones((changes.shape[1], 1))])
     probes = np.hstack([probes, -probes])

@@ -1,4 +1,9 @@
-"""Intervals that share a compiled program, and the schedules that run them."""
+"""Intervals that share a compiled program, and the schedules that run them.
+
+The intervals of exact counts are independent. A *bucket* holds some that fit one padded shape, one
+in each *slot*. It has a list of *stages*, which come from the routes of `routes.py`. Each stage
+runs on the slots that the stages before it left open.
+"""
 
 import dataclasses
 import functools
@@ -19,6 +24,8 @@ from tensir_jax.util.devices import in_threads
 
 PENDING = -1
 """The status of an interval that no stage has tried yet."""
+_THREADS = 4
+"""About as many as a long series has buckets."""
 
 
 class Report(NamedTuple):
@@ -30,8 +37,8 @@ class Report(NamedTuple):
     steps: Array
 
 
-Outcome = tuple[Any, Report, Any]
-"""Each slot's value, report and method so far."""
+Outcome = tuple[Any, ...]
+"""Each slot's value, report and method so far, and whether its error is proved."""
 
 
 def reported(entry: Entry) -> tuple[Array, Report]:
@@ -48,15 +55,23 @@ class Stage(Protocol):
     @property
     def method(self) -> Method: ...
 
-    def wanted(self, rows: Any, status: Any) -> Any:
-        """Which slots to try, given how the stages before this one ended."""
+    @property
+    def certified(self) -> bool:
+        """Whether its `error_bound` is proved."""
+        ...
+
+    @property
+    def retries(self) -> Status:
+        """It takes the intervals that ended with this status, and those that are pending."""
         ...
 
     def run(self, theta: Array, row: Any, wanted: Array) -> tuple[Array, Report]:
         """Differentiable in the parameters `theta`. It does no work unless it is wanted."""
         ...
 
-    def vetted(self, theta: Array, row: Any, slope: Array, report: Report) -> tuple[Array, Report]:
+    def checked_slope(
+        self, theta: Array, row: Any, slope: Array, report: Report
+    ) -> tuple[Array, Report]:
         """The gradient of `run` and its report, after any check that only a gradient needs."""
         ...
 
@@ -74,39 +89,46 @@ class Schedule(NamedTuple):
 class Bucket:
     """Some intervals, padded to a shared number of slots."""
 
-    rows: Any
-    """A pytree with one entry for each slot."""
+    rows: tuple[Any, ...]
+    """For each stage, a pytree with one entry for each slot."""
+    eligible: tuple[Any, ...]
+    """For each stage, the slots in which it is worth trying."""
     interval: Any
     """The interval in each slot, or -1."""
     stages: tuple[Stage, ...] = dataclasses.field(metadata={"static": True})
     schedule: Schedule = dataclasses.field(metadata={"static": True})
-    stuck: int = dataclasses.field(metadata={"static": True})
+    unresolved: int = dataclasses.field(metadata={"static": True})
     """What `BOUND_NOT_MET` turns into if no later stage mends it."""
+
+    def wanted(self, position: int, status: Any) -> Any:
+        """The slots that a stage takes, given how those before it ended."""
+        is_open = (status == PENDING) | (status == self.stages[position].retries)
+        return is_open & self.eligible[position]
 
     def schedule_of(self, position: int) -> Schedule:
         """A fallback is for the few, so those intervals run in turn on any hardware."""
         return self.schedule._replace(batch=1) if position else self.schedule
 
 
-def deal(costs: Sequence[np.ndarray], devices: int, multiple: int) -> list[np.ndarray]:
+def balance(costs: Sequence[np.ndarray], devices: int, multiple: int) -> list[np.ndarray]:
     """Give each bucket's members to the devices, dearest first, each to the least loaded.
 
     The result holds, for each bucket, the member in each slot, or -1. Each device owns an equal
     run of slots, whose length is a multiple of `multiple`.
     """
     load = np.zeros(devices)
-    hands: list[list[list[int]]] = [[[] for _ in range(devices)] for _ in costs]
+    shares: list[list[list[int]]] = [[[] for _ in range(devices)] for _ in costs]
     members = [
         (-cost, b, m) for b, each in enumerate(costs) for m, cost in enumerate(each.tolist())
     ]
     for saving, bucket, member in sorted(members):
         device = int(np.argmin(load))
         load[device] -= saving
-        hands[bucket][device].append(member)
-    lengths = [-(-max(map(len, hand)) // multiple) * multiple for hand in hands]
+        shares[bucket][device].append(member)
+    lengths = [-(-max(map(len, share)) // multiple) * multiple for share in shares]
     return [
-        np.concatenate([cards + [-1] * (length - len(cards)) for cards in hand]).astype(int)
-        for hand, length in zip(hands, lengths, strict=True)
+        np.concatenate([own + [-1] * (length - len(own)) for own in share]).astype(int)
+        for share, length in zip(shares, lengths, strict=True)
     ]
 
 
@@ -114,7 +136,7 @@ def untried(bucket: Bucket, xp: Any) -> Outcome:
     """The outcome before any stage has run."""
     status = xp.where(bucket.interval >= 0, PENDING, 0).astype(np.int32)
     zeros = xp.zeros(status.shape)
-    return zeros, Report(zeros, zeros, status, 0 * status), 0 * status
+    return zeros, Report(zeros, zeros, status, 0 * status), 0 * status, zeros > 0
 
 
 def updated(outcome: Any, stage: Stage, wanted: Any, found: Any, xp: Any) -> Any:
@@ -123,17 +145,17 @@ def updated(outcome: Any, stage: Stage, wanted: Any, found: Any, xp: Any) -> Any
     def choose(new: Any, old: Any) -> Any:
         return xp.where(wanted.reshape(-1, *[1] * (old.ndim - 1)), new, old)
 
-    return jax.tree.map(choose, (*found, np.int32(stage.method)), outcome)
+    return jax.tree.map(choose, (*found, np.int32(stage.method), stage.certified), outcome)
 
 
 def concluded(bucket: Bucket, outcome: Outcome, xp: Any) -> Solution:
     """NaN for every failure, and -inf for what is impossible."""
-    value, report, method = outcome
-    status = xp.where(report.status == Status.BOUND_NOT_MET, bucket.stuck, report.status)
+    value, report, method, certified = outcome
+    status = xp.where(report.status == Status.BOUND_NOT_MET, bucket.unresolved, report.status)
     # A product, so that a failure spoils the gradient as well as the value.
     value = value * xp.where(status == Status.OK, 1.0, np.nan)
     value = xp.where((status == Status.OK) & (report.log_p == -np.inf), -np.inf, value)
-    certified = status == Status.OK
+    certified = certified & (status == Status.OK)
     return Solution(value, report.error_bound, status, method, report.steps, certified=certified)
 
 
@@ -147,7 +169,7 @@ def run_stage(
         if not gradient:
             return stage.run(*x)
         (value, report), slope = jax.value_and_grad(stage.run, has_aux=True)(*x)
-        slope, report = stage.vetted(lax.stop_gradient(x[0]), x[1], slope, report)
+        slope, report = stage.checked_slope(lax.stop_gradient(x[0]), x[1], slope, report)
         return (value, slope), report
 
     def own_slots(*x: Any) -> Any:
@@ -157,10 +179,10 @@ def run_stage(
     if schedule.mesh is None:
         return own_slots(thetas, rows, wanted)
     slots = PartitionSpec(schedule.mesh.axis_names)
-    spread = jax.shard_map(
+    sharded = jax.shard_map(
         own_slots, mesh=schedule.mesh, in_specs=slots, out_specs=slots, check_vma=False
     )
-    return spread(thetas, rows, wanted)
+    return sharded(thetas, rows, wanted)
 
 
 def replicated(tree: Any, mesh: Mesh | None) -> Any:
@@ -177,20 +199,21 @@ def solve_bucket(bucket: Bucket, thetas: Array) -> Solution:
     """The solution in each slot, from the parameters in each slot."""
     outcome = untried(bucket, jnp)
     for position, stage in enumerate(bucket.stages):
-        wanted = stage.wanted(bucket.rows, outcome[1].status)
+        wanted = bucket.wanted(position, outcome[1].status)
         run = functools.partial(run_stage, stage, bucket.schedule_of(position))
         solve = rowwise(functools.partial(run, False), functools.partial(run, True))
-        found = solve(thetas, bucket.rows, wanted)
+        found = solve(thetas, bucket.rows[position], wanted)
         outcome = updated(outcome, stage, wanted, found, jnp)
+    # The sum carries a NaN parameter into the value, even if no stage has read it.
     value = outcome[0] + 0 * jnp.sum(thetas, axis=1)
-    return concluded(bucket, (value, outcome[1], outcome[2]), jnp)
+    return concluded(bucket, (value, *outcome[1:]), jnp)
 
 
 def _run_all(jobs: list[Any]) -> list[Any]:
     """`run_stage` for each job. Threads let one program compile while the next is traced."""
     if jax.process_count() > 1:
         return jax.device_get([_gathered(run_stage(*job), job[1].mesh) for job in jobs])
-    return jax.device_get(in_threads(lambda job: run_stage(*job), jobs, 4))
+    return jax.device_get(in_threads(lambda job: run_stage(*job), jobs, _THREADS))
 
 
 def drive(
@@ -206,14 +229,14 @@ def drive(
         jobs = {}
         for index, bucket in enumerate(hosted):
             for stage in bucket.stages[position : position + 1]:
-                if (wanted := stage.wanted(bucket.rows, outcomes[index][1].status)).any():
-                    schedule = bucket.schedule_of(position)
-                    jobs[index] = stage, schedule, gradient, thetas[index], bucket.rows, wanted
+                if (wanted := bucket.wanted(position, outcomes[index][1].status)).any():
+                    schedule, rows = bucket.schedule_of(position), bucket.rows[position]
+                    jobs[index] = stage, schedule, gradient, thetas[index], rows, wanted
         for (index, job), found in zip(jobs.items(), _run_all(list(jobs.values())), strict=True):
             outcomes[index] = updated(outcomes[index], job[0], job[-1], found, np)
     results = []
-    for bucket, (value, *rest) in zip(hosted, outcomes, strict=True):
-        value, slope = value if gradient else (value, np.zeros((len(value), 0)))
-        solution = concluded(bucket, (value, rest[0], rest[1]), np)
+    for bucket, outcome in zip(hosted, outcomes, strict=True):
+        value, slope = outcome[0] if gradient else (outcome[0], np.zeros((len(outcome[0]), 0)))
+        solution = concluded(bucket, (value, *outcome[1:]), np)
         results.append((solution, np.where(solution.status[:, None] == Status.OK, slope, np.nan)))
     return results

@@ -17,27 +17,13 @@ _LARGEST_SEARCH = 4_000_000
 """Cells. Past this, an interval is given the benefit of the doubt."""
 
 
-def distinct_changes(model: Network) -> tuple[np.ndarray, tuple[tuple[int, ...], ...]]:
-    """The different change vectors, and the reactions that make each."""
-    groups: dict[tuple[int, ...], list[int]] = {}
-    for index, change in enumerate(kinetics(model).stoichiometry.tolist()):
-        groups.setdefault(tuple(change), []).append(index)
-    return np.array(list(groups)), tuple(map(tuple, groups.values()))
-
-
-def has_lattice(model: Network) -> bool:
-    """Whether two states fix how often each change happened."""
-    changes, _ = distinct_changes(model)
-    return np.linalg.matrix_rank(changes) == len(changes)
-
-
 def reaction_name(model: Network, index: int) -> str:
     return model.reactions[index].name or f"reaction {index + 1}"
 
 
 def firings(model: Network, pairs: Transitions) -> np.ndarray:
     """How often each distinct change happened, for a model that has a lattice."""
-    changes, _ = distinct_changes(model)
+    changes, _ = kinetics(model).distinct_changes
     return np.round((pairs.end - pairs.start) @ np.linalg.pinv(changes)).astype(np.int64)
 
 
@@ -53,8 +39,8 @@ def require_possible(space: StateSpace, pairs: Transitions) -> None:
     for interval in np.flatnonzero((np.abs(implied - delta) > 1e-6).any(axis=1))[:1]:
         refuse(interval, "that changes a total which every reaction conserves")
 
-    changes, groups = distinct_changes(model)
-    counts = firings(model, pairs) if has_lattice(model) else None
+    changes, groups = kinetics(model).distinct_changes
+    counts = firings(model, pairs) if kinetics(model).has_lattice else None
     if counts is not None:
         for interval in np.flatnonzero((counts @ changes != delta).any(axis=1))[:1]:
             refuse(interval, "no whole numbers of firings make that change")
@@ -99,7 +85,7 @@ def _can_fire(model: Network, counts: Mapping[str, Any]) -> list[np.ndarray]:
 
 
 def _straight_path_works(model: Network, start: np.ndarray, counts: np.ndarray) -> bool:
-    changes, groups = distinct_changes(model)
+    changes, groups = kinetics(model).distinct_changes
     if counts.sum() > _LARGEST_SEARCH:
         return True
     when = np.concatenate([(np.arange(n) + 0.5) / max(n, 1) for n in counts])
@@ -128,7 +114,7 @@ def _obstacle(space: StateSpace, start: np.ndarray, end: np.ndarray) -> str | No
         change = LinearConstraint(space.kinetics.stoichiometry.T, end - start, end - start)  # pyright: ignore[reportArgumentType]
         ones = np.ones(len(space.changes))
         solvable = milp(ones, constraints=change, integrality=ones, options={"time_limit": 1})
-        if solvable.status == 2 or (reach := space.reach(start, end)) is None:
+        if solvable.status == 2 or np.isinf((reach := space.reach(start, end))[0]).any():
             return "no numbers of firings make that change"
         if extinct := _stays_extinct(space.model, start, end):
             return f"every reaction that raises {extinct} needs some {extinct}, so its rate is zero"

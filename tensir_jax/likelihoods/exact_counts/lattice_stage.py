@@ -1,4 +1,8 @@
-"""The lattice and Laplace routes, applied to a network."""
+"""The lattice and Laplace routes, applied to a network.
+
+A reaction's propensity is its rate constant, `scale`, times a `profile` that depends on the counts.
+`methods/event_lattice` has the two algorithms.
+"""
 
 import dataclasses
 import functools
@@ -13,12 +17,12 @@ from jax import Array
 
 from tensir_jax.autodiff.control import when
 from tensir_jax.autodiff.custom_jvp import differentiable
-from tensir_jax.likelihoods.exact_counts.buckets import PENDING, Report, reported
-from tensir_jax.likelihoods.exact_counts.feasibility import distinct_changes
+from tensir_jax.likelihoods.exact_counts.buckets import Report, reported
 from tensir_jax.likelihoods.solution import Method
-from tensir_jax.methods.event_lattice.grid import Entry, EventLattice, all_of
+from tensir_jax.methods.event_lattice.grid import Entry, EventLattice
 from tensir_jax.methods.event_lattice.laplace import LaplaceShape, laplace_entry
 from tensir_jax.methods.event_lattice.series import LatticeShape, lattice_entry
+from tensir_jax.methods.fsp.box import are_valid
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_constants
 from tensir_jax.status import Status
@@ -36,12 +40,13 @@ class EventRow(NamedTuple):
 
 def event_lattice(model: Network, theta: Array, row: EventRow) -> EventLattice:
     """The interval as the solvers see it."""
-    values = {**model.constants, **dict(zip(model.parameters, theta, strict=True))}
-    changes, groups = distinct_changes(model)
+    values = kinetics(model).values_of(theta)
+    changes, groups = kinetics(model).distinct_changes
     steps = jnp.asarray(changes, float)[row.change]
     scales = [rate.scale(values) for rate in kinetics(model).factored]
     # Reactions with the same change share an axis, and then have no constant in common.
     shared = jnp.stack([scales[g[0]] if len(g) == 1 else jnp.ones(()) for g in groups])[row.change]
+    # A negative constant times a negative profile is a valid rate, and the solvers take logarithms.
     sign = jnp.where(shared < 0, -1.0, 1.0)
 
     def rates(position: Sequence[Array]) -> tuple[list[Array], list[Array], Array]:
@@ -75,16 +80,13 @@ class EventStage:
     shape: LatticeShape | LaplaceShape
     rtol: float
     max_steps: int
-    min_events: int = 0
-    """Shorter intervals are left to the next stage."""
+
+    certified = True
+    retries = Status.BOUND_NOT_MET
 
     @property
     def method(self) -> Method:
         return Method.LAPLACE if isinstance(self.shape, LaplaceShape) else Method.LATTICE
-
-    def wanted(self, rows: EventRow, status: Array) -> Array:
-        open_ = (status == PENDING) | (status == Status.BOUND_NOT_MET)
-        return open_ & (rows.firings.sum(axis=1) >= self.min_events)
 
     def run(self, theta: Array, row: EventRow, wanted: Array) -> tuple[Array, Report]:
         def value(x: Any) -> tuple[Array, Report]:
@@ -96,7 +98,7 @@ class EventStage:
         shortcut = jacobian if self._constants else None
         return differentiable(value, jacobian=shortcut)((theta, row, wanted))
 
-    def vetted(
+    def checked_slope(
         self, theta: Array, row: EventRow, slope: Array, report: Report
     ) -> tuple[Array, Report]:
         """The lattice has no window, so there is nothing to check."""
@@ -108,13 +110,13 @@ class EventStage:
             max_steps = jnp.where(wanted, self.max_steps, 0)
             return lattice_entry(lattice, self.shape, rtol=self.rtol, max_steps=max_steps)
         entry = laplace_entry(lattice, self.shape, rtol=self.rtol)
-        valid = all_of([(rate >= 0) & (rate < jnp.inf) for rate in _first_rates(lattice)])
+        valid = are_valid(_first_rates(lattice))
         return entry._replace(status=jnp.where(valid, entry.status, Status.INVALID_RATE))
 
     @functools.cached_property
     def _constants(self) -> tuple[int, ...]:
         """The position of each reaction's rate constant among the parameters, or ()."""
-        if len(distinct_changes(self.model)[0]) < len(self.model.reactions):
+        if len(kinetics(self.model).distinct_changes[0]) < len(self.model.reactions):
             return ()
         names = rate_constants(kinetics(self.model).factored, self.model.parameters)
         return tuple(map(self.model.parameters.index, names))

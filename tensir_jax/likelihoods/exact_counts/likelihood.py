@@ -1,6 +1,7 @@
 """The likelihood of fully observed counts: a product over intervals."""
 
 import dataclasses
+import operator
 from typing import Any, Self
 
 import jax
@@ -8,34 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
-from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.base import Params
-from tensir_jax.likelihoods.exact_counts.box_route import WIDER, plan_boxes
+from tensir_jax.likelihoods.exact_counts.box_route import WIDER
 from tensir_jax.likelihoods.exact_counts.buckets import (
     Bucket,
     Schedule,
-    deal,
+    balance,
     drive,
     replicated,
     solve_bucket,
 )
 from tensir_jax.likelihoods.exact_counts.feasibility import (
-    distinct_changes,
     firings,
-    has_lattice,
     reaction_name,
 )
-from tensir_jax.likelihoods.exact_counts.lattice_routes import LONG_SERIES, plan_events
+from tensir_jax.likelihoods.exact_counts.lattice_routes import LONG_SERIES
+from tensir_jax.likelihoods.exact_counts.routes import plan_groups
 from tensir_jax.likelihoods.initial_values import guess_rates
 from tensir_jax.likelihoods.intervals import Rows
 from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
-from tensir_jax.likelihoods.options import Options, on_device
+from tensir_jax.likelihoods.options import PlanOptions, on_device
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.likelihoods.transitions import Transitions
-from tensir_jax.networks.network import Network
+from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import used_names
-from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.util.devices import require_usable
 from tensir_jax.util.tracing import require_x64
 
@@ -54,39 +52,34 @@ class CountLikelihood(NetworkLikelihood):
     _slot: Any
     """Where each interval is, among the slots of all buckets."""
     model: Network = dataclasses.field(metadata={"static": True})
-    options: Options = dataclasses.field(metadata={"static": True})
+    options: PlanOptions = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def planned(cls, model: Network, pairs: Transitions, pieces: Pieces, options: Options) -> Self:
-        if options.method in ("lattice", "laplace") and not has_lattice(model):
-            raise ModelError(
-                f'method="{options.method}" needs reactions whose changes are linearly '
-                'independent, and these are not. Use method="auto".'
-            )
-        if options.method != "uniformization" and has_lattice(model):
-            groups = plan_events(model, pairs, options)
-        else:
-            groups = plan_boxes(StateSpace(model), pairs, options)
+    def planned(
+        cls, model: Network, pairs: Transitions, pieces: Pieces, options: PlanOptions
+    ) -> Self:
+        groups = plan_groups(model, pairs, options)
         devices = 1 if options.mesh is None else options.mesh.size
         multiple = _SLOTS if pieces.intervals >= LONG_SERIES and not options.batched else 1
         buckets = []
-        for group, order in zip(
-            groups, deal([g.cost for g in groups], devices, multiple), strict=True
-        ):
+        orders = balance([group.cost for group in groups], devices, multiple)
+        for group, order in zip(groups, orders, strict=True):
             batch = max(int(options.max_memory // group.memory), 1) if options.batched else 1
-            rows = jax.tree.map(lambda x, order=order: x[order], group.rows)
+            rows, eligible = jax.tree.map(operator.itemgetter(order), (group.rows, group.eligible))
             interval = np.where(order >= 0, group.members[order], -1)
             schedule = Schedule(min(batch, len(order)), options.mesh)
-            buckets.append(Bucket(rows, interval, group.stages, schedule, int(group.stuck)))
+            buckets.append(
+                Bucket(rows, eligible, interval, group.stages, schedule, group.unresolved)
+            )
         slot = np.argsort(np.concatenate([b.interval for b in buckets]))[-pieces.intervals :]
         return on_device(cls(pairs, pieces, tuple(buckets), slot, model, options))
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> Rows:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.pairs.rows
 
     @property
-    def data(self) -> Any:
+    def identifying_data(self) -> Any:
         return self.pairs, self.pieces
 
     def solve(self, params: Params) -> Solution:
@@ -113,11 +106,13 @@ class CountLikelihood(NetworkLikelihood):
 
     def unidentified(self) -> dict[str, str]:
         model = self.model
-        if not has_lattice(model):
+        if not kinetics(model).has_lattice:
             return {}
         happened = firings(model, jax.device_get(self.pairs)).any(axis=0)
         fired = {
-            r: seen for g, seen in zip(distinct_changes(model)[1], happened, strict=True) for r in g
+            r: seen
+            for g, seen in zip(kinetics(model).distinct_changes[1], happened, strict=True)
+            for r in g
         }
         reasons = {}
         for name in model.parameters:

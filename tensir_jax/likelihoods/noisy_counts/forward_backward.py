@@ -1,66 +1,42 @@
-"""The forward filter of a partly observed chain, its smoother and its adjoint.
+"""The forward-backward algorithm for a hidden Markov model whose chain is a reaction network.
 
-A leg runs from one row to the next. The first axes of a window may count firings since the last
-row; an observation sums them out.
+In the interval to row k, the filter predicts, p <- exp(tQ) p, by finite state projection. It then
+conditions on the row, p <- g p / c, where g is the row's density in each state. The normalising
+constant c is the row's predictive density, and the log-likelihood is the sum of log c.
+
+The first axes of a window may count the firings of reactions since the last row. Conditioning sums
+them out. `smooth` runs the transposed steps backward, for smoothed laws and for the adjoint.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tensir_jax.likelihoods.noisy_counts.hidden_chain import (
+    HiddenChain,
+    Interval,
+    RowDensity,
+    Starts,
+)
 from tensir_jax.methods.fsp.flat_buffer import Chunk, Layout
-from tensir_jax.methods.fsp.sliding_jit import Chain, Mass, Route, follow, follow_back
+from tensir_jax.methods.fsp.sliding_jit import Timetable, propagate, propagate_back
+from tensir_jax.methods.fsp.time_step import Windowed
 from tensir_jax.status import Status
 
 
-class Sight(NamedTuple):
-    """One row's observation."""
-
-    density: Callable[[Sequence[Array]], tuple[Array, Array, Array]]
-    """Counts -> (log part, factor, valid). The density is exp(log part) * factor."""
-    hopeless: Array
-    """Whether no state at all could give it."""
-    ceiling: Array
-    """No state gives it a higher log density. This is infinite if no such value is known."""
-
-
-class Problem(Protocol):
-    """A model, as the filter sees it. A leg is a pytree with the fields `t` and `first`."""
-
-    @property
-    def layout(self) -> Layout: ...
-    @property
-    def counters(self) -> int: ...
-    @property
-    def rtol(self) -> float: ...
-    @property
-    def max_steps(self) -> int: ...
-    @property
-    def floor(self) -> float:
-        """The share of a derivative that the floored chain carries as mass."""
-        ...
-
-    def chain(self, theta: Array, leg: Any, floored: Array | None = None) -> Chain: ...
-    def sight(self, theta: Array, leg: Any, floored: Array | None = None) -> Sight: ...
-    def start(self, starts: Any, leg: Any) -> Mass: ...
-    def weak(self, theta: Array, leg: Any, axes: Sequence[Array], negligible: Array) -> Array:
-        """For each parameter, whether the floored chain differs in it on some of these cells."""
-        ...
-
-
 class Filtered(NamedTuple):
-    """What passes from one leg to the next."""
+    """What passes from one interval to the next."""
 
-    mass: Mass
-    caution: Array
+    mass: Windowed
+    safety: Array
     status: Array
 
 
-class LegReport(NamedTuple):
-    """What a leg measured. None of it has a derivative."""
+class IntervalReport(NamedTuple):
+    """What an interval measured. None of it has a derivative."""
 
     dropped: Array
     """The mass that the windows cost."""
@@ -69,9 +45,9 @@ class LegReport(NamedTuple):
     log_density: Array
     surprise: Array
     """log(ceiling / predictive density). Infinite if the latter is zero."""
-    dead: Array
+    vanishes: Array
     """Whether the predictive density is zero."""
-    hopeless: Array
+    ruled_out: Array
     window: Array
     """The last window."""
     hull: Array
@@ -86,19 +62,22 @@ class LegReport(NamedTuple):
         return self.dropped + self.tail
 
 
-def blank_report(problem: Problem) -> LegReport:
-    zero, no, window = jnp.float64(0), jnp.array(False), blank(problem).mass.window
-    return LegReport(
+def blank_report(hidden: HiddenChain) -> IntervalReport:
+    zero, no, window = jnp.float64(0), jnp.array(False), blank(hidden).mass.window
+    return IntervalReport(
         zero, zero, zero, zero, no, no, window, window, no, zero, jnp.int64(0), jnp.int32(Status.OK)
     )
 
 
-def _weigh(layout: Layout, sight: Sight, mass: Mass) -> tuple[Array, Array, Array, Array]:
+def _weigh(
+    layout: Layout, observed: RowDensity, mass: Windowed
+) -> tuple[Array, Array, Array, Array]:
     """The predictive density as (total, log unit), the mass, and whether all was valid."""
 
     def visit(chunk: Chunk, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        # A running log-sum-exp: `total` is in units of exp(peak).
         total, peak, held, valid = state
-        q, (log, factor, usable) = layout.read(mass.q, chunk.at), sight.density(chunk.counts)
+        q, (log, factor, usable) = layout.read(mass.q, chunk.at), observed.density(chunk.counts)
         best = jnp.max(jnp.where(usable & (factor > 0), lax.stop_gradient(log), -1e300))
         best = jnp.maximum(peak, best)
         total = total * jnp.exp(peak - best) + jnp.sum(q * density_ratio(log, factor, usable, best))
@@ -110,63 +89,65 @@ def _weigh(layout: Layout, sight: Sight, mass: Mass) -> tuple[Array, Array, Arra
 
 def density_ratio(log: Array, factor: Array, usable: Array, unit: Array) -> Array:
     """The density over exp(unit). The exponent is held back where the factor is zero."""
+    # exp(700) is finite, and exp(300) stays so when a derivative of the factor multiplies it.
     ceiling = jnp.where(factor > 0, 700.0, 300.0)
     return jnp.where(usable, jnp.exp(jnp.minimum(log - unit, ceiling)) * factor, 0.0)
 
 
-def forgotten(problem: Problem, counts: Sequence[Array]) -> list[Array]:
-    return [0 * n if axis < problem.counters else n for axis, n in enumerate(counts)]
+def forgotten(hidden: HiddenChain, counts: Sequence[Array]) -> list[Array]:
+    """The same cells with every reaction's counter back at zero, as after a row."""
+    return [0 * n if axis < hidden.counters else n for axis, n in enumerate(counts)]
 
 
 class _Seen(NamedTuple):
-    """What the transposed pass needs of a leg."""
+    """What the transposed pass needs of an interval."""
 
-    route: Route
+    timetable: Timetable
     window: Array
     log_density: Array
-    dead: Array
+    vanishes: Array
 
 
-def _update(sight: Sight, seen: _Seen, counts: Sequence[Array]) -> Array:
+def _update(observed: RowDensity, seen: _Seen, counts: Sequence[Array]) -> Array:
     """Bayes' factor on some cells. A row that cannot happen is passed over."""
     return jnp.where(
-        seen.dead,
+        seen.vanishes,
         jnp.exp(-seen.log_density),
-        density_ratio(*sight.density(counts), seen.log_density),
+        density_ratio(*observed.density(counts), seen.log_density),
     )
 
 
-def one_leg(
-    problem: Problem,
-    starts: Any,
+def filter_step(
+    hidden: HiddenChain,
+    starts: Starts,
     before: Filtered,
     theta: Array,
-    leg: Any,
+    interval: Interval,
     depth: Array,
-    plan: Route,
+    plan: Timetable,
     floored: Array | None = None,
-) -> tuple[Filtered, Array, LegReport, _Seen]:
+) -> tuple[Filtered, Array, IntervalReport, _Seen]:
     """Predict to the next row and condition on it. It tries to lose less than exp(-depth)."""
-    layout, sight = problem.layout, problem.sight(theta, leg, floored)
-    mass = lax.cond(leg.first, lambda: problem.start(starts, leg), lambda: before.mass)
-    failed = jnp.where(leg.first, Status.OK, before.status)
-    t = jnp.where(failed == Status.OK, leg.t, 0.0)
-    chain, limit = problem.chain(theta, leg, floored), jnp.int64(problem.max_steps)
-    moved = follow(layout, chain, mass, before.caution, t, depth, limit, plan)
+    layout, observed = hidden.layout, hidden.row_density(theta, interval, floored)
+    mass = lax.cond(interval.first, lambda: hidden.start(starts, interval), lambda: before.mass)
+    failed = jnp.where(interval.first, Status.OK, before.status)
+    t = jnp.where(failed == Status.OK, interval.t, 0.0)
+    chain, limit = hidden.chain(theta, interval, floored), jnp.int64(hidden.max_steps)
+    moved = propagate(layout, chain, mass, before.safety, t, depth, limit, plan)
     q, window = moved.mass
-    total, peak, held, valid = _weigh(layout, sight, moved.mass)
-    dead = ~(total > 0)
-    log_density = jnp.log(jnp.where(dead, jnp.maximum(held, 1e-300), total)) + jnp.where(
-        dead, 0.0, peak
+    total, peak, held, valid = _weigh(layout, observed, moved.mass)
+    vanishes = ~(total > 0)
+    log_density = jnp.log(jnp.where(vanishes, jnp.maximum(held, 1e-300), total)) + jnp.where(
+        vanishes, 0.0, peak
     )
-    seen = _Seen(moved.route, window, log_density, dead)
-    smaller = window.at[:, : problem.counters].set(0.0)
+    seen = _Seen(moved.timetable, window, log_density, vanishes)
+    smaller = window.at[:, : hidden.counters].set(0.0)
 
     def condition(chunk: Chunk, posterior: Array) -> Array:
-        values = layout.read(q, chunk.at) * _update(sight, seen, chunk.counts)
-        if not problem.counters:
+        values = layout.read(q, chunk.at) * _update(observed, seen, chunk.counts)
+        if not hidden.counters:
             return layout.write(posterior, chunk.at, values)
-        return posterior.at[layout.position(smaller, forgotten(problem, chunk.counts))].add(values)
+        return posterior.at[layout.position(smaller, forgotten(hidden, chunk.counts))].add(values)
 
     status = jnp.select(
         [failed != Status.OK, moved.status != Status.OK, ~valid],
@@ -174,18 +155,18 @@ def one_leg(
         Status.OK,
     ).astype(jnp.int32)
     after = Filtered(
-        Mass(layout.sweep(window, condition, layout.empty()), smaller), moved.caution, status
+        Windowed(layout.sweep(window, condition, layout.empty()), smaller), moved.safety, status
     )
-    log_density = jnp.where(dead, 0.0, log_density)
-    report = LegReport(
+    log_density = jnp.where(vanishes, 0.0, log_density)
+    report = IntervalReport(
         moved.lost,
         moved.tail,
         log_density,
-        jnp.where(dead, jnp.inf, sight.ceiling - log_density),
-        dead,
-        sight.hopeless,
+        jnp.where(vanishes, jnp.inf, observed.ceiling - log_density),
+        vanishes,
+        observed.ruled_out,
         window,
-        moved.route.hull(window),
+        moved.timetable.hull(window),
         moved.whole,
         moved.work,
         moved.steps,
@@ -194,36 +175,38 @@ def one_leg(
     return after, log_density, lax.stop_gradient(report), seen
 
 
-def blank(problem: Problem) -> Filtered:
-    window = jnp.zeros((2, len(problem.layout.changes[0])))
-    return Filtered(Mass(problem.layout.empty(), window), window + 1, jnp.int32(Status.OK))
+def blank(hidden: HiddenChain) -> Filtered:
+    window = jnp.zeros((2, len(hidden.layout.changes[0])))
+    return Filtered(Windowed(hidden.layout.empty(), window), window + 1, jnp.int32(Status.OK))
 
 
 def smooth(
-    problem: Problem,
+    hidden: HiddenChain,
     thetas: Array,
-    legs: Any,
-    starts: Any,
+    intervals: Interval,
+    starts: Starts,
     depth: Array,
-    plans: Route,
+    plans: Timetable,
     cotangent: Array | None,
 ) -> Any:
     """One pass forward and one back, whose cost does not grow with the number of parameters.
 
     With a cotangent of the log densities it gives that of `thetas`. Without one it gives the
-    filtered and the smoothed law after each leg.
+    filtered and the smoothed law after each interval.
     """
-    layout = problem.layout
+    layout = hidden.layout
 
     def forward(before: Filtered, x: Any) -> tuple[Filtered, Filtered]:
-        return one_leg(problem, starts, before, *x)[0], before
+        return filter_step(hidden, starts, before, *x)[0], before
 
-    def backward(later: Mass, x: Any) -> tuple[Mass, Any]:
-        """`later` is the cotangent of the leg's posterior."""
-        before, weight, theta, leg, depth, plan = x
+    def backward(later: Windowed, x: Any) -> tuple[Windowed, Any]:
+        """`later` is the cotangent of the interval's posterior."""
+        before, weight, theta, interval, depth, plan = x
 
         def outcome(theta: Array) -> tuple[Array, Any]:
-            after, log_density, _, seen = one_leg(problem, starts, before, theta, leg, depth, plan)
+            after, log_density, _, seen = filter_step(
+                hidden, starts, before, theta, interval, depth, plan
+            )
 
             def pair(chunk: Chunk, total: Array) -> Array:
                 return total + layout.read(after.mass.q, chunk.at) @ layout.gather(
@@ -237,11 +220,15 @@ def smooth(
             result, (posterior, seen, overlap) = outcome(theta)
         else:
             result, (posterior, seen, overlap) = jax.jacfwd(outcome, has_aux=True)(theta)
-        sight, shift = problem.sight(theta, leg), jnp.where(seen.dead, 0.0, weight) - overlap
+        # Dividing by c makes each state's cotangent relative to the posterior's mean of it.
+        observed, shift = (
+            hidden.row_density(theta, interval),
+            jnp.where(seen.vanishes, 0.0, weight) - overlap,
+        )
 
         def unweigh(chunk: Chunk, buffer: Array) -> Array:
-            pulled = layout.gather(*later, forgotten(problem, chunk.counts)) + shift
-            return layout.write(buffer, chunk.at, pulled * _update(sight, seen, chunk.counts))
+            pulled = layout.gather(*later, forgotten(hidden, chunk.counts)) + shift
+            return layout.write(buffer, chunk.at, pulled * _update(observed, seen, chunk.counts))
 
         def reweigh(chunk: Chunk, buffer: Array) -> Array:
             pulled = layout.gather(*later, chunk.counts) + shift
@@ -250,14 +237,16 @@ def smooth(
         if cotangent is None:
             result = (
                 posterior,
-                Mass(layout.sweep(posterior.window, reweigh, layout.empty()), posterior.window),
+                Windowed(layout.sweep(posterior.window, reweigh, layout.empty()), posterior.window),
             )
-        pulled = Mass(layout.sweep(seen.window, unweigh, layout.empty()), seen.window)
-        route = seen.route._replace(length=jnp.where(leg.first, 0, seen.route.length))
-        pulled = follow_back(layout, problem.chain(theta, leg), pulled, route, depth)
-        return pulled._replace(q=jnp.where(leg.first, 0.0, pulled.q)), result
+        pulled = Windowed(layout.sweep(seen.window, unweigh, layout.empty()), seen.window)
+        timetable = seen.timetable._replace(
+            length=jnp.where(interval.first, 0, seen.timetable.length)
+        )
+        pulled = propagate_back(layout, hidden.chain(theta, interval), pulled, timetable, depth)
+        return pulled._replace(q=jnp.where(interval.first, 0.0, pulled.q)), result
 
-    _, befores = lax.scan(forward, blank(problem), (thetas, legs, depth, plans))
+    _, befores = lax.scan(forward, blank(hidden), (thetas, intervals, depth, plans))
     weights = jnp.ones(len(thetas)) if cotangent is None else cotangent
-    legs_back = befores, weights, thetas, legs, depth, plans
-    return lax.scan(backward, blank(problem).mass, legs_back, reverse=True)[1]
+    legs_back = befores, weights, thetas, intervals, depth, plans
+    return lax.scan(backward, blank(hidden).mass, legs_back, reverse=True)[1]

@@ -3,19 +3,18 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tensir_jax.likelihoods.exact_counts.feasibility import distinct_changes
-from tensir_jax.likelihoods.noisy_counts.forward_backward import Sight
-from tensir_jax.likelihoods.noisy_counts.observations import Density, Observation
+from tensir_jax.likelihoods.noisy_counts.emissions import Density, Emission
+from tensir_jax.likelihoods.noisy_counts.observations import Observation, emission
 from tensir_jax.methods.fsp import weak_rates
 from tensir_jax.methods.fsp.flat_buffer import Layout
-from tensir_jax.methods.fsp.sliding_jit import Chain, Mass
+from tensir_jax.methods.fsp.time_step import Chain, Windowed
 from tensir_jax.networks.expressions.parser import names, parse
 from tensir_jax.networks.network import kinetics
 from tensir_jax.networks.state_space import StateSpace
@@ -24,17 +23,30 @@ _WEAK_DENSITY = math.log(30)
 """A nudge must raise a density this much for it to be weak. Ordinary tails gain less."""
 
 
-class Leg(NamedTuple):
-    """The way to one row."""
+class Interval(NamedTuple):
+    """The time from one row to the next, and what is seen at its end."""
 
     t: Any
     first: Any
-    """Whether a series starts with this leg."""
+    """Whether a series starts with this interval."""
     series: Any
     seen: Any
     """The value in each observed column, or NaN."""
     anchor: Any
+    """A state of the series, which fixes its conserved totals."""
     reach: Any
+    """A box that no path of the series leaves."""
+
+
+class RowDensity(NamedTuple):
+    """One row's observation."""
+
+    density: Callable[[Sequence[Array]], tuple[Array, Array, Array]]
+    """Counts -> (log part, factor, valid). The density is exp(log part) * factor."""
+    ruled_out: Array
+    """Whether no state at all could give it."""
+    ceiling: Array
+    """No state gives it a higher log density. This is infinite if no such value is known."""
 
 
 class Starts(NamedTuple):
@@ -55,11 +67,17 @@ class HiddenChain:
     max_steps: int
     capacity: int = 0
     chunk: int = 0
+    """These two are the sizes of `Layout`, which `plan.sized` chooses."""
+
+    @property
+    def emissions(self) -> list[Emission]:
+        """One for each observed column."""
+        return [emission(observation) for _, observation in self.observe]
 
     @functools.cached_property
     def counted(self) -> tuple[int, ...]:
         """The reactions whose firings some observation uses."""
-        used = set().union(*(observation._names() for _, observation in self.observe))
+        used = set().union(*(observation.used_names() for observation in self.emissions))
         return tuple(i for i, r in enumerate(self.space.model.reactions) if r.name in used)
 
     @property
@@ -70,7 +88,7 @@ class HiddenChain:
     def has_ceilings(self) -> bool:
         """Whether the highest density that each observation model can give is known."""
         known = {*self.parameters, *self.space.model.constants}
-        return all(observation._has_ceiling(known) for _, observation in self.observe)
+        return all(observation.has_ceiling(known) for observation in self.emissions)
 
     @functools.cached_property
     def basis(self) -> np.ndarray:
@@ -79,7 +97,7 @@ class HiddenChain:
         Where they can, the coordinates count events. An epidemic's S and I move together, so its
         law fills a box of infections and recoveries much better than one of S and I.
         """
-        changes = distinct_changes(self.space.model)[0][:, list(self.space.free)]
+        changes = self.space.kinetics.distinct_changes[0][:, list(self.space.free)]
         square = changes.shape[0] == changes.shape[1]
         return (
             changes
@@ -109,51 +127,49 @@ class HiddenChain:
     def values(self, theta: Any) -> dict[str, Any]:
         return {**self.space.model.constants, **dict(zip(self.parameters, theta, strict=True))}
 
-    @property
-    def floor(self) -> float:
-        return weak_rates.FLOOR
-
-    def _states(self, axes: Sequence[Array], leg: Leg) -> tuple[dict[str, Array], Array]:
+    def _states(self, axes: Sequence[Array], interval: Interval) -> tuple[dict[str, Array], Array]:
         """The counts on some cells, and whether each cell is a state."""
-        model, counts = self.space.model, self.counts(axes, leg.anchor)
+        model, counts = self.space.model, self.counts(axes, interval.anchor)
         is_state = kinetics(model).is_state(counts) & kinetics(model).within_population(counts)
         for axis, n in enumerate(axes):
-            is_state &= n <= leg.reach[1, axis]
+            is_state &= n <= interval.reach[1, axis]
         return counts, is_state
 
-    def chain(self, theta: Array, leg: Leg, floored: Array | None = None) -> Chain:
+    def chain(self, theta: Array, interval: Interval, floored: Array | None = None) -> Chain:
         """The real chain, or where `floored` is true that of `weak_rates`."""
         model, values = self.space.model, self.values(theta)
         scales = [rate.scale(values) for rate in kinetics(model).factored]
 
         def profiles(axes: Sequence[Array]) -> tuple[list[Array], Array]:
-            counts, is_state = self._states(axes, leg)
+            counts, is_state = self._states(axes, interval)
             found = [rate.profile(counts, values) for rate in kinetics(model).factored]
             if floored is not None:
                 fixed = self.values(lax.stop_gradient(theta))
-                raised = weak_rates.floored(model, counts, fixed, leg.t).rates
+                raised = weak_rates.floored(model, counts, fixed, interval.t).rates
                 found = [jnp.where(floored, *pair) for pair in zip(raised, found, strict=True)]
             return found, is_state
 
         if floored is not None:
             scales = [jnp.where(floored, 1.0, scale) for scale in scales]
-        return Chain(profiles, scales, leg.reach)
+        return Chain(profiles, scales, interval.reach)
 
-    def _density(self, values: Mapping[str, Any], leg: Leg, axes: Sequence[Array]) -> Density:
+    def _density(
+        self, values: Mapping[str, Any], interval: Interval, axes: Sequence[Array]
+    ) -> Density:
         """The joint density of a row's columns, on some cells."""
-        model, missing = self.space.model, jnp.isnan(leg.seen)
-        seen = jnp.where(missing, 0.0, leg.seen)
-        scope = {**values, **self.counts(axes, leg.anchor)}
+        model, missing = self.space.model, jnp.isnan(interval.seen)
+        seen = jnp.where(missing, 0.0, interval.seen)
+        scope = {**values, **self.counts(axes, interval.anchor)}
         scope |= {str(model.reactions[r].name): axes[a] for a, r in enumerate(self.counted)}
         log, factor, valid = 0 * axes[0], 1 + 0 * axes[0], jnp.isfinite(axes[0])
-        for column, (_, observation) in enumerate(self.observe):
-            own = observation._density(seen[column], kinetics(model).with_derived(scope))
+        for column, observation in enumerate(self.emissions):
+            own = observation.density(seen[column], kinetics(model).with_derived(scope))
             log += jnp.where(missing[column], 0.0, own[0])
             factor *= jnp.where(missing[column], 1.0, own[1])
             valid &= missing[column] | own[2]
         return log, factor, valid
 
-    def _raised(self, theta: Array, leg: Leg, axes: Sequence[Array]) -> dict[str, Array]:
+    def _raised(self, theta: Array, interval: Interval, axes: Sequence[Array]) -> dict[str, Array]:
         """For each parameter of the observations, the log density to which a nudge can raise it.
 
         A density is weak just as a propensity is, as with a background of 0 or a reporting
@@ -162,10 +178,10 @@ class HiddenChain:
         values = self.values(lax.stop_gradient(theta))
 
         def log_density(values: Mapping[str, Any]) -> Array:
-            log, factor, valid = self._density(values, leg, axes)
+            log, factor, valid = self._density(values, interval, axes)
             return jnp.where(valid & (factor > 0), log, -jnp.inf)
 
-        used = set().union(*(observation._names() for _, observation in self.observe))
+        used = set().union(*(observation.used_names() for observation in self.emissions))
         for name in used & set(self.space.model.derived):
             used |= set(names(parse(self.space.model.derived[name])))
         raised = {}
@@ -175,34 +191,39 @@ class HiddenChain:
             raised[name] = jnp.where(best > log_density(values) + _WEAK_DENSITY, best, -jnp.inf)
         return raised
 
-    def sight(self, theta: Array, leg: Leg, floored: Array | None = None) -> Sight:
-        values, missing = self.values(theta), jnp.isnan(leg.seen)
-        seen, fixed = jnp.where(missing, 0.0, leg.seen), self.values(lax.stop_gradient(theta))
+    def row_density(
+        self, theta: Array, interval: Interval, floored: Array | None = None
+    ) -> RowDensity:
+        values, missing = self.values(theta), jnp.isnan(interval.seen)
+        seen, fixed = jnp.where(missing, 0.0, interval.seen), self.values(lax.stop_gradient(theta))
 
         def density(axes: Sequence[Array]) -> Density:
-            log, factor, valid = self._density(values, leg, axes)
-            if floored is not None and (raised := self._raised(theta, leg, axes)):
+            log, factor, valid = self._density(values, interval, axes)
+            if floored is not None and (raised := self._raised(theta, interval, axes)):
                 best = functools.reduce(jnp.maximum, raised.values())
                 weak = floored & (best > -jnp.inf)
                 log, factor = jnp.where(weak, best, log), jnp.where(weak, 1.0, factor)
             return log, factor, valid
 
-        each = [(observation, seen[column]) for column, (_, observation) in enumerate(self.observe)]
-        hopeless = jnp.any(jnp.array([o._hopeless(y, fixed) for o, y in each]))
-        ceilings = jnp.array([o._log_ceiling(y, fixed) for o, y in each], float)
-        return Sight(density, hopeless, jnp.sum(jnp.where(missing, 0.0, ceilings)))
+        each = [(observation, seen[column]) for column, observation in enumerate(self.emissions)]
+        ruled_out = jnp.any(jnp.array([o.ruled_out(y, fixed) for o, y in each]))
+        ceilings = jnp.array([o.log_ceiling(y, fixed) for o, y in each], float)
+        return RowDensity(density, ruled_out, jnp.sum(jnp.where(missing, 0.0, ceilings)))
 
-    def weak(self, theta: Array, leg: Leg, axes: Sequence[Array], negligible: Array) -> Array:
+    def weak(
+        self, theta: Array, interval: Interval, axes: Sequence[Array], negligible: Array
+    ) -> Array:
         """Which parameters control a weak propensity, or a weak density above `negligible`."""
-        counts, is_state = self._states(axes, leg)
-        weak = weak_rates.floored(self.space.model, counts, self.values(theta), leg.t).weak
-        for name, log in self._raised(theta, leg, axes).items():
+        counts, is_state = self._states(axes, interval)
+        weak = weak_rates.floored(self.space.model, counts, self.values(theta), interval.t).weak
+        for name, log in self._raised(theta, interval, axes).items():
             weak[name] = weak.get(name, False) | (log > negligible)
         return jnp.array([jnp.any(is_state & weak.get(n, False)) for n in self.parameters], bool)
 
-    def start(self, starts: Starts, leg: Leg) -> Mass:
-        states, weights = starts.states[leg.series], starts.weights[leg.series]
+    def start(self, starts: Starts, interval: Interval) -> Windowed:
+        """The law at the beginning of the interval's series."""
+        states, weights = starts.states[interval.series], starts.weights[interval.series]
         states = states.at[:, self.counters :].set(self.coordinates(states[:, self.counters :]))
         window = jnp.stack([states.min(axis=0), states.max(axis=0)])
         position = self.layout.position(window, list(states.T))
-        return Mass(self.layout.empty().at[position].add(weights), window)
+        return Windowed(self.layout.empty().at[position].add(weights), window)

@@ -1,4 +1,8 @@
-"""The likelihood of noisy or partial data, by an exact forward filter."""
+"""The likelihood of noisy or partial data, by an exact forward filter.
+
+`plan.py` checks the data and sizes the buffers, `hidden_chain.py` presents the model to the solver,
+`passes.py` decides how wide the windows must be, and `forward_backward.py` runs the filter.
+"""
 
 import dataclasses
 import functools
@@ -24,13 +28,14 @@ from tensir_jax.likelihoods.initial_values import guess_hidden
 from tensir_jax.likelihoods.intervals import Rows
 from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood, unheld
 from tensir_jax.likelihoods.noisy_counts.forward_backward import smooth
-from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Leg, Starts
-from tensir_jax.likelihoods.noisy_counts.passes import SHORT_SERIES, Verdict, forward_filter
+from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
+from tensir_jax.likelihoods.noisy_counts.observations import emission
+from tensir_jax.likelihoods.noisy_counts.passes import SHORT_SERIES, Diagnostics, forward_filter
 from tensir_jax.likelihoods.noisy_counts.plan import sized
-from tensir_jax.likelihoods.options import Options, on_device
+from tensir_jax.likelihoods.options import PlanOptions, on_device
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.solution import Method, Solution
-from tensir_jax.methods.fsp.sliding_jit import Mass
+from tensir_jax.methods.fsp.time_step import Windowed
 from tensir_jax.networks.network import Network
 from tensir_jax.status import Status
 from tensir_jax.util.limits import require_memory
@@ -42,24 +47,24 @@ from tensir_jax.util.tracing import require_x64
 class FilterLikelihood(NetworkLikelihood):
     """Each entry of `pointwise` is the log density of a row, given the rows before it."""
 
-    legs: Leg
+    intervals: Interval
     starts: Starts
-    _ends: Rows
+    rows: Rows
     pieces: Pieces
     chain: HiddenChain = dataclasses.field(metadata={"static": True})
-    options: Options = dataclasses.field(metadata={"static": True})
+    options: PlanOptions = dataclasses.field(metadata={"static": True})
     _max_states: int = dataclasses.field(metadata={"static": True})
     _slack: Any = dataclasses.field(default_factory=lambda: np.array([0.0, -np.inf, 0.0]))
     """The arguments of `relaxed`."""
     _thorough: bool = dataclasses.field(default=True, metadata={"static": True})
     """See `forward_filter`."""
 
-    def relaxed(self, rtol: float, floor: float, fall: float = 0.0) -> Self:
-        return dataclasses.replace(self, _slack=on_device(np.array([rtol, floor, fall], float)))
+    def relaxed(self, rtol: float, cutoff: float, gap: float = 0.0) -> Self:
+        return dataclasses.replace(self, _slack=on_device(np.array([rtol, cutoff, gap], float)))
 
-    def sized_for(self, options: Options) -> Self:
+    def sized_for(self, options: PlanOptions) -> Self:
         hosted = jax.device_get(self)
-        chain = sized(self.chain, hosted.legs, hosted.starts, options, self._max_states)
+        chain = sized(self.chain, hosted.intervals, hosted.starts, options, self._max_states)
         return on_device(dataclasses.replace(hosted, chain=chain, options=options))
 
     @property
@@ -67,15 +72,12 @@ class FilterLikelihood(NetworkLikelihood):
         return self.chain.space.model
 
     @property
-    def rows(self) -> Rows:
-        return self._ends
-
-    @property
-    def data(self) -> Any:
-        return self.legs, self.starts, self.pieces
+    def identifying_data(self) -> Any:
+        return self.intervals, self.starts, self.pieces
 
     @property
     def step_cost(self) -> float:
+        # Measured on a CPU. The size of the buffer stands in for that of the windows.
         return 4 + self.chain.capacity / 1e5
 
     def solve(self, params: Params) -> Solution:
@@ -86,7 +88,7 @@ class FilterLikelihood(NetworkLikelihood):
         self, params: Params, *, gradient: bool
     ) -> tuple[Solution, dict[str, np.ndarray] | None]:
         # From the host, the larger program is compiled only when the smaller one is not enough.
-        longest = np.bincount(np.asarray(self._ends.series)).max()
+        longest = np.bincount(np.asarray(self.rows.series)).max()
         if self._thorough and longest <= SHORT_SERIES and self.chain.has_ceilings:
             quick = dataclasses.replace(self, _thorough=False)
             solution, slopes = quick.evaluate(params, gradient=gradient)
@@ -101,45 +103,51 @@ class FilterLikelihood(NetworkLikelihood):
         return self._law(params, series, smoothed=True)
 
     def _law(self, params: Params, series: int, *, smoothed: bool) -> Law:
-        own = np.flatnonzero(np.asarray(self._ends.series) == series)
+        own = np.flatnonzero(np.asarray(self.rows.series) == series)
         if not len(own):
             raise ModelError(f"There is no series {series}. They are numbered from 0.")
         loglik, params = self.widened_for(params, gradient=False), self.pieces.checked(params)
-        verdict, laws = jax.device_get(_laws(loglik, params))
-        for row in np.flatnonzero((verdict.status != Status.OK) | verdict.impossible)[:1]:
+        diagnostics, laws = jax.device_get(_laws(loglik, params))
+        for row in np.flatnonzero((diagnostics.status != Status.OK) | diagnostics.impossible)[:1]:
             reason = (
                 "It is impossible."
-                if verdict.impossible[row]
-                else Status(verdict.status[row]).message
+                if diagnostics.impossible[row]
+                else Status(diagnostics.status[row]).message
             )
-            raise SolverError(f"The filter fails at {self._ends.describe(row)}. {reason}")
+            raise SolverError(f"The filter fails at {self.rows.describe(row)}. {reason}")
         last = dict(zip(self.parameters, self.pieces.table(params)[own[-1]], strict=True))
-        masses = Mass(*(x[own] for x in laws[smoothed]))
-        return _as_law(loglik.chain, masses, self._ends.time[own], self.legs.anchor[own[0]], last)
+        masses = Windowed(*(x[own] for x in laws[smoothed]))
+        return _as_law(
+            loglik.chain, masses, self.rows.time[own], self.intervals.anchor[own[0]], last
+        )
 
     def widened(self) -> Self:
+        # Twice as wide, for a window with two axes.
         return self.sized_for(self.options._replace(window=4 * self.options.window))
 
     def typical_values(self) -> dict[str, float]:
-        return guess_hidden(self.chain, self.specs, *jax.device_get((self.legs, self.starts)))
+        return guess_hidden(self.chain, self.specs, *jax.device_get((self.intervals, self.starts)))
 
     def fingerprint(self) -> str:
-        observe = tuple((column, each._fingerprint()) for column, each in self.chain.observe)
+        observe = tuple(
+            (column, emission(each).fingerprint() or each) for column, each in self.chain.observe
+        )
         return super().fingerprint() + repr(observe)
 
     def _require_history(self) -> None:
+        # Three buffers of float64 for each row: the law before it, filtered and smoothed.
         needed = 24.0 * self.chain.capacity * self.pieces.intervals
         require_memory(
             needed, self.options.max_memory, "Keeping the law at every row", "Use fewer rows"
         )
 
 
-def _as_law(chain: HiddenChain, masses: Mass, times: Any, anchor: Any, params: Params) -> Law:
+def _as_law(chain: HiddenChain, masses: Windowed, times: Any, anchor: Any, params: Params) -> Law:
     """Flat windows, as boxes of counts that all have one shape."""
     cells = []
     for q, window in zip(*masses, strict=True):
         dims = np.asarray(window[1] - window[0] + 1, int)
-        values = q[int(chain.layout.base(window)) :][: dims.prod()].reshape(dims)
+        values = q[int(chain.layout.flat(window).base) :][: dims.prod()].reshape(dims)
         axes = np.argwhere(values > 0) + window[:1].astype(int)
         cells.append((axes[:, chain.counters :] @ chain.basis, values[values > 0]))
     windows = np.array([[counts.min(axis=0), counts.max(axis=0)] for counts, _ in cells])
@@ -153,11 +161,13 @@ def _as_law(chain: HiddenChain, masses: Mass, times: Any, anchor: Any, params: P
 
 
 @jax.jit
-def _laws(loglik: FilterLikelihood, params: Params) -> tuple[Verdict, tuple[Mass, Mass]]:
+def _laws(
+    loglik: FilterLikelihood, params: Params
+) -> tuple[Diagnostics, tuple[Windowed, Windowed]]:
     loglik._require_history()
-    problem = loglik.chain, loglik.pieces.table(params), loglik.legs, loglik.starts
-    _, verdict = forward_filter(*problem, *loglik._slack)
-    return verdict, smooth(*problem, verdict.depth, verdict.plans, None)
+    hidden = loglik.chain, loglik.pieces.table(params), loglik.intervals, loglik.starts
+    _, diagnostics = forward_filter(*hidden, loglik._slack)
+    return diagnostics, smooth(*hidden, diagnostics.depth, diagnostics.plans, None)
 
 
 @on_any_mesh
@@ -168,33 +178,43 @@ def _solve(loglik: FilterLikelihood, params: Params) -> Solution:
     def thetas(flat: Array, loglik: FilterLikelihood) -> Array:
         return loglik.pieces.table(unravel(flat))
 
-    def value(x: tuple[Array, FilterLikelihood], derivatives: bool) -> tuple[Array, Verdict]:
-        problem = x[1].chain, thetas(*x), x[1].legs, x[1].starts
+    def value(x: tuple[Array, FilterLikelihood], derivatives: bool) -> tuple[Array, Diagnostics]:
+        hidden = x[1].chain, thetas(*x), x[1].intervals, x[1].starts
         return forward_filter(
-            *problem, *x[1]._slack, derivatives=derivatives, thorough=x[1]._thorough
+            *hidden, x[1]._slack, derivatives=derivatives, thorough=x[1]._thorough
         )
 
     def jacobian(x: tuple[Array, FilterLikelihood]) -> Any:
         return value_and_jacobian(lambda flat: value((flat, x[1]), True), x[0])
 
-    def pullback(x: tuple[Array, FilterLikelihood], verdict: Verdict, cotangent: Array) -> Any:
+    def pullback(
+        x: tuple[Array, FilterLikelihood], diagnostics: Diagnostics, cotangent: Array
+    ) -> Any:
         x[1]._require_history()
         table, pull = jax.vjp(functools.partial(thetas, loglik=x[1]), x[0])
-        problem = x[1].chain, table, x[1].legs, x[1].starts
-        slopes = smooth(*problem, verdict.depth, verdict.plans, cotangent)
+        hidden = x[1].chain, table, x[1].intervals, x[1].starts
+        slopes = smooth(*hidden, diagnostics.depth, diagnostics.plans, cotangent)
         return pull(slopes)[0], jax.tree.map(jnp.zeros_like, x[1])
 
     plain, checked = (functools.partial(value, derivatives=wanted) for wanted in (False, True))
     # Each member of a batch has its own windows, so they cannot share array operations.
     solve = differentiable(*map(in_turn, (plain, pullback, jacobian, checked)))
-    pointwise, verdict = solve((flat, jax.lax.stop_gradient(loglik)))
-    table = nan_derivative(thetas(flat, loglik), lambda marked: marked, verdict.unheld)
-    pointwise += jnp.sum(jnp.where(verdict.unheld, table - jax.lax.stop_gradient(table), 0), axis=1)
-    ok = verdict.status == Status.OK
-    pointwise = jnp.where(
-        ok & verdict.impossible, -jnp.inf, pointwise * jnp.where(ok, 1.0, jnp.nan)
+    pointwise, diagnostics = solve((flat, jax.lax.stop_gradient(loglik)))
+    # This adds zero, with a derivative of NaN in each parameter that the windows do not hold.
+    table = nan_derivative(thetas(flat, loglik), lambda marked: marked, diagnostics.unheld)
+    pointwise += jnp.sum(
+        jnp.where(diagnostics.unheld, table - jax.lax.stop_gradient(table), 0), axis=1
     )
-    method, steps = jnp.full(len(ok), Method.FILTER, jnp.int32), verdict.steps.astype(jnp.int32)
+    ok = diagnostics.status == Status.OK
+    pointwise = jnp.where(
+        ok & diagnostics.impossible, -jnp.inf, pointwise * jnp.where(ok, 1.0, jnp.nan)
+    )
+    method, steps = jnp.full(len(ok), Method.FILTER, jnp.int32), diagnostics.steps.astype(jnp.int32)
     return Solution(
-        pointwise, verdict.error_bound, verdict.status, method, steps, certified=verdict.certified
+        pointwise,
+        diagnostics.error_bound,
+        diagnostics.status,
+        method,
+        steps,
+        certified=diagnostics.certified,
     )

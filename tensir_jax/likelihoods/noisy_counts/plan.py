@@ -9,11 +9,12 @@ import numpy as np
 
 from tensir_jax.errors import DataError, LimitError, ModelError
 from tensir_jax.likelihoods.intervals import Rows, rows_of
-from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Leg, Starts
-from tensir_jax.likelihoods.noisy_counts.observations import Exact, Observation
+from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
+from tensir_jax.likelihoods.noisy_counts.observations import Exact, Observation, emission
 from tensir_jax.likelihoods.noisy_counts.starts import start_laws
-from tensir_jax.likelihoods.options import Options
+from tensir_jax.likelihoods.options import PlanOptions
 from tensir_jax.likelihoods.transitions import check_states, state_table
+from tensir_jax.methods.fsp import margins
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.state_space import StateSpace, UnreducedSpace
 from tensir_jax.series.series import Series, row_label, time_of
@@ -22,6 +23,12 @@ from tensir_jax.util.limits import require_memory
 
 _ROOM = 4
 """A buffer holds this many times the states that the law is expected to spread over."""
+_NATS, _SPARE_JUMPS = 15.625, 20
+"""That is 10 sqrt(n) + 40 counts on an axis near n, which is about what the windows come to."""
+_LEAST_CELLS = 2**14
+"""A buffer of this size costs nothing to speak of."""
+_CHUNK, _BATCHED_CHUNK = 1024, 2**17
+"""Cells that are worked on at once: few for a CPU's first cache, and many for an accelerator."""
 
 
 def observation_supports(model: Network, observe: Any) -> dict[str, str]:
@@ -35,7 +42,7 @@ def observation_supports(model: Network, observe: Any) -> dict[str, str]:
     reactions = {reaction.name for reaction in model.reactions}
     states, supports = {*model.species, *model.derived, *reactions}, {}
     for column, observation in observe.items():
-        used = observation._names()
+        used = emission(observation).used_names()
         if clash := used & reactions & set(kinetics(model).names):
             raise ModelError(
                 f"{listed(clash)} names a reaction and a parameter. Rename the reaction."
@@ -46,7 +53,9 @@ def observation_supports(model: Network, observe: Any) -> dict[str, str]:
                 f"none of the model's counts. Those are: {listed(sorted(filter(None, states)))}."
             )
         for name in used - states - set(kinetics(model).names):
-            supports[name] = observation._supports().get(name, supports.get(name, "positive"))
+            supports[name] = (
+                emission(observation).supports().get(name, supports.get(name, "positive"))
+            )
     return supports
 
 
@@ -56,8 +65,8 @@ def plan_filter(
     observe: Mapping[str, Observation],
     start: Any,
     start_time: Any,
-    options: Options,
-) -> tuple[HiddenChain, Leg, Starts, Rows]:
+    options: PlanOptions,
+) -> tuple[HiddenChain, Interval, Starts, Rows]:
     """The chain, not yet sized, and the data in the filter's form."""
     for number, series in enumerate(data):
         _check_values(model, series, observe, f" of series {number + 1}" if len(data) > 1 else "")
@@ -81,7 +90,9 @@ def plan_filter(
     seen = np.concatenate([np.stack([s[name] for name in observe], axis=1)[skip:] for s in data])
     first = np.diff(rows.series, prepend=-1) > 0
     for column, (name, observation) in enumerate(observe.items()):
-        counted = observation._names() & {reaction.name for reaction in model.reactions}
+        counted = emission(observation).used_names() & {
+            reaction.name for reaction in model.reactions
+        }
         if counted and np.any((rows.duration == 0) & (seen[:, column] > 0)):
             raise DataError(
                 f"The first row has {name} above zero, but no time passes before it for "
@@ -97,8 +108,10 @@ def plan_filter(
     reaches = {id(law): _reach(chain, law[0]) for law in {id(law): law for law in laws}.values()}
     reach = np.array([reaches[id(law)] for law in laws])
     anchors = np.array([x[0] for x, _ in laws], float)
-    legs = Leg(rows.duration, first, rows.series, seen, anchors[rows.series], reach[rows.series])
-    return chain, legs, starts, rows
+    intervals = Interval(
+        rows.duration, first, rows.series, seen, anchors[rows.series], reach[rows.series]
+    )
+    return chain, intervals, starts, rows
 
 
 def _shows_start(
@@ -131,7 +144,7 @@ def _check_values(
     exact = np.full((len(series), len(model.species)), np.nan)
     for name, observation in observe.items():
         values = series[name]
-        if observation._counts_only:
+        if emission(observation).counts_only:
             for row in np.flatnonzero((values < 0) | (np.abs(values - np.round(values)) > 0))[:1]:
                 raise DataError(
                     f"In {row_label(series, row)}{owner}, {name} = {values[row]:g}, but a "
@@ -148,8 +161,9 @@ def _check_values(
             if not (sign * kinetics(model).stoichiometry[:, column] > 0).any():
                 for row in rows[1:][sign * np.diff(exact[rows, column]) > 0][:1]:
                     raise DataError(
-                        f"In {row_label(series, row)}{owner}, {species} {verb}, and no reaction {does} "
-                        "it. Correct the row, set it to NaN, or use a noisy observation model."
+                        f"In {row_label(series, row)}{owner}, {species} {verb}, and no reaction "
+                        f"{does} it. Correct the row, set it to NaN, or use a noisy observation "
+                        "model."
                     )
 
 
@@ -160,11 +174,8 @@ def _totals_differ(space: StateSpace, states: np.ndarray) -> bool:
 
 def _reach(chain: HiddenChain, states: np.ndarray) -> np.ndarray:
     """Bounds on every axis of a window, from any of the first states."""
-    space, model = chain.space, chain.space.model
-    limits = np.array([math.inf if x is None else x for x in model.species.values()], float)
-    reach = space.reach(states[0]) if len(states) == 1 else None
-    if reach is None:
-        reach = np.stack([0 * np.isfinite(limits), limits])[:, list(space.free)]
+    space = chain.space
+    reach = space.reach(states[0] if len(states) == 1 else None)
     # The coordinates are linear in the counts, and a bound may be infinite.
     slopes = chain.coordinates(np.eye(len(space.free), dtype=int))
     ends = np.where(slopes[None] == 0, 0.0, reach[:, :, None]) * slopes[None]
@@ -182,19 +193,25 @@ def _reach(chain: HiddenChain, states: np.ndarray) -> np.ndarray:
 
 
 def sized(
-    chain: HiddenChain, legs: Leg, starts: Starts, options: Options, max_states: int
+    chain: HiddenChain, intervals: Interval, starts: Starts, options: PlanOptions, max_states: int
 ) -> HiddenChain:
     """Give the chain buffers that suit the counts, or refuse it with the estimate."""
     counters, jumps = chain.counters, chain.layout.jumps.max(axis=0)
-    spans = (legs.reach[:, 1] - legs.reach[:, 0]).max(axis=0) + 1 + chain.layout.jumps.sum(axis=0)
-    seen = np.nanmax(np.abs(legs.seen), initial=0)
+    spans = (
+        (intervals.reach[:, 1] - intervals.reach[:, 0]).max(axis=0)
+        + 1
+        + chain.layout.jumps.sum(axis=0)
+    )
+    seen = np.nanmax(np.abs(intervals.seen), initial=0)
     typical = np.full(len(spans), max(starts.states.max(), seen))
+    # Reports are taken to catch about half of the firings.
     typical[:counters] = 2 * seen
     apart = np.pad(
         np.ptp(chain.coordinates(starts.states[:, :, counters:]), axis=1).max(axis=0), (counters, 0)
     )
-    # A count of n spreads over about sqrt(n), and the windows reach far into the tails.
-    widths = np.minimum(spans, 40 * jumps + 10 * np.sqrt(typical * jumps) + apart + 1)
+    widths = np.minimum(
+        spans, 2 * margins.by_counts(typical, jumps, _NATS, _SPARE_JUMPS) + apart + 1
+    )
     expected = min(math.prod(widths.tolist()), 1e300)
     if expected > max_states:
         shape = " x ".join(f"{width:.0f}" for width in widths[:8])
@@ -203,14 +220,17 @@ def sized(
             f"limit is {max_states:,}. Use a smaller population or fewer species, "
             "or raise max_states."
         )
-    cells = min(math.prod(spans.tolist()), max(_ROOM * expected, 2**14) * options.window)
-    chunk = 2**17 if options.batched else 1024
+    cells = min(math.prod(spans.tolist()), max(_ROOM * expected, _LEAST_CELLS) * options.window)
+    chunk = _BATCHED_CHUNK if options.batched else _CHUNK
+    # A small law should still span a few chunks, so that empty ones can be skipped.
     chunk = min(chunk, 2 ** math.ceil(math.log2(expected / (1 if options.batched else 4) + 32)))
     # The zeros on both sides of a window are at most one jump along each axis long.
+    # A window that needs the whole buffer is taken to be at least 8 cells wide on each axis.
     padding = 2 * sum(
         jump * cells / min(spans[: a + 1].prod(), 8.0 ** (a + 1)) for a, jump in enumerate(jumps)
     )
     capacity = chunk * math.ceil((cells + padding) / chunk + 1)
+    # A profile for each reaction, and the working copies of the law and of its tangents.
     arrays = len(chain.space.changes) + 9 * (1 + len(chain.parameters))
     require_memory(
         8.0 * capacity * arrays,

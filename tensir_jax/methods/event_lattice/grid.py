@@ -12,6 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tensir_jax.util.arrays import all_of
+
 
 class EventLattice(NamedTuple):
     """One interval of a chain whose reactions' changes are linearly independent.
@@ -75,11 +77,6 @@ def cells(lattice: EventLattice, position: Sequence[Array]) -> Cells:
     exit_rate = functools.reduce(operator.add, rates)
     valid = all_of([rate >= 0 for rate in rates]) & (exit_rate < jnp.inf)
     return Cells(moves, exit_rate, inside, ~valid)
-
-
-def all_of(conditions: Sequence[Array]) -> Array:
-    """The element-wise conjunction of some arrays."""
-    return functools.reduce(operator.and_, conditions)
 
 
 def from_below(x: Array, axis: int, fill: float = 0.0) -> Array:

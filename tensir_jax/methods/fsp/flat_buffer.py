@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.overwrite import overwrite
-from tensir_jax.methods.event_lattice.grid import all_of
+from tensir_jax.methods.fsp import kernel
+from tensir_jax.methods.fsp.box import SIDES, holds, longest_jumps, size
 
 
 class Chunk(NamedTuple):
@@ -24,7 +25,7 @@ class Chunk(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The static sizes. A window is an array with the axes (lowest, highest) and count."""
+    """The static sizes. The buffer has `capacity` cells, and is walked `chunk` at a time."""
 
     capacity: int
     chunk: int
@@ -33,56 +34,50 @@ class Layout(NamedTuple):
     @property
     def jumps(self) -> np.ndarray:
         """The longest jump down and up, on each axis."""
-        changes = np.array(self.changes, float)
-        return np.maximum([(-changes).max(axis=0), changes.max(axis=0)], 0)
+        return longest_jumps(self.changes)
 
     def empty(self) -> Array:
         return jnp.zeros(self.capacity)
 
-    def offsets(self, window: Array) -> Array:
-        """How far each change moves a cell in the buffer."""
-        return (jnp.array(self.changes, float) @ strides(window)).astype(jnp.int32)
-
-    def base(self, window: Array) -> Array:
-        """Zeros before the first cell, and after the last, so that every shift stays inside."""
-        return jnp.max(jnp.abs(self.offsets(window)))
+    def flat(self, window: Array) -> kernel.Flat:
+        """Where a window lies. The zeros on both sides are as long as the longest shift."""
+        offsets = (jnp.array(self.changes, float) @ strides(window)).astype(jnp.int32)
+        chunks = jnp.ceil(size(window) / self.chunk).astype(jnp.int32)
+        return kernel.Flat(self.chunk, chunks, jnp.max(jnp.abs(offsets)), offsets)
 
     def fits(self, window: Array) -> Array:
         reach = jnp.max(jnp.abs(np.array(self.changes, float) @ strides(window)))
         return size(window) + 2 * reach + self.chunk <= self.capacity
 
-    def chunks(self, window: Array) -> Array:
-        return jnp.ceil(size(window) / self.chunk).astype(jnp.int32)
-
     def read(self, buffer: Array, at: Array) -> Array:
-        return lax.dynamic_slice_in_dim(buffer, at, self.chunk, allow_negative_indices=False)
+        return kernel.read(buffer, at, self.chunk)
 
     def write(self, buffer: Array, at: Array, values: Array) -> Array:
         return overwrite(buffer, values, at)
 
     def sweep(self, window: Array, visit: Callable[[Chunk, Any], Any], state: Any) -> Any:
         """Fold `visit` over the chunks of a window."""
-        steps, base, cells = strides(window), self.base(window), size(window)
+        steps, cells, (_, chunks, base, _) = strides(window), size(window), self.flat(window)
 
         def body(index: Array, state: Any) -> Any:
             flat = index * self.chunk + jnp.arange(self.chunk, dtype=float)
             rest, counts = jnp.where(flat < cells, flat, 0.0), []
             for axis in range(len(steps) - 1):
+                # Division in floats, which vectorises. The half keeps it from rounding down.
                 whole = jnp.floor((rest + 0.5) * (1 / steps[axis]))
                 rest = rest - whole * steps[axis]
                 counts.append(window[0, axis] + whole)
             counts.append(window[0, -1] + rest)
             return visit(Chunk(base + index * self.chunk, counts, flat < cells), state)
 
-        return lax.fori_loop(jnp.int32(0), self.chunks(window), body, state)
+        return lax.fori_loop(jnp.int32(0), chunks, body, state)
 
     def position(self, window: Array, counts: Sequence[Array]) -> Array:
         """Where cells lie in the buffer. Those outside the window lie past its end."""
         steps = strides(window)
         flat = sum((n - window[0, axis]) * steps[axis] for axis, n in enumerate(counts))
-        return jnp.where(holds(window, counts), self.base(window) + flat, self.capacity).astype(
-            jnp.int32
-        )
+        flat += self.flat(window).base
+        return jnp.where(holds(window, counts), flat, self.capacity).astype(jnp.int32)
 
     def gather(
         self, buffer: Array, window: Array, counts: Sequence[Array], outside: float = 0.0
@@ -112,23 +107,6 @@ class Layout(NamedTuple):
         return jnp.sum(self.sweep(window, visit, jnp.zeros(self.chunk)))
 
 
-SIDES = np.array([[-1.0], [1.0]])
-"""The direction in which each side of a window faces."""
-
-
 def strides(window: Array) -> Array:
     dims = window[1] - window[0] + 1
     return jnp.stack([jnp.prod(dims[axis + 1 :]) for axis in range(len(dims))])
-
-
-def size(window: Array) -> Array:
-    return jnp.prod(window[1] - window[0] + 1)
-
-
-def hull(windows: Array) -> Array:
-    """The smallest box that holds each of a stack of windows."""
-    return jnp.stack([windows[:, 0].min(axis=0), windows[:, 1].max(axis=0)])
-
-
-def holds(window: Array, counts: Sequence[Array]) -> Array:
-    return all_of([(n >= window[0, a]) & (n <= window[1, a]) for a, n in enumerate(counts)])

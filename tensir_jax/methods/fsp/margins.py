@@ -1,52 +1,105 @@
-"""A guess at how far a law will spread. A poor guess costs time, never accuracy."""
+"""How far a window reaches past the mass. A poor guess costs time, never accuracy.
+
+There is one rule, `widening`: the edge of the mass moves as a Gaussian's contour would if the count
+gained some variance. That variance comes from the propensities where they are known (`by_rates`),
+and from the counts alone where a box must be chosen before the parameters are (`by_counts`). A
+safety factor on each face learns from what the face absorbs, as a step size does in an ODE solver.
+
+`nats` is how far below its mode, in logarithms, the distribution is at the edge.
+"""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from tensir_jax.methods.fsp.flat_buffer import SIDES
+from tensir_jax.methods.fsp.box import SIDES, clipped, longest_jumps
 
-_STEPS = 16
+Propensities = Callable[[Sequence[Any]], Any]
+"""The counts of some points on each axis -> an array with the axes point and reaction."""
+
+_CONTOUR = 1.6
+"""A Gaussian's contour has 2 here. The safety factor makes up the rest where it is needed."""
 _SHEAR = 0.6
-"""The correlation that is assumed between one count and each other that drives it."""
+"""Where the `peaks` are not known: the correlation of a count with each other that drives it."""
+_SPARE_JUMPS = 4
+"""Jumps that are added to every margin, since a few events are far from Gaussian."""
+_RELAX, _GROW, _RETRY = 0.95, 1.2, 1.6
+"""Factors on a face's safety after it absorbed little, nearly too much, and too much."""
 
 
-def face_rates(rates: Callable[[Sequence[Array]], Array], box: Array) -> Array:
-    """The rates at the middle of each face of a box. Axes: side, axis, reaction."""
-    rank = box.shape[1]
-    points = jnp.where(np.eye(rank, dtype=bool)[None], box[:, None], box.mean(axis=0)[None, None])
-    found = rates(list(points.reshape(-1, rank).T))
-    return jnp.where((found > 0) & (found < jnp.inf), found, 0.0).reshape(2, rank, -1)
+def widening(half_width: Any, variance: Any, nats: Any, xp: Any = jnp) -> Any:
+    return xp.sqrt(half_width**2 + _CONTOUR * nats * variance) - half_width
 
 
-def spread(
-    rates: Callable[[Sequence[Array]], Array],
-    changes: np.ndarray,
-    box: Array,
-    reach: Array,
-    t: Array,
-    nats: Array,
-) -> Array:
-    """How far each face moves out within time t, for a box that ends `nats` below the mode.
+def by_counts(count: Any, jump: Any, nats: float, spare_jumps: float) -> np.ndarray:
+    """The margin around a count that has the variance of a Poisson number of jumps."""
+    return widening(0.0, count * jump, nats, np) + spare_jumps * jump
 
-    Each face follows the drift at its middle, and widens as a Gaussian's contour would.
+
+def on_faces(propensities: Propensities, box: Any, xp: Any = jnp, peaks: Any = None) -> Any:
+    """The propensities at one point of each face. Axes: side, axis, reaction.
+
+    `peaks` says where each face's mass lies, as a share of every axis. The default is its middle.
     """
-    dt, others = t / _STEPS, 1 - np.eye(changes.shape[1])
+    rank = box.shape[1]
+    shares = np.full((1, 1, 1), 0.5) if peaks is None else peaks
+    points = box[None, :1] + shares * (box[None, 1:] - box[None, :1])
+    points = xp.where(np.eye(rank, dtype=bool)[None], box[:, None], points)
+    found = propensities(list(points.reshape(-1, rank).T))
+    return xp.where((found > 0) & (found < np.inf), found, 0.0).reshape(2, rank, -1)
 
-    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+
+def by_rates(
+    propensities: Propensities,
+    changes: np.ndarray,
+    box: Any,
+    reach: Any,
+    t: Any,
+    nats: Any,
+    steps: int,
+    xp: Any = jnp,
+    peaks: Any = None,
+) -> Any:
+    """How far each face moves out within time t. It follows the drift of its mass, and widens."""
+    dt, others = t / steps, (1 - np.eye(changes.shape[1])) * (peaks is None)
+
+    def step(_: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
         now, furthest = state
-        found, half = face_rates(rates, now), (now[1:] - now[:1]) / 2
+        found, half = on_faces(propensities, now, xp, peaks), (now[1:] - now[:1]) / 2
         drift = found @ changes
-        outward = SIDES * jnp.diagonal(drift, axis1=1, axis2=2)
-        shear = _SHEAR * jnp.sum(others * jnp.abs(drift[1] - drift[0]), axis=0, keepdims=True) / 2
-        variance = jnp.diagonal(found @ changes**2, axis1=1, axis2=2)
-        widening = jnp.sqrt(half**2 + 1.6 * nats * variance * dt) - half
+        outward = SIDES * xp.diagonal(drift, axis1=1, axis2=2)
+        shear = _SHEAR * xp.sum(others * xp.abs(drift[1] - drift[0]), axis=0, keepdims=True) / 2
+        variance = xp.diagonal(found @ changes**2, axis1=1, axis2=2) * dt
+        move = (outward + shear) * dt + widening(half, variance, nats, xp)
         # The step is implicit in the pull toward the middle, which may be stiff.
-        pull = jnp.maximum(-outward.sum(axis=0, keepdims=True), 0) / (2 * half + 1)
-        now = now + SIDES * ((outward + shear) * dt + widening) / (1 + pull * dt)
-        now = jnp.clip(now, reach[:1], reach[1:])
-        return now, jnp.maximum(furthest, SIDES * (now - box))
+        pull = xp.maximum(-outward.sum(axis=0, keepdims=True), 0) / (2 * half + 1)
+        now = clipped(now + SIDES * move / (1 + pull * dt), reach, xp)
+        return now, xp.maximum(furthest, SIDES * (now - box))
 
-    return lax.fori_loop(0, _STEPS, step, (box, 0 * box))[1]
+    state = box, 0 * box
+    if xp is jnp:
+        return lax.fori_loop(0, steps, step, state)[1]
+    for index in range(steps):
+        state = step(index, state)
+    return state[1]
+
+
+def window(
+    support: Any, margins: Any, safety: Any, changes: np.ndarray, reach: Any, xp: Any = jnp
+) -> Any:
+    """The next window, around the box that holds the mass. A face that no jump points at stays."""
+    jumps = longest_jumps(changes)
+    margins = (margins + jumps + _SPARE_JUMPS * jumps.max(axis=0, keepdims=True)) * (jumps > 0)
+    return clipped(support + SIDES * xp.ceil(safety * margins), reach, xp)
+
+
+def after_success(safety: Any, near_leak: Any, least: float, xp: Any = jnp) -> Any:
+    """Widen a face that nearly absorbed too much, and let the others relax."""
+    return xp.maximum(xp.where(near_leak, _GROW, _RELAX) * safety, least)
+
+
+def after_failure(safety: Any, leaked: Any, xp: Any = jnp) -> Any:
+    return xp.where(leaked, _RETRY, 1.0) * safety

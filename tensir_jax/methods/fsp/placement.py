@@ -1,4 +1,8 @@
-"""The sizes and the places of boxes of states."""
+"""The shapes and the places of the boxes of `transient`, within the states that can be reached.
+
+A compiled program has boxes of one shape, `dims`, which differ in their origin. Their axes are the
+free species of a `StateSpace`.
+"""
 
 import math
 from collections.abc import Mapping
@@ -6,164 +10,140 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
-from tensir_jax.errors import ModelError
-from tensir_jax.methods.fsp.fixed_plan import Box
+from tensir_jax.methods.fsp.box import SIDES, clipped, interior, longest_jumps
 from tensir_jax.networks.network import Network
-from tensir_jax.networks.reaction import whole_number
 from tensir_jax.networks.state_space import StateSpace
-from tensir_jax.util.checks import require_known
+from tensir_jax.util.arrays import padded_size
 from tensir_jax.util.limits import require_memory
 
-WHOLE_CELLS, WHOLE_AXIS = 2**21, 2**13
+_WHOLE_CELLS, _WHOLE_AXIS = 2**21, 2**13
 """With nothing to plan from, a reachable range up to this size is taken whole."""
-DEFAULT_CELLS, DEFAULT_AXIS = 2**18, 2**12
-"""The size of the box around the start, where the reachable range is larger."""
+_DEFAULT_CELLS, _DEFAULT_AXIS, _NARROWEST = 2**18, 2**12, 8
+"""The size of the box around the start where the reachable range is larger, and its least width."""
+_SIZES_PER_DOUBLING = 4
+"""Shapes are padded by at most a fifth on each axis, so that similar jobs share a program."""
 
 
 def require_room(
-    model: Network, cells: float, kept: float, gradient: bool, max_memory: float, devices: int = 1
+    model: Network, cells: float, kept: float, gradient: bool, max_memory: float, mesh: Mesh | None
 ) -> None:
-    """Refuse a segment on `cells` states, beside `kept` stored probabilities."""
-    arrays = 12 + 3 * len(model.reactions)
-    arrays += 100 + 2 * len(model.reactions) if gradient else 0
-    require_memory(
-        8 * (cells * arrays + 2 * kept) / devices,
-        max_memory,
-        f"A law on {cells:.3g} states",
-        "Use fewer species or times, a shorter time or tj.simulate",
-    )
+    """Refuse a time step on `cells` states, beside `kept` stored probabilities."""
+    # Working copies of the law, the diagonals of P, and the checkpoints of the adjoint.
+    arrays = 12 + 3 * len(model.reactions) + gradient * (100 + 2 * len(model.reactions))
+    needed = 8 * (cells * arrays + 2 * kept) / (mesh.size if mesh else 1)
+    remedy = "Use fewer species or times, a shorter time or tj.simulate"
+    require_memory(needed, max_memory, f"A law on {cells:.3g} states", remedy)
 
 
-def volume(sizes: Any) -> float:
-    return math.prod(map(float, sizes))
+def volume(dims: Any) -> float:
+    return math.prod(map(float, dims))
 
 
-class Room:
-    """The range that the free counts can reach, in which boxes are placed.
+class Placed(NamedTuple):
+    """A box of some shape, in its place. Cells outside the interior or above the cap absorb."""
 
-    Ranges have the axes (lowest, highest) and the free species, and include both ends.
-    """
+    origin: Any
+    """The free counts of the first cell."""
+    interior: Any
+    """Axes: (lowest, highest), species. A user's `box=` may bound dependent species too."""
+    cap: Any
+    """The highest exit rate, at the parameters that the box was chosen for."""
+
+
+class Reachable:
+    """The box of free counts that paths from a start can reach. A traced start is None."""
 
     def __init__(self, space: StateSpace, start: np.ndarray | None) -> None:
-        self.space, self.free = space, list(space.free)
-        limits = [math.inf if x is None else x for x in space.model.species.values()]
-        declared = np.array([[0.0] * len(limits), limits])[:, self.free]
-        reach = None if start is None else space.reach(start)
-        self.low, self.high = declared if reach is None else reach
-        self.jumps = np.maximum([-space.changes.min(axis=0), space.changes.max(axis=0)], 0)
-        extent = self.high - self.low + 1
-        # Rounded up, so that starts close to each other share their compiled shapes.
-        self.largest = np.minimum(np.where(extent > 16, rung(extent, 4), extent), declared[1] + 1)
+        self.space, self.free, self.jumps = space, list(space.free), longest_jumps(space.changes)
+        self.box = space.reach(start)
+        self.extent = extent = self.box[1] - self.box[0] + 1
+        # Padded unless it is short, so that starts close to each other share their shapes.
+        padded = np.where(extent > 16, padded_size(extent, _SIZES_PER_DOUBLING), extent)
+        self.largest = np.minimum(padded, space.reach(None)[1] + 1)
 
-    def sizes(self, needed: np.ndarray) -> np.ndarray:
-        """The size of a grid that has a range in its window."""
-        low, high = self.with_faces(needed)
-        return high - low + 1
+    def with_faces(self, window: Any) -> np.ndarray:
+        """The smallest box that has `window` in its interior."""
+        return clipped(SIDES * (np.ceil(SIDES * window) + self.jumps), self.box, np)
 
-    def with_faces(self, needed: Any) -> tuple[np.ndarray, np.ndarray]:
-        low = np.maximum(np.floor(needed[0]) - self.jumps[0], self.low)
-        return low, np.minimum(np.ceil(needed[1]) + self.jumps[1], self.high)
+    def dims(self, window: np.ndarray) -> np.ndarray:
+        return np.diff(self.with_faces(window), axis=0)[0] + 1
 
-    def place(self, needed: np.ndarray, dims: Any, cap: Any) -> Box:
-        """A box of shape `dims`, with a range in its middle."""
-        low, high = self.with_faces(needed)
-        return self.at(low - (np.array(dims) - (high - low + 1)) // 2, dims, cap)
+    def cells(self, window: np.ndarray) -> float:
+        return volume(self.dims(window))
 
-    def at(self, origin: Any, dims: Any, cap: Any, xp: Any = np) -> Box:
+    def around(self, window: np.ndarray, dims: Any, cap: Any) -> Placed:
+        """A box of shape `dims`, with `window` in its middle."""
+        spare = np.array(dims) - self.dims(window)
+        return self.at(self.with_faces(window)[0] - spare // 2, dims, cap)
+
+    def at(self, origin: Any, dims: Any, cap: Any, xp: Any = np) -> Placed:
         """The box closest to `origin` that wastes no cells."""
         dims = np.array(dims)
-        origin = xp.maximum(xp.minimum(origin, self.high - dims + 1), self.low)
-        end = origin + dims - 1
-        low = xp.where(origin > self.low, origin + self.jumps[0], self.low)
-        high = xp.where(end < self.high, end - self.jumps[1], self.high)
+        origin = xp.maximum(xp.minimum(origin, self.box[1] - dims + 1), self.box[0])
+        own = interior(xp.stack([origin, origin + dims - 1]), self.jumps, self.box, xp)
+        own = clipped(own, self.box, xp)
         columns = [
-            xp.stack([low[self.free.index(i)], high[self.free.index(i)]])
-            if i in self.free
-            else np.array([0, np.inf])
+            own[:, self.free.index(i)] if i in self.free else np.array([0, np.inf])
             for i in range(len(self.space.model.species))
         ]
-        return Box(origin, xp.stack(columns, axis=1), cap)
-
-
-def rung(sizes: np.ndarray, per_doubling: float) -> np.ndarray:
-    """The next sizes on a geometric ladder."""
-    height = np.ceil(np.log2(sizes) * per_doubling - 1e-9) / per_doubling
-    return np.maximum(np.round(2**height), sizes)
+        return Placed(origin, xp.stack(columns, axis=1), cap)
 
 
 class Plan(NamedTuple):
-    """The segments that a concrete run took. It holds tuples only, so it can be static."""
+    """The time steps that a concrete run took. It holds tuples only, so it can be static."""
 
-    ranges: tuple[Any, ...]
-    """The window of each segment."""
+    windows: tuple[Any, ...]
     caps: tuple[float, ...]
     gaps: tuple[int, ...]
-    """The gap between sorted times that each segment is in."""
+    """The gap between sorted times that each step is in."""
     shares: tuple[float, ...]
-    """Each segment's share of its gap."""
+    """Each step's share of its gap."""
     params: tuple[float, ...]
     """The parameters that the caps belong to."""
     work: float
-    """Cells times steps, with the segments that were redone."""
+    """Cells times steps, with the time steps that were redone."""
     lengths: tuple[int, ...]
     """The lengths of the arrays that were compiled for."""
 
 
-def following(room: Room, plan: Plan, slack: float, sharded: bool) -> tuple[Any, Box]:
+def from_plan(reachable: Reachable, plan: Plan, slack: float, sharded: bool) -> tuple[Any, Placed]:
     """A plan's boxes in one shape, each wider by the share `slack` on every side."""
-    ranges = np.array(plan.ranges)
-    margin = slack * (ranges[:, 1] - ranges[:, 0] + 8)
-    ranges = np.stack([ranges[:, 0] - margin, ranges[:, 1] + margin], axis=1)
-    ranges = np.clip(ranges, room.low, room.high)
-    dims = np.minimum(rung(np.max([room.sizes(r) for r in ranges], axis=0), 4), room.largest)
-    each = zip(ranges, plan.caps, strict=True)
-    boxes = [room.place(needed, dims, cap * (1 + 2 * slack)) for needed, cap in each]
-    boxes = Box(*map(np.array, zip(*boxes, strict=True)))
+    windows = [
+        clipped(window + SIDES * slack * (np.ptp(window, axis=0) + _NARROWEST), reachable.box, np)
+        for window in np.array(plan.windows)
+    ]
+    dims = np.max([reachable.dims(window) for window in windows], axis=0)
+    dims = np.minimum(padded_size(dims, _SIZES_PER_DOUBLING), reachable.largest)
+    each = zip(windows, plan.caps, strict=True)
+    boxes = [reachable.around(window, dims, cap * (1 + 2 * slack)) for window, cap in each]
+    boxes = Placed(*map(np.array, zip(*boxes, strict=True)))
     if sharded:  # To move along the sharded axis would gather the tensor.
         dims[0] += np.ptp(boxes.origin[:, 0])
         boxes.origin[:, 0] = boxes.origin[:, 0].min()
     return tuple(map(int, dims)), boxes
 
 
-def fixed(room: Room, start: Any, ranges: Mapping[str, tuple[int, int]]) -> tuple[Any, Box]:
+def from_ranges(
+    reachable: Reachable, start: Any, ranges: Mapping[str, tuple[int, int]]
+) -> tuple[Any, Placed]:
     """One box: the user's ranges, and as much as is affordable around the start otherwise."""
-    species, xp = room.space.model.species, np if isinstance(start, np.ndarray) else jnp
-    wanted = np.array([ranges.get(name, (0, np.inf)) for name in species], float).T
-    given = np.array([name in ranges for name in room.space.names])
-    needed = np.clip(wanted[:, room.free], room.low, room.high)
-    dims = room.sizes(needed)
-    if volume(dims) > WHOLE_CELLS or dims[~given].max(initial=0) > WHOLE_AXIS:
-        width, least = DEFAULT_AXIS, 8 * room.jumps.sum(axis=0)
-        while width > 8 and volume(np.minimum(dims, width)[~given]) > DEFAULT_CELLS:
+    space, xp = reachable.space, np if isinstance(start, np.ndarray) else jnp
+    wanted = np.array([ranges.get(name, (0, np.inf)) for name in space.model.species], float).T
+    given = np.array([name in ranges for name in space.names])
+    window = clipped(wanted[:, reachable.free], reachable.box, np)
+    dims = reachable.dims(window)
+    if volume(dims) > _WHOLE_CELLS or dims[~given].max(initial=0) > _WHOLE_AXIS:
+        width, least = _DEFAULT_AXIS, _NARROWEST * reachable.jumps.sum(axis=0)
+        while width > _NARROWEST and volume(np.minimum(dims, width)[~given]) > _DEFAULT_CELLS:
             width = int(width / 1.1)
         dims = np.where(given, dims, np.minimum(dims, np.maximum(width, least)))
-    centred = start[np.array(room.free)] - dims // 2
-    whole = given | (dims == room.high - room.low + 1)
-    first = room.with_faces(needed)[0]
-    xp = np if whole.all() else xp
-    box = room.at(first if whole.all() else xp.where(whole, first, centred), dims, np.inf, xp)
-    window = xp.stack([xp.maximum(box.window[0], wanted[0]), xp.minimum(box.window[1], wanted[1])])
-    return tuple(map(int, dims)), box._replace(window=window)
-
-
-def checked_ranges(
-    model: Network, box: Any, start: np.ndarray | None
-) -> dict[str, tuple[int, int]]:
-    """The `box=` of a user."""
-    example = 'such as box={"X": (0, 99)}'
-    if not isinstance(box, Mapping):
-        raise ModelError(f"box must be a dict of lowest and highest counts, {example}.")
-    require_known(box, model.species, "species")
-    ranges = {}
-    for name, pair in box.items():
-        if np.ndim(pair) != 1 or len(pair) != 2:
-            raise ModelError(f"The box of {name} must be a lowest and a highest count, {example}.")
-        low, high = ranges[name] = tuple(whole_number(x, f"The box of {name}") for x in pair)
-        if not 0 <= low <= high:
-            raise ModelError(f"The box of {name} is ({low}, {high}), which is no range of counts.")
-        if start is not None and not low <= (x := start[list(model.species).index(name)]) <= high:
-            raise ModelError(
-                f"The start count of {name} is {x:g}, outside its box, {low} to {high}."
-            )
-    return ranges
+    whole, origin = given | (dims == reachable.extent), reachable.with_faces(window)[0]
+    if whole.all():
+        xp = np
+    else:
+        origin = xp.where(whole, origin, start[np.array(reachable.free)] - dims // 2)
+    box = reachable.at(origin, dims, np.inf, xp)
+    bounds = xp.maximum(box.interior[0], wanted[0]), xp.minimum(box.interior[1], wanted[1])
+    return tuple(map(int, dims)), box._replace(interior=xp.stack(bounds))

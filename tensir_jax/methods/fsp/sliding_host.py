@@ -1,4 +1,8 @@
-"""The host loop that takes a law through boxes that follow its mass."""
+"""Sliding-window finite state projection with the windows chosen in NumPy, for `transient`.
+
+It does what `sliding_jit.py` does, but between two time steps it is free to allocate. So it needs
+no buffer size in advance and compiles nothing for the model, and it can refuse a job in words.
+"""
 
 import math
 from typing import Any, Literal, NamedTuple
@@ -7,100 +11,114 @@ import numpy as np
 from jax.sharding import Mesh
 
 from tensir_jax.errors import LimitError, SolverError
-from tensir_jax.methods.fsp.fixed_plan import SERIES_SHARE, Box, Grid, Track
-from tensir_jax.methods.fsp.host_step import Patch, layout, moved, padded
-from tensir_jax.methods.fsp.placement import Plan, Room, require_room, volume
-from tensir_jax.methods.fsp.steering import Steering
+from tensir_jax.methods.fsp import weak_rates
+from tensir_jax.methods.fsp.fixed_plan import SERIES_SHARE, Grid, Track
+from tensir_jax.methods.fsp.host_step import Patch, buffer_sizes, moved
+from tensir_jax.methods.fsp.placement import Placed, Plan, Reachable, require_room, volume
+from tensir_jax.methods.fsp.step_control import Front, StepControl
 from tensir_jax.status import Status
 
 _PATIENCE = 1e5, 3e9
 """The steps, or the work, after which the present rates count as a forecast. They often fall."""
 _TRIVIAL = 2e6
-"""Up to this work, a segment has no cap."""
+"""Up to this work, a step has no cap."""
+_SPENT, _EXPECTED_STEPS = 0.9, 200
+"""The share of the tolerance that may be spent, and how many time steps it is first spread over."""
+_CUT, _OVERDRAFT = 0.4, 5
+"""In budgets of a step: what is cut off at the front, and the loss from which it is redone."""
+_GROSS = 1e-5
+"""A step that loses this much, or a thousand budgets more, was too long and not just too narrow."""
 
 
-class Options(NamedTuple):
+class Limits(NamedTuple):
     tol: float
     max_steps: float
     max_work: float
     max_memory: float
     mesh: Mesh | None
 
-    @property
-    def devices(self) -> int:
-        return self.mesh.size if self.mesh else 1
-
 
 class WeakRateFound(Exception):
     """The boxes have reached a weak propensity, so they may not hold the law's derivatives."""
 
 
-class Planner:
-    """Runs the law through boxes that it chooses.
+class SlidingWindows:
+    """Runs a law from one state through windows that it chooses.
 
-    `weak` says what to do about weak propensities (see `networks.weak_rates`): nothing, raise
+    `weak` says what to do about weak propensities (see `weak_rates.py`): nothing, raise
     `WeakRateFound`, or run the floored chain in the same boxes, so that they hold its law too.
     """
 
     def __init__(
         self,
-        room: Room,
+        reachable: Reachable,
         start: np.ndarray,
         params: dict[str, Any],
-        options: Options,
+        horizon: float,
+        limits: Limits,
         weak: Literal["ignore", "raise", "hold"],
     ) -> None:
-        self.room, self.start, self.params, self.options = room, start, params, options
-        self.origin, self.weak = start[room.free], weak
-        self.laws = [np.ones((1,) * len(room.free)) for _ in range(1 + (weak == "hold"))]
-        self.first = Patch(room.space, start, self.origin, self.laws[0].shape, params)
-        self.exits = self.first.exits
+        self.reachable, self.space, self.start = reachable, reachable.space, start
+        self.values = {**self.space.model.constants, **params}
+        self.horizon, self.limits, self.weak = max(horizon, 1e-100), limits, weak
+        self.origin = start[reachable.free]
+        self.laws = [np.ones((1,) * len(self.origin)) for _ in range(1 + (weak == "hold"))]
         self.dropped, self.crossed, self.lengths = np.zeros(len(self.laws)), 0.0, set()
         self.steps = self.tried = self.kept = 0  # Steps that count, all steps, and stored cells.
         self.work = self.peak = 0.0
-        self.fresh = True
-
-    def run(self, gaps: np.ndarray) -> tuple[Track, Plan]:
-        """The law after each gap of time, and the segments that led there."""
-        model, horizon = self.room.space.model, max(float(gaps.sum()), 1e-100)
-        self.horizon = horizon
-        rates = np.array([np.ravel(rate)[0] for rate in self._chains(self.first)[-1]])
+        self.fresh = True  # Whether the mass has yet to leave the start.
+        self.exits = Patch(self.space, start, self.origin, self.laws[0].shape, self.values).exits
+        rates = self._propensities(list(self.origin[:, None]))
         if not np.isfinite(rates.sum()) or rates.min() < 0:
             raise SolverError(Status.INVALID_RATE.message)
-        self.steering = Steering(self.room, rates, horizon)
-        segments, rows, later = [], [], np.cumsum(gaps[::-1])[::-1] - gaps
+        self.control = StepControl(reachable, self._propensities, rates.sum(), self.horizon)
+
+    def run(self, gaps: np.ndarray) -> tuple[Track, Plan]:
+        """The law after each gap of time, and the time steps that led there."""
+        taken, rows, later = [], [], np.cumsum(gaps[::-1])[::-1] - gaps
         for index, gap in enumerate(gaps.tolist()):
             left = gap
             while True:
+                # Each step may spend its share, by time, of the tolerance that is left.
                 ahead = max(left + later[index], 1e-100)
-                share = max(min(self.steering.pace, left) / ahead, 1 / (200 + len(gaps) - index))
-                budget = self._unspent * min(share, 0.5)
-                box, dt = self._segment(left, ahead, budget)
-                needed = tuple(map(tuple, box.window[:, self.room.free].tolist()))
-                segments.append((needed, float(box.cap), index, dt / gap if gap else 1.0))
+                share = min(self.control.dt, left) / ahead
+                share = np.clip(share, 1 / (_EXPECTED_STEPS + len(gaps) - index), 0.5)
+                box, dt = self._time_step(left, ahead, self._unspent * share)
+                window = tuple(map(tuple, box.interior[:, self.reachable.free].tolist()))
+                taken.append((window, float(box.cap), index, dt / gap if gap else 1.0))
                 if (left := left - dt) <= 0:
                     break
             rows.append(self._row(box))
         shape = np.max([row.p.shape for row in rows], axis=0)
-        require_room(model, volume(shape), volume(shape) * len(rows), False, *self._memory)
-        p = np.zeros((len(rows), *Grid(self.room.space, tuple(shape), self.options.mesh).shape))
+        self._require_room(volume(shape), volume(shape) * len(rows))
+        p = np.zeros((len(rows), *Grid(self.space, tuple(shape), self.limits.mesh).shape))
         for target, row in zip(p, rows, strict=True):
             target[tuple(map(slice, row.p.shape))] = row.p
         track = Track(p, *map(np.array, list(zip(*rows, strict=True))[1:]))
-        ranges, caps, indices, shares = zip(*segments, strict=True)
-        planned = tuple(_frozen(self.params[name]) for name in model.parameters)
-        return track, Plan(ranges, caps, indices, shares, planned, self.work, tuple(self.lengths))
+        windows, caps, indices, shares = zip(*taken, strict=True)
+        params = tuple(_frozen(self.values[name]) for name in self.space.model.parameters)
+        return track, Plan(windows, caps, indices, shares, params, self.work, tuple(self.lengths))
 
     @property
     def _unspent(self) -> float:
-        return 0.9 * self.options.tol - self.dropped.max()
+        return _SPENT * self.limits.tol - self.dropped.max()
 
-    @property
-    def _memory(self) -> tuple[float, int]:
-        return self.options.max_memory, self.options.devices
+    def _require_room(self, cells: float, kept: float) -> None:
+        require_room(self.space.model, cells, kept, False, self.limits.max_memory, self.limits.mesh)
+
+    def _propensities(self, points: Any) -> np.ndarray:
+        """Those of the chain that spreads furthest. Axes: point, reaction."""
+        counts = self.space.counts(points, self.start, np)
+        with np.errstate(all="ignore"):
+            rates = self.space.kinetics.propensities(counts, self.values, np)
+            if self.weak == "hold":
+                rates = weak_rates.floored(self.space.model, counts, self.values, self.horizon, np)[
+                    0
+                ]
+        return np.stack(np.broadcast_arrays(points[0], *rates)[1:], axis=1)
 
     def _chains(self, patch: Patch) -> list[list[Any]]:
-        """The rates for each of the laws."""
+        """The propensities for each of the laws."""
         if self.weak == "ignore":
             return [patch.rates]
         floored, differs = patch.floored(self.horizon)
@@ -108,77 +126,74 @@ class Planner:
             raise WeakRateFound
         return [patch.rates, floored][: len(self.laws)]
 
-    def _segment(self, left: float, ahead: float, budget: float) -> tuple[Box, float]:
+    def _time_step(self, left: float, ahead: float, budget: float) -> tuple[Placed, float]:
         """Advance by up to `left`, and aim to lose less than `budget`."""
-        steering, room = self.steering, self.room
-        sides = 2 * len(room.free) + 1
-        small = 0.4 * budget / sides
-        edges = self._edges(small)
-        dt = steering.duration(edges, left)
+        control, sides = self.control, 2 * len(self.origin) + 1  # The faces, and the cap.
+        small = _CUT * budget / sides
+        front = self._front(small)
+        dt = control.duration(front, left)
         while True:
-            box, patch = self._choose(edges, dt, ahead)
+            box, patch = self._choose(front, dt, ahead)
             found, dropped, steps = [], [], 0
             for p, rates in zip(self.laws, self._chains(patch), strict=True):
                 p, cut = moved(p, self.origin - box.origin, patch.dims)
-                series = dt, SERIES_SHARE * budget, self.options.mesh
-                passage, taken = patch.passage(box, p, rates, *series)
-                found.append(passage)
-                dropped.append(cut + passage.stuck.sum())
-                self.work += float(taken) * padded(p.size)
+                series = dt, SERIES_SHARE * budget, self.limits.mesh
+                outcome, taken, skipped = patch.time_step(box, p, rates, *series)
+                found.append(outcome)
+                dropped.append(cut + skipped + outcome.absorbed.sum())
+                self.work += float(taken) * p.size
                 self.tried += taken
                 steps = steps or taken
             if found[0].invalid > budget:
                 raise SolverError(Status.INVALID_RATE.message)
             dropped[0] += found[0].invalid
-            stuck, window = np.sum([f.stuck for f in found], axis=0), box.window[:, room.free]
-            losses = _losses(stuck, window - box.origin, patch.exits > box.cap)
-            # To redo a segment costs more than to take from the budget of the later ones.
-            if max(dropped) <= min(5 * budget, 0.9 * self._unspent):
+            absorbed = np.sum([outcome.absorbed for outcome in found], axis=0)
+            interior = box.interior[:, self.reachable.free] - box.origin
+            losses = _losses(absorbed, interior, patch.exits > box.cap)
+            # To redo a step costs more than to take from the budget of the later ones.
+            if max(dropped) <= min(_OVERDRAFT * budget, _SPENT * self._unspent):
                 break
-            used = np.append(window * [[-1], [1]], math.log(box.cap + steering.floor))
-            excess = losses / budget * 4 * sides
-            if excess[-1] > 1:
-                wanted = _highest(patch.exits, stuck, small) + steering.floor
-                used[-1] = max(used[-1], math.log(wanted))
-            if max(dropped) > min(1e-5 + 1e3 * budget, 0.01) and box.cap * dt > 100:
-                steering.pace = dt = dt / 4
-            steering.failed(edges, used, dt, excess)
+            if max(dropped) > min(_GROSS + 1e3 * budget, 0.01) and box.cap * dt > 100:
+                control.dt = dt = dt / 4
+            wanted = max(_highest(patch.exits, absorbed, small), box.cap) + control.idle
+            shortfall = math.log(wanted / (control.target(front, dt)[1] + control.idle))
+            control.failed(losses > small / 2, max(shortfall, 0.0))
         self.laws, self.origin, self.exits = [f.p for f in found], box.origin, patch.exits
         self.dropped += dropped
         self.crossed += float(found[0].crossed)
         self.steps += steps
         self.fresh &= box.cap * dt < 1
-        steering.passed(edges, self._edges(small), dt, losses < budget / sides)
+        control.passed(self._log_rate(small) - front.log_rate, dt, losses > budget / sides)
         return box, dt
 
-    def _choose(self, edges: np.ndarray, dt: float, ahead: float) -> tuple[Box, Patch]:
+    def _choose(self, front: Front, dt: float, ahead: float) -> tuple[Placed, Patch]:
         """The next box, and its rates."""
-        steering, room = self.steering, self.room
-        needed, cap = steering.target(edges, dt)
-        require_room(room.space.model, volume(room.sizes(needed)), self.kept, False, *self._memory)
-        wider = steering.widened(edges, dt)
-        dims = tuple(map(int, room.sizes(wider)))
-        cells = volume(dims)
-        box = room.place(wider, dims, cap)
-        patch = Patch(room.space, self.start, box.origin, dims, self.params)
+        window, cap = self.control.target(front, dt)
+        self._require_room(self.reachable.cells(window), self.kept)
+        wider = self.control.widened(front, window, cap * dt)
+        dims = tuple(map(int, self.reachable.dims(wider)))
+        box, cells = self.reachable.around(wider, dims, cap), volume(dims)
+        patch = Patch(self.space, self.start, box.origin, dims, self.values)
+        # The factor 1.01 keeps rounding from putting the highest state above its own cap.
         if self.fresh:  # A single state says nothing of its neighbours' rates.
-            low, high = (needed - box.origin).astype(int)
+            low, high = (window - box.origin).astype(int)
             cap = max(cap, 1.01 * patch.exits[tuple(map(slice, low, high + 1))].max())
         top = 1.01 * float(patch.exits.max())
         self._require_time(min(cap, top), dt, ahead, cells)
         cap = top if top * dt * cells < _TRIVIAL and top < 10 * cap else min(cap, top)
-        self.lengths.add(layout(cells)[0])
+        self.lengths.add(buffer_sizes(cells)[0])
         return box._replace(cap=cap), patch
 
     def _require_time(self, rate: float, dt: float, ahead: float, cells: float) -> None:
         self.peak = max(self.peak, rate)
         patient = self.tried < _PATIENCE[0] and self.work < _PATIENCE[1]
-        steps = rate * (dt if patient or rate < 0.9 * self.peak else ahead)
+        falling = rate < 0.9 * self.peak
+        steps = rate * (dt if patient or falling else ahead)
         for name, more, done, unit in (
             ("max_steps", 1, self.steps, "steps"),
             ("max_work", cells, self.work, "steps times states"),
         ):
-            if done + more * steps > (limit := getattr(self.options, name)):
+            if done + more * steps > (limit := getattr(self.limits, name)):
                 raise LimitError(
                     f"At {rate:.3g} events in a unit of time, on {cells:.3g} states, the law needs "
                     f"about {done + more * rate * ahead:.3g} {unit}, and the limit is "
@@ -186,25 +201,31 @@ class Planner:
                     f"explodes, or raise {name}."
                 )
 
-    def _edges(self, small: float) -> np.ndarray:
-        """The sides past which there is less mass than `small`."""
+    def _front(self, small: float) -> Front:
+        """The faces and the exit rate past which there is less mass than `small`."""
         p = np.sum(self.laws, axis=0)
-        low, high = [], []
-        for first, marginal in zip(self.origin, _marginals(p), strict=True):
-            ends = [np.argmax(np.cumsum(m) > small) for m in (marginal, marginal[::-1])]
-            low.append(-first - ends[0])
-            high.append(first + len(marginal) - 1 - ends[1])
-        return np.array(
-            [*low, *high, math.log(_highest(self.exits, p, small) + self.steering.floor)]
-        )
+        ends = [
+            [np.argmax(np.cumsum(m) > small), len(m) - 1 - np.argmax(np.cumsum(m[::-1]) > small)]
+            for m in _marginals(p)
+        ]
+        ends = np.array(ends).T
+        # The mode of each face, as an index into p.
+        faces = [p.take([i], axis) for side in ends for axis, i in enumerate(side)]
+        modes = np.array([np.unravel_index(face.argmax(), face.shape) for face in faces])
+        peaks = np.clip((modes - ends[:1]) / np.maximum(ends[1:] - ends[:1], 1), 0, 1)
+        support, peaks = self.origin + ends.astype(float), peaks.reshape(2, p.ndim, p.ndim)
+        return Front(support, peaks, self._log_rate(small), -math.log(small))
 
-    def _row(self, box: Box) -> Track:
+    def _log_rate(self, small: float) -> float:
+        return math.log(_highest(self.exits, np.sum(self.laws, axis=0), small) + self.control.idle)
+
+    def _row(self, box: Placed) -> Track:
         """The law as it is now, without the empty cells at its faces."""
         held = [np.flatnonzero(m) if m.any() else [0] for m in _marginals(self.laws[0])]
         p = self.laws[0][tuple(slice(h[0], h[-1] + 1) for h in held)]
         self.kept += self.laws[0].size
-        origin = self.origin + [h[0] for h in held]
-        return Track(p, origin, box.window, self.dropped[0], self.crossed, self.steps, np.int32(0))
+        totals = self.dropped[0], self.crossed, self.steps, np.int32(Status.OK)
+        return Track(p, self.origin + [h[0] for h in held], box.interior, *totals)
 
 
 def _marginals(p: np.ndarray) -> list[np.ndarray]:
@@ -216,7 +237,7 @@ def _marginals(p: np.ndarray) -> list[np.ndarray]:
 
 
 def _highest(exits: np.ndarray, p: np.ndarray, small: float) -> float:
-    """The exit rate above which there is less mass than `small`, to within 1%."""
+    """The exit rate above which there is less mass than `small`, from bins that are 1% wide."""
     held = p > small / p.size / 10
     rates = exits[held]
     if not (top := rates.max(initial=0.0)):
@@ -226,12 +247,12 @@ def _highest(exits: np.ndarray, p: np.ndarray, small: float) -> float:
     return float(top * math.exp(-np.argmax(above) / 100)) if above.any() else 0.0
 
 
-def _losses(stuck: np.ndarray, window: np.ndarray, capped: np.ndarray) -> np.ndarray:
-    """The mass past each side."""
-    each = list(zip(_marginals(stuck), *window.astype(int), strict=True))
+def _losses(absorbed: np.ndarray, interior: np.ndarray, capped: np.ndarray) -> np.ndarray:
+    """The mass at each face, and then above the cap."""
+    each = list(zip(_marginals(absorbed), *interior.astype(int), strict=True))
     below = [marginal[:low].sum() for marginal, low, _ in each]
     above = [marginal[high + 1 :].sum() for marginal, _, high in each]
-    return np.array([*below, *above, stuck[capped].sum()])
+    return np.array([*below, *above, absorbed[capped].sum()])
 
 
 def _frozen(value: Any) -> Any:

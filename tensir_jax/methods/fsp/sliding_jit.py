@@ -1,72 +1,72 @@
-"""exp(tQ)q in windows that follow the mass, chosen inside the compiled program.
+"""Sliding-window finite state projection inside compiled code. The filter's windows come from here.
 
-Time is cut into stretches. Each has its own window and its own gamma. The cells at a window's
-open faces absorb, so the mass found in them is exactly what the window cost.
+Time is cut into steps, each with its own window and its own uniformization rate gamma. A step takes
+the box that holds the mass, adds the margins of `margins.py`, and runs. If a face absorbs too much,
+the step is redone with that face further out. `depth` says how much is too much: a call tries to
+lose less than exp(-depth) of the mass.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tensir_jax.methods.event_lattice.grid import all_of
-from tensir_jax.methods.fsp.flat_buffer import SIDES, Chunk, Layout, hull, size
-from tensir_jax.methods.fsp.kernel import Summed, window_series
-from tensir_jax.methods.fsp.margins import face_rates, spread
-from tensir_jax.methods.uniformization import poisson
+from tensir_jax.methods.fsp import box, margins
+from tensir_jax.methods.fsp.flat_buffer import Chunk, Layout
+from tensir_jax.methods.fsp.time_step import (
+    FEWEST_STEPS,
+    Chain,
+    Classified,
+    Windowed,
+    time_step,
+    widest,
+)
 from tensir_jax.methods.uniformization.algorithms import Stop
 from tensir_jax.status import Status
 
-MAX_STRETCHES = 64
+_MAX_TIME_STEPS = 64
+"""The room in a timetable. A longer time makes the steps longer."""
 _MEAN = 220.0
-"""The gamma t of a stretch. Shorter ones have tighter windows, but longer Poisson tails."""
+"""The gamma t of a time step. Shorter ones have tighter windows, but longer Poisson tails."""
 _WHOLE_WORK = 3e5
 """Up to so many cells times steps, less than a millisecond, all reachable states are held."""
-_FEWEST_STEPS = 30
-"""About what the shortest series takes."""
+_MARGIN_STEPS = 16
+"""Euler steps for the motion of the faces."""
+_FACE_SHARE, _NEAR_LEAK, _LEAK = 0.25, 0.1, 20.0
+"""A face's budget, as a share of the loss. Then, in budgets: what moves it out for the next step,
+and what makes this one worth redoing. The caller sees the true loss in any case."""
+_CELL_SHARE, _SMALLEST = 1 / 30, 1e-290
+"""A cell with less than this share of a budget needs no margin. The second is near underflow."""
 
 
-class Chain(NamedTuple):
-    """Reaction j fires at `scales[j]` times its profile."""
-
-    profiles: Callable[[Sequence[Array]], tuple[Sequence[Array], Array]]
-    """Counts -> each reaction's profile, and whether the cell is a state."""
-    scales: Sequence[Array]
-    reach: Array
-    """A window that no path leaves."""
-
-
-class Mass(NamedTuple):
-    """Values on a window."""
-
-    q: Array
-    window: Array
-
-
-class Route(NamedTuple):
-    """The stretches that were taken, so that another pass can take them too."""
+class Timetable(NamedTuple):
+    """The time steps that were taken, so that another pass can take them too."""
 
     length: Array
     windows: Array
     durations: Array
 
     @classmethod
-    def empty(cls, rank: int) -> "Route":
-        return cls(jnp.int32(0), jnp.zeros((MAX_STRETCHES, 2, rank)), jnp.zeros(MAX_STRETCHES))
+    def empty(cls, rank: int) -> "Timetable":
+        return cls(jnp.int32(0), jnp.zeros((_MAX_TIME_STEPS, 2, rank)), jnp.zeros(_MAX_TIME_STEPS))
+
+    def extended(self, window: Array, dt: Array) -> "Timetable":
+        n, windows, durations = self
+        return Timetable(n + 1, windows.at[n].set(window), durations.at[n].set(dt))
 
     def hull(self, window: Array) -> Array:
-        """The smallest box that holds `window` and every window of the route."""
-        taken = (jnp.arange(MAX_STRETCHES) < self.length)[:, None, None]
-        return hull(jnp.where(taken, self.windows, window[None]))
+        """The smallest box that holds `window` and those of all the steps."""
+        taken = (jnp.arange(_MAX_TIME_STEPS) < self.length)[:, None, None]
+        return box.hull(jnp.where(taken, self.windows, window[None]))
 
 
-class Followed(NamedTuple):
-    mass: Mass
-    caution: Array
-    """A factor on each face's margin, which grows with failures and carries over to later calls."""
-    route: Route
+class Propagated(NamedTuple):
+    mass: Windowed
+    safety: Array
+    """The factor on each face's margin. It carries over to later calls."""
+    timetable: Timetable
     lost: Array
     """The mass that the windows cost."""
     tail: Array
@@ -79,124 +79,43 @@ class Followed(NamedTuple):
     status: Array
 
 
-class Cells(NamedTuple):
-    """The part that each cell of a chunk plays in a window."""
-
-    profiles: list[Array]
-    live: Array
-    """A state from which mass moves on."""
-    faces: list[Array]
-    """A state that absorbs, for the low face of each axis and then for the high ones."""
-    invalid: Array
-
-
-def widest(layout: Layout, chain: Chain) -> Array:
-    """The window of all reachable states, with cells for what crosses a species' limit."""
-    down, up = layout.jumps
-    low = jnp.where(down > 0, jnp.maximum(chain.reach[0] - down, 0), chain.reach[0])
-    return jnp.stack([low, chain.reach[1] + up])
-
-
-def classify(layout: Layout, chain: Chain, window: Array, chunk: Chunk) -> Cells:
-    profiles, is_state = chain.profiles(chunk.counts)
-    is_state = is_state & chunk.real
-    rates = [scale * profile for scale, profile in zip(chain.scales, profiles, strict=True)]
-    valid = all_of([(rate >= 0) & (rate < jnp.inf) for rate in rates])
-    (down, up), lowest = layout.jumps, widest(layout, chain)[0]
-    below = [
-        (n < window[0, a] + down[a]) & (window[0, a] > lowest[a])
-        for a, n in enumerate(chunk.counts)
-    ]
-    above = [n > window[1, a] - up[a] for a, n in enumerate(chunk.counts)]
-    live = is_state & valid & all_of([~face for face in below + above])
-    faces = [face & is_state for face in below + above]
-    return Cells(
-        [jnp.where(live, profile, 0.0) for profile in profiles], live, faces, is_state & ~valid
-    )
-
-
-def stretch(
+def propagate(
     layout: Layout,
     chain: Chain,
-    initial: Callable[[Chunk, Cells], Array],
-    window: Array,
-    dt: Array,
-    stop: Stop,
-    negligible: Array | None,
-    max_work: Array | float = jnp.inf,
-) -> tuple[Summed, Array, Array]:
-    """The values after dt, the mass at each face and on invalid cells, and the log tail.
-
-    `negligible` is as in `window_series`: None asks for the transpose. A series that would take
-    more than `max_work` cells times steps is not begun, and has a log tail of zero.
-    """
-
-    def prepare(chunk: Chunk, state: Any) -> Any:
-        cells = classify(layout, chain, window, chunk)
-        new = [jnp.where(chunk.real, initial(chunk, cells), 0.0), *cells.profiles]
-        rate = sum(scale * x for scale, x in zip(chain.scales, cells.profiles, strict=True))
-        buffers = [layout.write(old, chunk.at, x) for old, x in zip(state[0], new, strict=True)]
-        return buffers, jnp.maximum(state[1], lax.stop_gradient(rate))
-
-    empty = [layout.empty()] * (1 + len(chain.scales)), jnp.zeros(layout.chunk)
-    (q, *fields), rates = layout.sweep(window, prepare, empty)
-    mean = jnp.maximum(jnp.max(rates) * dt * (1 + 1e-12), 1e-6)
-    affordable = (mean < stop.max_steps) & ((mean + _FEWEST_STEPS) * size(window) < max_work)
-    stop = stop._replace(max_steps=jnp.where(affordable, stop.max_steps, 0))
-    weights = [
-        (scale * dt / mean, field) for scale, field in zip(chain.scales, fields, strict=True)
-    ]
-    p, steps, dropped = window_series(layout, window, weights, q, mean, stop, negligible)
-
-    def finish(chunk: Chunk, state: Any) -> Any:
-        cells, found = classify(layout, chain, window, chunk), layout.read(p, chunk.at)
-        places = zip([*cells.faces, cells.invalid], state[1], strict=True)
-        caught = [old + jnp.where(place, found, 0.0) for place, old in places]
-        return layout.write(state[0], chunk.at, jnp.where(cells.live, found, 0.0)), caught
-
-    q, caught = layout.sweep(window, finish, (layout.empty(), [empty[1]] * (window.size + 1)))
-    cut_short = stop._replace(max_steps=steps + 1).unfinished(steps, mean)
-    log_tail = jnp.where(cut_short, 0.0, poisson.log_tail(steps, mean))
-    return Summed(q, steps, dropped), jnp.stack([jnp.sum(x) for x in caught]), log_tail
-
-
-def follow(
-    layout: Layout,
-    chain: Chain,
-    mass: Mass,
-    caution: Array,
+    mass: Windowed,
+    safety: Array,
     t: Array,
     depth: Array,
     max_steps: Array,
-    plan: Route,
-) -> Followed:
-    """Move `mass` on by time t, and try to lose less than exp(-depth). Forward mode only.
+    plan: Timetable,
+) -> Propagated:
+    """exp(tQ) applied to `mass`. It has forward mode only.
 
-    A `plan` that is not empty fixes the stretches, and then all of each window is swept.
+    A `plan` that is not empty fixes the time steps, and then all of each window is swept.
     """
-    budget, jumps = jnp.exp(-depth) / 4, layout.jumps
-    threshold = jnp.maximum(budget / 30, 1e-290)
+    budget, changes = _FACE_SHARE * jnp.exp(-depth), np.array(layout.changes, float)
+    threshold = jnp.maximum(_CELL_SHARE * budget, _SMALLEST)
     everything, planned = widest(layout, chain), plan.length > 0
-    least = (jumps + 4 * jumps.max(axis=0, keepdims=True)) * (jumps > 0)
 
     def rates(counts: Sequence[Array]) -> Array:
         each = zip(chain.scales, chain.profiles(counts)[0], strict=True)
         return lax.stop_gradient(jnp.stack([s * x + 0 * counts[0] for s, x in each], axis=1))
 
-    def attempt(state: tuple[Followed, Array, Array]) -> tuple[Followed, Array, Array]:
+    def attempt(state: tuple[Propagated, Array, Array]) -> tuple[Propagated, Array, Array]:
         old, support, left = state
-        route, whole = old.route, old.whole
-        events = jnp.max(jnp.sum(face_rates(rates, support), axis=-1)) * left
-        dt = left / jnp.clip(jnp.round(events / _MEAN), 1, MAX_STRETCHES - route.length)
-        expected = spread(rates, np.array(layout.changes, float), support, everything, dt, depth)
-        margins = old.caution * (jnp.where(events < max_steps, expected, 0.0) + least)
-        window = jnp.clip(support + SIDES * jnp.ceil(margins), everything[:1], everything[1:])
-        window = jnp.select([planned, whole], [plan.windows[route.length], everything], window)
-        dt = jnp.select([planned, whole], [plan.durations[route.length], left], dt)
+        taken, whole = old.timetable.length, old.whole
+        # Choose the length of the step and its window.
+        events = jnp.max(jnp.sum(margins.on_faces(rates, support), axis=-1)) * left
+        dt = left / jnp.clip(jnp.round(events / _MEAN), 1, _MAX_TIME_STEPS - taken)
+        moves = margins.by_rates(rates, changes, support, everything, dt, depth, _MARGIN_STEPS)
+        moves = jnp.where(events < max_steps, moves, 0.0)
+        window = margins.window(support, moves, old.safety, changes, everything)
+        window = jnp.select([planned, whole], [plan.windows[taken], everything], window)
+        dt = jnp.select([planned, whole], [plan.durations[taken], left], dt)
         fits = layout.fits(window)
         window = jnp.where(fits, window, support[:1])
 
-        (q, steps, dropped), caught, log_tail = stretch(
+        (q, steps, dropped), absorbed, log_tail = time_step(
             layout,
             chain,
             lambda chunk, _: layout.gather(*old.mass, chunk.counts),
@@ -206,48 +125,45 @@ def follow(
             jnp.where(planned | whole, 0.0, threshold),
             jnp.where(whole, _WHOLE_WORK, jnp.inf),
         )
-        caught = lax.stop_gradient(caught)
-        faces = caught[:-1].reshape(window.shape)
-        leaks = (faces > 20 * budget) & ~planned
+
+        # Keep the step, or try again.
+        absorbed = lax.stop_gradient(absorbed)
+        faces = absorbed[:-1].reshape(window.shape)
+        leaked = (faces > _LEAK * budget) & ~planned
         # A trace of mass on an invalid rate counts as lost, so it matters only if it could matter.
         status = jnp.select(
-            [~fits, caught[-1] > budget, log_tail >= 0],
+            [~fits, absorbed[-1] > budget, log_tail >= 0],
             [Status.WINDOW_TOO_SMALL, Status.INVALID_RATE, Status.STEP_LIMIT],
             Status.OK,
         ).astype(jnp.int32)
         reached = layout.support(q, window, threshold)
-        moved = Followed(
-            Mass(q, window),
-            jnp.maximum(jnp.where(faces > budget / 10, 1.2, 0.95) * old.caution, 1.0),
-            Route(
-                route.length + 1,
-                route.windows.at[route.length].set(window),
-                route.durations.at[route.length].set(dt),
-            ),
-            old.lost + dropped + jnp.sum(caught) + layout.mass_outside(*old.mass, window),
+        moved = Propagated(
+            Windowed(q, window),
+            margins.after_success(old.safety, faces > _NEAR_LEAK * budget, 1.0),
+            old.timetable.extended(window, dt),
+            old.lost + dropped + jnp.sum(absorbed) + layout.mass_outside(*old.mass, window),
             old.tail + jnp.exp(log_tail),
             old.steps + steps,
-            old.work + steps * size(window),
+            old.work + steps * box.size(window),
             whole,
             status,
         )
         again = old._replace(
-            caution=jnp.where(leaks, 1.6, 1) * old.caution,
+            safety=margins.after_failure(old.safety, leaked),
             steps=moved.steps,
             whole=jnp.array(False),
+            # If all the states turn out to be too much work, windows take over.
             status=jnp.where(whole & (status == Status.STEP_LIMIT), old.status, status),
         )
         return lax.cond(
-            jnp.any(leaks) | (status != Status.OK),
+            jnp.any(leaked) | (status != Status.OK),
             lambda: (again, support, left),
             lambda: (moved, reached, left - dt),
         )
 
-    zero, route = jnp.float64(0), Route.empty(caution.shape[1])
-    small = layout.fits(everything) & (size(everything) * _FEWEST_STEPS < _WHOLE_WORK) & ~planned
-    start = Followed(
-        mass, caution, route, zero, zero, jnp.int64(0), zero, small, jnp.int32(Status.OK)
-    )
+    zero, empty, ok = jnp.float64(0), Timetable.empty(safety.shape[1]), jnp.int32(Status.OK)
+    small = layout.fits(everything) & (box.size(everything) * FEWEST_STEPS < _WHOLE_WORK)
+    start = Propagated(mass, safety, empty, zero, zero, jnp.int64(0), zero, small & ~planned, ok)
     return lax.while_loop(
         lambda state: (state[2] > 0) & (state[0].status == Status.OK),
         attempt,
@@ -255,16 +171,18 @@ def follow(
     )[0]
 
 
-def follow_back(layout: Layout, chain: Chain, mass: Mass, route: Route, depth: Array) -> Mass:
-    """The transpose of the map that `follow` applied along `route`."""
-    stop = Stop(-depth - 2, jnp.int64(2**62))
+def propagate_back(
+    layout: Layout, chain: Chain, values: Windowed, timetable: Timetable, depth: Array
+) -> Windowed:
+    """The transpose of the map that `propagate` applied."""
+    stop = Stop(jnp.log(_FACE_SHARE / 2) - depth, jnp.int64(2**62))
 
-    def back(done: Array, mass: Mass) -> Mass:
-        def initial(chunk: Chunk, cells: Cells) -> Array:
-            return jnp.where(cells.live, layout.gather(*mass, chunk.counts), 0.0)
+    def back(done: Array, values: Windowed) -> Windowed:
+        def initial(chunk: Chunk, own: Classified) -> Array:
+            return jnp.where(own.cells.live, layout.gather(*values, chunk.counts), 0.0)
 
-        index = route.length - 1 - done
-        window, dt = route.windows[index], route.durations[index]
-        return Mass(stretch(layout, chain, initial, window, dt, stop, None)[0].p, window)
+        index = timetable.length - 1 - done
+        window, dt = timetable.windows[index], timetable.durations[index]
+        return Windowed(time_step(layout, chain, initial, window, dt, stop, None)[0].p, window)
 
-    return lax.fori_loop(jnp.int32(0), route.length, back, mass)
+    return lax.fori_loop(jnp.int32(0), timetable.length, back, values)

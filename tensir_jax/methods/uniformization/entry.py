@@ -30,7 +30,7 @@ LOG_FLOOR = -640.0
 _NOTHING = -1e300
 
 
-class Box(NamedTuple):
+class Transition(NamedTuple):
     """One interval on a box. The states are indices into the flattened box."""
 
     Q: TensorOperator
@@ -146,7 +146,7 @@ class _Series(NamedTuple):
     settled: Array
 
 
-def _uniformized(box: Box) -> tuple[TensorOperator, Array, Array]:
+def _uniformized(box: Transition) -> tuple[TensorOperator, Array, Array]:
     """P, gamma t, and the start. Gamma's margin leaves every state a chance to stay."""
     largest = lax.stop_gradient(jnp.max(-box.Q.diagonal()) * box.t)
     mean = jnp.maximum(largest * (1 + 1e-9), 1e-6)
@@ -155,7 +155,7 @@ def _uniformized(box: Box) -> tuple[TensorOperator, Array, Array]:
 
 
 def box_entry(
-    box: Box, numbers: Numbers, *, rtol: float, max_steps: Array, strips: bool
+    box: Transition, numbers: Numbers, *, rtol: float, max_steps: Array, strips: bool
 ) -> tuple[Entry, Array]:
     """The probability of the target at time t, and each cell's mass for `numbers.log_total`.
 
@@ -225,7 +225,7 @@ def box_entry(
     return entry, (p0 if series.held is None else series.held)
 
 
-def absorbed(box: Box, stop: Stop) -> Array:
+def absorbed(box: Transition, stop: Stop) -> Array:
     """The probability of reaching a sink within the time, or infinity past the step limit."""
     assert box.sinks is not None
     P, mean, p0 = _uniformized(box)
@@ -239,7 +239,7 @@ def _exp(x: Array) -> Array:
     return jnp.exp(jnp.minimum(x, 300.0))
 
 
-def box_pullback(box: Box, numbers: Numbers, log_p: Array, steps: Array) -> TensorOperator:
+def box_pullback(box: Transition, numbers: Numbers, log_p: Array, steps: Array) -> TensorOperator:
     """The gradient of log p in the leaves of Q, by the adjoint."""
 
     def prepare(Q: TensorOperator) -> tuple[TensorOperator, tuple[Array, Array]]:

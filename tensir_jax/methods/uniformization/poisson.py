@@ -1,10 +1,19 @@
 """Poisson weights and tails, as logarithms: e^(-mean) alone underflows past a mean of 745."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
+
+_LEAST_MEAN, _MARGIN = 1e-6, 1 + 1e-12
+"""The result does not depend on gamma, so it may be raised: away from zero, and past rounding."""
+
+
+def mean_steps(exit_rate: Any, t: Any, xp: Any = jnp) -> Any:
+    """gamma t, for a chain whose largest exit rate is given."""
+    return xp.maximum(exit_rate * t * _MARGIN, _LEAST_MEAN)
 
 
 def log_weight(n: Array, mean: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.checkpointing import Step
-from tensir_jax.operators.tensor import TensorOperator, weights_by_shift
+from tensir_jax.operators.tensor import TensorOperator, shifts, weights_by_shift
 
 MIN_CELLS = 2**12
 """The cells from which strips pay. Even in the cache they save a copy of the state in each step."""
@@ -68,7 +68,7 @@ class Strips:
     def __init__(self, step: Step, args: Any) -> None:
         operators = list(filter(_is_tensor, jax.tree.leaves(args, is_leaf=_is_tensor)))
         self.step, self.dims = step, operators[0].dims
-        offsets = [term.offsets for Q in operators for term in Q._terms]
+        offsets = [shift for Q in operators for shift in shifts(Q)]
         self.halo: list[int] = np.abs(offsets).max(axis=0).tolist()
         height, *rest = self.dims
         self.count = math.ceil(height / max(_STRIP // math.prod(rest), 1))

@@ -1,13 +1,14 @@
 """How much the later rows could make of probability that the filter dropped.
 
-Let u(x) be the likelihood of the rows from k on, given the state x during leg k, and c[j] the
-filter's predictive density of row j. Mass m that leg k drops changes the likelihood by at most
+Let u(x) be the likelihood of the rows from k on, given the state x during interval k, and c[j] the
+filter's predictive density of row j. Mass m that interval k drops changes the likelihood by at most
 
     m * max u / (c[k] c[k+1] ...),
 
-relative to it. The logarithm of that factor is the leg's *exposure*. The maximum must run over all
-states, since the ones that a window has lost are just those that it cannot vouch for. The same must
-hold if the series ends at any earlier row, so that each row's own value is covered.
+relative to it. The logarithm of that factor is the *amplification* of the interval's error. The
+maximum must run over all states, since those that a window has lost are just the ones that it
+cannot vouch for. The same must hold if the series ends at any earlier row, so that each row's own
+value is covered.
 
 There are two ways to find it. `by_ceilings` is free and is a proof, but grows by a nat or so with
 each row. `by_backward_sweep` costs a pass, and stays small however long the series is.
@@ -20,15 +21,16 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.likelihoods.noisy_counts.forward_backward import (
-    LegReport,
-    Problem,
+    IntervalReport,
     density_ratio,
     forgotten,
 )
-from tensir_jax.methods.event_lattice.grid import all_of
-from tensir_jax.methods.fsp.flat_buffer import SIDES, Chunk, holds, hull
-from tensir_jax.methods.fsp.sliding_jit import Cells, Mass, classify, stretch, widest
+from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval
+from tensir_jax.methods.fsp.box import SIDES, holds, hull
+from tensir_jax.methods.fsp.flat_buffer import Chunk
+from tensir_jax.methods.fsp.time_step import Classified, Windowed, classify, time_step, widest
 from tensir_jax.methods.uniformization.algorithms import Stop
+from tensir_jax.util.arrays import all_of
 
 _WORK_RATIO, _FREE_WORK = 16.0, 3e7
 """The sweep may take so many times the filter's cells times steps, or some 50 ms."""
@@ -40,40 +42,41 @@ so one chance in a million is enough for a state to count as explaining its row 
 
 
 class SeriesIndex(NamedTuple):
-    """For each leg, the first and the last leg of its series."""
+    """For each interval, the first and the last interval of its series."""
 
     first: Array
     last: Array
 
     @classmethod
     def of(cls, is_first: Array) -> "SeriesIndex":
-        legs = jnp.arange(len(is_first))
-        ends = jnp.where(jnp.roll(is_first, -1), legs, len(legs))
-        return cls(lax.cummax(jnp.where(is_first, legs, 0)), lax.cummin(ends, reverse=True))
+        intervals = jnp.arange(len(is_first))
+        ends = jnp.where(jnp.roll(is_first, -1), intervals, len(intervals))
+        return cls(lax.cummax(jnp.where(is_first, intervals, 0)), lax.cummin(ends, reverse=True))
 
     def so_far(self, x: Array) -> Array:
-        """The sum over each leg and those before it in its series."""
+        """The sum over each interval and those before it in its series."""
         total = jnp.cumsum(x)
         return total - (total - x)[self.first]
 
     def to_come(self, x: Array) -> Array:
-        """The sum over each leg and those after it in its series."""
+        """The sum over each interval and those after it in its series."""
         total = jnp.cumsum(x)
         return total[self.last] - total + x
 
 
 def by_ceilings(surprise: Array, series: SeriesIndex) -> Array:
-    """The exposure if each later row had the highest density that any state could give it.
+    """The amplification if each later row had the highest density that any state could give it.
 
     `surprise` is the log of that ceiling over c. It is infinite where no ceiling is known.
     """
+    # The clip keeps infinities out of the sums, and is far past what float64 can make up for.
     return series.to_come(jnp.clip(surprise, 0.0, 1e4))
 
 
 class _Later(NamedTuple):
-    """An upper estimate of u over the c of its rows, at the start of a leg."""
+    """An upper estimate of u over the c of its rows, at the start of an interval."""
 
-    values: Mass
+    values: Windowed
     """At most 1, and taken to be 1 outside its window."""
     log_unit: Array
     log_max: Array
@@ -81,16 +84,21 @@ class _Later(NamedTuple):
 
 
 def by_backward_sweep(
-    problem: Problem, thetas: Array, legs: Any, report: LegReport, depth: Array, floored: Any
+    hidden: HiddenChain,
+    thetas: Array,
+    intervals: Interval,
+    report: IntervalReport,
+    depth: Array,
+    floored: Any,
 ) -> tuple[Array, Array]:
-    """The exposure from the backward equation for u, and whether that is a proof.
+    """The amplification from the backward equation for u, and whether that is a proof.
 
     It is one where the sweep can afford every reachable state. Otherwise the sweep covers a wide
     box around the filter's windows, and takes the maximum over those windows. That assumes only
     that the chain does not cross from them to the box's faces: where it does, the result rises to
     that of `by_ceilings`.
     """
-    layout, counters = problem.layout, problem.counters
+    layout, counters = hidden.layout, hidden.counters
     visited = hull(report.hull)
     max_work = jnp.maximum(_WORK_RATIO * jnp.mean(report.work), _FREE_WORK / len(thetas))
     is_counter = np.arange(visited.shape[1])[None] < counters
@@ -98,9 +106,10 @@ def by_backward_sweep(
     def widened(box: Array, share: float) -> Array:
         return box + SIDES * jnp.ceil(share * (box[1:] - box[:1] + _MARGIN * layout.jumps.max()))
 
-    def leg_back(later: _Later, x: Any) -> tuple[_Later, tuple[Array, Array]]:
-        theta, leg, own, depth = x
-        chain, sight = problem.chain(theta, leg, floored), problem.sight(theta, leg, floored)
+    def interval_back(later: _Later, x: Any) -> tuple[_Later, tuple[Array, Array]]:
+        theta, interval, own, depth = x
+        chain = hidden.chain(theta, interval, floored)
+        observed = hidden.row_density(theta, interval, floored)
         everything = widest(layout, chain)
         all_species = jnp.where(is_counter, widened(visited, 1), everything)
         # Pairs of the box to sweep and the box to take the maximum over, best first.
@@ -115,48 +124,49 @@ def by_backward_sweep(
         boxes = jnp.clip(jnp.array(choices), everything[None, None, :1], everything[None, None, 1:])
 
         def density(counts: Any) -> tuple[Array, Array, Array]:
-            log, factor, valid = sight.density(counts)
-            return jnp.where(own.dead, 0.0, log), jnp.where(own.dead, 1.0, factor), valid | own.dead
+            """The row's density. One that cannot happen is passed over, as in the filter."""
+            pairs = zip((0.0, 1.0, True), observed.density(counts), strict=True)
+            log, factor, valid = (jnp.where(own.vanishes, a, b) for a, b in pairs)
+            return log, factor, valid
 
         def attempt(state: Any) -> Any:
+            """Sweep the next choice of box. If it is not affordable, the log tail is zero."""
             outer, inner = boxes[state[0]]
             fits = layout.fits(outer)
             window = jnp.where(fits, outer, own.window[:1])
 
             def compare(chunk: Chunk, best: tuple[Array, Array]) -> tuple[Array, Array]:
-                cells, (log, factor, valid) = (
-                    classify(layout, chain, window, chunk),
-                    density(chunk.counts),
-                )
+                parts = classify(layout, chain, window, chunk)
+                log, factor, valid = density(chunk.counts)
                 log = jnp.where(valid & (factor > 0), log, -1e300)
-                places = cells.live, ~all_of([~face for face in cells.faces])
+                places = parts.cells.live, ~all_of([~face for face in parts.faces])
                 inside, edge = (jnp.max(jnp.where(place, log, -1e300)) for place in places)
                 return jnp.maximum(best[0], inside), jnp.maximum(best[1], edge)
 
             inside, edge = layout.sweep(window, compare, (jnp.float64(-1e300),) * 2)
             best = jnp.maximum(inside, edge)
 
-            def initial(chunk: Chunk, cells: Cells) -> Array:
-                u = layout.gather(*later.values, forgotten(problem, chunk.counts), outside=1.0)
+            def initial(chunk: Chunk, parts: Classified) -> Array:
+                u = layout.gather(*later.values, forgotten(hidden, chunk.counts), outside=1.0)
                 # The second term lets the series end at this row.
-                u = jnp.maximum(
-                    u * jnp.exp(later.log_unit - later.log_max), jnp.exp(-later.log_max)
-                )
-                u = jnp.minimum(u * density_ratio(*density(chunk.counts), best), _ESCAPE)
-                u = jnp.where(cells.live, u, 0.0)
-                # Faces absorb, so the transposed series credits their value to whatever hits them.
+                u = u * jnp.exp(later.log_unit - later.log_max)
+                u = jnp.maximum(u, jnp.exp(-later.log_max))
                 counted = density_ratio(*density(chunk.counts), best)
-                for face, on_counter in zip(cells.faces, np.tile(is_counter[0], 2), strict=True):
+                u = jnp.where(parts.cells.live, jnp.minimum(u * counted, _ESCAPE), 0.0)
+                # Faces absorb, so the transposed series credits their value to whatever hits them.
+                for face, on_counter in zip(parts.faces, np.tile(is_counter[0], 2), strict=True):
                     u = jnp.where(face, jnp.maximum(u, counted if on_counter else _ESCAPE), u)
                 return u
 
-            stop = Stop(-depth, jnp.int64(problem.max_steps))
+            stop = Stop(-depth, jnp.int64(hidden.max_steps))
             work = jnp.where(fits, max_work, 0.0)
-            summed, _, log_tail = stretch(layout, chain, initial, window, leg.t, stop, None, work)
+            summed, _, log_tail = time_step(
+                layout, chain, initial, window, interval.t, stop, None, work
+            )
             # A row that is explained best at a face may be explained better still beyond it.
-            beyond = (edge > inside + 1e-9) & (sight.ceiling < jnp.inf) & ~own.dead
-            best = jnp.where(beyond, jnp.maximum(best, sight.ceiling), best)
-            return state[0] + 1, Mass(summed.p, window), inner, log_tail, best
+            beyond = (edge > inside + 1e-9) & (observed.ceiling < jnp.inf) & ~own.vanishes
+            best = jnp.where(beyond, jnp.maximum(best, observed.ceiling), best)
+            return state[0] + 1, Windowed(summed.p, window), inner, log_tail, best
 
         blank = jnp.int32(0), later.values, own.window, jnp.float64(0), jnp.float64(0)
         tried, swept, inner, log_tail, best = lax.while_loop(
@@ -170,14 +180,14 @@ def by_backward_sweep(
             return layout.write(state[0], chunk.at, u), jnp.maximum(state[1], largest)
 
         values, largest = layout.sweep(swept.window, finish, (layout.empty(), jnp.float64(0)))
-        exposure = later.log_max + best - own.log_density
+        amplification = later.log_max + best - own.log_density
         proved = later.proved & (tried == 1)
-        log_max = jnp.maximum(exposure + jnp.log(largest), 0.0)
-        # The leg before a first one ends another series, and has no later rows.
-        log_unit, log_max = (jnp.where(leg.first, 0.0, x) for x in (exposure, log_max))
-        earlier = _Later(Mass(values, swept.window), log_unit, log_max, proved | leg.first)
-        return earlier, (exposure, proved)
+        log_max = jnp.maximum(amplification + jnp.log(largest), 0.0)
+        # The interval before a first one ends another series, and has no later rows.
+        log_unit, log_max = (jnp.where(interval.first, 0.0, x) for x in (amplification, log_max))
+        earlier = _Later(Windowed(values, swept.window), log_unit, log_max, proved | interval.first)
+        return earlier, (amplification, proved)
 
     zero = jnp.float64(0)
-    end = _Later(Mass(layout.empty(), 0 * visited), zero, zero, jnp.array(True))
-    return lax.scan(leg_back, end, (thetas, legs, report, depth), reverse=True)[1]
+    end = _Later(Windowed(layout.empty(), 0 * visited), zero, zero, jnp.array(True))
+    return lax.scan(interval_back, end, (thetas, intervals, report, depth), reverse=True)[1]

@@ -1,0 +1,257 @@
+"""The densities behind the observation models: the emission laws of the hidden Markov model."""
+
+import abc
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from tensir_jax.errors import ModelError
+from tensir_jax.likelihoods.noisy_counts import variates
+from tensir_jax.networks.expressions.functions import guarded_call
+from tensir_jax.networks.expressions.guards import power_at_zero
+from tensir_jax.networks.expressions.parser import Node, evaluate, factors, names, parse
+
+Density = tuple[Array, Array, Array]
+"""(log part, factor, valid). The density is exp(log part) * factor, where the factor is 1 or 0.
+
+A factor of 0 can still have a derivative, as when a probability is exactly 0 or 1.
+"""
+
+
+class Emission(abc.ABC):
+    """The density of a row's value y in each state, and draws from it.
+
+    `scope` holds the counts, the firings of named reactions, the parameters and the constants.
+    `values` holds only the last two.
+    """
+
+    counts_only: ClassVar[bool] = True
+    """Whether the observed values are whole numbers from zero."""
+
+    def __init__(self, trees: tuple[Node, ...]) -> None:
+        self.trees = trees  # The arguments, parsed.
+
+    def used_names(self) -> set[str]:
+        return {name for tree in self.trees for name in names(tree)}
+
+    def supports(self) -> dict[str, str]:
+        """The range of each name that has a role with a range of its own."""
+        return {}
+
+    def fingerprint(self) -> list[str] | None:
+        """What identifies the model in stored results, if its `repr` does not."""
+        return None
+
+    def _arguments(self, scope: Mapping[str, Any]) -> list[Array]:
+        return [jnp.asarray(evaluate(tree, scope), float) for tree in self.trees]
+
+    def centre(self, arguments: list[Any]) -> Any:
+        """A typical value, from the values of the arguments."""
+        return arguments[0]
+
+    def ruled_out(self, y: Array, values: Mapping[str, Any]) -> Any:
+        """Whether the parameters alone rule out `y`, whatever the counts."""
+        return False
+
+    def log_ceiling(self, y: Array, values: Mapping[str, Any]) -> Any:
+        """The highest log density that any counts could give `y`, or infinity if unknown."""
+        return math.inf
+
+    def has_ceiling(self, known: Collection[str]) -> bool:
+        """Whether `log_ceiling` is finite, given the names that are not counts."""
+        return self.counts_only
+
+    def _fixed(self, index: int, values: Mapping[str, Any]) -> Any:
+        """The value of an argument, or None if it depends on the counts."""
+        tree = self.trees[index]
+        return evaluate(tree, values) if set(names(tree)) <= set(values) else None
+
+    @classmethod
+    def _log_at(cls, y: Array, *arguments: Any) -> Array:
+        """The log part of the density of `y`, for given values of the arguments."""
+        scope = {f"x{index}": argument for index, argument in enumerate(arguments)}
+        return cls(tuple(map(parse, scope))).density(y, scope)[0]
+
+    @abc.abstractmethod
+    def density(self, y: Array, scope: Mapping[str, Any]) -> Density: ...
+
+    @abc.abstractmethod
+    def draw(self, key: Array, scope: Mapping[str, Any]) -> Array: ...
+
+
+def _power(base: Array, exponent: Array) -> tuple[Array, Array]:
+    """base ** exponent as (log part, factor), for a whole exponent and a base that may be zero."""
+    at_zero = power_at_zero(base, exponent)
+    return exponent * jnp.log(jnp.where(base > 0, base, 1.0)), jnp.where(base > 0, 1.0, at_zero)
+
+
+def _usable(valid: Array, argument: Array) -> Array:
+    """An argument, replaced where it is invalid, so that those cells put no NaN in a gradient."""
+    return jnp.where(valid, argument, 0.5)
+
+
+def _has_zero_factor(trees: Collection[Node], values: Mapping[str, Any]) -> Any:
+    result = False
+    for factor in (f for tree in trees for f in factors(tree) if set(names(f)) <= set(values)):
+        result = result | (evaluate(factor, values) == 0)
+    return result
+
+
+class ExactEmission(Emission):
+    counts_only = False
+
+    def has_ceiling(self, known: Collection[str]) -> bool:
+        return True
+
+    def log_ceiling(self, y: Array, values: Mapping[str, Any]) -> Any:
+        return 0.0
+
+    def density(self, y: Array, scope: Mapping[str, Any]) -> Density:
+        (value,) = self._arguments(scope)
+        same = jnp.abs(value - y) <= 1e-12 * jnp.abs(y)
+        return jnp.zeros(value.shape), jnp.where(same, 1.0, 0.0), jnp.isfinite(value)
+
+    def draw(self, key: Array, scope: Mapping[str, Any]) -> Array:
+        return self._arguments(scope)[0]
+
+
+class PoissonEmission(Emission):
+    def ruled_out(self, y: Array, values: Mapping[str, Any]) -> Any:
+        return (y > 0) & _has_zero_factor(self.trees, values)
+
+    def log_ceiling(self, y: Array, values: Mapping[str, Any]) -> Any:
+        return self._log_at(y, y)
+
+    def density(self, y: Array, scope: Mapping[str, Any]) -> Density:
+        (mean,) = self._arguments(scope)
+        valid = (mean >= 0) & (mean < jnp.inf)
+        mean = _usable(valid, mean)
+        log, factor = _power(mean, y)
+        return log - mean - gammaln(y + 1), factor, valid
+
+    def draw(self, key: Array, scope: Mapping[str, Any]) -> Array:
+        return variates.poisson(key, self._arguments(scope)[0])
+
+
+class BinomialEmission(Emission):
+    def supports(self) -> dict[str, str]:
+        return {self.trees[1].value: "unit"} if self.trees[1].kind == "name" else {}
+
+    def centre(self, arguments: list[Any]) -> Any:
+        return arguments[0] * arguments[1]
+
+    def ruled_out(self, y: Array, values: Mapping[str, Any]) -> Any:
+        return (y > 0) & _has_zero_factor(self.trees, values)
+
+    def log_ceiling(self, y: Array, values: Mapping[str, Any]) -> Any:
+        count, p = self._fixed(0, values), self._fixed(1, values)
+        if p is not None:
+            # A huge count rounds badly. No binomial exceeds the Poisson law by over 1 / (1 - p).
+            likeliest = jnp.floor(y / jnp.maximum(p, 1e-300))
+            many = PoissonEmission._log_at(y, y) - jnp.log1p(-p)
+            return jnp.where(likeliest < 1e6, self._log_at(y, likeliest, p), jnp.minimum(many, 0))
+        return 0.0 if count is None else self._log_at(y, count, y / jnp.maximum(count, 1))
+
+    def density(self, y: Array, scope: Mapping[str, Any]) -> Density:
+        count, p = self._arguments(scope)
+        whole = jnp.round(count)
+        is_count = (count >= 0) & (jnp.abs(count - whole) < 1e-9)
+        is_probability = (p >= 0) & (p <= 1)
+        p, missed = _usable(is_probability, p), jnp.where(is_count & (whole > y), whole - y, 0.0)
+        seen, unseen = _power(p, y), _power(1 - p, missed)
+        log = gammaln(y + missed + 1) - gammaln(y + 1) - gammaln(missed + 1) + seen[0] + unseen[0]
+        return log, jnp.where(whole >= y, seen[1] * unseen[1], 0.0), is_count & is_probability
+
+    def draw(self, key: Array, scope: Mapping[str, Any]) -> Array:
+        count, p = self._arguments(scope)
+        return variates.binomial(key, jnp.round(count), p)
+
+
+class NegativeBinomialEmission(Emission):
+    def ruled_out(self, y: Array, values: Mapping[str, Any]) -> Any:
+        return (y > 0) & _has_zero_factor(self.trees[:1], values)
+
+    def log_ceiling(self, y: Array, values: Mapping[str, Any]) -> Any:
+        # It is a mixture of Poisson laws, so no size does better than the best of those.
+        size = self._fixed(1, values)
+        return PoissonEmission._log_at(y, y) if size is None else self._log_at(y, y, size)
+
+    def density(self, y: Array, scope: Mapping[str, Any]) -> Density:
+        mean, size = self._arguments(scope)
+        has_mean, has_size = (mean >= 0) & (mean < jnp.inf), (size > 0) & (size < jnp.inf)
+        mean, size = _usable(has_mean, mean), _usable(has_size, size)
+        log, factor = _power(mean, y)
+        # log(Gamma(y + size) / Gamma(size) / size**y), by Stirling's series where that cancels.
+        large = jnp.maximum(size, 1e3)
+        series = (y + large - 0.5) * jnp.log1p(y / large) - y - y / (12 * large * (y + large))
+        rising = jnp.where(
+            size > 1e3, series, gammaln(y + size) - gammaln(size) - y * jnp.log(size)
+        )
+        log += rising - gammaln(y + 1) - (y + size) * jnp.log1p(mean / size)
+        return log, factor, has_mean & has_size
+
+    def draw(self, key: Array, scope: Mapping[str, Any]) -> Array:
+        mean, size = jnp.broadcast_arrays(*self._arguments(scope))
+        first, second = jax.random.split(key)
+        return variates.poisson(first, mean * (jax.random.gamma(second, size) / size))
+
+
+class NormalEmission(Emission):
+    counts_only = False
+
+    def has_ceiling(self, known: Collection[str]) -> bool:
+        return all(name in known for name in names(self.trees[1]))
+
+    def log_ceiling(self, y: Array, values: Mapping[str, Any]) -> Any:
+        sd = self._fixed(1, values)
+        return math.inf if sd is None else self._log_at(y, y, sd)
+
+    def density(self, y: Array, scope: Mapping[str, Any]) -> Density:
+        mean, sd = self._arguments(scope)
+        has_mean, has_sd = jnp.isfinite(mean), (sd > 0) & (sd < jnp.inf)
+        mean, sd = _usable(has_mean, mean), _usable(has_sd, sd)
+        log = -(((y - mean) / sd) ** 2) / 2 - jnp.log(sd) - math.log(2 * math.pi) / 2
+        return log, jnp.ones(()), has_mean & has_sd
+
+    def draw(self, key: Array, scope: Mapping[str, Any]) -> Array:
+        mean, sd = jnp.broadcast_arrays(*self._arguments(scope))
+        return mean + sd * jax.random.normal(key, mean.shape)
+
+
+class CustomEmission(Emission):
+    counts_only = False
+
+    def __init__(self, trees: tuple[Node, ...], log_density: Any, sample: Any, ranges: Any) -> None:
+        self.trees, self._log_density, self._sample, self._ranges = (
+            trees,
+            log_density,
+            sample,
+            ranges,
+        )
+
+    def supports(self) -> dict[str, str]:
+        return self._ranges
+
+    def fingerprint(self) -> list[str] | None:
+        # A function has no text to compare, so its values at some odd points stand in for it.
+        y = jnp.array([0.0, 1, 2, 3, 5, 8, 21, 89])
+        numbered = enumerate(sorted(self.used_names()))
+        small = {name: jnp.full_like(y, 0.37 + 0.05 * i) for i, name in numbered}
+        scopes = small, {name: y + 1 + i for i, name in enumerate(small)}
+        parts = [part for scope in scopes for part in self.density(y, scope)[:2]]
+        return [f"{x:.6g}" for part in parts for x in jnp.ravel(part).tolist()]
+
+    def density(self, y: Array, scope: Mapping[str, Any]) -> Density:
+        log = jnp.asarray(guarded_call(self._log_density, y, *self._arguments(scope)), float)
+        possible = log > -jnp.inf
+        return jnp.where(possible, log, 0.0), jnp.where(possible, 1.0, 0.0), log < jnp.inf
+
+    def draw(self, key: Array, scope: Mapping[str, Any]) -> Array:
+        if self._sample is None:
+            raise ModelError("To predict with a Custom observation model, give it sample=.")
+        return jnp.asarray(self._sample(key, *self._arguments(scope)), float)
