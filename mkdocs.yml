@@ -18,21 +18,26 @@ plugins:
             members_order: source
             filters: ["!^_", "!^tree_"]
 nav:
-  - Tutorial: index.md
-  - Writing a model: models.md
-  - Data files: data-files.md
-  - Likelihoods: likelihoods.md
-  - Noisy observation: observation.md
-  - Fitting and sampling: inference.md
-  - Forecasts and checks: forecasts.md
-  - Distributions and paths: dynamics.md
-  - Tumours and neurons: binary-networks.md
-  - Inside JAX: jax.md
-  - Accuracy and error bounds: accuracy.md
-  - Performance: performance.md
-  - Sizing a job: sizing.md
-  - Devices: devices.md
-  - Command line: command-line.md
-  - API reference: api.md
-  - The paper and the code: paper.md
-  - Architecture: architecture.md
+  - Tutorials:
+      - A first fit: index.md
+      - From your data to a call: choosing.md
+  - Guides:
+      - Writing a model: models.md
+      - Data files: data-files.md
+      - Exact counts: likelihoods.md
+      - Noisy observation: observation.md
+      - Tumours and neurons: binary-networks.md
+      - Fitting and sampling: inference.md
+      - Forecasts and checks: forecasts.md
+      - Distributions and paths: dynamics.md
+      - Inside JAX: jax.md
+      - Devices: devices.md
+  - Methods:
+      - Accuracy and error bounds: accuracy.md
+      - Performance: performance.md
+      - Sizing a job: sizing.md
+      - The paper and the code: paper.md
+  - Reference:
+      - Command line: command-line.md
+      - API reference: api.md
+      - Architecture: architecture.md

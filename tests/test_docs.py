@@ -1,4 +1,4 @@
-"""The manual's examples and the notebooks run."""
+"""The manual's examples and the notebooks run, and the files that it names exist."""
 
 import os
 import re
@@ -30,6 +30,35 @@ def test_the_examples_of_a_page_run(page, tmp_path):
         [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr[-3000:]
+
+
+MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PACKAGE = ROOT / "tensir_jax"
+OUTPUT_FOLDERS = {"study/"}
+"""Written by the command line, and no part of the source."""
+
+
+def source_paths(text):
+    """The Python files and the folders that a text names in backticks."""
+    return set(re.findall(r"`(\w[\w/]*(?:\.pyi?|/))`", text)) - OUTPUT_FOLDERS
+
+
+def exists(path):
+    """A path starts at the repository or the package. A bare file name may be in any folder."""
+    if "/" not in path:
+        return any(PACKAGE.rglob(path))
+    return (ROOT / path).exists() or (PACKAGE / path).exists()
+
+
+def test_every_source_path_in_the_manual_exists():
+    named = {(page.name, path) for page in MANUAL for path in source_paths(page.read_text())}
+    assert ("paper.md", "methods/uniformization/algorithms.py") in named
+    assert sorted(each for each in named if not exists(each[1])) == []
+
+
+def test_the_readme_lists_every_page():
+    linked = set(re.findall(r"\]\(docs/([\w-]+\.md)\)", MANUAL[0].read_text()))
+    assert linked == {page.name for page in MANUAL[1:]}
 
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
