@@ -2,6 +2,8 @@
 
 import enum
 
+from tensir_jax.util.messages import mention
+
 
 class Status(enum.IntEnum):
     """How a computation ended. Results hold these codes as integer arrays."""
@@ -35,10 +37,10 @@ _MESSAGES = {
     ),
     Status.STEP_LIMIT: (
         "The rates are so high that the series needs more than max_steps steps. "
-        "Check the parameters and the unit of time, or raise max_steps."
+        "Check the parameters and the unit of time, or raise " + mention("max_steps") + "."
     ),
     Status.BOUND_NOT_MET: (
-        'The Laplace route could not meet its error bound. Use method="auto", '
+        "The Laplace route could not meet its error bound. Use " + mention('method="auto"') + ", "
         "which falls back to the lattice route."
     ),
     Status.WINDOW_TOO_SMALL: (
@@ -47,7 +49,7 @@ _MESSAGES = {
     ),
     Status.MEMORY_LIMIT: (
         "The route that these rates need takes more than max_memory bytes. "
-        "Check the parameters, or raise max_memory."
+        "Check the parameters, or raise " + mention("max_memory") + "."
     ),
     Status.INVALID_INPUT: (
         "A time is negative or not finite, the start is not finite, gamma is below the largest "

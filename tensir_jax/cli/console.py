@@ -5,30 +5,16 @@ import io
 import json
 import math
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from tensir_jax.errors import StorageError, TensirWarning
+from tensir_jax.util.messages import say, with_flags
 
 VERSION = 1
 """Of every JSON document that the command line writes."""
-
-_OPTIONS = "max_steps|max_memory|max_states|max_events|max_work|target_accept"
-_FLAGS = {
-    rf"\b(?<=[Rr]aise )({_OPTIONS})\b": lambda m: "--" + m[1].replace("_", "-"),
-    r"\b(observe|start|start_time|method)=(?=[ ,.](?!\(--)|$)": lambda m: (
-        "--" + m[1].replace("_", "-")
-    ),
-    r'\bmethod="(\w+)"': r"--method \1",
-    r"use tj\.sample with a prior": "give it a --prior",
-    r"\bl1=(?=\d)": "--l1 ",
-    r"\ba start_time\b": "a --start-time",
-    r", or raise max_iterations": "",
-    r" and mesh=\. To use several devices, give the mesh to tj\.sample": "",
-}
 
 
 def prepare() -> None:
@@ -37,21 +23,8 @@ def prepare() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-def say(text: str) -> None:
-    with contextlib.suppress(OSError, ValueError):
-        if sys.stderr is not None:
-            print(text, file=sys.stderr, flush=True)
-
-
 def warn(text: str) -> None:
     say(f"Warning: {with_flags(text)}")
-
-
-def with_flags(message: str) -> str:
-    """A message of the library, with options spelt as on the command line."""
-    for pattern, flag in _FLAGS.items():
-        message = re.sub(pattern, flag, message)
-    return message
 
 
 def route_warnings() -> None:
@@ -96,6 +69,7 @@ def plain(value: Any) -> Any:
 
 
 def number(value: float | None, digits: int = 4) -> str:
+    """A number for a table. A large one is written out, while float64 holds all its digits."""
     if value is None or not math.isfinite(value):
         return "-"
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:.{digits}g}"

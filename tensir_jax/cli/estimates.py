@@ -1,4 +1,4 @@
-"""One window's results as plain data: what `--json` prints, and what the table is made from."""
+"""One period's results as plain data: what `--json` prints, and what the table is made from."""
 
 import math
 from typing import Any, TypeGuard
@@ -7,7 +7,7 @@ import numpy as np
 
 from tensir_jax.inference.mcmc.diagnostics import summarize
 from tensir_jax.inference.optimize.fit import Fit
-from tensir_jax.inference.parameter_vector import Space
+from tensir_jax.inference.parameter_vector import ParameterSpace
 from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.inference.storage import Draws
 from tensir_jax.likelihoods.base import PlannedLikelihood
@@ -25,15 +25,13 @@ def is_epidemic(loglik: PlannedLikelihood) -> TypeGuard[NetworkLikelihood]:
     return {"S", "I"} <= set(loglik.model.species) and {"alpha", "beta"} <= set(loglik.parameters)
 
 
-def of_fit(best: Fit, space: Space, solution: Solution) -> dict[str, Any]:
+def of_fit(best: Fit, space: ParameterSpace, solution: Solution) -> dict[str, Any]:
     routes = solution.method_names
     # On the scale of the covariance, so that an interval stays inside its parameter's range.
-    centre, reach = (
-        space.unconstrained(space.join(best.params)),
-        _Z * np.sqrt(np.diag(best.covariance)),
-    )
+    centre = space.unconstrain(space.join(best.params))
+    half = _Z * np.sqrt(np.diag(best.covariance))
     with np.errstate(all="ignore"):
-        ends = np.stack([space.natural(centre - reach), space.natural(centre + reach)], axis=1)
+        ends = np.stack([space.constrain(centre - half), space.constrain(centre + half)], axis=1)
     return {
         "loglik": best.loglik,
         "mle": best.params,
@@ -68,15 +66,18 @@ def of_forecast(forecast: Prediction) -> dict[str, Any]:
 def reproduction_numbers(
     loglik: NetworkLikelihood, best: Fit, fixed: Any, draws: Draws | None
 ) -> dict[str, Any]:
-    """R0 with a 95% interval, for each stretch of time in which alpha and beta are constant."""
+    """R0 with a 95% interval, for each span of time in which alpha and beta are constant.
+
+    The standard error is by the delta method, from log R0 = log beta - log alpha.
+    """
     pieces = loglik.pieces
     which = [np.asarray(pieces.piece.get(n, [0] * pieces.intervals)) for n in ("alpha", "beta")]
-    stretches = np.unique(np.stack(which, axis=1), axis=0)
+    pairs = np.unique(np.stack(which, axis=1), axis=0)
     free = [
         (s.name, i) for s in loglik.specs if s.name not in fixed for i in range(math.prod(s.shape))
     ]
     result = {}
-    for number, (a, b) in enumerate(stretches):
+    for number, (a, b) in enumerate(pairs):
         signs = {("alpha", a): -1.0, ("beta", b): 1.0}
         used = [free.index(entry) for entry in signs if entry in free]
         slope = np.array([signs[free[index]] for index in used])
@@ -90,7 +91,7 @@ def reproduction_numbers(
                 ratios = _entry(draws, "beta", b) / _entry(draws, "alpha", a)
                 entry["posterior"] = summarize(draws._replace(posterior={"R0": ratios}))["R0"]
                 entry["interval"] = np.quantile(ratios, [0.025, 0.975])
-        result["R0" if len(stretches) == 1 else f"R0[{number}]"] = entry
+        result["R0" if len(pairs) == 1 else f"R0[{number}]"] = entry
     return result
 
 

@@ -3,38 +3,39 @@
 from argparse import Namespace
 from typing import Any
 
-from tensir_jax.cli import argument_types as specs
 from tensir_jax.cli import console, models
-from tensir_jax.cli.fit_job import Windows
+from tensir_jax.cli.argument_types import merged
+from tensir_jax.cli.fit_job import FitJob
 from tensir_jax.cli.inputs import read_inputs
 from tensir_jax.cli.parser import given
 from tensir_jax.cli.report import report
 from tensir_jax.cli.settings import Settings
 from tensir_jax.errors import ModelError
+from tensir_jax.util.messages import say
 
 MAX_HORIZON = 10_000
+"""The most rows of a forecast, each of which is simulated on every path and printed."""
 
 
 def run(args: Namespace) -> None:
     settings = _settings(args)
-    options = {name: getattr(args, name) for name in ("out", "overwrite", "devices", "quiet")}
-    job = Windows(read_inputs(args), settings, **options)
-    result = run_windows(job, show=not args.json)
+    job = FitJob(read_inputs(args), settings, args, args.out)
+    result = run_periods(job, show=not args.json)
     if args.json:
         console.write(console.as_json("fit", result))
     if job.folder and not args.quiet:
-        console.say(f"The results are in {job.folder.path}.")
+        say(f"The results are in {job.folder.path}.")
 
 
-def run_windows(job: Windows, *, show: bool) -> dict[str, Any]:
-    """Show each window as it comes, but the last only once the result is safely saved."""
-    windows, result = [], {}
-    for window in job.results():
-        windows.append(window)
-        if len(windows) == len(job.heads):
-            result = job.finish(windows)
+def run_periods(job: FitJob, *, show: bool) -> dict[str, Any]:
+    """Show each period as it comes, but the last only once the result is safely saved."""
+    periods, result = [], {}
+    for period in job.results():
+        periods.append(period)
+        if len(periods) == len(job.heads):
+            result = job.finish(periods)
         if show:
-            console.write(("\n" if len(windows) > 1 else "") + report(job.model, window))
+            console.write(("\n" if len(periods) > 1 else "") + report(job.model, period))
     return result
 
 
@@ -59,7 +60,7 @@ def _settings(args: Namespace) -> Settings:
         sampling=sampling,
         likelihood=given(args, "method", "rtol", "max_steps", "max_states", "max_memory"),
         predicting=given(args, "max_events", "max_memory"),
-        fixed=specs.merged(args.fix, "--fix"),
+        fixed=merged(args.fix, "--fix"),
         seed=args.seed,
         l1=args.l1,
         horizon=args.forecast,

@@ -1,27 +1,32 @@
-"""Fit and sample each window of the data, and keep each as soon as it is finished."""
+"""Fit and sample each period of the data, and keep each as soon as it is finished.
+
+A period is the whole series, or one month of it with `--by month`. The stored formats call it a
+"window". It has nothing to do with the windows of a finite state projection.
+"""
 
 import functools
 import shutil
 import time
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from tensir_jax.cli import console, estimates, runtime
 from tensir_jax.cli.inputs import Inputs
 from tensir_jax.cli.output_folder import Folder, save_figure
 from tensir_jax.cli.report import span
 from tensir_jax.cli.settings import Settings, identity, outputs_digest
-from tensir_jax.errors import LimitError, StorageError, TensirError, TensirWarning
+from tensir_jax.errors import LimitError, TensirWarning
 from tensir_jax.inference.evaluator import Evaluator
-from tensir_jax.inference.mcmc.options import Options
-from tensir_jax.inference.mcmc.sample import require_room, sample_arrays
+from tensir_jax.inference.mcmc.sample import require_room, sample_arrays, sample_options
 from tensir_jax.inference.optimize.fit import Fit, maximise
-from tensir_jax.inference.parameter_vector import Space
+from tensir_jax.inference.parameter_vector import ParameterSpace
 from tensir_jax.inference.predictive.overdispersion import dispersion_warning
 from tensir_jax.inference.predictive.predict import forecast, predict
 from tensir_jax.inference.priors import chosen_priors, joint_terms
@@ -31,6 +36,7 @@ from tensir_jax.likelihoods.build import has_gaps, likelihood
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.series.series import Series, row_stamp
 from tensir_jax.util.devices import meanwhile
+from tensir_jax.util.messages import located, say, with_flags
 
 _PLOTTED: dict[str, Any] = {"paths": 200, "max_events": 10**6}
 """A picture that nobody asked for must not take long."""
@@ -38,83 +44,77 @@ _SLOW = 45.0
 """The seconds for a first evaluation from which the user is told what is to come."""
 
 
-class Windows:
-    """Making one checks the data, the options and the folder. `results` does the long work."""
+class FitJob:
+    """Making one checks the data, the options and the folder. `results` does the long work.
+
+    `args` has the options that leave the results as they are: overwrite, devices and quiet.
+    """
 
     def __init__(
-        self,
-        inputs: Inputs,
-        settings: Settings,
-        *,
-        out: str | Path | None,
-        overwrite: bool,
-        devices: int | None,
-        quiet: bool,
+        self, inputs: Inputs, settings: Settings, args: Namespace, out: str | Path | None
     ) -> None:
         self.model, self.data, options = inputs
-        self.settings, self.quiet, self.draws = settings, quiet, {}
-        self.progress, self.overwrite = Progress(), overwrite
-        self.binary = isinstance(self.model, BinaryNetwork)
-        chains = Options(**settings.sampling or {}).chains
-        self.mesh = runtime.mesh(devices, max(chains, *(_rows(data) - 1 for data in self.data)))
+        self.settings, self.quiet, self.draws = settings, args.quiet, {}
+        self.progress, self.overwrite = Progress(), args.overwrite
+        self.binary, self.key = isinstance(self.model, BinaryNetwork), jax.random.key(settings.seed)
+        chains = sample_options(**settings.sampling or {}).chains
+        self.mesh = runtime.mesh(args.devices, max(chains, *(_rows(x) - 1 for x in self.data)))
         self.heads = [_head(data) for data in self.data]
         self.logliks = [self._checked(index, options) for index in range(len(self.data))]
-        self.folder = None
+        self.folder, self.drawn = None, out is not None and not settings.study
         if out is not None:
-            files = [name for index in range(len(self.data)) for name in self._files(index)]
+            names = [*self._records(), *self._pictures()]
+            files = [self._name(index, name) for index in range(len(self.data)) for name in names]
             known_by = identity(inputs, settings, self.logliks[0], self.heads)
-            self.folder = Folder(out, known_by, [*files, "result.json"], overwrite)
+            self.folder = Folder(out, known_by, [*files, "result.json"], args.overwrite)
 
     def results(self) -> Iterator[dict[str, Any]]:
-        """Each window's results as plain data, in turn."""
+        """Each period's results as plain data, in turn."""
         if self.folder:
             self.folder.claim()
         first = True
         for index, head in enumerate(self.heads):
-            if (window := self._stored(index)) is not None:
-                self._say(index, "finished earlier.")
-            else:
-                try:
-                    with Progress(not self.quiet) as self.progress:
-                        window, first = head | self._run(index, first), False
-                except TensirError as error:
-                    raise self._located(index, error) from None
-            for note in window["warnings"]:
+            period = self._stored(index)
+            with Progress(not self.quiet) as self.progress, located(self._place(index)):
+                if period is None:
+                    period, notes, first = head | self._run(index, first), [], False
+                else:
+                    self._say(index, "finished earlier.")
+                    notes = self._redraw(index, period)
+            for note in dict.fromkeys([*period["warnings"], *notes]):
                 console.warn(f"{span(head)}: {note}" if self.settings.by_month else note)
-            yield window
+            yield period
 
-    def finish(self, windows: list[dict[str, Any]]) -> dict[str, Any]:
+    def finish(self, periods: list[dict[str, Any]]) -> dict[str, Any]:
         """Save the whole result, and return it."""
-        result = {"model": self.model.name, "population": self.model.population, "windows": windows}
+        result = {"model": self.model.name, "population": self.model.population, "windows": periods}
         if self.folder:
             self.folder.write("result.json", console.as_json("fit", result))
             self.folder.finish()
         return result
 
     def posterior(self, index: int) -> Any:
-        """A window's draws, from this run or from the one that it resumed."""
+        """A period's draws, from this run or from the one that it resumed."""
         return self.draws.get(index) or load_draws(self._path(index, "draws.nc"))
 
     def _checked(self, index: int, options: dict[str, Any]) -> Any:
         data, settings = self.data[index], self.settings
         hidden = any(options.get(name) is not None for name in ("observe", "start", "start_time"))
-        try:
+        with located(self._place(index)):
             # Only independent intervals can be spread over devices.
             mesh = None if self.binary or hidden or has_gaps(self.model, [data]) else self.mesh
-            loglik = likelihood(self.model, data, mesh=mesh, **options, **settings.likelihood)
-        except TensirError as error:
-            raise self._located(index, error) from None
-        space = Space.of(loglik, settings.fixed)
+            loglik: Any = likelihood(self.model, data, mesh=mesh, **options, **settings.likelihood)
+        space = ParameterSpace.of(loglik, settings.fixed)
         if settings.sampling is not None:
             joint_terms(space, chosen_priors(loglik.specs, space, settings.sampling["prior"]))
-            require_room(Options(**settings.sampling), space.size, _rows(data))
+            require_room(sample_options(**settings.sampling), space.size, _rows(data))
         return loglik
 
     def _run(self, index: int, first: bool) -> dict[str, Any]:
         loglik, settings = self.logliks[index], self.settings
-        space, key = Space.of(loglik, settings.fixed), jax.random.key(settings.seed)
+        space = ParameterSpace.of(loglik, settings.fixed)
         evaluate, draws = Evaluator(loglik, space, self.mesh, progress=self.progress), None
-        start, ahead = space.natural(next(evaluate.starts(space, None))), []
+        start, ahead = space.constrain(next(evaluate.starts(space, None))), []
         with warnings.catch_warnings(record=True) as caught:
             if first:
                 self._say(index, "compiling.")
@@ -137,99 +137,116 @@ class Windows:
             errors = not self.binary or settings.sampling is not None
             with meanwhile(ahead):
                 best = maximise(evaluate, None, l1=settings.l1, stderr=errors)
-            window = estimates.of_fit(best, space, evaluate(space.join(best.params)).solution)
+            period = estimates.of_fit(best, space, evaluate(space.join(best.params)).solution)
             loglik = evaluate.loglik
             if settings.sampling is None:
-                notes, window["posterior"] = [dispersion_warning(loglik, best.params)], None
+                notes, period["posterior"] = [dispersion_warning(loglik, best.params)], None
             else:
-                draws = self._sample(index, loglik, key, best)
-                notes, window = draws.warnings, window | estimates.of_draws(draws)
+                draws = self._sample(index, loglik, best)
+                notes, period = draws.warnings, period | estimates.of_draws(draws)
             if estimates.is_epidemic(loglik):
-                window["r0"] = estimates.reproduction_numbers(loglik, best, space.fixed, draws)
-            window |= self._extras(index, loglik, key, best, draws)
-        issued = [str(w.message) for w in caught if w.category is TensirWarning]
-        notes = [*best.warnings, *issued, *notes]
-        window["warnings"] = list(dict.fromkeys(map(console.with_flags, filter(None, notes))))
-        window = console.plain(window)
+                period["r0"] = estimates.reproduction_numbers(loglik, best, space.fixed, draws)
+            period |= self._extras(index, loglik, best.params, draws, self._pictures())
+        notes = [*best.warnings, *_issued(caught), *notes]
+        period["warnings"] = list(dict.fromkeys(map(with_flags, filter(None, notes))))
+        period = console.plain(period)
         if self.folder:
-            # Last, because this file says that the window is finished.
+            # Last, because this file says that the period is finished.
             record = {"command": self.folder.digest, "outputs": outputs_digest(self.model)}
-            record["window"] = self.heads[index] | window
+            record["window"] = self.heads[index] | period
             self.folder.write(self._name(index, "window.json"), console.as_json("window", record))
             for checkpoint in self._path(index, "").glob("checkpoint-" + "[0-9a-f]" * 16):
                 shutil.rmtree(checkpoint, ignore_errors=True)
-        return window
+        return period
 
-    def _sample(self, index: int, loglik: Any, key: jax.Array, best: Fit) -> Draws:
+    def _sample(self, index: int, loglik: Any, best: Fit) -> Draws:
         checkpoint = self.folder and self._path(index, f"checkpoint-{self.folder.digest}")
-        self._say(
-            index, "resuming." if checkpoint and any(checkpoint.glob("*.npz")) else "sampling."
-        )
+        resumed = checkpoint and any(checkpoint.glob("*.npz"))
+        self._say(index, "resuming." if resumed else "sampling.")
         options = {"fixed": self.settings.fixed, "start": best}
         options |= {"mesh": self.mesh, "checkpoint": checkpoint, **(self.settings.sampling or {})}
-        draws = sample_arrays(loglik, key, reporter=self.progress, **options)
+        draws = sample_arrays(loglik, self.key, reporter=self.progress, **options)
         if self.folder:
             save_draws(draws, self._path(index, "draws.nc"), overwrite=True)
         if self.settings.study:
             self.draws[index] = draws
         return draws
 
+    def _redraw(self, index: int, period: dict[str, Any]) -> list[str]:
+        """Draw a finished period's missing pictures from what is stored. Return any warnings."""
+        missing = [name for name in self._pictures() if not self._path(index, name).is_file()]
+        with warnings.catch_warnings(record=True) as caught:
+            if missing:
+                best = {name: np.array(values, float) for name, values in period["mle"].items()}
+                draws = self.posterior(index) if self.settings.sampling else None
+                self._extras(index, self.logliks[index], best, draws, missing)
+        return _issued(caught)
+
     def _extras(
-        self, index: int, loglik: Any, key: jax.Array, best: Fit, draws: Draws | None
+        self, index: int, loglik: Any, best: Any, draws: Any, pictures: list[str]
     ) -> dict[str, Any]:
-        """The least-squares fit, the forecast and the figures."""
-        settings, ahead, found = self.settings, None, {}
+        """Save these pictures, and return the least-squares fit or the forecast, if one is wanted.
+
+        `best` has the parameters at the maximum. They stand in for `draws` if that is None.
+        """
+        settings, estimate, ahead = self.settings, best if draws is None else draws, None
         if settings.study:
             from tensir_jax.dynamics.ode.api import least_squares
 
             return {"least_squares": least_squares(self.model, self.data[index]).params}
-        keys = (
-            [jax.random.fold_in(key, n) for n in (1, 2)] if settings.horizon or self.folder else []
-        )
         if settings.horizon:
             self._say(index, "forecasting.")
             options = {"horizon": settings.horizon, **settings.predicting}
-            ahead = forecast(loglik, draws or best, keys[0], **options)
-            found["forecast"] = estimates.of_forecast(ahead)
-        if self.folder is None:
-            return found
-        from tensir_jax import plot
+            ahead = forecast(loglik, estimate, jax.random.fold_in(self.key, 1), **options)
+        if pictures:
+            from tensir_jax import plot
 
-        self._say(index, "drawing.")
-        if draws is not None:
-            figure = plot.posterior(draws, r0=estimates.is_epidemic(loglik))
-            save_figure(figure, self._path(index, "posterior.png"))
-        if self.binary:
-            save_figure(plot.matrix(self.model, best), self._path(index, "matrix.png"))
-            return found
+            self._say(index, "drawing.")
+            for name in pictures:
+                if name == "posterior.png":
+                    figure = plot.posterior(draws, r0=estimates.is_epidemic(loglik))
+                elif name == "matrix.png":
+                    figure = plot.matrix(self.model, best)
+                else:
+                    figure = self._prediction(self.data[index], loglik, estimate, ahead)
+                save_figure(figure, self._path(index, name))
+        return {} if ahead is None else {"forecast": estimates.of_forecast(ahead)}
+
+    def _prediction(self, data: Series, loglik: Any, estimate: Any, ahead: Any) -> Any:
+        """The figure of the data against the model's paths, or alone if those are past a limit."""
+        from tensir_jax.plot import canvas, prediction, series
+
         try:
-            options = _PLOTTED | settings.predicting
-            check = predict(loglik, draws or best, keys[1], **options)
-            figure = plot.prediction(check, ahead, names=list(check.columns)[:12])
+            options = _PLOTTED | self.settings.predicting
+            check = predict(loglik, estimate, jax.random.fold_in(self.key, 2), **options)
+            return prediction(check, ahead, names=list(check.columns)[: canvas.MAX_PANELS])
         except LimitError as error:
-            warnings.warn(f"The plot shows the data alone. {error}", TensirWarning, stacklevel=1)
-            figure = plot.series(self.data[index], names=self.data[index].names[:12])
-        save_figure(figure, self._path(index, "prediction.png"))
-        return found
+            note = "The plot shows the data alone. " + str(error)
+            warnings.warn(note, TensirWarning, stacklevel=1)
+            return series(data, names=data.names[: canvas.MAX_PANELS])
 
     def _slow_modules(self) -> list[str]:
+        """What later steps import, which can be done while the first evaluation compiles."""
         sampled, modules = self.settings.sampling is not None, ["optax"]
         modules += ["blackjax", "scipy.special", "tqdm"] if sampled else []
         modules += ["matplotlib.figure"] if self.folder else []
         modules += ["xarray", "h5netcdf"] if self.folder and sampled else []
         return modules + (["diffrax"] if self.settings.study else [])
 
-    def _files(self, index: int) -> list[str]:
-        sampled, names = self.settings.sampling is not None, ["window.json"]
-        names += ["draws.nc"] if sampled else []
-        if not self.settings.study:
-            names += ["posterior.png"] if sampled else []
-            names += ["matrix.png" if self.binary else "prediction.png"]
-        return [self._name(index, name) for name in names]
+    def _records(self) -> list[str]:
+        """The files that hold a period's results."""
+        return ["window.json", "draws.nc"] if self.settings.sampling else ["window.json"]
+
+    def _pictures(self) -> list[str]:
+        """The files that can be made again from those."""
+        names = ["posterior.png"] if self.settings.sampling else []
+        names.append("matrix.png" if self.binary else "prediction.png")
+        return names if self.drawn else []
 
     def _stored(self, index: int) -> dict[str, Any] | None:
+        """A period's results, if this command has finished it before."""
         folder = self.folder
-        if folder is None or not all((folder.path / name).is_file() for name in self._files(index)):
+        if folder is None or not all(self._path(index, name).is_file() for name in self._records()):
             return None
         record = folder.read(self._name(index, "window.json"), "window") or {}
         if record.get("command") != folder.digest:
@@ -238,10 +255,7 @@ class Windows:
             return record.get("window")
         if self.overwrite:
             return None
-        raise StorageError(
-            f"{folder.path} holds the results of another command, which differs in: model. "
-            "Choose another --out, or give --overwrite to replace them."
-        )
+        raise folder.of_another_command(["model"])
 
     def _name(self, index: int, name: str) -> str:
         return f"{self.heads[index]['first'][:7]}/{name}" if self.settings.by_month else name
@@ -250,17 +264,20 @@ class Windows:
         assert self.folder is not None
         return self.folder.path / self._name(index, name)
 
-    def _located(self, index: int, error: TensirError) -> TensirError:
-        return (
-            type(error)(f"{span(self.heads[index])}: {error}") if self.settings.by_month else error
-        )
+    def _place(self, index: int) -> str | None:
+        """What a period's errors start with."""
+        return span(self.heads[index]) if self.settings.by_month else None
 
     def _say(self, index: int, text: str) -> None:
         if not self.quiet:
             count = f"[{index + 1}/{len(self.heads)}] " if len(self.heads) > 1 else ""
-            say = self.progress.say if self.progress.shown else console.say
-            say(f"{count}{span(self.heads[index])}: {text}")
+            tell = self.progress.say if self.progress.shown else say
+            tell(f"{count}{span(self.heads[index])}: {text}")
             self.progress.phase(text.split(".")[0].capitalize())
+
+
+def _issued(caught: list[warnings.WarningMessage]) -> list[str]:
+    return [with_flags(each.message) for each in caught if each.category is TensirWarning]
 
 
 def _rows(data: Any) -> int:
@@ -268,7 +285,6 @@ def _rows(data: Any) -> int:
 
 
 def _head(data: Any) -> dict[str, Any]:
-    first, last = (
-        (row_stamp(data, 0), row_stamp(data, -1)) if isinstance(data, Series) else (None, None)
-    )
+    """The entries of a period's results that say which rows it has."""
+    first, last = (row_stamp(data, row) if isinstance(data, Series) else None for row in (0, -1))
     return {"first": first, "last": last, "rows": _rows(data)}

@@ -1,26 +1,25 @@
 """From the options of `fit` to a model, its data, and how they are observed."""
 
-import re
 from argparse import Namespace
 from typing import Any, NamedTuple
 
-from tensir_jax.cli import argument_types as specs
 from tensir_jax.cli import models
+from tensir_jax.cli.argument_types import merged
 from tensir_jax.cli.parser import DATASETS, READER_OPTIONS, given
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.likelihoods.noisy_counts.observations import Poisson
 from tensir_jax.networks.binary import glauber, mutual_hazard
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.series import datasets as shipped
-from tensir_jax.series.reader.options import Options, as_columns, shown
+from tensir_jax.series import datasets
 from tensir_jax.series.reader.read import read_mutations, read_series
 from tensir_jax.series.series import Series
+from tensir_jax.util.messages import flag, options_of
 
 
 class Inputs(NamedTuple):
     model: Network
-    windows: list[Any]
-    """A series for each fit, or one table of mutations."""
+    periods: list[Any]
+    """A series for each period that is fitted on its own, or one table of mutations."""
     options: dict[str, Any]
     """For `likelihood`."""
 
@@ -35,7 +34,7 @@ def read_inputs(args: Namespace) -> Inputs:
     if family == "mutual-hazard":
         return _tumours(args)
 
-    observe, start = models.chosen_observations(args.observe), specs.merged(args.start, "--start")
+    observe, start = models.chosen_observations(args.observe), merged(args.start, "--start")
     # These models take their size from the data. The others say which columns to read.
     sized = family in (*models.EPIDEMICS, "glauber")
     model = None if sized else models.network(args.model, args.population)
@@ -55,18 +54,10 @@ def read_inputs(args: Namespace) -> Inputs:
         "start_time": start_time,
         "breaks": _breaks(args),
     }
-    windows = data.by_month() if args.by else [data]
-    if not windows:
+    periods = data.by_month() if args.by else [data]
+    if not periods:
         raise DataError("No month has two rows, and a fit needs at least two. Leave out --by.")
-    return Inputs(model, windows, options)
-
-
-def austria(path: str | None, command: str) -> Series:
-    """The Austrian counts. If they cannot be downloaded, `command` is how to supply them."""
-    try:
-        return shipped.austria(path)
-    except DataError as error:
-        raise DataError(re.sub(r"tj\.datasets\.austria\(.*?\)", command, str(error))) from None
+    return Inputs(model, periods, options)
 
 
 def _is_dataset(args: Namespace) -> bool:
@@ -76,18 +67,18 @@ def _is_dataset(args: Namespace) -> bool:
 def _dataset(args: Namespace) -> Series:
     name = models.family(args.data)
     _refuse(args, f"the built-in data set {name}", *READER_OPTIONS)
-    if name == "austria" and args.population not in (None, shipped.AUSTRIA_POPULATION):
+    if name == "austria" and args.population not in (None, datasets.AUSTRIA_POPULATION):
         _refuse(args, "austria, whose counts of S rest on its own population", "population")
     if name == "austria":
-        data = austria(None, f"tensir-jax fit FILE --population {shipped.AUSTRIA_POPULATION}")
+        example = f"tensir-jax fit FILE --population {datasets.AUSTRIA_POPULATION}"
+        data = datasets.austria(datasets.download_austria(example))
     else:
-        data = shipped.eyam() if name == "eyam" else shipped.boarding_school()
+        data = datasets.eyam() if name == "eyam" else datasets.boarding_school()
     return data.between(args.first, args.last)
 
 
 def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series:
-    options = _reader_options(args) | {"quiet": args.quiet}
-    optional = []
+    options, optional = _reader_options(args), []
     if "columns" not in options and observed:
         options["columns"] = observed
     elif "columns" not in options and model and not model.population:
@@ -97,38 +88,35 @@ def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series
         try:
             return read_series(args.data, first=args.first, last=args.last, **options)
         except DataError as error:
-            if "cannot be opened" in str(error) and args.data.replace("-", "").isalpha():
+            if "source" in options_of(error) and args.data.replace("-", "").isalpha():
                 hint = f"The built-in data sets are {', '.join(DATASETS)}."
                 raise DataError(f"{error} {hint}") from None
             # A species that never changes is read only if the file has it.
-            absent = [name for name in optional if f"no column {shown(name)}" in str(error)]
-            if not absent:
+            absent = options_of(error).get("columns")
+            if absent not in optional:
                 raise
-            optional.remove(absent[0])
-            options["columns"].remove(absent[0])
+            optional.remove(absent)
+            options["columns"].remove(absent)
 
 
 def _reader_options(args: Namespace) -> dict[str, Any]:
-    options = given(args, *READER_OPTIONS)
+    options = given(args, *READER_OPTIONS, "quiet")
     if args.where:
-        options["where"] = specs.merged(args.where, "--where")
+        options["where"] = merged(args.where, "--where")
     if args.repair:
         options["repair"] = ",".join(args.repair)
     if args.columns:
         # A column's own name may hold a comma, so NAME=COLUMN is split only before another one.
-        words = [
-            part
-            for word in args.columns
-            for part in (word.split(",") if word.count("=") != 1 else [word])
-        ]
+        split = (word.split(",") if word.count("=") != 1 else [word] for word in args.columns)
+        words = [part for parts in split for part in parts]
         pairs = [(word.partition("=")[0], word.split("=", 1)[-1]) for word in words]
-        columns = specs.merged(pairs, "--columns")
+        columns = merged(pairs, "--columns")
         options["columns"] = columns if any("=" in word for word in words) else list(columns)
     return options
 
 
 def _breaks(args: Namespace) -> Any:
-    breaks = specs.merged(args.breaks, "--breaks")
+    breaks = merged(args.breaks, "--breaks")
     if None in breaks and len(breaks) > 1:
         raise ModelError("Give --breaks for all parameters at once, or by name, but not both.")
     return breaks.get(None, breaks or None)
@@ -141,13 +129,11 @@ def _tumours(args: Namespace) -> Inputs:
     _refuse(args, what, "day_first", "date_format", "weeks", "whole_days")
     if _is_dataset(args):
         raise DataError("mutual-hazard needs a file with a column of 0 and 1 for each event.")
-    options = _reader_options(args)
-    options["columns"] = as_columns(options.get("columns"))
-    events, ages = read_mutations(args.data, Options(**options, binary=True), args.quiet)
+    events, ages = read_mutations(args.data, **_reader_options(args))
     return Inputs(mutual_hazard(list(events)), [events], {"times": ages})
 
 
 def _refuse(args: Namespace, what: str, *names: str) -> None:
+    """Refuse any of these options that was given, because it does not apply to `what`."""
     for name in given(args, *names):
-        flag = {"first": "from", "last": "to"}.get(name, name.replace("_", "-"))
-        raise ModelError(f"--{flag} does not apply to {what}. Leave it out.")
+        raise ModelError(f"{flag(name)} does not apply to {what}. Leave it out.")

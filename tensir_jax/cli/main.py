@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from tensir_jax.cli import console
 from tensir_jax.cli.parser import build_parser
 from tensir_jax.errors import TensirError
+from tensir_jax.util.messages import say, with_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,10 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             console.route_warnings()
             command.run(args)
     except TensirError as error:
-        console.say(f"Error: {console.with_flags(str(error))}")
+        say(f"Error: {with_flags(error)}")
         return 2
     except MemoryError:
-        console.say("Error: The machine ran out of memory. Ask for a smaller job.")
+        say("Error: The machine ran out of memory. Ask for a smaller job.")
         return 2
     except BaseException as error:
         if not _is_interrupt(error):
@@ -40,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if args is not None and args.command in ("fit", "reproduce"):
             advice = " Run the same command again to resume."
             advice = advice if args.out else " Nothing was saved. With --out DIR a run can resume."
-        console.say(f"Interrupted.{advice}")
+        say(f"Interrupted.{advice}")
         if argv is None:
             # JAX may still be compiling on other threads, which would crash an orderly exit.
             os._exit(130)

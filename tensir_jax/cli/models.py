@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from tensir_jax import observe, priors
-from tensir_jax.cli import argument_types as specs
-from tensir_jax.cli.argument_types import Call
+from tensir_jax.cli import argument_types
+from tensir_jax.cli.argument_types import Call, merged, real
 from tensir_jax.errors import ModelError
 from tensir_jax.networks import builtin
 from tensir_jax.networks.binary import BinaryNetwork
@@ -47,10 +47,10 @@ def network(text: str, population: int | None) -> Network:
         )
     if name in makers and (family(text) == name or text.rstrip().endswith(")")):
         try:
-            call = specs.call(text) if "(" in text else Call(name, (), {})
+            call = argument_types.call(text) if "(" in text else Call(name, (), {})
         except ArgumentTypeError as error:
             raise ModelError(f"--model: {error}.") from None
-        model = _made(call._replace(name=name), makers, "model", specs.real)
+        model = _made(call._replace(name=name), makers, "model", real)
     elif re.fullmatch(r"[\w-]*(\(.*\))?", text) and not os.path.exists(text):
         raise ModelError(
             f"{text!r:.60} is neither a file nor a built-in model: {listed([*makers, *BINARY])}."
@@ -73,7 +73,7 @@ def network(text: str, population: int | None) -> Network:
 def course(args: Namespace) -> tuple[Network, dict[str, float], dict[str, Any]]:
     """The model, the parameters, and the start and times, for `simulate` and `solve`."""
     model = network(args.model, args.population)
-    params, start = specs.merged(args.param, "--param"), specs.merged(args.start, "--start")
+    params, start = merged(args.param, "--param"), merged(args.start, "--start")
     for flag, what, names, chosen in (
         ("--param", "parameter", model.parameters, {**model.values, **params}),
         ("--start", "species", model.species, {**(model.start or {}), **start}),
@@ -85,16 +85,17 @@ def course(args: Namespace) -> tuple[Network, dict[str, float], dict[str, Any]]:
 
 
 def chosen_priors(pairs: Iterable[tuple[str, Call]] | None) -> dict[str, Any]:
-    calls = specs.merged(pairs, "--prior")
-    return {name: _made(call, _PRIORS, "prior", specs.real) for name, call in calls.items()}
+    calls = merged(pairs, "--prior")
+    return {name: _made(call, _PRIORS, "prior", real) for name, call in calls.items()}
 
 
 def chosen_observations(pairs: Iterable[tuple[str, Call]] | None) -> dict[str, Any]:
-    calls = specs.merged(pairs, "--observe")
+    calls = merged(pairs, "--observe")
     return {n: _made(call, _OBSERVATIONS, "observation model", str) for n, call in calls.items()}
 
 
 def _made(call: Call, makers: Mapping[str, Any], what: str, read: Callable[[str], Any]) -> Any:
+    """Call the one of `makers` that `call` names. `read` converts each argument."""
     name = next((name for name in makers if name.lower() == call.name.lower()), call.name)
     require_known([name], makers, what)
     signature = inspect.signature(makers[name])

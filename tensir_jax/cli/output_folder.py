@@ -27,6 +27,7 @@ class Folder:
     """Making one checks it and changes nothing. `claim` then records the command in it.
 
     `identity` has all that the results depend on, and `files` are the names that will be written.
+    The entry "release" only records who began the folder, so any release may continue it.
     """
 
     def __init__(
@@ -35,7 +36,6 @@ class Folder:
         if not str(path):
             raise StorageError("--out is empty. Name a folder.")
         self.path, self.identity, self.files = user_path(path), plain(identity), files
-        self.digest = hashlib.sha256(json.dumps(self.identity).encode()).hexdigest()[:16]
         require_writable(self.path)
         for name in (_RECORD, *files):
             require_writable(_folder_of(self.path / name))
@@ -45,21 +45,27 @@ class Folder:
         earlier = record.get("identity") if isinstance(record.get("identity"), dict) else None
         names = record.get("files") if isinstance(record.get("files"), list) else None
         self._earlier = [name for name in names or [] if _OURS.fullmatch(str(name))]
+        if earlier is not None and {**earlier, "release": ""} == {**self.identity, "release": ""}:
+            # The folder's results and checkpoints are marked with the digest of its own record.
+            self.identity = earlier
+        self.digest = hashlib.sha256(json.dumps(self.identity).encode()).hexdigest()[:16]
         self._known = earlier == self.identity
         if self._known or overwrite:
             return
         found = [name for name in (*files, *self._earlier) if os.path.lexists(self.path / name)]
         if earlier is not None and (found or any(self.path.glob("**/checkpoint-*/*.npz"))):
             other = [name for name, value in self.identity.items() if earlier.get(name) != value]
-            raise StorageError(
-                f"{self.path} holds the results of another command, which differs in: "
-                f"{', '.join(other)}. {_REMEDY}"
-            )
+            raise self.of_another_command([name for name in other if name != "release"])
         if earlier is None and (found or os.path.lexists(self.path / _RECORD)):
             raise StorageError(
                 f"{self.path} holds files that this command did not write, such as "
                 f"{[*found, _RECORD][0]}. {_REMEDY}"
             )
+
+    def of_another_command(self, differences: Sequence[str]) -> StorageError:
+        """The error for a folder whose command differs in these options."""
+        cause = f"holds the results of another command, which differs in: {', '.join(differences)}"
+        return StorageError(f"{self.path} {cause}. {_REMEDY}")
 
     def claim(self) -> None:
         if not self._known:

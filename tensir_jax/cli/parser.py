@@ -3,7 +3,8 @@
 import argparse
 from typing import Any, NoReturn
 
-from tensir_jax.cli import argument_types as specs
+from tensir_jax.cli import argument_types
+from tensir_jax.cli.argument_types import breaks, named_call, pair, positive, real, whole
 
 DATASETS = ("eyam", "boarding-school", "austria")
 PARTS = ("study", "sir", "predator-prey")
@@ -17,7 +18,7 @@ READER_OPTIONS = (
 _MODELS = "sir, sis, seir, 'predator-prey(X_MAX)', birth-death, gene-expression"
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
 
@@ -25,7 +26,9 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"Error: {message}.\nSee {self.prog} --help.\n")
 
 
-class _Version(argparse.Action):
+class _PrintVersion(argparse.Action):
+    """argparse's own action needs the version beforehand, and looking it up slows every start."""
+
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
         from importlib.metadata import version
 
@@ -34,12 +37,12 @@ class _Version(argparse.Action):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = _CommandParser(
         prog="tensir-jax",
         description="Exact likelihoods and posteriors for continuous-time Markov chains.",
         epilog="Start with: tensir-jax fit eyam",
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    parser.add_argument("--version", action=_PrintVersion, nargs=0, help="print the version")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, define, usage, text in (
         ("fit", _fit, "DATA [options]", "estimate a model's rates from data"),
@@ -65,24 +68,15 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     _model(add, f"{_MODELS}, mutual-hazard, glauber")
     _numbers(add, "--fix", "hold parameters at these values")
-    add(
-        "--prior",
-        **_repeated(specs.named_call, "NAME=PRIOR"),
-        help="such as 'alpha=LogUniform(0.01,1)'; repeat it for each parameter",
-    )
-    add(
-        "--breaks",
-        **_repeated(specs.breaks, "[NAME=]DATE,..."),
-        help="the dates or times at which all parameters change, or one does",
-    )
-    add(
-        "--observe",
-        **_repeated(specs.named_call, "COLUMN=LAW"),
-        help="for noisy or partial data, such as 'cases=Binomial(infection,rho)'",
-    )
+    text = "such as 'alpha=LogUniform(0.01,1)'; repeat it for each parameter"
+    add("--prior", type=named_call, action="append", metavar="NAME=PRIOR", help=text)
+    text = "the dates or times at which all parameters change, or one does"
+    add("--breaks", type=breaks, action="append", metavar="[NAME=]DATE,...", help=text)
+    text = "for noisy or partial data, such as 'cases=Binomial(infection,rho)'"
+    add("--observe", type=named_call, action="append", metavar="COLUMN=LAW", help=text)
     _numbers(add, "--start", "with --observe, the first counts, such as S=762,I=1")
     add("--start-time", metavar="DATE", help="the date or time of --start (default: the first row)")
-    add("--l1", type=specs.real, default=0.0, help="a lasso penalty, for mutual-hazard and glauber")
+    add("--l1", type=real, default=0.0, help="a lasso penalty, for mutual-hazard and glauber")
 
     add = parser.add_argument_group("sampling").add_argument
     _count(add, "--draws", 0, None, "of each chain (default: 1000); 0 gives the maximum alone")
@@ -91,7 +85,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _count(add, "--seed", 0, 0)
     add("--sampler", choices=["nuts", "hmc"], default="nuts", help="(default: nuts)")
     _count(add, "--leapfrog-steps", 1, 10, "the length of a path of hmc (default: 10)")
-    add("--target-accept", type=specs.real, default=0.8, metavar="P", help="(default: 0.8)")
+    add("--target-accept", type=real, default=0.8, metavar="P", help="(default: 0.8)")
     add("--exact", action="store_true", help="never sample from a table of the likelihood")
 
     add = parser.add_argument_group("output").add_argument
@@ -102,7 +96,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("computing").add_argument
     methods = ["auto", "uniformization", "lattice", "laplace"]
     add("--method", choices=methods, default="auto", help="the route (default: auto)")
-    add("--rtol", type=specs.positive, help="each interval's relative error (default: 1e-10)")
+    add("--rtol", type=positive, help="each interval's relative error (default: 1e-10)")
     _devices(add)
     _limits(add, "steps", "states", "events", "memory")
     _reader(parser.add_argument_group("reading a file").add_argument)
@@ -114,7 +108,7 @@ def _reader(add: Any) -> None:
     add("--time", metavar="COLUMN", help="the column of times or dates, or its parts: YEAR,WEEK")
     add("--columns", **words, metavar="NAME[=COLUMN]", help="the columns to read, and their names")
     add("--region", metavar="NAME", help="keep the rows of this region")
-    add("--where", **words, type=specs.pair, metavar="COLUMN=VALUE", help="keep these rows")
+    add("--where", **words, type=pair, metavar="COLUMN=VALUE", help="keep these rows")
     add("--counts", choices=["daily", "cumulative"], help="what the reports are")
     add("--count-by", choices=["day", "week"], help="count a line list's cases, one in each row")
     add("--repair", **words, metavar="HOW", help="lower or hold a falling total; blank a gap")
@@ -127,7 +121,7 @@ def _reader(add: Any) -> None:
     add("--separator", metavar="CHARACTER", help="between cells, or tab")
     add("--encoding", metavar="NAME", help="such as cp1252")
     add("--sheet", metavar="NAME", help="of a workbook, by name or by number from 1")
-    add("--max-size", type=specs.positive, metavar="BYTES", help="the largest file (default: 2e8)")
+    add("--max-size", type=positive, metavar="BYTES", help="the largest file (default: 2e8)")
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
@@ -144,7 +138,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 def _solve(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _course(add)
-    add("--tol", type=specs.positive, help="the probability that may be lost (default: 1e-10)")
+    add("--tol", type=positive, help="the probability that may be lost (default: 1e-10)")
     add("--json", action="store_true", help="print one JSON object")
     add("--plot", metavar="FILE", help="draw the means and sds, as .png, .pdf or .svg")
     add("--overwrite", action="store_true", help="replace the plot if it exists")
@@ -162,11 +156,12 @@ def _reproduce(parser: argparse.ArgumentParser) -> None:
 
 
 def _course(add: Any) -> None:
+    """The options that `simulate` and `solve` share."""
     _model(add, _MODELS)
     _numbers(add, "--param", "the parameters, such as alpha=1,beta=2.5")
     _numbers(add, "--start", "the first counts, such as S=497,I=3")
-    add("--times", type=specs.times, required=True, help="such as 1,4,10 or 0:10:0.5")
-    add("--start-time", type=specs.real, default=0.0, metavar="T", help="(default: 0)")
+    add("--times", type=argument_types.times, required=True, help="such as 1,4,10 or 0:10:0.5")
+    add("--start-time", type=real, default=0.0, metavar="T", help="(default: 0)")
 
 
 def _model(add: Any, names: str) -> None:
@@ -183,26 +178,22 @@ def _output(add: Any) -> None:
 
 def _devices(add: Any) -> None:
     text = "the CPU cores or GPUs to use (default: all)"
-    add("--devices", type=specs.whole(1, 1024), metavar="N", help=text)
+    add("--devices", type=whole(1, 1024), metavar="N", help=text)
 
 
 def _limits(add: Any, *names: str) -> None:
     for name in names:
         unit = "bytes of memory" if name == "memory" else name
-        add(f"--max-{name}", type=specs.whole(1), metavar="N", help=f"the limit on {unit}")
+        add(f"--max-{name}", type=whole(1), metavar="N", help=f"the limit on {unit}")
 
 
 def _count(add: Any, flag: str, least: int, default: int | None, text: str | None = None) -> None:
     text = text or f"(default: {default})"
-    add(flag, type=specs.whole(least), default=default, metavar="N", help=text)
+    add(flag, type=whole(least), default=default, metavar="N", help=text)
 
 
 def _numbers(add: Any, flag: str, text: str) -> None:
-    add(flag, type=specs.numbers, action="extend", metavar="NAME=NUMBER,...", help=text)
-
-
-def _repeated(reader: Any, metavar: str) -> dict[str, Any]:
-    return {"type": reader, "action": "append", "metavar": metavar}
+    add(flag, type=argument_types.numbers, action="extend", metavar="NAME=NUMBER,...", help=text)
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""One window's results as text."""
+"""One period's results as text."""
 
 from typing import Any
 
@@ -9,63 +9,63 @@ from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network
 
 
-def span(window: dict[str, Any]) -> str:
-    first, last = window["first"], window["last"]
+def span(period: dict[str, Any]) -> str:
+    first, last = period["first"], period["last"]
     if first is None:
-        return f"{window['rows']} samples"
+        return f"{period['rows']} samples"
     return f"{first} to {last}" if isinstance(first, str) else f"t = {first:.12g} to {last:.12g}"
 
 
-def report(model: Network, window: dict[str, Any]) -> str:
-    """`window` is as in the JSON result, where a number that is not finite is None."""
+def report(model: Network, period: dict[str, Any]) -> str:
+    """`period` is as in the JSON result, where a number that is not finite is None."""
     name = model.name if model.name and model.name.isprintable() else "Model"
-    rows = "" if window["first"] is None else f", {window['rows']} rows"
+    rows = "" if period["first"] is None else f", {period['rows']} rows"
     population = f", population {model.population:,}" if model.population else ""
-    text = f"{name}, {span(window)}{rows}{population}\n\n"
-    if isinstance(model, BinaryNetwork) and "sampling" not in window:
-        text += _matrices(list(model.species), window["mle"])
+    text = f"{name}, {span(period)}{rows}{population}\n\n"
+    if isinstance(model, BinaryNetwork) and "sampling" not in period:
+        text += _matrices(list(model.species), period["mle"])
     else:
-        text += table(_estimates(window))
-    routes = ", ".join(f"{route} ({count})" for route, count in window["routes"].items())
+        text += table(_estimates(period))
+    routes = ", ".join(f"{route} ({count})" for route, count in period["routes"].items())
     # Results stored without this key had a proof on every route but the filter.
-    claim = "bound" if window.get("certified", "filter" not in window["routes"]) else "estimate"
-    found = "at the maximum" if window["converged"] else "where the search stopped"
+    claim = "bound" if period.get("certified", "filter" not in period["routes"]) else "estimate"
+    found = "at the maximum" if period["converged"] else "where the search stopped"
     lines = [
-        f"Log-likelihood {window['loglik']:.3f} {found}.",
-        f"Route: {routes}. Largest relative error {claim}: {number(window['error_bound'], 2)}.",
+        f"Log-likelihood {period['loglik']:.3f} {found}.",
+        f"Route: {routes}. Largest relative error {claim}: {number(period['error_bound'], 2)}.",
     ]
-    if sampling := window.get("sampling"):
+    if sampling := period.get("sampling"):
         density = "the exact likelihood"
         if sampling["density"] == "table":
             density = f"a table within {sampling['table_error']:.1e} of the exact log-likelihood"
         size = f"{sampling['chains']} x {sampling['draws']} draws"
         lines.append(f"{sampling['sampler'].upper()}: {size}, on {density}.")
-    if squares := window.get("least_squares"):
+    if squares := period.get("least_squares"):
         fitted = ", ".join(f"{name} = {number(value)}" for name, value in squares.items())
         lines.append(f"Least-squares fit of the ODE: {fitted}.")
     text += "\n" + "".join(f"  {line}\n" for line in lines)
-    return text + (_forecast(window["forecast"]) if "forecast" in window else "")
+    return text + (_forecast(period["forecast"]) if "forecast" in period else "")
 
 
-def _estimates(window: dict[str, Any]) -> list[list[str]]:
-    sampled = "sampling" in window
+def _estimates(period: dict[str, Any]) -> list[list[str]]:
+    sampled = "sampling" in period
     header = ["", "estimate", "std. error"]
     header += ["post. mean", "sd", "95% interval", "ESS", "R-hat"] if sampled else ["95% interval"]
     rows = [header]
-    for name, values in window["mle"].items():
-        errors = np.array(window["stderr"][name], float)
+    for name, values in period["mle"].items():
+        errors = np.array(period["stderr"][name], float)
         for index, value in np.ndenumerate(np.array(values, float)):
             label, error = f"{name}{list(index) if index else ''}", float(errors[index])
-            if name in window["fixed"]:
+            if name in period["fixed"]:
                 rows.append([label, number(value), "fixed"])
                 continue
             remark = number(error, 3) if np.isfinite(error) else "not identified"
             rows.append([label, number(value), remark])
             if sampled:
-                rows[-1] += _posterior(window["posterior"][label])
+                rows[-1] += _posterior(period["posterior"][label])
             else:
-                rows[-1].append(_interval(*window["intervals"][label]))
-    for label, entry in window.get("r0", {}).items():
+                rows[-1].append(_interval(*period["intervals"][label]))
+    for label, entry in period.get("r0", {}).items():
         rows.append([f"{label} = beta/alpha", number(entry["mle"]), number(entry["stderr"], 3)])
         rows[-1] += _posterior(entry["posterior"]) if sampled else [_interval(*entry["interval"])]
     return [row + [""] * (len(header) - len(row)) for row in rows]
@@ -93,9 +93,8 @@ def _matrices(names: list[str], estimates: dict[str, Any]) -> str:
         blocks.append(np.array(values, float).reshape(len(names), -1))
         header += names if np.ndim(values) == 2 else [name]
     rows = zip(names, np.hstack(blocks), strict=True)
-    return table(
-        [header, *([name, *(f"{x:.2f}" if x else "." for x in row)] for name, row in rows)]
-    )
+    cells = [[name, *(f"{x:.2f}" if x else "." for x in row)] for name, row in rows]
+    return table([header, *cells])
 
 
 def _forecast(forecast: dict[str, Any]) -> str:

@@ -6,9 +6,9 @@ from typing import Any
 
 from tensir_jax import plot
 from tensir_jax.cli import console
-from tensir_jax.cli.fit import run_windows
-from tensir_jax.cli.fit_job import Windows
-from tensir_jax.cli.inputs import Inputs, austria
+from tensir_jax.cli.fit import run_periods
+from tensir_jax.cli.fit_job import FitJob
+from tensir_jax.cli.inputs import Inputs
 from tensir_jax.cli.output_folder import Folder, save_figure
 from tensir_jax.cli.parser import PARTS
 from tensir_jax.cli.settings import Settings
@@ -16,8 +16,9 @@ from tensir_jax.errors import DataError
 from tensir_jax.inference.priors import LogUniform
 from tensir_jax.networks.builtin import sir
 from tensir_jax.plot.dynamics import illustration
-from tensir_jax.series.datasets import AUSTRIA_POPULATION
+from tensir_jax.series.datasets import AUSTRIA_POPULATION, austria, download_austria
 from tensir_jax.series.series import Series, row_stamp
+from tensir_jax.util.messages import say
 
 FIRST, LAST = "2020-03-01", "2020-09-01"
 _FIGURES = {
@@ -36,12 +37,12 @@ def run(args: Namespace) -> None:
     folder.claim()
     if study is not None:
         data, job = study
-        result = run_windows(job, show=not args.json)
+        result = run_periods(job, show=not args.json)
         _draw_study(data, job, result["windows"], folder)
     for part in parts:
         if part != "study":
             if not args.quiet:
-                console.say(f"Drawing the illustration {part}.")
+                say(f"Drawing the illustration {part}.")
             save_figure(illustration(part), folder.path / _FIGURES[part][0])
     paths = [str(folder.path / name) for name in figures]
     if args.json:
@@ -50,8 +51,9 @@ def run(args: Namespace) -> None:
         console.write("\nFigures:\n" + "".join(f"  {path}\n" for path in paths))
 
 
-def _study(args: Namespace, folder: Folder) -> tuple[Series, Windows]:
-    data = austria(args.data, "tensir-jax reproduce --data FILE").between(FIRST, LAST)
+def _study(args: Namespace, folder: Folder) -> tuple[Series, FitJob]:
+    path = download_austria("tensir-jax reproduce --data FILE") if args.data is None else args.data
+    data = austria(path).between(FIRST, LAST)
     if (row_stamp(data, 0), row_stamp(data, -1)) != (FIRST, LAST):
         raise DataError(
             f"The study needs the days from {FIRST} to {LAST}, and {args.data} has "
@@ -61,13 +63,12 @@ def _study(args: Namespace, folder: Folder) -> tuple[Series, Windows]:
     prior = {"alpha": LogUniform(0.01, 1), "beta": LogUniform(0.01, 1)}
     settings = Settings({"draws": 1000, "prior": prior}, seed=args.seed, by_month=True, study=True)
     inputs = Inputs(sir(AUSTRIA_POPULATION), data.by_month(), {})
-    options = {name: getattr(args, name) for name in ("overwrite", "devices", "quiet")}
-    return data, Windows(inputs, settings, out=folder.path / "study", **options)
+    return data, FitJob(inputs, settings, args, folder.path / "study")
 
 
-def _draw_study(data: Series, job: Windows, windows: list[dict[str, Any]], folder: Folder) -> None:
-    titles = [f"{datetime.date.fromisoformat(window['first']):%B %Y}" for window in windows]
-    draws = {title: job.posterior(index) for index, title in enumerate(titles)}
-    crosses = {title: w["least_squares"] for title, w in zip(titles, windows, strict=True)}
+def _draw_study(data: Series, job: FitJob, periods: list[dict[str, Any]], folder: Folder) -> None:
+    months = {f"{datetime.date.fromisoformat(each['first']):%B %Y}": each for each in periods}
+    draws = {title: job.posterior(index) for index, title in enumerate(months)}
+    crosses = {title: period["least_squares"] for title, period in months.items()}
     save_figure(plot.timeline(data), folder.path / "timeline.png")
     save_figure(plot.posteriors(draws, crosses=crosses), folder.path / "posteriors.png")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from tensir_jax.cli.inputs import Inputs
-from tensir_jax.inference.mcmc.identity import digest
+from tensir_jax.inference.mcmc.checkpoint import digest
 from tensir_jax.likelihoods.base import PlannedLikelihood
 from tensir_jax.networks.network import Network
 from tensir_jax.series.series import Series
@@ -34,11 +34,14 @@ class Settings:
 def identity(
     inputs: Inputs, settings: Settings, loglik: PlannedLikelihood, heads: list[dict[str, Any]]
 ) -> dict[str, Any]:
-    """All that the results depend on. `loglik` is the first window's, and `heads` has each span."""
-    model, windows, options = inputs
+    """All that the results depend on. `loglik` is the first period's, and `heads` has each span.
+
+    The release is there for the record: `Folder` does not compare it.
+    """
+    model, periods, options = inputs
     sampling: dict[str, Any] = dict(settings.sampling or {"draws": 0})
     sampling.pop("max_memory", None)
-    tables = [(data.times, data.columns) if isinstance(data, Series) else data for data in windows]
+    tables = [(data.times, data.columns) if isinstance(data, Series) else data for data in periods]
     numbers = jax.tree.map(lambda x: np.asarray(x, float), (tables, options.get("times")))
     return {
         "release": version("tensir-jax"),

@@ -12,6 +12,7 @@ from tensir_jax.errors import ModelError
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.util.checks import require_names
 from tensir_jax.util.jax_internals import Tracer
+from tensir_jax.util.messages import mention
 from tensir_jax.util.tracing import concrete
 
 
@@ -55,7 +56,8 @@ def start_state(model: Network, start: Any, *, whole: bool = True) -> Any:
     """The start counts in the order of the species. Traced ones are left to `is_start`."""
     start = with_defaults(start, model.start)
     if isinstance(start, Mapping) and not start:
-        raise ModelError(f"Give start=, a dict with a count for each of {list(model.species)}.")
+        wanted = f"a dict with a count for each of {list(model.species)}"
+        raise ModelError("Give " + mention("start=") + f", {wanted}.")
     require_names(start, model.species, "species")
     counts = {name: real_numbers(start[name], f"The start of {name}") for name in model.species}
     for name, count in counts.items():

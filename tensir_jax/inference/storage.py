@@ -27,10 +27,7 @@ class Draws(NamedTuple):
     log_likelihood: np.ndarray  # chains × draws × intervals
     fixed: dict[str, np.ndarray]
     attrs: dict[str, Any]
-
-    @property
-    def warnings(self) -> list[str]:
-        return self.attrs["warnings"].splitlines()
+    warnings: tuple[str, ...] = ()  # `attrs` has them too, as plain text
 
 
 def to_arviz(draws: Draws) -> Any:

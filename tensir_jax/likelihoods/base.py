@@ -11,12 +11,15 @@ from jax import Array
 
 from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.solution import Solution
+from tensir_jax.util.messages import mention
 
 if TYPE_CHECKING:
     from tensir_jax.dynamics.law import Law
 
 Params = Mapping[str, Any]
-_NOTHING_HIDDEN = "No count is hidden in these data. Build the likelihood with observe=."
+_NOTHING_HIDDEN = (
+    "No count is hidden in these data. Build the likelihood with " + mention("observe=") + "."
+)
 
 
 class Parameter(NamedTuple):

@@ -23,6 +23,7 @@ from tensir_jax.networks.network import Network
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.series.series import Series
 from tensir_jax.util.limits import MAX_MEMORY, require_positive
+from tensir_jax.util.messages import Message, mention
 
 _MAX_STATES = 4_000_000
 
@@ -110,8 +111,9 @@ def likelihood(
     supports |= observation_supports(model, observe)
     if method not in ("auto", "uniformization") or mesh is not None:
         raise ModelError(
-            "With hidden or missing counts the rows depend on each other, so leave out method= "
-            "and mesh=. To use several devices, give the mesh to tj.sample."
+            "With hidden or missing counts the rows depend on each other, so leave out "
+            + mention("method=")
+            + Message(" and mesh=. To use several devices, give the mesh to tj.sample.", ".")
         )
     chain, legs, starts, rows = plan_filter(model, series, observe, start, start_time, options)
     pieces = plan_pieces(supports, breaks, series, rows)

@@ -14,6 +14,7 @@ from tensir_jax.likelihoods.base import Parameter, Params
 from tensir_jax.likelihoods.intervals import Rows
 from tensir_jax.series.series import Series, time_of
 from tensir_jax.util.checks import checked_params, require_known
+from tensir_jax.util.messages import mention
 
 
 @jax.tree_util.register_dataclass
@@ -76,7 +77,7 @@ def plan_pieces(
             raise DataError(
                 f"The break of {name} at {list(points)[which]} lies between "
                 f"{rows.describe(interval)} and the row before it. Move it to a row. "
-                "With observe=, a row of NaN will do."
+                "With " + mention("observe=") + ", a row of NaN will do."
             )
         piece[name], shapes[name] = passed.sum(axis=1), (times.shape[1] + 1,)
         if len(np.unique(piece[name])) < shapes[name][0]:

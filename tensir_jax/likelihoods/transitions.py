@@ -11,6 +11,7 @@ from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import MAX_COUNT
 from tensir_jax.series.series import Series, row_label
 from tensir_jax.util.checks import listed
+from tensir_jax.util.messages import mention
 
 
 class Transitions(NamedTuple):
@@ -35,9 +36,10 @@ def state_table(model: Network, series: Series) -> np.ndarray:
     if len(missing) == 1 and closed and columns and model.population is not None:
         columns[missing[0]] = model.population - sum(columns.values())
     elif missing:
+        remedy = mention("observe=") + " and " + mention("start=") + "."
         raise DataError(
             f"The data have no column for the species {listed(missing)}. They have "
-            f"{listed(series.names)}. For hidden species, give observe= and start=."
+            f"{listed(series.names)}. For hidden species, give " + remedy
         )
     return np.stack([columns[name] for name in model.species], axis=1)
 
@@ -77,17 +79,18 @@ def transitions(model: Network, data: Sequence[Series]) -> Transitions:
 def check_states(model: Network, table: np.ndarray, label: Any) -> None:
     """Refuse a row that is no state of the model. NaN passes."""
     limits = np.array([MAX_COUNT if x is None else x for x in model.species.values()])
+    fractional = np.abs(table - np.round(table)) > 0
     faults = {
         "is negative": table < 0,
-        "is not a whole number. For measurements, give observe=": np.abs(table - np.round(table))
-        > 0,
+        "is not a whole number. For measurements, give " + mention("observe="): fractional,
         "is above its limit, {}. Raise the limit or the population": table > limits[None],
     }
     for reason, bad in faults.items():
         for row, column in np.argwhere(bad)[:1]:
             raise DataError(
                 f"In {label(row)}, {list(model.species)[column]} = {table[row, column]:.15g} "
-                f"{reason.format(limits[column])}."
+                + (reason.format(limits[column]) if "{}" in reason else reason)
+                + "."
             )
     if model.population is not None:
         totals = np.nansum(table, axis=1)

@@ -1,14 +1,20 @@
 """Figures of what a model does: its paths, and its law over time."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from tensir_jax.dynamics.gillespie import simulate
 from tensir_jax.dynamics.law import Law
-from tensir_jax.dynamics.ode.api import ode as solve_ode
+from tensir_jax.dynamics.ode.api import ode
 from tensir_jax.dynamics.transient import transient
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.networks.builtin import predator_prey, sir
@@ -16,10 +22,6 @@ from tensir_jax.plot import canvas
 from tensir_jax.plot.canvas import BLUE, INK, PLAIN, shown
 from tensir_jax.series.series import Series
 from tensir_jax.util.checks import require_known
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _COLOURS = (BLUE, canvas.ORANGE, "#1b9e77", "#7570b3", "#e7298a", "#a6761d")
 _RED = "#c11136"
@@ -32,8 +34,8 @@ def paths(
     names: str | Sequence[str] | None = None,
     x: str | None = None,
     y: str | None = None,
-    ax: "Axes | None" = None,
-) -> "Figure":
+    ax: Axes | None = None,
+) -> Figure:
     """Draw simulated paths, and the deterministic solution in black.
 
     Args:
@@ -75,8 +77,8 @@ def regions(
     y: str,
     *,
     levels: Sequence[float] = (0.3, 0.6, 0.9),
-    ax: "Axes | None" = None,
-) -> "Figure":
+    ax: Axes | None = None,
+) -> Figure:
     """Draw the smallest regions that hold shares of the probability, in one slice for each time.
 
     Args:
@@ -86,10 +88,6 @@ def regions(
         levels: The shares.
         ax: Where to draw. Flat axes show all slices in one plane, each marked with its time.
     """
-    from matplotlib import colormaps
-    from matplotlib.collections import PolyCollection
-    from matplotlib.patches import Patch
-    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     times = _times(law)
     require_known([x, y], law._space.model.species, "species")
@@ -107,11 +105,7 @@ def regions(
             cells = _rectangles(smallest_region(p, level)) + first - 0.5
             corners.append(cells.reshape(-1, 2))
             # The outline keeps a region that is one count wide in sight.
-            style: dict[str, Any] = {
-                "facecolors": [shade],
-                "edgecolors": [shade],
-                "linewidths": 0.9,
-            }
+            style: dict[str, Any] = {"facecolors": shade, "edgecolors": shade, "linewidths": 0.9}
             if axes.name == "3d":
                 cells = np.insert(cells, 0, times[index], axis=2)
                 axes.add_collection3d(Poly3DCollection(cells, zorder=2, **style))
@@ -132,8 +126,8 @@ def regions(
 
 
 def moments(
-    law: Law, *, names: str | Sequence[str] | None = None, ax: "Axes | None" = None
-) -> "Figure":
+    law: Law, *, names: str | Sequence[str] | None = None, ax: Axes | None = None
+) -> Figure:
     """Draw each mean against time, in a band of one standard deviation to either side.
 
     Args:
@@ -157,7 +151,7 @@ def moments(
     return _finished(ax, entries)
 
 
-def illustration(name: str) -> "Figure":
+def illustration(name: str) -> Figure:
     """Draw a figure of Rupp et al.: ten paths with the ODE, beside the law over time.
 
     It enters 64-bit mode itself.
@@ -176,7 +170,7 @@ def illustration(name: str) -> "Figure":
     (x, y), fine = model.species, np.linspace(0, 10, 501)
     with jax.enable_x64(True):
         drawn = simulate(model, params, jax.random.key(0), start=start, times=fine, paths=10)
-        solution = solve_ode(model, params, start=start, times=fine)
+        solution = ode(model, params, start=start, times=fine)
         # A loss of this size cannot be seen in a region that holds 90%.
         law = transient(model, params, start=start, times=np.arange(11.0), tol=1e-3)
     figure = canvas.new_figure(13, 5.2)
@@ -186,16 +180,13 @@ def illustration(name: str) -> "Figure":
     regions(law, x, y, ax=right)
     curves, (mean,) = _curves(drawn, x, y), _curves(solution, x, y)
     if name == "sir":
-        _line(
-            left, max(curves, key=lambda c: np.sum((c - mean) ** 2)), color=_RED, lw=1.6, zorder=3
-        )
+        farthest = max(curves, key=lambda curve: np.sum((curve - mean) ** 2))
+        _line(left, farthest, color=_RED, lw=1.6, zorder=3)
     _line(right, mean, color=INK, lw=0.8, zorder=3)
-    tops = 1.05 * curves.max(axis=(0, 2))
+    tops, clock = 1.05 * curves.max(axis=(0, 2)), "time (weeks)" if name == "sir" else "time"
     for ax, heading in (left, "Ten paths, and the ODE"), (right, "The law: smallest regions"):
-        ax.set(
-            xlim=(0, 10), ylim=(0, tops[1]), zlim=(0, tops[2]), ylabel=labels[0], zlabel=labels[1]
-        )
-        ax.set(title=heading, xlabel="time (weeks)" if name == "sir" else "time")
+        ax.set(title=heading, xlim=(0, 10), ylim=(0, tops[1]), zlim=(0, tops[2]))
+        ax.set(xlabel=clock, ylabel=labels[0], zlabel=labels[1])
         ax.yaxis.set_inverted(True)  # The slices around the peak then hide each other least.
     figure.suptitle(title)
     return figure
@@ -247,14 +238,13 @@ def _line(ax: Any, curve: np.ndarray, **style: Any) -> Any:
 
 
 def _colours(count: int) -> Sequence[Any]:
-    from matplotlib import colormaps
 
     if count <= len(_COLOURS):
         return _COLOURS[:count]
     return list(map(tuple, colormaps["turbo"](np.linspace(0.05, 0.95, count))))
 
 
-def _against_time(ax: "Axes | None", names: Sequence[str]) -> "Axes":
+def _against_time(ax: Axes | None, names: Sequence[str]) -> Axes:
     if not names:
         raise ModelError("names is empty. Give at least one name.")
     axes = canvas.new_figure(7.5, 4.2).subplots() if ax is None else ax
@@ -265,7 +255,7 @@ def _against_time(ax: "Axes | None", names: Sequence[str]) -> "Axes":
     return axes
 
 
-def _space(ax: Any, x: str, y: str) -> "Axes":
+def _space(ax: Any, x: str, y: str) -> Axes:
     """Axes for two species, with time as the first axis if there are three."""
     ax = canvas.new_figure(7.5, 5.2).add_subplot(projection="3d") if ax is None else ax
     if ax.name == "3d":
@@ -286,7 +276,7 @@ def _space(ax: Any, x: str, y: str) -> "Axes":
     return ax
 
 
-def _finished(ax: "Axes", entries: dict[str, Any]) -> "Figure":
+def _finished(ax: Axes, entries: dict[str, Any]) -> Figure:
     if ax.name == "3d":
         canvas.legend(ax, entries, loc="upper left")
     elif len(entries) > 1:

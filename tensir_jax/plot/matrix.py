@@ -1,24 +1,22 @@
 """The interactions of a mutual hazard network or a Glauber network, as a heat map."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from tensir_jax.errors import ModelError
 from tensir_jax.networks.binary import BinaryNetwork, Glauber
 from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.plot import canvas
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-_MOST_NUMBERED = 25
-_MOST_NAMED = 100
-_LONGEST_NAME = 30
+_MOST_NUMBERED, _MOST_NAMED = 25, 100
+"""The most rows at which numbers in the cells, and a name on every row, are still legible."""
 
 
-def matrix(model: Network, params: Any, *, ax: "Axes | None" = None) -> "Figure":
+def matrix(model: Network, params: Any, *, ax: Axes | None = None) -> Figure:
     """Draw the effect of each event or neuron (columns) on each other one (rows).
 
     Red promotes, blue inhibits, and an effect of exactly zero is blank. A grey column on the left
@@ -32,7 +30,6 @@ def matrix(model: Network, params: Any, *, ax: "Axes | None" = None) -> "Figure"
     Returns:
         The figure.
     """
-    from matplotlib.figure import Figure
 
     own, effects = _entries(model, getattr(params, "params", params))
     count, neurons = len(own), isinstance(model, Glauber)
@@ -49,9 +46,8 @@ def matrix(model: Network, params: Any, *, ax: "Axes | None" = None) -> "Figure"
     ax.set(xlim=(-1.8, count - 0.5), ylim=(count - 0.5, -0.5), frame_on=False)
 
     shown = range(0, count, -(-count // _MOST_NAMED))
-    names = [_label(name) for name in list(model.species)[:: shown.step]]
-    text: dict[str, Any] = {"parse_math": False, "usetex": False}
-    text["fontsize"] = 9 if count <= 50 else 6
+    names = [canvas.shown(name, 30) for name in list(model.species)[:: shown.step]]
+    text: dict[str, Any] = canvas.PLAIN | {"fontsize": 9 if count <= 50 else 6}
     first = "bias" if neurons else "log base rate"
     ax.set_xticks([-1.3, *shown], [first, *names], rotation=90, **text)
     ax.set_yticks(shown, names, **text)
@@ -70,8 +66,7 @@ def matrix(model: Network, params: Any, *, ax: "Axes | None" = None) -> "Figure"
             number = f"{value:.2f}" if abs(value) < 10 else f"{value:.3g}"
             ax.text(x, y, number, ha="center", va="center", fontsize=7, color=colour)
     ax.figure.colorbar(image, ax=ax, label="coupling" if neurons else "log hazard ratio")
-    figure: Any = ax.figure.figure
-    return figure
+    return canvas.figure_of(ax)
 
 
 def _entries(model: Network, params: Any) -> tuple[np.ndarray, np.ma.MaskedArray]:
@@ -90,8 +85,3 @@ def _entries(model: Network, params: Any) -> tuple[np.ndarray, np.ma.MaskedArray
     if isinstance(model, Glauber):
         return values["bias"], np.ma.MaskedArray(effects)
     return np.diag(effects), np.ma.MaskedArray(effects, np.eye(len(effects), dtype=bool))
-
-
-def _label(name: str) -> str:
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"

@@ -1,35 +1,24 @@
 """The two figures of the paper's study of COVID-19 in Austria, for any SIR epidemic."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.plot import canvas
 from tensir_jax.plot.canvas import BLUE, GREY, INK, ORANGE, PLAIN
-from tensir_jax.plot.posterior import (
-    CROSS,
-    RATES,
-    THRESHOLD,
-    Entry,
-    entries,
-    scale,
-    shade,
-    shade_keys,
-)
+from tensir_jax.plot.posterior import RATES, THRESHOLD, Marginal, draw_cross, marginals, shade
 from tensir_jax.series.series import Series, single_series
 from tensir_jax.util.checks import require_known
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _INSET = 0.36
 """The side of a magnified view, as a share of its panel's."""
 
 
-def timeline(series: Series, *, ax: "Axes | None" = None) -> "Figure":
+def timeline(series: Series, *, ax: Axes | None = None) -> Figure:
     """Draw the numbers infected and recovered, which includes the dead.
 
     Args:
@@ -58,7 +47,7 @@ def timeline(series: Series, *, ax: "Axes | None" = None) -> "Figure":
     return canvas.figure_of(ax)
 
 
-def posteriors(draws: Mapping[str, Any], *, crosses: Mapping[str, Any] | None = None) -> "Figure":
+def posteriors(draws: Mapping[str, Any], *, crosses: Mapping[str, Any] | None = None) -> Figure:
     """Draw several posteriors of alpha and beta on the same logarithmic axes, a panel each.
 
     A posterior that is small on those axes is also shown magnified.
@@ -71,7 +60,7 @@ def posteriors(draws: Mapping[str, Any], *, crosses: Mapping[str, Any] | None = 
         raise ModelError("Give a dict from 1 to 36 titles to the results of tj.sample.")
     crosses = crosses or {}
     require_known(crosses, draws, "title")
-    pairs = {key: entries(each, ["alpha", "beta"], crosses.get(key)) for key, each in draws.items()}
+    pairs = {key: marginals(draws[key], ["alpha", "beta"], crosses.get(key)) for key in draws}
     if any(len(pair) != 2 or not all(entry.log for entry in pair) for pair in pairs.values()):
         raise ModelError("alpha and beta must each be one positive number. Use tj.plot.posterior.")
     ends = np.log([entry.limits() for pair in pairs.values() for entry in pair])
@@ -80,20 +69,18 @@ def posteriors(draws: Mapping[str, Any], *, crosses: Mapping[str, Any] | None = 
     rows = -(-len(pairs) // columns)
     figure = canvas.new_figure(max(0.7 + 3.3 * columns, 7), 1.2 + 3.35 * rows)
     figure.set_layout_engine("constrained", h_pad=0.09, w_pad=0.07)
-    keys = {
-        f"{share} of the posterior" if share == "95%" else share: patch
-        for share, patch in shade_keys().items()
-    }
+    keys = canvas.shade_keys()
+    keys["95% of the posterior"] = keys.pop("95%")
     for index, (title, (x, y)) in enumerate(pairs.items()):
         ax = figure.add_subplot(rows, columns, index + 1)
         ax.fill_between([low, high], [low, high], high, color="#fbf3ec", lw=0, zorder=0)
         (line,) = ax.plot([low, high], [low, high], **THRESHOLD)
         shade(ax, x, y)
-        if x.cross is not None and y.cross is not None:
-            (keys["least-squares fit of the ODE"],) = ax.plot(x.cross, y.cross, **CROSS)
+        if cross := draw_cross(ax, x, y):
+            keys["least-squares fit of the ODE"] = cross
         keys["R₀ = 1"] = line
         for side in "xy":
-            scale(ax, side, True, (low, high))
+            canvas.set_scale(ax, side, True, (low, high))
         ax.set_box_aspect(1)
         ax.set_title(canvas.shown(title, 24), loc="left", weight="bold", size=11, **PLAIN)
         ax.set_title(f"R₀ = {np.median(y.values / x.values):.2f}", loc="right", size=10, color=INK)
@@ -110,7 +97,7 @@ def posteriors(draws: Mapping[str, Any], *, crosses: Mapping[str, Any] | None = 
     return figure
 
 
-def _magnify(ax: "Axes", x: Entry, y: Entry, low: float, high: float) -> None:
+def _magnify(ax: Axes, x: Marginal, y: Marginal, low: float, high: float) -> None:
     """Show a small posterior again, in the corner that hides least."""
     view = np.array([x.limits(cross=False), y.limits(cross=False)])
     box = np.log(view / low) / np.log(high / low)
@@ -134,10 +121,9 @@ def _magnify(ax: "Axes", x: Entry, y: Entry, low: float, high: float) -> None:
     inset.yaxis.set_ticks_position("right" if left > 0.5 else "left")
     shade(inset, x, y)
     inset.plot([low, high], [low, high], **THRESHOLD)
-    if x.cross and y.cross:
-        inset.plot(x.cross, y.cross, **CROSS)
+    draw_cross(inset, x, y)
     for side, limits in zip("xy", view, strict=True):
-        scale(inset, side, True, tuple(limits), 3)
+        canvas.set_scale(inset, side, True, tuple(limits), 3)
     inset.tick_params(labelsize=7, length=2, pad=1.5, colors="0.35")
     inset.spines[:].set_color("0.6")
     ax.indicate_inset_zoom(inset, edgecolor="0.45", alpha=0.7, linewidth=0.6)

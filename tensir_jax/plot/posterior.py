@@ -1,29 +1,27 @@
 """Posterior draws: one density, a pair, a triangle of pairs, or a list of intervals."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from tensir_jax.errors import ModelError
 from tensir_jax.plot import canvas
-from tensir_jax.plot.canvas import BLUE, GREY, ORANGE, PLAIN
+from tensir_jax.plot.canvas import BLUE, GREY, ORANGE, PLAIN, SHADES, set_scale, shade_keys
 from tensir_jax.util.checks import require_known
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-SHADES = {0.95: "#c6dbef", 0.8: "#6baed6", 0.5: "#08519c"}
-"""The colour of the smallest region that holds each share of the posterior."""
 CROSS: dict[str, Any] = {"marker": "x", "color": ORANGE, "ms": 8, "mew": 2.2, "ls": "", "zorder": 6}
 THRESHOLD: dict[str, Any] = {"color": GREY, "ls": (0, (5, 4)), "lw": 1.1, "zorder": 4}
 RATES = "recovery rate α", "infection rate β"
-_MOST_PAIRED = 6
-_MOST_NAMED = 150
+_MOST_PAIRED, _MOST_NAMED = 6, 150
+"""The most numbers for which a triangle of pairs, and a label on every row, are still legible."""
+_FEWEST_SMOOTHED, _MOST_SMOOTHED, _GRID = 20, 20_000, 120
+"""Fewer draws are shown as dots, and more are thinned. A finer grid looks no different."""
 
 
-class Entry(NamedTuple):
+class Marginal(NamedTuple):
     """One number's draws. Positive ones go on a logarithmic axis."""
 
     label: str
@@ -41,6 +39,7 @@ class Entry(NamedTuple):
         return np.exp(values) if self.log else np.asarray(values)
 
     def limits(self, *, cross: bool = True, margin: float = 0.15) -> tuple[float, float]:
+        """An axis' range: nearly all draws and perhaps the cross, with a margin."""
         ends = list(np.quantile(self.forward(self.values), [0.002, 0.998]))
         if cross and self.cross is not None and (self.cross > 0 or not self.log):
             ends.append(self.forward(self.cross))
@@ -55,8 +54,8 @@ def posterior(
     names: str | Sequence[str] | None = None,
     cross: Any = None,
     r0: bool = True,
-    ax: "Axes | None" = None,
-) -> "Figure":
+    ax: Axes | None = None,
+) -> Figure:
     """Draw a posterior. Positive parameters get logarithmic axes.
 
     One number gives a histogram, and two give the regions that hold 50, 80 and 95%. Up to six give
@@ -70,7 +69,7 @@ def posterior(
             line R₀ = 1.
         ax: The axes to draw on. The default is a new figure.
     """
-    found = entries(draws, names, cross)
+    found = marginals(draws, names, cross)
     if ax is None and 2 < len(found) <= _MOST_PAIRED:
         return _triangle(found)
     if ax is None:
@@ -85,13 +84,14 @@ def posterior(
     return canvas.figure_of(ax)
 
 
-def entries(draws: Any, names: str | Sequence[str] | None, cross: Any) -> list[Entry]:
+def marginals(draws: Any, names: str | Sequence[str] | None, cross: Any) -> list[Marginal]:
+    """The draws of each named parameter, or of each entry of one that is an array."""
     if not hasattr(draws, "posterior"):
         raise ModelError(f"Expected the result of tj.sample, not {type(draws).__name__}.")
     point = {} if cross is None else getattr(cross, "params", cross)
     if not isinstance(point, Mapping):
         raise ModelError("cross must be a dict of parameters, or the result of a fit.")
-    groups: dict[str, list[Entry]] = {}
+    groups: dict[str, list[Marginal]] = {}
     parameters = list(getattr(draws.posterior, "data_vars", draws.posterior))
     for name in parameters:
         values = np.asarray(draws.posterior[name], float)
@@ -104,7 +104,9 @@ def entries(draws: Any, names: str | Sequence[str] | None, cross: Any) -> list[E
         groups[name] = []
         for index, mark in np.ndenumerate(marks):
             label = f"{name}{list(index) if index else ''}"
-            entry = Entry(label, values[:, :, *index].ravel(), mark if np.isfinite(mark) else None)
+            entry = Marginal(
+                label, values[:, :, *index].ravel(), mark if np.isfinite(mark) else None
+            )
             groups[name].append(entry)
             groups.setdefault(label, [entry])
     wanted = canvas.as_names(names, parameters)
@@ -112,19 +114,20 @@ def entries(draws: Any, names: str | Sequence[str] | None, cross: Any) -> list[E
     return [entry for name in wanted for entry in groups[name]]
 
 
-def shade(ax: "Axes", x: Entry, y: Entry) -> None:
+def shade(ax: Axes, x: Marginal, y: Marginal) -> None:
     """Fill the smallest regions that hold each share, by a Gaussian kernel estimate."""
     points = np.stack([x.forward(x.values), y.forward(y.values)])
     centre, count = points.mean(axis=1, keepdims=True), points.shape[1]
-    if count < 20 or np.ptp(points, axis=1).min() == 0 or abs(np.corrcoef(points)[0, 1]) > 1 - 1e-9:
+    few = count < _FEWEST_SMOOTHED or np.ptp(points, axis=1).min() == 0
+    if few or abs(np.corrcoef(points)[0, 1]) > 1 - 1e-9:
         ax.plot(x.values, y.values, ".", color=BLUE)
         return
     # In whitened coordinates the kernel is a product, so the estimate is one matrix product.
     root = np.linalg.cholesky(np.cov(points))
-    white = np.linalg.solve(root, points - centre)[:, :: count // 20_000 + 1]
+    white = np.linalg.solve(root, points - centre)[:, :: count // _MOST_SMOOTHED + 1]
     width = 1.5 * white.shape[1] ** (-1 / 6)  # wider than Scott's rule: draws are correlated
     white *= np.sqrt(1 - width**2)  # the kernel would otherwise add to the variance
-    grids = [np.linspace(row.min() - 3 * width, row.max() + 3 * width, 120) for row in white]
+    grids = [np.linspace(row.min() - 3 * width, row.max() + 3 * width, _GRID) for row in white]
     first, second = (
         np.exp(-(((grid[:, None] - row[None]) / width) ** 2) / 2)
         for grid, row in zip(grids, white, strict=True)
@@ -132,36 +135,26 @@ def shade(ax: "Axes", x: Entry, y: Entry) -> None:
     density = first @ second.T
     ranked = np.sort(density, axis=None)[::-1]
     levels = ranked[np.searchsorted(np.cumsum(ranked) / ranked.sum(), list(SHADES))]
+    # Matplotlib needs levels that rise strictly.
     levels = np.append(levels, 2 * ranked[0]) * (1 + 1e-9 * np.arange(len(SHADES) + 1))
     mesh = np.tensordot(root, np.meshgrid(*grids, indexing="ij"), 1) + centre[:, :, None]
     ax.contourf(x.back(mesh[0]), y.back(mesh[1]), density, levels, colors=list(SHADES.values()))
 
 
-def scale(ax: "Axes", side: str, log: bool, limits: tuple[float, float], ticks: int = 6) -> None:
-    ax.set(**{f"{side}scale": "log" if log else "linear"})
-    ax.set(**{f"{side}lim": limits})
-    if log:
-        canvas.log_ticks(getattr(ax, f"{side}axis"), *limits, ticks)
-    else:
-        ax.locator_params(axis=side, nbins=ticks - 1)  # pyright: ignore[reportArgumentType]
+def draw_cross(ax: Axes, x: Marginal, y: Marginal) -> Any:
+    """Draw the cross and return it, if there is one."""
+    return None if x.cross is None or y.cross is None else ax.plot(x.cross, y.cross, **CROSS)[0]
 
 
-def shade_keys() -> dict[str, Any]:
-    from matplotlib.patches import Patch
-
-    return {f"{share:.0%}": Patch(color=colour) for share, colour in reversed(SHADES.items())}
-
-
-def _joint(ax: "Axes", x: Entry, y: Entry, ticks: int) -> None:
+def _joint(ax: Axes, x: Marginal, y: Marginal, ticks: int) -> None:
     shade(ax, x, y)
-    if x.cross is not None and y.cross is not None:
-        ax.plot(x.cross, y.cross, **CROSS)
-    scale(ax, "x", x.log, x.limits(), ticks)
-    scale(ax, "y", y.log, y.limits(), ticks)
+    draw_cross(ax, x, y)
+    set_scale(ax, "x", x.log, x.limits(), ticks)
+    set_scale(ax, "y", y.log, y.limits(), ticks)
     canvas.tidy(ax)
 
 
-def _pair(ax: "Axes", x: Entry, y: Entry, *, epidemic: bool) -> None:
+def _pair(ax: Axes, x: Marginal, y: Marginal, *, epidemic: bool) -> None:
     _joint(ax, x, y, 6)
     keys = shade_keys()
     if epidemic and x.log and y.log:
@@ -171,8 +164,8 @@ def _pair(ax: "Axes", x: Entry, y: Entry, *, epidemic: bool) -> None:
         if bottom > right / 1.05 or left > top / 1.05:
             left, bottom = min(left, meet / 1.1), min(bottom, meet / 1.1)
             right, top = max(right, meet * 1.1), max(top, meet * 1.1)
-            scale(ax, "x", True, (left, right))
-            scale(ax, "y", True, (bottom, top))
+            set_scale(ax, "x", True, (left, right))
+            set_scale(ax, "y", True, (bottom, top))
         (keys["R₀ = 1"],) = ax.plot([left, right], [left, right], **THRESHOLD)
     labels = RATES if epidemic else (x.label, y.label)
     ax.set_xlabel(canvas.shown(labels[0]), **PLAIN)
@@ -180,19 +173,19 @@ def _pair(ax: "Axes", x: Entry, y: Entry, *, epidemic: bool) -> None:
     canvas.legend(ax, keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize=9)
 
 
-def _histogram(ax: "Axes", entry: Entry, ticks: int = 6) -> None:
+def _histogram(ax: Axes, entry: Marginal, ticks: int = 6) -> None:
     low, high = entry.forward(entry.limits(cross=False))
     edges = entry.back(np.linspace(low, high, 45))
     ax.stairs(np.histogram(entry.values, edges)[0], edges, fill=True, color=SHADES[0.8])
     if entry.cross is not None:
         ax.axvline(entry.cross, color=ORANGE, lw=1.5)
-    scale(ax, "x", entry.log, entry.limits(), ticks)
+    set_scale(ax, "x", entry.log, entry.limits(), ticks)
     ax.set_xlabel(canvas.shown(entry.label, 30), **PLAIN)
     ax.set_yticks([])
     ax.spines[["left", "top", "right"]].set_visible(False)
 
 
-def _triangle(found: list[Entry]) -> "Figure":
+def _triangle(found: list[Marginal]) -> Figure:
     size = len(found)
     figure = canvas.new_figure(1 + 2.0 * size, 0.8 + 1.9 * size)
     grid = figure.add_gridspec(size, size)
@@ -210,7 +203,7 @@ def _triangle(found: list[Entry]) -> "Figure":
     return figure
 
 
-def _intervals(ax: "Axes", found: list[Entry]) -> None:
+def _intervals(ax: Axes, found: list[Marginal]) -> None:
     ends = np.array([np.quantile(e.values, [0.025, 0.25, 0.5, 0.75, 0.975]) for e in found]).T
     rows = np.arange(len(found))
     keys: dict[str, Any] = {

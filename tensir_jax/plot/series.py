@@ -1,25 +1,23 @@
 """Data over time, alone or against predictions."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from tensir_jax.errors import ModelError
-from tensir_jax.inference.optimize.fit import require_count
 from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.plot import canvas
 from tensir_jax.plot.canvas import BLUE, INK, ORANGE, PLAIN
 from tensir_jax.series.series import Series, single_series
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from tensir_jax.util.limits import require_count
 
 
 def series(
-    series: Series, *, names: str | Sequence[str] | None = None, ax: "Axes | None" = None
-) -> "Figure":
+    series: Series, *, names: str | Sequence[str] | None = None, ax: Axes | None = None
+) -> Figure:
     """Draw each column of a series in a panel of its own.
 
     Args:
@@ -46,8 +44,8 @@ def prediction(
     *,
     names: str | Sequence[str] | None = None,
     paths: int = 10,
-    ax: "Axes | None" = None,
-) -> "Figure":
+    ax: Axes | None = None,
+) -> Figure:
     """Draw the data against the median, the central 50% and 90% bands, and a few paths.
 
     Args:
@@ -65,9 +63,8 @@ def prediction(
     axes, entries = canvas.stacked(ax, names), {}
     for panel, name in zip(axes, names, strict=True):
         if name in data:
-            (entries["data"],) = panel.plot(
-                _clock(data), data[name], "o", color=INK, ms=_dot(data), zorder=5
-            )
+            dots = panel.plot(_clock(data), data[name], "o", color=INK, ms=_dot(data), zorder=5)
+            entries["data"] = dots[0]
         for part in parts:
             ahead = part.times[0] > data.times[-1]
             handle = _bands(panel, part, name, ORANGE if ahead else BLUE, paths)
@@ -81,7 +78,7 @@ def prediction(
     return canvas.figure_of(axes[0])
 
 
-def _bands(ax: "Axes", part: Prediction, name: str, colour: str, paths: int) -> Any:
+def _bands(ax: Axes, part: Prediction, name: str, colour: str, paths: int) -> Any:
     clock, median = _clock(part), part.band(name, 0)[0]
     for level in (0.9, 0.5):
         low, high = part.band(name, level)
@@ -103,13 +100,9 @@ def _dot(data: Series) -> float:
     return 4.0 if len(data) <= 60 else 2.0
 
 
-def _label(ax: "Axes", name: str) -> None:
-    ax.set_ylabel(
-        canvas.shown(name, 30),
-        rotation=0 if len(name) < 3 else 90,
-        labelpad=12,
-        ha="right" if len(name) < 3 else "center",
-        **PLAIN,
-    )
+def _label(ax: Axes, name: str) -> None:
+    # A short name such as S is easier to read upright.
+    rotation, side = (0, "right") if len(name) < 3 else (90, "center")
+    ax.set_ylabel(canvas.shown(name, 30), rotation=rotation, labelpad=12, ha=side, **PLAIN)
     canvas.plain_ticks(ax.yaxis)
     canvas.tidy(ax)

@@ -47,7 +47,7 @@ def austria(path: str | os.PathLike[str] | None = None) -> Series:
     Raises:
         DataError: The file cannot be downloaded or read.
     """
-    source = _download() if path is None else path
+    source = download_austria('tj.datasets.austria("data-austria.csv")') if path is None else path
     return read_series(source, columns=["S", "I"], population=AUSTRIA_POPULATION, quiet=True)
 
 
@@ -57,14 +57,14 @@ def _shipped(name: str) -> Series:
     folder = package / "data" if (package / "data" / name).is_file() else package.parent / "data"
     # Not read_series: these files are tidy, and importing pandas would take longer than a fit.
     with (folder / name).open(encoding="utf-8", newline="") as file:
-        columns = {
-            head: [*map(float, cells)] for head, *cells in zip(*csv.reader(file), strict=True)
-        }
+        table = list(zip(*csv.reader(file), strict=True))
+    columns = {head: [*map(float, cells)] for head, *cells in table}
     times, population = columns.pop("time"), int(columns.pop("population")[0])
     return Series(times, columns, population=population)
 
 
-def _download() -> str:
+def download_austria(example: str) -> str:
+    """The path of the cached file. If there is none, `example` shows how to supply a copy."""
     import pooch
 
     folder = os.environ.get("TENSIR_JAX_DATA") or pooch.os_cache("tensir-jax")
@@ -81,6 +81,6 @@ def _download() -> str:
         cause = type(error).__name__ if isinstance(error, OSError) else "wrong checksum"
         raise DataError(
             f"The Austrian counts cannot be downloaded ({getattr(error, 'strerror', '') or cause})."
-            f" Fetch {AUSTRIA_URL} some other way. Then give its path, as in "
-            f'tj.datasets.austria("data-austria.csv"), or save it as {Path(folder, name)}.'
+            f" Fetch {AUSTRIA_URL} some other way. Then give its path, as in {example}, or save it "
+            f"as {Path(folder, name)}."
         ) from error

@@ -11,16 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from tensir_jax.errors import DataError
-from tensir_jax.series.time_axis import (
-    DAY,
-    as_date,
-    as_dates,
-    as_time,
-    holds_dates,
-    is_date,
-    spelt,
-    within,
-)
+from tensir_jax.series import time_axis
+from tensir_jax.series.time_axis import DAY, is_date, spelt
 from tensir_jax.util.files import atomic_path
 from tensir_jax.util.jax_internals import Tracer
 
@@ -29,6 +21,8 @@ if TYPE_CHECKING:
 
 _FORMULA = r"""(?=['" ]*[-=+@\t\r])"""
 """A spreadsheet runs a cell that starts like this, unless an apostrophe comes first."""
+_DATE_TOLERANCE = 1e-4
+"""Days by which a time may miss its date: about 9 seconds, which allows for rounded times."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -75,11 +69,11 @@ class Series:
         dates: Any = None,
         population: int | None = None,
     ) -> None:
-        dated = not _traced(times) and holds_dates(times)
+        dated = not _traced(times) and time_axis.holds_dates(times)
         if dated and dates is not None:
             raise DataError("The times are dates already. Leave out dates=, or give numbers.")
         dates = times if dated else dates
-        self.dates = None if dates is None else as_dates(dates)
+        self.dates = None if dates is None else time_axis.as_dates(dates)
         if dated and self.dates is not None:
             times = (self.dates - self.dates[0]) / DAY
         self.times = _floats(times, "The times")
@@ -129,7 +123,7 @@ class Series:
         keep = np.ones(len(self), bool)
         for bound, ends in ((first, (first, None)), (last, (None, last))):
             dates = self.dates if is_date(bound) else None
-            keep &= within(self._shared_times() if dates is None else dates, *ends)
+            keep &= time_axis.within(self._shared_times() if dates is None else dates, *ends)
         if not keep.any():
             raise DataError(
                 f"No row lies from {'the start' if first is None else first} to "
@@ -169,21 +163,12 @@ class Series:
             path: Where to write. The file appears whole or not at all.
             overwrite: Whether to replace a file that exists.
         """
-        times, columns = single_series(self)
-        header = ["time" if self.dates is None else "date"]
-        header += map(_guarded, columns)
-        cells = [map(csv_cell, times.tolist()) if self.dates is None else self.dates.astype(str)]
-        cells += [map(csv_cell, values.tolist()) for values in columns.values()]
-        if self.population is not None:
-            header.append("population")
-            cells.append(np.full(len(self), str(self.population)))
+        single_series(self)
         with (
             atomic_path(path, overwrite=overwrite) as scratch,
             scratch.open("w", encoding="utf-8", errors="replace", newline="") as file,
         ):
-            writer = csv.writer(file)
-            writer.writerow(header)
-            writer.writerows(zip(*cells, strict=True))
+            csv.writer(file).writerows(csv_rows(self))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """The leaves and the hashable rest, for JAX."""
@@ -226,22 +211,18 @@ class Series:
             raise DataError(f"There are {len(self)} times but {len(self.dates)} dates.")
         if _traced(self.times):
             return
-        if (row := _first(~np.isfinite(self.times))) is not None:
+        if (row := first_row(~np.isfinite(self.times))) is not None:
             raise DataError(f"{row_label(self, row)} has no finite time. Every row needs one.")
-        if (row := _first(self.times[..., 1:] <= self.times[..., :-1])) is not None:
+        if (row := first_row(self.times[..., 1:] <= self.times[..., :-1])) is not None:
             raise DataError(
                 f"Times must increase, but {row_label(self, row + 1)} does not come after "
                 f"{row_label(self, row)}. Sort the rows, and keep one row for each time."
             )
         if self.dates is not None:
-            days = (self.dates - self.dates[0]) / DAY
-            if (
-                row := _first(abs(self._shared_times() - self.times.flat[0] - days) > 1e-4)
-            ) is None:
-                return
-            raise DataError(
-                f"With dates, times count days, and that of {row_label(self, row)} is off."
-            )
+            offsets = self._shared_times() - self.times.flat[0] - (self.dates - self.dates[0]) / DAY
+            if (row := first_row(abs(offsets) > _DATE_TOLERANCE)) is not None:
+                label = row_label(self, row)
+                raise DataError(f"With dates, times count days, and that of {label} is off.")
 
     def _check_columns(self) -> None:
         for name, values in self.columns.items():
@@ -252,7 +233,7 @@ class Series:
                     f"There are {len(self)} times, but {name!r} has shape {values.shape}. Give "
                     "one value for each time, and NaN where there is none."
                 )
-            if not _traced(values) and (row := _first(np.isinf(values))) is not None:
+            if not _traced(values) and (row := first_row(np.isinf(values))) is not None:
                 raise DataError(
                     f"{name!r} is infinite in {row_label(self, row)}. Use NaN for a missing value."
                 )
@@ -273,11 +254,12 @@ def row_stamp(series: Series, row: int) -> str | float:
 def time_of(series: Series, point: Any) -> float:
     """Where a date or a time lies on the axis of `times`."""
     if series.dates is None or not is_date(point):
-        return as_time(point)
-    return float(series._shared_times()[0] + (as_date(point) - series.dates[0]) / DAY)
+        return time_axis.as_time(point)
+    return float(series._shared_times()[0] + (time_axis.as_date(point) - series.dates[0]) / DAY)
 
 
 def single_series(series: Series) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The times and the columns as NumPy arrays. A batch is refused."""
     if any(values.ndim != 1 for values in series.columns.values()):
         raise DataError(
             "A table holds one series, and this is a batch. Take one first, as in "
@@ -317,8 +299,8 @@ def _floats(values: Any, what: str) -> Any:
         raise DataError(f"{what} must be real numbers: {error}.") from None
 
 
-def _first(faults: np.ndarray) -> int | None:
-    """The first row with a fault in any series of a batch."""
+def first_row(faults: np.ndarray) -> int | None:
+    """The first row with a fault, or None. Rows are the last axis, after any of a batch."""
     rows = np.flatnonzero(faults.any(axis=tuple(range(faults.ndim - 1))))
     return int(rows[0]) if rows.size else None
 
@@ -333,7 +315,22 @@ def unguarded(name: str) -> str:
     return re.sub(rf"(?:^|(?<=[;\s]))'{_FORMULA}", "", name)
 
 
-def csv_cell(value: float) -> str:
+def csv_rows(series: Series) -> Iterator[list[str]]:
+    """The header and the rows as text. A batch gets a column `path`, which numbers its series."""
+    table = np.stack([np.asarray(series[name], float) for name in series], axis=-1)
+    if series.dates is None:
+        clock, stamps = "time", [*map(_cell, series._shared_times().tolist())]
+    else:
+        clock, stamps = "date", series.dates.astype(str).tolist()
+    batch, size = table.ndim == 3, [str(series.population)] if series.population else []
+    yield [clock, *["path"] * batch, *map(_guarded, series), *["population"] * len(size)]
+    for number, path in enumerate(table if batch else [table], 1):
+        for stamp, row in zip(stamps, path.tolist(), strict=True):
+            yield [stamp, *[str(number)] * batch, *map(_cell, row), *size]
+
+
+def _cell(value: float) -> str:
+    """The shortest text that reads back as this number. NaN is an empty cell."""
     if value != value:
         return ""
     text = repr(value).removesuffix(".0")

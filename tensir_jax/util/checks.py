@@ -10,9 +10,9 @@ from jax import Array
 from tensir_jax.errors import ModelError
 
 
-def listed(names: Collection[Any], most: int = 20) -> str:
-    """Some names, for a message."""
-    shown = ", ".join(f"{name!s:.60}" for name in list(names)[:most]) or "none"
+def listed(names: Collection[Any], most: int = 20, show: Any = "{!s:.60}".format) -> str:
+    """The first few of some names, for a message. `show` makes the text of each."""
+    shown = ", ".join(map(show, list(names)[:most])) or "none"
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
 
 

@@ -1,5 +1,6 @@
-"""Paths as users write them, and files that appear whole or not at all."""
+"""Paths as users write them, reads with a limit, and files that appear whole or not at all."""
 
+import codecs
 import contextlib
 import os
 import shutil
@@ -16,6 +17,28 @@ def user_path(path: str | os.PathLike[str]) -> Path:
     expanded = Path(os.path.expanduser(os.fsdecode(path)))
     # `Path` drops the dot of "./~", which a second call would then take for the home folder.
     return expanded.absolute() if str(expanded).startswith("~") else expanded
+
+
+def read_capped(path: Path, max_size: float) -> tuple[bytes, int]:
+    """A file's bytes and its size. If that is above `max_size`, the bytes are incomplete."""
+    blocks, read = [], 0
+    with path.open("rb") as file:
+        declared = os.fstat(file.fileno()).st_size
+        # A pipe declares no size, so count as well.
+        while max(declared, read) <= max_size and (block := file.read(2**20)):
+            blocks.append(block)
+            read += len(block)
+    return b"".join(blocks), max(declared, read)
+
+
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte order mark at the start states, if there is one."""
+    # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    return "utf-8" if data.startswith(codecs.BOM_UTF8) else None
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ import math
 import numbers
 
 from tensir_jax.errors import LimitError, ModelError
+from tensir_jax.util.messages import mention
 
 MAX_MEMORY = 4 * 10**9
 """Bytes of working memory."""
@@ -14,10 +15,9 @@ MAX_STEPS = 10**7
 def require_memory(needed: float, max_memory: float, job: str, remedy: str) -> None:
     """Refuse a job that needs more than `max_memory` bytes. Call it before any allocation."""
     if needed > max_memory:
-        raise LimitError(
-            f"{job} needs about {in_bytes(needed)} of memory, and the limit is "
-            f"{in_bytes(max_memory)}. {remedy}, or raise max_memory."
-        )
+        sizes = f"about {in_bytes(needed)} of memory, and the limit is {in_bytes(max_memory)}"
+        advice = remedy + ", or raise " + mention("max_memory") + "."
+        raise LimitError(f"{job} needs {sizes}. " + advice)
 
 
 def in_bytes(size: float) -> str:
@@ -33,3 +33,10 @@ def require_positive(**options: object) -> None:
     for name, value in options.items():
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
             raise ModelError(f"{name} must be a positive Python number, not {value!r}.")
+
+
+def require_count(least: int, **options: object) -> None:
+    """Refuse an option that is not a whole number of at least `least`."""
+    for name, value in options.items():
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+            raise ModelError(f"{name} must be a whole number, {least} or more, not {value!r}.")

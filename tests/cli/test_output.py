@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -8,10 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from tensir_jax.cli import fit_job as windows
+from tensir_jax.cli import fit_job
 
 FIT = "fit x.csv --model model.toml --out run"
 QUICK = f"{FIT} --to 2020-05-01 --draws 0"
+RELEASED = Path(__file__).parents[1] / "released" / "5fe0a26" / "fit"
 
 
 def contents():
@@ -46,7 +48,7 @@ def test_a_full_disk_leaves_earlier_results_intact(cli, monkeypatch):
 
 
 def test_ctrl_c_keeps_the_finished_months(cli, monkeypatch):
-    fit, calls = windows.maximise, []
+    fit, calls = fit_job.maximise, []
 
     def interrupted(*arguments, **options):
         calls.append(None)
@@ -54,7 +56,7 @@ def test_ctrl_c_keeps_the_finished_months(cli, monkeypatch):
             raise KeyboardInterrupt
         return fit(*arguments, **options)
 
-    monkeypatch.setattr(windows, "maximise", interrupted)
+    monkeypatch.setattr(fit_job, "maximise", interrupted)
     stopped = cli(FIT, "--by month --draws 0 --json")
     assert (stopped.status, stopped.out) == (130, "")
     assert "same command again to resume" in stopped.err
@@ -103,3 +105,41 @@ def test_an_edited_derived_output_is_another_model(cli):
     Path("model.toml").write_text(model + '[derived]\nseen = "2 * X"\n')
     cli(words).refused("differs in: model")
     assert "finished earlier" not in cli(words, "--overwrite").err
+
+
+def forbid_fitting(monkeypatch):
+    for name in ("maximise", "sample_arrays"):
+        monkeypatch.setattr(fit_job, name, lambda *_, **__: pytest.fail("the work was repeated"))
+
+
+def test_a_later_release_draws_a_released_fits_pictures_from_its_draws(cli, monkeypatch):
+    shutil.copytree(RELEASED, "run")
+    before, words = contents(), "fit eyam --chains 2 --draws 100 --out run"
+    forbid_fitting(monkeypatch)
+    monkeypatch.setattr("tensir_jax.cli.settings.version", lambda _: "99.0")
+    outcome = cli(words, "--json")
+    stored = json.loads(before.pop(Path("run/result.json")))
+    assert outcome.json["windows"] == stored["windows"]
+    assert f"Warning: {stored['windows'][0]['warnings'][0]}" in outcome.err
+    assert before.items() <= contents().items()
+    for picture in ("posterior.png", "prediction.png"):
+        assert Path("run", picture).read_bytes().startswith(b"\x89PNG")
+    cli(words, "--seed 1").refused("differs in: seed.")
+
+
+@pytest.mark.parametrize(
+    ("words", "picture"),
+    [
+        (f"{QUICK} --forecast 1", "prediction.png"),
+        (f"{FIT} --by month --draws 0", "2020-05/prediction.png"),
+        ("fit m.csv --model mutual-hazard --l1 50 --out run", "matrix.png"),
+        pytest.param(f"{FIT} --draws 200 --forecast 1", "prediction.png", marks=pytest.mark.slow),
+    ],
+)
+def test_a_lost_picture_is_drawn_again_as_it_was(cli, monkeypatch, words, picture):
+    Path("m.csv").write_text("A,B\n0,0\n0,0\n1,0\n0,1\n1,1\n")
+    printed, before = cli(words).out, contents()
+    Path("run", picture).unlink()
+    forbid_fitting(monkeypatch)
+    assert cli(words).out == printed
+    assert contents() == before

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tensir_jax as tj
-from tensir_jax.cli import argument_types as specs
-from tensir_jax.cli import console, runtime
+from tensir_jax.cli import argument_types, runtime
 from tensir_jax.cli.parser import build_parser
 
 
@@ -29,10 +28,12 @@ def test_every_option_of_the_reader_is_a_flag():
 
 
 def test_specs():
-    assert specs.times("0:0.3:0.1") == [0, 0.1, 0.2, 0.3]
-    assert specs.times("2:4") == specs.times("2,3,4") == [2, 3, 4]
-    assert specs.whole(1)("8,932,664") == specs.whole(1)("8.932664e6") == 8_932_664
-    assert specs.named_call("new cases = Normal(max(I, 1) * (S == 0), sd=2)") == (
+    assert argument_types.times("0:0.3:0.1") == [0, 0.1, 0.2, 0.3]
+    assert argument_types.times("2:4") == argument_types.times("2,3,4") == [2, 3, 4]
+    assert (
+        argument_types.whole(1)("8,932,664") == argument_types.whole(1)("8.932664e6") == 8_932_664
+    )
+    assert argument_types.named_call("new cases = Normal(max(I, 1) * (S == 0), sd=2)") == (
         "new cases",
         ("Normal", ("max(I, 1) * (S == 0)",), {"sd": "2"}),
     )
@@ -40,18 +41,17 @@ def test_specs():
 
 @given(st.lists(st.sampled_from([*"aI01-.,:=() '", "1e999", "1e-999999", "nan", "snan"])))
 def test_any_text_is_read_or_refused(parts):
-    for reader in (specs.times, specs.numbers, specs.named_call, specs.breaks, specs.whole(0)):
+    for reader in (
+        argument_types.times,
+        argument_types.numbers,
+        argument_types.named_call,
+        argument_types.breaks,
+        argument_types.whole(0),
+    ):
         try:
             assert reader("".join(parts)) is not None
         except ArgumentTypeError as error:
             assert str(error)
-
-
-def test_messages_name_flags():
-    text = 'Give observe= and start=. Use method="auto", or raise max_steps. observe= (--observe)'
-    assert console.with_flags(text) == (
-        "Give --observe and --start. Use --method auto, or raise --max-steps. observe= (--observe)"
-    )
 
 
 def test_the_cache_folder(monkeypatch, tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import tensir_jax as tj
-from tensir_jax.series import datasets as shipped
+from tensir_jax.series import datasets
 from tensir_jax.series.series import row_stamp
 
 CONTENT = (
@@ -41,7 +41,7 @@ def test_shipped_data_and_the_reader_load_no_heavy_library():
 
 def test_austria_from_a_path(shared):
     path = shared / "data" / "austria-covid19.csv"
-    assert hashlib.sha256(path.read_bytes()).hexdigest() == shipped.AUSTRIA_SHA256
+    assert hashlib.sha256(path.read_bytes()).hexdigest() == datasets.AUSTRIA_SHA256
     cases, deaths, recoveries = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(1, 2, 3)).T
     series = tj.datasets.austria(path)
     assert_array_equal([series["S"], series["I"]], [8932664 - cases, cases - deaths - recoveries])
@@ -62,8 +62,8 @@ def server(monkeypatch, tmp_path):
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
         thread.start()
-        monkeypatch.setattr(shipped, "AUSTRIA_URL", f"http://127.0.0.1:{server.server_port}/a.csv")
-        monkeypatch.setattr(shipped, "AUSTRIA_SHA256", hashlib.sha256(CONTENT).hexdigest())
+        monkeypatch.setattr(datasets, "AUSTRIA_URL", f"http://127.0.0.1:{server.server_port}/a.csv")
+        monkeypatch.setattr(datasets, "AUSTRIA_SHA256", hashlib.sha256(CONTENT).hexdigest())
         monkeypatch.setenv("TENSIR_JAX_DATA", str(tmp_path))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         yield server

@@ -19,6 +19,7 @@ from tensir_jax.methods.fsp import margins
 from tensir_jax.methods.fsp.box import SIDES, longest_jumps
 from tensir_jax.networks.network import Network
 from tensir_jax.networks.state_space import StateSpace
+from tensir_jax.util.messages import mention
 
 WIDER = 3.0
 """The margin of the second level of window, in units of the first."""
@@ -55,7 +56,7 @@ class BoxRoute(Route):
         )
         rows, cells = BoxRow(*(x[members] for x in self.rows)), math.prod(shapes[0])
         largest = self.pairs.rows.describe(members[np.argmax(self.sizes[members, 0].prod(axis=1))])
-        remedy = 'Use method="auto"' if whole else "Use fewer species or lower limits"
+        remedy = "Use " + mention('method="auto"') if whole else "Use fewer species or lower limits"
         refusal = f"The box for {largest}, of {cells:.3g} states,", remedy
         # The steps are not known before the rates are. Take one event for each individual and time.
         cost = float(min(cells, 1e300)) * (rows.start.sum(axis=1) + 1) * rows.t

@@ -24,6 +24,7 @@ from tensir_jax.likelihoods.transitions import Transitions
 from tensir_jax.networks.network import Network
 from tensir_jax.status import Status
 from tensir_jax.util.limits import require_memory
+from tensir_jax.util.messages import mention
 
 ROUTES: tuple[type[Route], ...] = (LaplaceRoute, LatticeRoute, BoxRoute)
 
@@ -56,7 +57,8 @@ def _candidates(model: Network, method: str) -> list[type[Route]]:
         return usable[: [route.conclusive for route in usable].index(True) + 1]
     route = next(route for route in ROUTES if route.name == method)
     if obstacle := route.obstacle(model):
-        raise ModelError(f'method="{method}" needs {obstacle}. Use method="auto".')
+        asked, auto = mention(f'method="{method}"'), mention('method="auto"')
+        raise ModelError(asked + f" needs {obstacle}. Use " + auto + ".")
     return [route]
 
 

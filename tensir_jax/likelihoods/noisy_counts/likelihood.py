@@ -114,7 +114,7 @@ class FilterLikelihood(NetworkLikelihood):
                 if diagnostics.impossible[row]
                 else Status(diagnostics.status[row]).message
             )
-            raise SolverError(f"The filter fails at {self.rows.describe(row)}. {reason}")
+            raise SolverError(f"The filter fails at {self.rows.describe(row)}. " + reason)
         last = dict(zip(self.parameters, self.pieces.table(params)[own[-1]], strict=True))
         masses = Windowed(*(x[own] for x in laws[smoothed]))
         return _as_law(

@@ -20,6 +20,7 @@ from tensir_jax.networks.state_space import StateSpace, UnreducedSpace
 from tensir_jax.series.series import Series, row_label, time_of
 from tensir_jax.util.checks import listed
 from tensir_jax.util.limits import require_memory
+from tensir_jax.util.messages import mention
 
 _ROOM = 4
 """A buffer holds this many times the states that the law is expected to spread over."""
@@ -76,7 +77,8 @@ def plan_filter(
         if start_time is not None or not _shows_start(model, data, observe):
             raise ModelError(
                 f"The filter needs the counts of {listed(model.species)} to start from. "
-                "Give start=, as a state or a distribution, and start_time=."
+                "Give " + mention("start=") + ", as a state or a distribution, "
+                "and " + mention("start_time=") + "."
             )
         start = [dict(zip(model.species, state_table(model, s)[0], strict=True)) for s in data]
     laws = start_laws(model, start, len(data))
@@ -96,7 +98,8 @@ def plan_filter(
         if counted and np.any((rows.duration == 0) & (seen[:, column] > 0)):
             raise DataError(
                 f"The first row has {name} above zero, but no time passes before it for "
-                f"{listed(counted)} to happen. Give a start_time before the first row."
+                f"{listed(counted)} to happen. Give a " + mention("start_time") + " before the "
+                "first row."
             )
 
     most, counters = max(len(weights) for _, weights in laws), chain.counters
@@ -218,7 +221,7 @@ def sized(
         raise LimitError(
             f"The hidden counts would spread over about {expected:.3g} states ({shape}), and the "
             f"limit is {max_states:,}. Use a smaller population or fewer species, "
-            "or raise max_states."
+            "or raise " + mention("max_states") + "."
         )
     cells = min(math.prod(spans.tolist()), max(_ROOM * expected, _LEAST_CELLS) * options.window)
     chunk = _BATCHED_CHUNK if options.batched else _CHUNK

@@ -17,6 +17,7 @@ from tensir_jax.methods.fsp.host_step import Patch, buffer_sizes, moved
 from tensir_jax.methods.fsp.placement import Placed, Plan, Reachable, require_room, volume
 from tensir_jax.methods.fsp.step_control import Front, StepControl
 from tensir_jax.status import Status
+from tensir_jax.util.messages import mention
 
 _PATIENCE = 1e5, 3e9
 """The steps, or the work, after which the present rates count as a forecast. They often fall."""
@@ -198,7 +199,7 @@ class SlidingWindows:
                     f"At {rate:.3g} events in a unit of time, on {cells:.3g} states, the law needs "
                     f"about {done + more * rate * ahead:.3g} {unit}, and the limit is "
                     f"{limit:.3g}. Check the parameters and the unit of time, and that no count "
-                    f"explodes, or raise {name}."
+                    "explodes, or raise " + mention(name) + "."
                 )
 
     def _front(self, small: float) -> Front:

@@ -1,6 +1,5 @@
 """Model files: reading their text, telling TOML from SBML, and writing."""
 
-import codecs
 import os
 import re
 from pathlib import Path
@@ -9,19 +8,14 @@ from tensir_jax.errors import LimitError, ModelError, StorageError
 from tensir_jax.networks.formats.sbml import from_sbml
 from tensir_jax.networks.formats.toml import from_toml, to_toml
 from tensir_jax.networks.network import Network
-from tensir_jax.util.files import atomic_path, user_path
+from tensir_jax.util.files import atomic_path, marked_encoding, read_capped, user_path
 from tensir_jax.util.limits import in_bytes, require_positive
 
 MAX_SIZE = 2 * 10**6
+"""Bytes. A model that can be solved is far smaller, and a wrong file is refused at once."""
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"BZh9")
+"""The first bytes of zip, gzip and bzip2 files."""
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,80}?encoding\s*=\s*["']([\w.-]{1,40})["']""")
 
 
@@ -82,21 +76,17 @@ def _path(path: object) -> Path:
 
 
 def _read(path: Path, max_size: float) -> bytes:
-    data = bytearray()
     try:
-        with path.open("rb") as file:
-            # A pipe declares no size, so count.
-            while len(data) <= max_size and (block := file.read(2**20)):
-                data += block
+        data, size = read_capped(path, max_size)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ModelError(f"The file cannot be opened: {cause}. Check the path.") from None
-    if len(data) > max_size:
+    if size > max_size:
         raise LimitError(
             f"The file is larger than the limit of {in_bytes(max_size)}. Check that it is a model, "
             "or raise max_size."
         )
-    return bytes(data)
+    return data
 
 
 def _decoded(data: bytes) -> str:
@@ -116,9 +106,8 @@ def _decoded(data: bytes) -> str:
 
 def _encoding(data: bytes) -> str:
     """The encoding that a file marks or declares. A code page is never guessed."""
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
+    if encoding := marked_encoding(data):
+        return encoding
     # Both formats begin with an ASCII character, which UTF-16 pads with a zero.
     if data[:2].count(0) == 1:
         return "utf-16-le" if data[0] else "utf-16-be"

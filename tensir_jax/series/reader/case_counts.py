@@ -8,13 +8,16 @@ from tensir_jax.errors import DataError
 from tensir_jax.series.reader.headers import POPULATIONS, key, meaning
 from tensir_jax.series.reader.options import option, shown
 from tensir_jax.series.reader.timeline import Timeline
-from tensir_jax.series.series import as_population
+from tensir_jax.series.series import as_population, first_row
 from tensir_jax.series.time_axis import spelt
 
 REPAIRS = (
     f"If this is a correction, {option('repair', 'lower')} lowers the earlier totals to it, and "
     f"{option('repair', 'hold')} keeps the earlier total until it is passed."
 )
+_STANDSTILL, _LOOK_BACK, _MISSED_RECOVERIES, _NEW_CASES = 7, 14, 30, 10
+"""Recoveries are no longer counted if they stand still for a week of rows, in which the two weeks
+before would predict 30 more and 10 cases were added. Chance does not explain that."""
 
 
 def checked_counts(
@@ -25,10 +28,10 @@ def checked_counts(
     if not line.options.measurements:
         remedy = f"Correct the cell, or allow any number with {option('measurements', True)}."
         fractional = needed & (values % 1 > 0)
-        if fractional.any() and f"{values[fractional.argmax()]:.4f}".endswith("0"):
-            cell = str(line.table.columns[column][fractional.argmax()])
-            if cell[-4:-3] == ".":
-                remedy += f" If the point marks thousands, give {option('decimal', ',')}."
+        row = first_row(fractional)
+        cell = "" if row is None else str(line.table.columns[column][row])
+        if cell[-4:-3] == "." and f"{values[row]:.4f}".endswith("0"):
+            remedy += f" If the point marks thousands, give {option('decimal', ',')}."
         line.refuse(fractional, column, f"A count is a whole number. {remedy}")
         line.refuse(needed & (values > 2**53), column, f"That is too large for a count. {remedy}")
         if not signed:
@@ -90,8 +93,7 @@ def susceptible_and_infected(
         infected = checked_counts(line, roles["active"], line.chosen)
     else:
         return {"S": population - cases}
-    if (faults := line.chosen & ((infected < 0) | (infected > cases))).any():
-        row = int(faults.argmax())
+    if (row := first_row(line.chosen & ((infected < 0) | (infected > cases)))) is not None:
         raise DataError(
             f"{line.label(row)} has {cases[row]:.15g} cases so far, and would leave "
             f"{infected[row]:.15g} of them infected. Correct the row, or choose other dates. Daily "
@@ -101,6 +103,7 @@ def susceptible_and_infected(
 
 
 def _totals(line: Timeline, column: int, kind: str) -> np.ndarray:
+    """A daily or cumulative column as the total so far."""
     if kind == "cumulative":
         return checked_counts(line, column, line.chosen)
     if line.unreadable_before is not None:
@@ -126,9 +129,9 @@ def _while_kept(line: Timeline, column: int, totals: Mapping[str, np.ndarray]) -
         "stops rising, while the cases go on,": _frozen(values, cases),
     }
     for what, faulty in faults.items():
-        if not (faulty & line.chosen).any():
+        if (row := first_row(faulty & line.chosen)) is None:
             continue
-        row = int((faulty & line.chosen).argmax())
+        # The fault may have begun before the chosen rows.
         row = int(np.flatnonzero(~faulty[:row]).max(initial=-1)) + 1
         fault = f"{shown(line.table.header[column])} {what} in {line.label(row)}"
         if "blank" not in line.options.repair:
@@ -148,11 +151,12 @@ def _frozen(values: np.ndarray, cases: np.ndarray) -> np.ndarray:
     """The rows of a standstill at the end that is too long to be chance."""
     rows = np.arange(len(values))
     start = int(np.flatnonzero(values != values[-1]).max(initial=-1)) + 1
-    length, back = len(values) - 1 - start, max(start - 14, 0)
-    if length < 7 or start == 0:
+    length, back = len(values) - 1 - start, max(start - _LOOK_BACK, 0)
+    if length < _STANDSTILL or start == 0:
         return rows < 0
     expected = (values[start] - values[back]) / (start - back) * length
-    return (rows > start) & (expected >= 30) & (cases[-1] - cases[start] >= 10)
+    unlikely = expected >= _MISSED_RECOVERIES and cases[-1] - cases[start] >= _NEW_CASES
+    return (rows > start) & unlikely
 
 
 def rising(

@@ -1,40 +1,41 @@
-"""Which columns of a table make the series, and their values."""
+"""Which columns of a table make the series, and their values.
+
+A *report* is a column of cases, deaths, recoveries or active cases, and that is its *role*. The
+functions here pass on a copy of the header in which the names of columns to overlook are blank.
+"""
 
 import contextlib
+import dataclasses
 import re
 
 import numpy as np
 
 from tensir_jax.errors import DataError
-from tensir_jax.series.reader import case_counts as reports
-from tensir_jax.series.reader import headers, increments
+from tensir_jax.series.reader import case_counts, headers, increments
 from tensir_jax.series.reader.headers import IDENTIFIER, ROLES, TIMES, bare, key, meaning
-from tensir_jax.series.reader.increments import Column
+from tensir_jax.series.reader.increments import Column, Columns
 from tensir_jax.series.reader.options import LINE_LIST, listed, option, shown
 from tensir_jax.series.reader.timeline import Timeline
-from tensir_jax.series.series import unguarded
+from tensir_jax.series.series import first_row, unguarded
+from tensir_jax.util.messages import Message
 
 _COORDINATE = re.compile("lat|long?|(lat|long)itude", re.IGNORECASE)
 
 
-def read_columns(line: Timeline) -> tuple[dict[str, Column], int | None, int | None]:
+def read_columns(line: Timeline) -> tuple[Columns, int | None, int | None]:
     """The series' columns over all rows of the timeline, the population, and its column."""
     header = ["" if at in line.time_columns else name for at, name in enumerate(line.table.header)]
-    wanted = line.options.columns
     held = set(map(bare, header))
     epidemic = all(held & {name.lower(), *words} for name, words in headers.SPECIES.items())
-    population_column = reports.population_column(line, header, epidemic)
-    population = line.options.population or reports.stated_population(line, population_column)
+    population_column = case_counts.population_column(line, header, epidemic)
+    population = line.options.population or case_counts.stated_population(line, population_column)
     if population_column is not None:
         header[population_column] = ""
-    if wanted is None:
-        columns = _everything(line, header, epidemic, population)
-    else:
-        columns = _named(line, header, wanted, population)
+    line = dataclasses.replace(line, population=population)
+    columns = _named(line, header) if line.options.columns else _everything(line, header, epidemic)
     if population is not None and {"S", "I"} <= set(columns) and not line.options.measurements:
         total = columns["S"].values + columns["I"].values
-        if (faults := line.chosen & (total > population)).any():
-            row = int(faults.argmax())
+        if (row := first_row(line.chosen & (total > population))) is not None:
             raise DataError(
                 f"{line.label(row)} has S + I = {total[row]:.15g}, which is more than the "
                 f"population of {population}. Correct the row, or {option('population')}."
@@ -42,58 +43,53 @@ def read_columns(line: Timeline) -> tuple[dict[str, Column], int | None, int | N
     return columns, population, None if line.options.population else population_column
 
 
-def _everything(
-    line: Timeline, header: list[str], epidemic: bool, population: int | None
-) -> dict[str, Column]:
+def _everything(line: Timeline, header: list[str], epidemic: bool) -> Columns:
     """S and I if the table has or gives them, else each column of numbers."""
-    numeric = [
-        at
-        for at, name in enumerate(header)
-        if name
-        and not (IDENTIFIER.fullmatch(name) or _COORDINATE.fullmatch(name))
-        and (bare(name) not in TIMES or name == "T")
-        and (
-            line.table.is_numeric(at)
-            or (meaning(name).role == "cases" and not meaning(name).guessed)
-        )
-    ]
+    numeric = [at for at, name in enumerate(header) if name and _may_hold_counts(line, at)]
     if epidemic:
         found = {name: headers.require(header, name) for name in "SI"}
-        columns = _read(line, found, population)
+        columns = _read(line, found)
         return _with_others(line, columns, [at for at in numeric if at not in found.values()])
     sure = ["" if meaning(name).guessed else name for name in header]
     if _gives_s_and_i(sure):
-        return _derived(line, header, {}, population)
+        return _derived(line, header, {})
     if any(meaning(header[at]).guessed for at in numeric):
         known = [name if at in numeric else sure[at] for at, name in enumerate(header)]
-        return _with_guesses(line, known, sure, numeric, population)
-    return _counts(line, sure, numeric, population)
+        return _with_guesses(line, known, sure, numeric)
+    return _counts(line, sure, numeric)
+
+
+def _may_hold_counts(line: Timeline, column: int) -> bool:
+    name = line.table.header[column]
+    if IDENTIFIER.fullmatch(name) or _COORDINATE.fullmatch(name):
+        return False
+    cases = meaning(name).role == "cases" and not meaning(name).guessed
+    return (bare(name) not in TIMES or name == "T") and (cases or line.table.is_numeric(column))
 
 
 def _with_guesses(
-    line: Timeline, header: list[str], sure: list[str], numeric: list[int], population: int | None
-) -> dict[str, Column]:
+    line: Timeline, header: list[str], sure: list[str], numeric: list[int]
+) -> Columns:
     """A guess at what names mean may add columns. It changes none, and refuses no table."""
     notes, doubts = line.options.notes, line.options.doubts
     before = len(doubts)
     try:
         if _gives_s_and_i(header):
-            columns = _derived(line, header, {}, population)
+            columns = _derived(line, header, {})
         else:
-            columns = _counts(line, header, numeric, population)
+            columns = _counts(line, header, numeric)
     except DataError as error:
         del doubts[before:]
         notes.append(f"the reports are left as they are ({str(error)[:-1]})")
         with contextlib.suppress(DataError):
-            return _counts(line, sure, numeric, population)
+            return _counts(line, sure, numeric)
         raise
     before = len(notes)
     with contextlib.suppress(DataError):
-        columns |= _counts(line, sure, numeric, population)
+        columns |= _counts(line, sure, numeric)
     del notes[before:]
-    return _with_others(
-        line, columns, [at for at in numeric if not sure[at] or not meaning(sure[at]).role]
-    )
+    others = [at for at in numeric if not sure[at] or not meaning(sure[at]).role]
+    return _with_others(line, columns, others)
 
 
 def _gives_s_and_i(header: list[str]) -> bool:
@@ -101,9 +97,7 @@ def _gives_s_and_i(header: list[str]) -> bool:
     return "cases" in held and bool(held & {"recoveries", "active"})
 
 
-def _counts(
-    line: Timeline, header: list[str], numeric: list[int], population: int | None
-) -> dict[str, Column]:
+def _counts(line: Timeline, header: list[str], numeric: list[int]) -> Columns:
     """Each column of numbers. Those that `header` names as reports become new counts."""
     names, found, others, twins = line.table.header, {}, [], {}
     with_cases = any(meaning(name).role == "cases" for name in header)
@@ -128,7 +122,7 @@ def _counts(
         )
     if counted and len(counted) < len(found):
         line.options.notes.append(f"fractions are read only with {option('measurements', True)}")
-    columns = _read(line, counted or found, population)
+    columns = _read(line, counted or found)
     columns |= {name: columns[role] for name, role in twins.items() if role in columns}
     return _with_others(line, columns, others)
 
@@ -140,14 +134,12 @@ def _is_side_column(line: Timeline, column: int) -> bool:
         return False
     if not any(re.search(r"[.,]\d*[1-9]", str(cell)) for cell in line.table.sample(column)):
         return False
-    values = line.numbers(column, np.zeros_like(line.chosen))[line.chosen]
+    values = line.numbers(column)[line.chosen]
     fractions, filled = (values % 1 > 0).sum(), (abs(values) > 0).sum()
     return bool(fractions > (0 if headers.is_rate(name) else max(1, filled / 2)))
 
 
-def _with_others(
-    line: Timeline, columns: dict[str, Column], others: list[int]
-) -> dict[str, Column]:
+def _with_others(line: Timeline, columns: Columns, others: list[int]) -> Columns:
     """Add columns that nobody asked for. They may hold any number, and a fault leaves one out."""
     for at in others:
         name = line.table.header[at]
@@ -157,10 +149,9 @@ def _with_others(
     return columns
 
 
-def _named(
-    line: Timeline, header: list[str], wanted: dict[str, str], population: int | None
-) -> dict[str, Column]:
+def _named(line: Timeline, header: list[str]) -> Columns:
     """The columns that the caller names. S and I are made from reports if the table lacks them."""
+    wanted = line.options.columns or {}
     renamed = {name: wanted[name] for name in ROLES if name in wanted and line.options.mapped}
     if {"cases", "recoveries"} <= set(renamed) and not {"S", "I"} & set(wanted):
         wanted = {"S": "S", "I": "I"} | wanted
@@ -168,7 +159,7 @@ def _named(
     lacking = [name for name, at in found.items() if at is None and wanted[name] in ("S", "I")]
     derived = {}
     if lacking and ("cases" in renamed or any(meaning(name).role == "cases" for name in header)):
-        derived = _derived(line, header, renamed, population, infected="I" in wanted.values())
+        derived = _derived(line, header, renamed, infected="I" in wanted.values())
         found = {name: at for name, at in found.items() if name not in renamed}
     read = {}
     for name, at in found.items():
@@ -176,21 +167,21 @@ def _named(
             continue
         if at is None and wanted[name] in ROLES:
             at = _role_column(line, header, wanted[name], "daily")
+        lacks = Message(f"There is no column {shown(wanted[name])}", columns=wanted[name])
         if at is None:
             raise DataError(
-                f"There is no column {shown(wanted[name])}. The columns are "
-                f"{listed(line.table.header)}. Say which one holds it, as in "
-                f"{option('columns', {name: 'NAME'})}."
+                lacks + f". The columns are {listed(line.table.header)}. Say which one holds it, "
+                f"as in {option('columns', {name: 'NAME'})}."
             )
         # Species x and X must not both read the one column that a table has.
         if header[at] != wanted[name] and header[at] in wanted.values():
-            raise DataError(f"There is no column {shown(wanted[name])}, only {shown(header[at])}.")
+            raise DataError(lacks + f", only {shown(header[at])}.")
         read[name] = at
-    columns = _read(line, read, population)
+    columns = _read(line, read)
     return {name: columns[name] if name in columns else derived[wanted[name]] for name in found}
 
 
-def _read(line: Timeline, found: dict[str, int], population: int | None) -> dict[str, Column]:
+def _read(line: Timeline, found: dict[str, int]) -> Columns:
     """Reports, and what `counts` describes, become counts since the previous row."""
     reported = {
         name: at
@@ -202,8 +193,8 @@ def _read(line: Timeline, found: dict[str, int], population: int | None) -> dict
         if name in reported:
             columns[name] = increments.new_counts(line, at, kinds[name])
         else:
-            columns[name] = Column(reports.checked_counts(line, at, line.chosen), (at,))
-        if population is not None and not line.options.measurements:
+            columns[name] = Column(case_counts.checked_counts(line, at, line.chosen), (at,))
+        if (population := line.population) is not None and not line.options.measurements:
             remedy = f"Correct the cell, or {option('population')}."
             too_many = f"That is more than the population of {population}. {remedy}"
             line.refuse(line.chosen & (columns[name].values > population), at, too_many)
@@ -211,18 +202,14 @@ def _read(line: Timeline, found: dict[str, int], population: int | None) -> dict
 
 
 def _derived(
-    line: Timeline,
-    header: list[str],
-    renamed: dict[str, str],
-    population: int | None,
-    infected: bool = True,
-) -> dict[str, Column]:
+    line: Timeline, header: list[str], renamed: dict[str, str], infected: bool = True
+) -> Columns:
+    """S, and I if `infected`, from the reports. `renamed` has the caller's columns for roles."""
     roles = {}
     if any(m.role == "active" and not m.guessed for m in map(meaning, header)) and not renamed:
         # The active cases give I, so there is no need to guess at the recoveries.
-        header = [
-            "" if meaning(n).role == "recoveries" and meaning(n).guessed else n for n in header
-        ]
+        guesses = [n for n in header if meaning(n).role == "recoveries" and meaning(n).guessed]
+        header = ["" if name in guesses else name for name in header]
     for role in ROLES if infected else ["cases"]:
         if role == "active" and "recoveries" in roles:
             continue
@@ -243,13 +230,13 @@ def _derived(
         roles.pop("deaths", None)
     elif "deaths" not in roles:
         _require_no_deaths(line, header, roles)
-    if population is None:
+    if (population := line.population) is None:
         raise DataError(
             "The number susceptible is the population less the cases, and the table has no "
             f"population. Give {option('population')}."
         )
     kinds = increments.kinds(line, {role: at for role, at in roles.items() if role != "active"})
-    made = reports.susceptible_and_infected(line, roles, kinds, population)
+    made = case_counts.susceptible_and_infected(line, roles, kinds, population)
     terms = {
         role: f"{'the sum of ' * (kinds.get(role) == 'daily')}{shown(header[at])}"
         for role, at in roles.items()
@@ -271,16 +258,13 @@ def _doubt_deaths(
     """In a table of unknown names, warn of a column whose course could be that of the deaths."""
     for at, name in enumerate(header):
         if name and at not in roles.values() and line.table.is_numeric(at):
-            values = np.nan_to_num(line.numbers(at, np.zeros_like(line.chosen)))
+            values = np.nan_to_num(line.numbers(at))
             totals = (np.cumsum(values) if kind == "daily" else values)[line.chosen]
             rises = (np.diff(totals) >= 0).all() and totals[-1] > totals[0]
             if rises and not (totals > infected[line.chosen]).any():
-                mapping = {role: header[column] for role, column in roles.items()} | {
-                    "deaths": name
-                }
                 line.options.doubts.append(
                     f"No deaths are subtracted from the infected. If {shown(name)} holds them, "
-                    f"give {option('columns', mapping)}."
+                    f"give {_with_deaths(header, roles, name)}."
                 )
                 return
 
@@ -290,11 +274,15 @@ def _require_no_deaths(line: Timeline, header: list[str], roles: dict[str, int])
     for at, name in enumerate(header):
         unused = at not in roles.values() and not headers.is_rate(name)
         if unused and headers.mentions_deaths(name) and line.table.is_numeric(at):
-            mapping = {role: header[column] for role, column in roles.items()} | {"deaths": name}
             raise DataError(
                 f"The column {shown(name)} may hold the deaths. If so, give "
-                f"{option('columns', mapping)}, and if not, rename or remove it."
+                f"{_with_deaths(header, roles, name)}, and if not, rename or remove it."
             )
+
+
+def _with_deaths(header: list[str], roles: dict[str, int], name: str) -> str:
+    """The option that reads this column as the deaths."""
+    return option("columns", {role: header[at] for role, at in roles.items()} | {"deaths": name})
 
 
 def _role_column(line: Timeline, header: list[str], role: str, preferred: str) -> int | None:
@@ -308,9 +296,7 @@ def _role_column(line: Timeline, header: list[str], role: str, preferred: str) -
             found = [at for at, m in kinds.items() if m.kind in alike and m.guessed == guessed]
             if found:
                 # `to_csv` writes the cases under both of their names.
-                cells = line.table.columns
-                same = all(
-                    pd.Series(cells[at]).equals(pd.Series(cells[found[0]])) for at in found[1:]
-                )
+                first, *rest = (pd.Series(line.table.columns[at]) for at in found)
+                same = all(map(first.equals, rest))
                 return found[0] if same else headers.only(header, found, f"the {role}")
     return None

@@ -8,6 +8,7 @@ import numpy as np
 
 from tensir_jax.errors import DataError
 from tensir_jax.series.reader.headers import key
+from tensir_jax.series.reader.numerals import factorize
 from tensir_jax.series.reader.options import option, shown
 from tensir_jax.series.reader.weeks import is_period
 
@@ -80,8 +81,8 @@ def is_clock(cell: Any) -> bool:
 
 def parse_dates(cells: np.ndarray, day_first: bool | None, date_format: str | None) -> Moments:
     """A column of text as dates. One order of day and month holds for all of it."""
-    rows, texts = _distinct(cells)
-    texts = [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in texts]
+    rows, texts = factorize(cells)
+    texts = [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in texts.tolist()]
     if date_format is not None:
         moments = [_formatted(text, date_format) for text in texts]
         days = np.array([moment and moment.date() for moment in moments], "datetime64[D]")
@@ -89,9 +90,9 @@ def parse_dates(cells: np.ndarray, day_first: bool | None, date_format: str | No
         hours, offsets = _since_midnight([moment and moment.timetz() for moment in moments])
         return Moments((days + hours)[rows], offsets[rows])
     # A million stamps have few different days and hours, so each of those is read once.
-    cuts = list(map(_clock_start, texts))
-    day_of, dates = _distinct([text[:cut] for text, cut in zip(texts, cuts, strict=True)])
-    hour_of, clocks = _distinct([text[cut:] for text, cut in zip(texts, cuts, strict=True)])
+    cuts = list(zip(texts, map(_clock_start, texts), strict=True))
+    day_of, dates = factorize(np.array([text[:cut] for text, cut in cuts], object))
+    hour_of, clocks = factorize(np.array([text[cut:] for text, cut in cuts], object))
     readings = [_readings(date) for date in dates]
     order = _order(dates, readings, day_first)
     days = np.array([reading[order] for reading in readings], "datetime64[D]")
@@ -117,19 +118,12 @@ def in_one_century(days: np.ndarray) -> np.ndarray:
     return days
 
 
-def _unknown_zone(clocks: list[str]) -> str | None:
+def _unknown_zone(clocks: np.ndarray) -> str | None:
     found = (_CLOCK.fullmatch(clock[:60].lower()) for clock in clocks if clock[-1:].isalpha())
     zones = {clock[5] for clock in found if clock and clock[5]}
     signed = any("+" in clock or "-" in clock for clock in clocks)
     unknown = sorted(zones - set(_ZONES))
     return unknown[0].upper() if unknown and len(zones) + signed > 1 else None
-
-
-def _distinct(cells: Any) -> tuple[np.ndarray, list[Any]]:
-    import pandas as pd
-
-    codes, distinct = pd.factorize(np.asarray(cells, object), use_na_sentinel=False)
-    return codes, distinct.tolist()
 
 
 def _clock_start(text: str) -> int:
@@ -156,7 +150,7 @@ def _formatted(text: str, date_format: str) -> datetime.datetime | None:
         return None
 
 
-def _order(texts: list[str], readings: list[_Readings], day_first: bool | None) -> int:
+def _order(texts: np.ndarray, readings: list[_Readings], day_first: bool | None) -> int:
     """The index in `_ORDERS` that the column follows."""
     open_cells = [at for at, (dmy, mdy, ymd) in enumerate(readings) if not dmy == mdy == ymd]
     dmy, mdy, ymd = ([readings[at][order] for at in open_cells] for order in range(3))
@@ -221,7 +215,7 @@ def _date(fields: tuple[str, str, str] | None) -> datetime.date | None:
         return None
     year, month, day = map(int, fields)
     if len(fields[0]) == 2:
-        year += 2000 if year < 69 else 1900
+        year += 2000 if year < 69 else 1900  # as strptime does; `in_one_century` corrects it
     try:
         return datetime.date(year, month, day)
     except ValueError:

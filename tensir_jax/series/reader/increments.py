@@ -34,6 +34,9 @@ class Column(NamedTuple):
     """The cumulative counts, if the values are their differences."""
 
 
+Columns = dict[str, Column]
+
+
 def stated_kinds(line: Timeline, columns: Mapping[str, int]) -> dict[str, str | None]:
     """'daily' or 'cumulative' for each column, as far as `counts` and the names tell.
 
@@ -50,7 +53,7 @@ def kinds(line: Timeline, roles: Mapping[str, int]) -> dict[str, str]:
     """The kind of each report that makes S and I. Failing all else, the cases' course tells."""
     found = stated_kinds(line, roles)
     unnamed = [role for role, kind in found.items() if kind is None]
-    values = {role: _unchecked(line, roles[role]) for role in unnamed}
+    values = {role: line.numbers(roles[role]) for role in unnamed}
     usual = found["cases"] or _looks(values["cases"])
     if usual is None or (usual == "daily" and "cumulative" in map(_looks, values.values())):
         for role in unnamed:
@@ -92,9 +95,7 @@ def new_counts(line: Timeline, column: int, kind: str | None) -> Column:
     return Column(values, (column,), f"{name} (new counts)", True)
 
 
-def bridged(
-    line: Timeline, columns: Mapping[str, Column]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def bridged(line: Timeline, columns: Columns) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The rows to keep, and their values. A row whose total is blank joins the next one.
 
     The difference across a blank counts several intervals, so it needs them to be one. The cases
@@ -131,6 +132,7 @@ def bridged(
 
 
 def _doubt_losses(line: Timeline, column: Column, totals: np.ndarray, new: np.ndarray) -> None:
+    """Warn if blanks leave the new counts short of what the totals rose by."""
     known = totals[~np.isnan(totals)]
     lost = known[-1] - known[0] - np.nansum(new[1:]) if known.size else 0
     if np.isnan(new[1:]).any() and lost > 1e-9 * abs(known).max(initial=0):
@@ -147,7 +149,7 @@ def _named_kind(line: Timeline, column: int) -> str | None:
     kind = meaning(line.table.header[column]).kind
     if kind != "total":
         return kind
-    values = _unchecked(line, column)
+    values = line.numbers(column)
     if _looks(values) == "daily":
         return None
     convincing = np.isfinite(values).sum() >= _CONVINCING and _looks(values) == "cumulative"
@@ -161,7 +163,7 @@ def _adds_up_groups(line: Timeline, column: int, totals: np.ndarray) -> bool:
     for at, name in enumerate(line.table.header):
         fits = meaning(name).role in (None, role) and meaning(name).kind in (None, "daily")
         if fits and at not in line.time_columns and line.table.is_numeric(at):
-            values = np.nan_to_num(_unchecked(line, at)[rows])
+            values = np.nan_to_num(line.numbers(at)[rows])
             if values.any() and (values <= totals[rows]).all() and (values < totals[rows]).any():
                 groups.append(values)
     if not groups:
@@ -172,15 +174,12 @@ def _adds_up_groups(line: Timeline, column: int, totals: np.ndarray) -> bool:
     return bool((sums == totals[rows]).all(axis=1).any())
 
 
-def _unchecked(line: Timeline, column: int) -> np.ndarray:
-    return line.numbers(column, np.zeros_like(line.chosen))
-
-
 def _looks(values: np.ndarray) -> str | None:
     """'cumulative' if a column climbs to its top with rare falls, 'daily' if it often falls."""
     values = values[~np.isnan(values)]
     changes = np.diff(values)
     falls, moves = (changes < 0).sum(), (changes != 0).sum()
+    # Noisy daily counts fall on about half of their moves, and corrected totals on few.
     if falls >= 3 and 4 * falls > moves:
         return "daily"
     climbs = moves > 0 and values[-1] >= 0.9 * values.max() and values[-1] > values[0]

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,16 +15,8 @@ MISSING = frozenset(
 
 TRUTHS = dict.fromkeys(["true", "t", "wahr", "vrai", "vero", "verdadero", "verdadeiro"], 1.0)
 TRUTHS |= dict.fromkeys(["false", "f", "falsch", "faux", "falso"], 0.0)
-TRUTHS |= {
-    "yes": 1.0,
-    "y": 1.0,
-    "ja": 1.0,
-    "oui": 1.0,
-    "no": 0.0,
-    "n": 0.0,
-    "nein": 0.0,
-    "non": 0.0,
-}
+TRUTHS |= dict.fromkeys(["yes", "y", "ja", "oui"], 1.0)
+TRUTHS |= dict.fromkeys(["no", "n", "nein", "non"], 0.0)
 """Words for 1 and 0 in a table of mutations. Spreadsheets write them in their own language."""
 
 _SPACES = " \u00a0\u202f\u2009'’"
@@ -45,6 +37,7 @@ _PLAIN = {
     ",": str.maketrans("−,", "-.", "." + _SPACES),
 }
 _TWO_WAYS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+"""A number such as 1.234, whose mark could be of either kind."""
 
 
 class Parsed(NamedTuple):
@@ -52,6 +45,19 @@ class Parsed(NamedTuple):
 
     values: np.ndarray
     faulty: np.ndarray
+
+
+def factorize(cells: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Each cell's index among the distinct cells, and those. Each then needs reading only once."""
+    import pandas as pd
+
+    return pd.factorize(cells, use_na_sentinel=False)
+
+
+def map_distinct(read: Callable[[Any], Any], cells: np.ndarray, dtype: type = float) -> np.ndarray:
+    """`read` of each cell, which is called once for each distinct one."""
+    codes, distinct = factorize(cells)
+    return np.array([read(cell) for cell in distinct.tolist()], dtype)[codes]
 
 
 def is_missing(cell: Any) -> bool:
@@ -69,12 +75,6 @@ def is_formula(cell: Any) -> bool:
     return isinstance(cell, str) and re.match(r"=[^=]", cell) is not None
 
 
-def mostly_numbers(cells: Iterable[Any]) -> bool:
-    """Whether at least half of the cells that are filled hold numbers, or should."""
-    numbers = [is_number(cell) or is_formula(cell) for cell in cells if not is_missing(cell)]
-    return 2 * sum(numbers) >= len(numbers) > 0
-
-
 def decimal_mark(cells: Collection[Any]) -> str | None:
     """The decimal mark that most of the first telling cells need, such as 0,5 or 1,234,567."""
     with contextlib.suppress(TypeError):  # a shortcut for a column that is all text
@@ -87,20 +87,18 @@ def decimal_mark(cells: Collection[Any]) -> str | None:
             marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
             if len(marks) == 1:
                 votes[marks[0]] += 1
-                if votes[marks[0]] == 100:
+                if votes[marks[0]] == 100:  # enough to outvote any slips
                     break
     return None if not any(votes.values()) else max(votes, key=votes.__getitem__)
 
 
 def parse_numbers(cells: np.ndarray, decimal: str | None) -> Parsed:
     """A column as float64. Without a decimal mark, a cell such as 1.234 is faulty."""
-    import pandas as pd
-
     if cells.dtype != object:
         values = cells.astype(np.float64)
     else:
-        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-        values = _plain_numbers(np.asarray(distinct), decimal)
+        codes, distinct = factorize(cells)
+        values = _plain_numbers(distinct, decimal)
         if values is None:
             values = np.array([_number(cell, decimal) for cell in distinct], np.float64)
         values = values[codes]
@@ -110,12 +108,7 @@ def parse_numbers(cells: np.ndarray, decimal: str | None) -> Parsed:
 
 def parse_truths(cells: np.ndarray) -> np.ndarray:
     """A column of 0 and 1, or of words for them. NaN is missing, and infinity is other text."""
-    import pandas as pd
-
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    words = [str(cell).strip().lower() for cell in distinct]
-    values = [TRUTHS.get(word, _number(word, decimal_mark([word]) or ".")) for word in words]
-    return np.array(values, np.float64)[codes]
+    return map_distinct(_truth, cells)
 
 
 def complaint(cell: Any) -> str:
@@ -146,6 +139,11 @@ def _plain_numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray | None:
         return np.where(cells == "", "nan", cells).astype(np.float64)
     except (TypeError, ValueError):
         return None
+
+
+def _truth(cell: Any) -> float:
+    word = str(cell).strip().lower()
+    return TRUTHS.get(word, _number(word, decimal_mark([word]) or "."))
 
 
 def _number(cell: Any, decimal: str | None) -> float:

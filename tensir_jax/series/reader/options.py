@@ -9,7 +9,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from tensir_jax.errors import DataError
+from tensir_jax.series.series import as_population
+from tensir_jax.util import checks
 from tensir_jax.util.limits import require_positive
+from tensir_jax.util.messages import flag
 
 MAX_SIZE = 200 * 10**6
 """Bytes of a file, or of the unpacked contents of a workbook."""
@@ -23,11 +26,16 @@ _CHOICES = {
 
 
 @dataclasses.dataclass
-class Options:
-    """The options of `read_series`, which describes them, and what the reader has to tell."""
+class ReadOptions:
+    """The options of `read_series`, which describes them, and what the reader has to tell.
+
+    They are given as `read_series` takes them. Making one checks them, and brings them into the
+    forms below.
+    """
 
     time: str | None = None
     columns: dict[str, str] | None = None
+    """From each name in the series to the name in the file."""
     mapped: bool = False
     """Whether `columns` came as a dict, not as a list."""
     region: str | None = None
@@ -48,6 +56,7 @@ class Options:
     encoding: str | None = None
     sheet: str | int | None = None
     max_size: float = MAX_SIZE
+    quiet: bool = False
     binary: bool = False
     """Whether this is a table of mutations, whose values may be words such as TRUE."""
     notes: list[str] = dataclasses.field(default_factory=list)
@@ -56,6 +65,14 @@ class Options:
     """Warnings, which are given once the table is read."""
 
     def __post_init__(self) -> None:
+        if isinstance(self.time, list | tuple):
+            self.time = ",".join(map(str, self.time))
+        self.mapped, self.columns = isinstance(self.columns, Mapping), _as_columns(self.columns)
+        self.region = None if self.region is None else str(self.region)
+        if not isinstance(self.where, Mapping | None):
+            raise DataError(f'where must be a dict, as in {{"age": "all"}}, not {self.where!r}.')
+        self.where = {str(name): value for name, value in (self.where or {}).items()}
+        self.population, self.repair = as_population(self.population), _as_repairs(self.repair)
         require_positive(max_size=self.max_size)
         for name in ("time", "date_format", "separator", "encoding", *_CHOICES):
             if not isinstance(getattr(self, name), str | None):
@@ -80,12 +97,12 @@ class Options:
     @property
     def names(self) -> list[str]:
         """The words that the caller expects to find in the file."""
-        given = [self.time, self.region, *(self.columns or {}).values(), *self.where.items()]
-        flat = [part for item in given for part in (item if isinstance(item, tuple) else [item])]
-        return [name for name in flat if isinstance(name, str)]
+        given = [self.time, self.region, *(self.columns or {}).values()]
+        given += [*self.where, *self.where.values()]
+        return [name for name in given if isinstance(name, str)]
 
 
-def as_columns(columns: Any) -> dict[str, str] | None:
+def _as_columns(columns: Any) -> dict[str, str] | None:
     """The `columns` option as a dict from the series' names to the file's."""
     if columns is None:
         return None
@@ -99,14 +116,7 @@ def as_columns(columns: Any) -> dict[str, str] | None:
     return dict(pairs)
 
 
-def as_where(where: Any) -> dict[str, Any]:
-    """The `where` option as a dict."""
-    if where is not None and not isinstance(where, Mapping):
-        raise DataError(f'where must be a dict, as in {{"age": "all"}}, not {where!r}.')
-    return {str(name): value for name, value in (where or {}).items()}
-
-
-def as_repairs(repair: Any) -> tuple[str, ...]:
+def _as_repairs(repair: Any) -> tuple[str, ...]:
     """The `repair` option as a tuple of names."""
     names = repair.split(",") if isinstance(repair, str) else () if repair is None else repair
     if not isinstance(names, list | tuple) or any(str(name) not in REPAIRS for name in names):
@@ -117,16 +127,18 @@ def as_repairs(repair: Any) -> tuple[str, ...]:
 
 
 def option(name: str, value: Any = None) -> str:
-    """An option as Python and the command line spell it: 'counts="daily" (--counts daily)'."""
-    flag = {"first": "from", "last": "to"}.get(name, name.replace("_", "-"))
+    """An option as Python and the command line spell it: 'counts="daily" (--counts daily)'.
+
+    The reader's messages give both, so they read the same in either place.
+    """
     if value is None:
-        return f"{name}= (--{flag})"
+        return f"{name}= ({flag(name)})"
     if isinstance(value, bool):
-        return f"{name}={value} (--{'' if value else 'no-'}{flag})"
+        return f"{name}={value} ({flag(name if value else f'no_{name}')})"
     words = map("=".join, value.items()) if isinstance(value, dict) else [str(value)]
     quoted = (w if w.isalnum() else shlex.quote(w) if w.isprintable() else repr(w) for w in words)
-    python = json.dumps(value, ensure_ascii=False)
-    return f"{name}={python if python.isprintable() else repr(value)} (--{flag} {' '.join(quoted)})"
+    text = json.dumps(value, ensure_ascii=False)
+    return f"{name}={text if text.isprintable() else repr(value)} ({flag(name)} {' '.join(quoted)})"
 
 
 def either(name: str, values: Iterable[Any]) -> str:
@@ -142,9 +154,7 @@ def shown(cell: Any) -> str:
 
 def listed(cells: Iterable[Any], most: int = 30) -> str:
     """Cells in a message."""
-    cells = list(cells)
-    more = f" and {len(cells) - most} more" if len(cells) > most else ""
-    return ", ".join(map(shown, cells[:most])) + more
+    return checks.listed(list(cells), most, shown)
 
 
 LINE_LIST = (

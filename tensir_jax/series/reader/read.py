@@ -1,34 +1,40 @@
-"""Read a series or a table of mutations, and report what was made of its columns."""
+"""Read a series or a table of mutations, and report what was made of its columns.
 
-import contextlib
+The steps of `read_series`, and the module of each:
+
+1. `options` checks the options.
+2. `source` opens a text file, a workbook or a DataFrame, and finds its encoding and separator.
+3. `table` finds the header, and drops titles, comments and footnotes.
+4. `selection` keeps the rows of one series, and turns a table that has a column for each date.
+5. `time_columns` finds the columns that hold the time, and `times` reads them.
+6. `timeline` sorts the rows by time, marks those from `first` to `last`, and counts a line list.
+7. `columns` chooses the columns of counts. `case_counts` makes S and I from reported cases,
+   deaths and recoveries, and `increments` makes new counts from cumulative ones.
+8. This module makes the `Series`, and gives the one-line report and the warnings.
+
+Single cells are understood by `headers` (names of columns), `numerals`, `dates` and `weeks`.
+A table of mutations takes steps 1 to 4, and has its own last step here.
+"""
+
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from tensir_jax.errors import DataError, LimitError, TensirWarning
+from tensir_jax.errors import DataError, TensirWarning
 from tensir_jax.series.reader import headers, numerals, timeline
 from tensir_jax.series.reader.columns import read_columns
 from tensir_jax.series.reader.headers import IDENTIFIER, unit
-from tensir_jax.series.reader.increments import Column, bridged
-from tensir_jax.series.reader.options import (
-    MAX_SIZE,
-    Options,
-    as_columns,
-    as_repairs,
-    as_where,
-    listed,
-    option,
-    shown,
-)
+from tensir_jax.series.reader.increments import Columns, bridged
+from tensir_jax.series.reader.options import MAX_SIZE, ReadOptions, listed, option, shown
 from tensir_jax.series.reader.selection import filtered, select, without_totals
 from tensir_jax.series.reader.source import load
 from tensir_jax.series.reader.table import Table
-from tensir_jax.series.series import Series, as_population
+from tensir_jax.series.series import Series, first_row
 from tensir_jax.series.time_axis import spelt
+from tensir_jax.util.messages import located, say
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -109,61 +115,40 @@ def read_series(
             spreadsheet numbers it.
         LimitError: The file is larger than `max_size`.
     """
-    options = Options(
-        time=",".join(map(str, time)) if isinstance(time, list | tuple) else time,  # pyright: ignore[reportArgumentType]
-        columns=as_columns(columns),
-        mapped=isinstance(columns, Mapping),
-        region=None if region is None else str(region),
-        where=as_where(where),
-        first=first,
-        last=last,
-        population=as_population(population),
-        counts=counts,
-        repair=as_repairs(repair),
-        measurements=measurements,
-        day_first=day_first,
-        date_format=date_format,
-        whole_days=whole_days,
-        decimal=decimal,
-        separator=separator,
-        encoding=encoding,
-        sheet=sheet,
-        max_size=max_size,
-        count_by=count_by,
-        weeks=weeks,
-    )
-    with _naming(source):
+    given = dict(locals())  # first, while the only local names are the arguments
+    del given["source"]
+    options = ReadOptions(**given)
+    with located(_file_name(source)):
         line = timeline.build(select(load(source, options), options), options)
         line.require_distinct(line.chosen)
         made, population, population_column = read_columns(line)
         rows, values = bridged(line, made)
     series = Series(line.axis[rows], values, population=population)
     parts = _origins(line, series, made, population_column)
-    series.reading = _report(source, len(series), parts, options, quiet)
+    series.reading = _report(source, len(series), parts, options)
     return series
 
 
-def read_mutations(
-    source: str | os.PathLike[str], options: Options, quiet: bool
-) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
-    """A column of 0 and 1 for each event, and the samples' ages if `options.time` names them."""
-    with _naming(source):
+def read_mutations(source: str, **given: Any) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+    """A column of 0 and 1 for each event, and the samples' ages if `time` names their column.
+
+    `given` are options of `read_series`.
+    """
+    options = ReadOptions(**given, binary=True)
+    with located(source):
         table = filtered(without_totals(load(source, options)), options)
         header = table.header
         table.require_whole_rows(-1, True, table.place)
         time = None if options.time is None else headers.require(header, options.time)
-        if options.columns is None:
-            taken = [time, *(headers.require(header, name) for name in options.where)]
-            names = [n for at, n in enumerate(header) if at not in taken and _is_event(table, at)]
-        else:
-            names = list(options.columns)
-        if not names:
+        taken = [time, *(headers.require(header, name) for name in options.where)]
+        wanted = options.columns or {
+            name: name for at, name in enumerate(header) if at not in taken and _is_event(table, at)
+        }
+        if not wanted:
             raise DataError(
                 f"None of the columns {listed(header)} holds 0 and 1, or TRUE and FALSE."
             )
-        found = {
-            name: headers.require(header, (options.columns or {}).get(name, name)) for name in names
-        }
+        found = {name: headers.require(header, column) for name, column in wanted.items()}
         events = {name: _event(table, at) for name, at in found.items()}
         ages = None if time is None else _ages(table, time, options)
     renamed = [f"{name} = {shown(header[at])}" for name, at in found.items() if name != header[at]]
@@ -171,36 +156,28 @@ def read_mutations(
     parts += [] if time is None else [f"time = {shown(header[time])}"]
     if ignored := [n for at, n in enumerate(header) if n and at not in (time, *found.values())]:
         parts.append(f"ignored: {listed(ignored)}")
-    _report(source, len(table), parts, options, quiet)
+    _report(source, len(table), parts, options)
     return events, ages
 
 
-@contextlib.contextmanager
-def _naming(source: Any) -> Iterator[None]:
-    """Start the reader's errors with the name of the file."""
-    try:
-        yield
-    except (DataError, LimitError) as error:
-        if isinstance(source, str | os.PathLike):
-            error.args = (f"{os.fsdecode(source)}: {error}",)
-        raise
+def _file_name(source: Any) -> str | None:
+    return os.fsdecode(source) if isinstance(source, str | os.PathLike) else None
 
 
-def _report(source: Any, rows: int, parts: Iterable[str], options: Options, quiet: bool) -> str:
+def _report(source: Any, rows: int, parts: Iterable[str], options: ReadOptions) -> str:
     """Give the one-line report and the warnings, and return the line."""
-    name = os.fsdecode(source) if isinstance(source, str | os.PathLike) else "a DataFrame"
+    name = _file_name(source) or "a DataFrame"
     text = f"Read {rows} row{'s' * (rows != 1)} from {name}: {'; '.join([*parts, *options.notes])}."
     text = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
-    if not quiet and sys.stderr is not None:
-        with contextlib.suppress(OSError, ValueError):  # a closed stream must not stop the work
-            print(text, file=sys.stderr, flush=True)
+    if not options.quiet:
+        say(text)
     for doubt in dict.fromkeys(options.doubts):
         warnings.warn(doubt, TensirWarning, stacklevel=3)
     return text
 
 
 def _origins(
-    line: timeline.Timeline, series: Series, columns: dict[str, Column], population: int | None
+    line: timeline.Timeline, series: Series, columns: Columns, population: int | None
 ) -> Iterator[str]:
     """Which column became what, for the report."""
     header = line.table.header
@@ -234,7 +211,7 @@ def _is_event(table: Table, column: int) -> bool:
     binary = (values == 0) | (values == 1)
     if name == "" or IDENTIFIER.fullmatch(name):
         return name != "" and bool(binary.all()) and len(table) > 2
-    if table.is_numeric(column):
+    if table.is_numeric(column):  # numbers that all differ label the samples
         return len(table) <= 2 or len(np.unique(values[np.isfinite(values)])) < len(table)
     # A letter alone says little: F is also a sex, and N a stage.
     spelt_out = any(len(str(cell)) > 1 or str(cell).isdigit() for cell in cells[binary])
@@ -244,8 +221,7 @@ def _is_event(table: Table, column: int) -> bool:
 def _event(table: Table, column: int) -> np.ndarray:
     table.require_whole_rows(column, True, table.place)
     values = numerals.parse_truths(table.columns[column])
-    if (wrong := (values != 0) & (values != 1)).any():
-        row = int(wrong.argmax())
+    if (row := first_row((values != 0) & (values != 1))) is not None:
         raise DataError(
             f"{table.place(row)} has {shown(table.columns[column][row])} under "
             f"{shown(table.header[column])}, and an event must be 0 or 1, or TRUE or FALSE. "
@@ -254,11 +230,10 @@ def _event(table: Table, column: int) -> np.ndarray:
     return values
 
 
-def _ages(table: Table, column: int, options: Options) -> np.ndarray:
+def _ages(table: Table, column: int, options: ReadOptions) -> np.ndarray:
     table.require_whole_rows(column, True, table.place)
     ages, faulty = table.numbers(column, options.decimal, whole=False)
-    if (wrong := ~(ages >= 0)).any():
-        row = int(wrong.argmax())
+    if (row := first_row(~(ages >= 0))) is not None:
         cell = table.columns[column][row]
         cause = numerals.complaint(cell) if faulty[row] else f"{shown(cell)} must be 0 or more."
         raise DataError(f"{table.place(row)}, under {shown(table.header[column])}: {cause}")

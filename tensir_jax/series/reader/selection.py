@@ -11,12 +11,12 @@ from tensir_jax.errors import DataError
 from tensir_jax.series.reader import headers
 from tensir_jax.series.reader.dates import is_date_text
 from tensir_jax.series.reader.headers import REGIONS, bare, fold, key
-from tensir_jax.series.reader.numerals import is_missing, is_number, mostly_numbers
-from tensir_jax.series.reader.options import LINE_LIST, Options, listed, option, shown
+from tensir_jax.series.reader.numerals import factorize, is_missing, is_number, map_distinct
+from tensir_jax.series.reader.options import LINE_LIST, ReadOptions, listed, option, shown
 from tensir_jax.series.reader.table import Table, as_cell, as_name, is_value, is_wide
 
 
-def select(table: Table, options: Options) -> Table:
+def select(table: Table, options: ReadOptions) -> Table:
     """The rows that `where` and `region` pick, with one row per time."""
     wide = is_wide(table.header, [column[0] for column in table.columns], options.time)
     labels = [at for at, name in enumerate(table.header) if not (wide and is_value(name))]
@@ -47,7 +47,7 @@ def without_totals(table: Table) -> Table:
     return table
 
 
-def filtered(table: Table, options: Options) -> Table:
+def filtered(table: Table, options: ReadOptions) -> Table:
     """The rows that `where` picks."""
     for name, value in options.where.items():
         column = headers.require(table.header, name)
@@ -58,7 +58,7 @@ def filtered(table: Table, options: Options) -> Table:
     return table
 
 
-def several_series(table: Table, column: int, options: Options) -> DataError:
+def several_series(table: Table, column: int, options: ReadOptions) -> DataError:
     """The error for a table in which this column tells several series apart."""
     values, name = _distinct(table, column), table.header[column]
     example = next((value for value in values if value != ""), "")
@@ -67,29 +67,23 @@ def several_series(table: Table, column: int, options: Options) -> DataError:
         remedy = option("region", example) + ("" if regional else f" or {option('where')}")
     else:
         remedy = option("where", {name: example})
+    hint = "" if any(map(is_date_text, table.header)) else f" {LINE_LIST}"
     return DataError(
         f"The table holds several {'regions' if regional else 'series'}, by its column "
-        f"{shown(name)}: {listed(values, 60)}. Pick one, as in {remedy}."
-        + f" {LINE_LIST}"
-        * (not any(map(is_date_text, table.header)))
+        f"{shown(name)}: {listed(values, 60)}. Pick one, as in {remedy}.{hint}"
     )
 
 
 def _distinct(table: Table, column: int) -> list[str]:
     """A column's different values, in the first spelling of each."""
-    import pandas as pd
-
-    names = [as_name(as_cell(cell)) for cell in pd.unique(table.columns[column])]
+    names = [as_name(as_cell(cell)) for cell in factorize(table.columns[column])[1]]
     spellings = {fold(name): name for name in reversed(names)}
     return [spellings[name] for name in dict.fromkeys(map(fold, names))]
 
 
 def _matches(cells: np.ndarray, wanted: Any) -> np.ndarray:
-    import pandas as pd
-
-    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
     wanted = fold(as_name(as_cell(wanted)))
-    return np.array([fold(as_name(as_cell(cell))) == wanted for cell in distinct], bool)[codes]
+    return map_distinct(lambda cell: fold(as_name(as_cell(cell))) == wanted, cells, bool)
 
 
 def _absent(table: Table, column: int, wanted: Any) -> DataError:
@@ -108,7 +102,7 @@ def region_columns(table: Table, labels: Iterable[int]) -> list[int]:
     """The columns named as regions, countries before their provinces."""
     found = [at for at in labels if bare(table.header[at]) in REGIONS]
     # An area may be a measurement, and a state a count.
-    found = [at for at in found if not mostly_numbers(table.sample(at))]
+    found = [at for at in found if not table.is_numeric(at)]
     return sorted(found, key=lambda at: REGIONS.index(bare(table.header[at])))
 
 
@@ -152,18 +146,15 @@ def _unmerged(table: Table, labels: list[int], wide: bool) -> Table:
     return dataclasses.replace(table, columns=columns)
 
 
-def _turned(table: Table, labels: list[int], options: Options) -> Table:
+def _turned(table: Table, labels: list[int], options: ReadOptions) -> Table:
     """A wide table with its dates as rows. Each of its rows becomes a column."""
     dated = [at for at, name in enumerate(table.header) if is_date_text(name)]
     dated = dated or [at for at in range(len(table.header)) if at not in labels]
     # A misspelt date must not vanish among the labels.
     dated = [at for at in range(dated[0], dated[-1] + 1) if table.header[at]]
     labels = [at for at in labels if at not in dated]
-    if table.lengths is not None and (table.lengths > len(table.header)).any():
-        row = int((table.lengths > len(table.header)).argmax())
-        raise DataError(f"{table.place(row)} has more cells than the header. Correct the row.")
-    header = [options.time or "date"]
-    header += _row_names(table, labels, options)
+    table.require_whole_rows(-1, True, table.place)
+    header = [options.time or "date", *_row_names(table, labels, options)]
     columns = [np.array([table.header[at] for at in dated], object)]
     columns += list(np.array([table.columns[at] for at in dated], object).T)
     for at in labels:
@@ -173,10 +164,10 @@ def _turned(table: Table, labels: list[int], options: Options) -> Table:
     return Table(header, columns, np.array(dated) + 1, None, table.separator, "column")
 
 
-def _row_names(table: Table, labels: list[int], options: Options) -> list[str]:
+def _row_names(table: Table, labels: list[int], options: ReadOptions) -> list[str]:
     """What each row of a wide table counts."""
     regions = region_columns(table, labels)
-    texts = [at for at in labels if at not in regions and not mostly_numbers(table.sample(at))]
+    texts = [at for at in labels if at not in regions and not table.is_numeric(at)]
     wanted = {fold(name) for name in ["S", "I", *(options.columns or {}).values()]}
     unique = [at for at in texts if len(_distinct(table, at)) == len(table)]
     for at in unique:

@@ -16,10 +16,13 @@ from tensir_jax.series.reader import numerals
 from tensir_jax.series.reader.dates import is_date_text
 from tensir_jax.series.reader.headers import REGIONS, TIMES, bare, fold, unit
 from tensir_jax.series.reader.numerals import TRUTHS, is_formula, is_missing, is_number
-from tensir_jax.series.reader.options import Options, option
+from tensir_jax.series.reader.options import ReadOptions, option
+from tensir_jax.series.series import first_row
 
 HEAD = 200
 """The header is among this many first rows."""
+SAMPLE, _BLOCK = 300, 20_000
+"""The cells that tell what a column holds, and the cells that are trimmed at once."""
 
 Row = Sequence[Any]
 
@@ -61,7 +64,7 @@ class Table:
 
     def sample(self, column: int) -> list[Any]:
         """Some cells of a column, from all over it."""
-        return self.columns[column][:: max(1, len(self) // 300)].tolist()
+        return self.columns[column][:: max(1, len(self) // SAMPLE)].tolist()
 
     def place(self, row: int) -> str:
         """Where a row is in the source."""
@@ -69,7 +72,12 @@ class Table:
 
     def is_numeric(self, column: int) -> bool:
         """Whether a column is meant to hold numbers."""
-        return numerals.mostly_numbers(self.sample(column))
+        return self.mostly(column, lambda cell: is_number(cell) or is_formula(cell))
+
+    def mostly(self, column: int, test: Callable[[Any], bool]) -> bool:
+        """Whether at least half of a column's filled cells pass a test."""
+        passed = [test(cell) for cell in self.sample(column) if not is_missing(cell)]
+        return 2 * sum(passed) >= len(passed) > 0
 
     def numbers(self, column: int, decimal: str | None, whole: bool) -> numerals.Parsed:
         """A column as numbers. Its own cells tell the decimal mark, or else those of the others."""
@@ -93,8 +101,7 @@ class Table:
         if self.lengths is None:
             return
         ragged = needed & ((self.lengths <= column) | (self.lengths > len(self.header)))
-        if ragged.any():
-            row = int(ragged.argmax())
+        if (row := first_row(ragged)) is not None:
             raise DataError(
                 f"{label(row)} has {self.lengths[row]} cells, and the header has "
                 f"{len(self.header)}. Give it one cell for each column, empty if need be, "
@@ -133,7 +140,7 @@ def is_value(cell: Any) -> bool:
     return is_number(cell) or is_date_text(cell)
 
 
-def has_values(row: Row, options: Options) -> bool:
+def has_values(row: Row, options: ReadOptions) -> bool:
     """Whether a row of cells holds data, as a header or a note does not."""
     if any(map(is_value, row)):
         return True
@@ -160,7 +167,7 @@ def is_wide(names: Row, below: Row, time: str | None) -> bool:
     )
 
 
-def find_header(head: Sequence[Row], options: Options) -> int | None:
+def find_header(head: Sequence[Row], options: ReadOptions) -> int | None:
     """Which of a file's first rows is the header. Titles and notes may come before it."""
     rows = [(at, [as_cell(cell) for cell in row]) for at, row in enumerate(head)]
     rows = [(at, row) for at, row in rows if any(cell != "" for cell in row)]
@@ -180,19 +187,18 @@ def find_header(head: Sequence[Row], options: Options) -> int | None:
             continue
         named = any(_names_time(cell, time) for cell in filled)
         units = named or any(cell == "-" or str(cell)[:1] in ("(", "[") for cell in below)
-        if units and not has_values(below, options) and _reach(row) >= _reach(below):
+        if units and not has_values(below, options) and _width(row) >= _width(below):
             below = further  # past a row of units
         over_values = has_values(below, options)
-        rank = (named and not alone, over_values, not alone, _reach(row) >= _reach(below))
+        # The best candidate names a time, then stands above values, then spans their columns.
+        rank = (named and not alone, over_values, not alone, _width(row) >= _width(below))
         if (named or over_values) and rank > best:
             best, found = rank, at
     return found
 
 
-def from_rows(rows: Iterable[Row], options: Options, separator: str | None = None) -> Table:
+def from_rows(rows: Iterable[Row], options: ReadOptions, separator: str | None = None) -> Table:
     """The table in the rows of a text file or a sheet, which hold only text and floats."""
-    import pandas as pd
-
     rows = iter(rows)
     head = list(itertools.islice(rows, HEAD))
     start = find_header(head, options)
@@ -206,21 +212,21 @@ def from_rows(rows: Iterable[Row], options: Options, separator: str | None = Non
     if _has_row_names(names, head[start + 1 :], options):
         options.notes.append("the first cell of each row is its name, which has no header")
         names = ["", *names]
-    width = _reach(names)
+    width = _width(names)
     body = itertools.chain(head[start + 1 :], rows)
     blocks, places, lengths, place, cells = [], [], [], start + 2, 0
-    while block := list(itertools.islice(body, max(1, 20_000 // width))):
+    while block := list(itertools.islice(body, max(1, _BLOCK // width))):
         length = np.fromiter(map(len, block), int)
         for at in np.flatnonzero(length != width):
             row = block[at]
             if len(row) > width:
-                length[at] = max(width, _reach([as_cell(cell) for cell in row]))
+                length[at] = max(width, _width([as_cell(cell) for cell in row]))
             block[at] = [*row[:width], *[""] * (width - len(row))]
         cells += width * int(np.count_nonzero(length)) + len(block)
         require_cells(cells, options)
         # Trimming each distinct cell once is faster, and equal cells then share their memory.
         flat = np.fromiter(itertools.chain.from_iterable(block), object)
-        codes, distinct = pd.factorize(flat)
+        codes, distinct = numerals.factorize(flat)
         plain = separator is not None and not _NEEDS_CARE.search("".join(distinct))
         trimmed = np.fromiter(map(str.strip if plain else as_cell, distinct), object)
         codes = codes.reshape(-1, width)
@@ -238,7 +244,7 @@ def from_rows(rows: Iterable[Row], options: Options, separator: str | None = Non
     return table.take(_data_rows(grid, names[:width], options))
 
 
-def require_cells(cells: int, options: Options) -> None:
+def require_cells(cells: int, options: ReadOptions) -> None:
     """Refuse a table that is small on disk and huge in memory, such as one of ragged rows."""
     if cells > options.max_size:
         raise LimitError(
@@ -247,12 +253,12 @@ def require_cells(cells: int, options: Options) -> None:
         )
 
 
-def _has_row_names(names: Row, below: Sequence[Row], options: Options) -> bool:
+def _has_row_names(names: Row, below: Sequence[Row], options: ReadOptions) -> bool:
     """Whether the header is one cell short because it skips the rows' names, as R's does."""
-    width = _reach(names)
+    width = _width(names)
     rows = [row for row in ([*map(as_cell, row)] for row in below) if has_values(row[1:], options)]
     rows = [row for row in rows if len(row) > 1 and not str(row[0]).startswith("#")]
-    if not rows or max(map(_reach, rows)) != width + 1 or min(map(len, rows)) <= width:
+    if not rows or max(map(_width, rows)) != width + 1 or min(map(len, rows)) <= width:
         return False
     labels = [row[0] for row in rows]
     if "" in labels or len(set(labels)) < len(labels):
@@ -271,12 +277,11 @@ def _has_row_names(names: Row, below: Sequence[Row], options: Options) -> bool:
 
 
 def _floats(cells: Row) -> np.ndarray:
-    return numerals.parse_numbers(
-        np.array(cells, object), numerals.decimal_mark(cells) or "."
-    ).values
+    mark = numerals.decimal_mark(cells) or "."
+    return numerals.parse_numbers(np.array(cells, object), mark).values
 
 
-def _data_rows(grid: np.ndarray, names: Row, options: Options) -> np.ndarray:
+def _data_rows(grid: np.ndarray, names: Row, options: ReadOptions) -> np.ndarray:
     """Which rows are not comments, repeats of the header, units or notes at the foot."""
     keep = ~(grid == np.array([names], object)).all(axis=1)
     for at in np.flatnonzero(grid[:, 0].astype("U1") == "#"):
@@ -290,7 +295,7 @@ def _data_rows(grid: np.ndarray, names: Row, options: Options) -> np.ndarray:
     return keep
 
 
-def _is_note(row: Row, options: Options) -> bool:
+def _is_note(row: Row, options: ReadOptions) -> bool:
     if has_values(row, options):
         return False
     # Rows that lack their values must be refused or counted later, not dropped here.
@@ -307,6 +312,6 @@ def _names_time(cell: Any, time: str | None) -> bool:
     return bare(cell) in TIMES or unit(cell) in ("week", "year")
 
 
-def _reach(row: Row) -> int:
+def _width(row: Row) -> int:
     """The length of a row without the empty cells at its end."""
     return next((at + 1 for at in reversed(range(len(row))) if row[at] != ""), 0)

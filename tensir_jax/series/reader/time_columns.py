@@ -9,9 +9,9 @@ from tensir_jax.errors import DataError
 from tensir_jax.series.reader import headers
 from tensir_jax.series.reader.dates import MONTHS, is_clock, is_date_text
 from tensir_jax.series.reader.headers import DATES, TIMES, UNITS, bare, key, unit, words
-from tensir_jax.series.reader.numerals import is_missing, is_number
-from tensir_jax.series.reader.options import Options, listed, option, shown
-from tensir_jax.series.reader.table import Table, as_name
+from tensir_jax.series.reader.numerals import is_number, map_distinct
+from tensir_jax.series.reader.options import ReadOptions, listed, option, shown
+from tensir_jax.series.reader.table import SAMPLE, Table, as_name
 from tensir_jax.series.reader.weeks import is_period, split_period
 
 _LARGEST = {"day": 366, "week": 53, "month": 12}
@@ -19,7 +19,7 @@ _LARGEST = {"day": 366, "week": 53, "month": 12}
 _DAY_AND_MONTH = re.compile(r"\d\d?[-/]\d\d?|\d\d?\.(?:0[1-9]|1[0-2]|\d\d?\.)|\d\d?月\d\d?日")
 
 
-def time_columns(table: Table, options: Options) -> dict[str, int]:
+def time_columns(table: Table, options: ReadOptions) -> dict[str, int]:
     """The columns that make up the time, coarsest first, under the part that each holds.
 
     A part is 'year', 'season', 'month', 'week', 'day', 'date', 'hour' or 'clock'. A column that
@@ -35,7 +35,7 @@ def time_columns(table: Table, options: Options) -> dict[str, int]:
         return ({"year": units["year"]} if "year" in units else {}) | {"date": at}
     hours = integers(table, units["hour"]) if "hour" in units else np.zeros(1)
     hourly = (hours < 24).all() and (hours != hours[0]).any()
-    if not _holds(table, at, is_date_text):
+    if not table.mostly(at, is_date_text):
         parts = _with_coarser(table, at, units, options) or {"time": at}
         days = hourly and unit(table.header[at]) == "day" and (integers(table, at) >= 0).all()
         return parts | {"hour": units["hour"]} if days and not stated else parts
@@ -49,10 +49,7 @@ def time_columns(table: Table, options: Options) -> dict[str, int]:
 
 def integers(table: Table, column: int) -> np.ndarray:
     """A part of the time as numbers, from cells such as 5, 'W05', '2018年' or 'May', else NaN."""
-    import pandas as pd
-
-    codes, distinct = pd.factorize(table.columns[column], use_na_sentinel=False)
-    return np.array([_integer(as_name(cell)) for cell in distinct.tolist()])[codes]
+    return map_distinct(lambda cell: _integer(as_name(cell)), table.columns[column])
 
 
 def unmerged(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -68,7 +65,7 @@ def lacks_year(table: Table, column: int) -> bool:
     if table.is_numeric(column):  # 29.04 is also a number
         cells = [f"{c:.2f}" if isinstance(c, float) else c for c in table.sample(column)]
         return unit(table.header[column]) == "date" and all(map(_DAY_AND_MONTH.fullmatch, cells))
-    return _holds(table, column, _is_day_and_month)
+    return table.mostly(column, _is_day_and_month)
 
 
 def _is_day_and_month(cell: Any) -> bool:
@@ -85,7 +82,7 @@ def _integer(text: str) -> float:
     return float(found[1]) if found else MONTHS.get(key(text), np.nan)
 
 
-def _stated(table: Table, options: Options) -> list[int]:
+def _stated(table: Table, options: ReadOptions) -> list[int]:
     if options.time is None:
         return []
     whole = options.time in table.header or "," not in options.time.strip(",")
@@ -101,7 +98,7 @@ def _as_parts(table: Table, stated: list[int]) -> dict[str, int]:
         raise DataError(f"Give at most three columns, as in {option('time', 'year,month,day')}.")
     if len(stated) == 3:
         return dict(zip(("year", "month", "day"), stated, strict=True))
-    if _holds(table, stated[0], is_date_text):
+    if table.mostly(stated[0], is_date_text):
         return {"time": stated[0], "hour" if table.is_numeric(stated[1]) else "clock": stated[1]}
     coarse, fine = sorted(stated, key=lambda at: unit(table.header[at]) in _LARGEST)
     part = unit(table.header[fine])
@@ -109,7 +106,7 @@ def _as_parts(table: Table, stated: list[int]) -> dict[str, int]:
     return {year: coarse, part if part in ("month", "day") else "week": fine}
 
 
-def _find(table: Table, options: Options) -> int:
+def _find(table: Table, options: ReadOptions) -> int:
     """The column with the finest part of the time. Dates go first, and then names tell."""
     wanted = set((options.columns or {}).values())
     names = ["" if name in wanted else name for name in table.header]
@@ -117,15 +114,14 @@ def _find(table: Table, options: Options) -> int:
     named = [at for at in named if unit(names[at]) != "season"]
     # Without a year, SE is a standard error, and not an epidemiological week.
     if "year" not in map(unit, names):
-        named = [
-            at for at in named if key(names[at]) not in ("se", "mw") or _holds(table, at, _has_year)
-        ]
+        doubtful = [at for at in named if key(names[at]) in ("se", "mw")]
+        named = [at for at in named if at not in doubtful or table.mostly(at, _has_year)]
     named.sort(key=lambda at: _rank(table, at))
     if (dated := _dated(table, named)) is not None:
         return dated
     named += [at for at in range(len(names)) if at not in named and lacks_year(table, at)]
     named += [at for at, name in enumerate(names) if name and _may_be_time(table, at)]
-    usable = [at for at in named if _holds(table, at, _is_time_part)] or named
+    usable = [at for at in named if table.mostly(at, _is_time_part)] or named
     timed = [at for at in usable if names[at] == "T" and _is_time_t(table, at, usable, options)]
     usable = timed or [at for at in usable if names[at] != "T"]
     if not usable:
@@ -145,14 +141,13 @@ def _may_be_time(table: Table, column: int) -> bool:
 
 
 def _is_sorted(table: Table, column: int) -> bool:
-    times = table.take(np.arange(min(len(table), 300))).numbers(column, None, whole=False).values
-    return (
-        bool((times[1:] >= times[:-1]).all() or (times[1:] <= times[:-1]).all())
-        and times[0] != times[-1]
-    )
+    times = table.take(np.arange(len(table))[:SAMPLE]).numbers(column, None, whole=False).values
+    monotone = (times[1:] >= times[:-1]).all() or (times[1:] <= times[:-1]).all()
+    return bool(monotone and times[0] != times[-1])
 
 
 def _rank(table: Table, column: int) -> tuple[bool, bool, int]:
+    """A key that sorts the likeliest column of times first."""
     name = table.header[column]
     part, sure = unit(name), bare(name) in TIMES
     weak = part in ("year", "month") and _repeats(table, column)
@@ -164,16 +159,13 @@ def _rank(table: Table, column: int) -> tuple[bool, bool, int]:
 
 def _dated(table: Table, named: list[int]) -> int | None:
     """The column of dates, months or weeks, if there is one."""
-    dated = [
-        at
-        for at, name in enumerate(table.header)
-        if _holds(table, at, is_date_text) and unit(name) != "season"
-    ]
+    dated = [at for at in range(len(table.header)) if table.mostly(at, is_date_text)]
+    dated = [at for at in dated if unit(table.header[at]) != "season"]
     # One date on every row, beside a time that moves, is the day that the table was published.
     moving = [at for at in dated + named if len(set(table.sample(at))) > 1]
     if any(not all(map(is_clock, table.sample(at))) for at in moving):
         dated = [at for at in dated if at in moving]
-    days = [at for at in dated if not _holds(table, at, lambda cell: is_period(as_name(cell)))]
+    days = [at for at in dated if not table.mostly(at, lambda cell: is_period(as_name(cell)))]
     sure = [at for at in named if at in dated and bare(table.header[at]) in TIMES]
     found = sure or (days if len(days) == 1 else [at for at in named if at in dated])
     found = found or [at for at in dated if re.match("week(start|beg)", key(table.header[at]))]
@@ -186,7 +178,7 @@ def _dated(table: Table, named: list[int]) -> int | None:
     return next(iter(found or dated), None)
 
 
-def _is_time_t(table: Table, column: int, named: list[int], options: Options) -> bool:
+def _is_time_t(table: Table, column: int, named: list[int], options: ReadOptions) -> bool:
     """Whether a column T is the time, and not a species or a temperature."""
     for at in named:
         name, moves = table.header[at], len(set(table.sample(at))) > 1
@@ -209,7 +201,7 @@ def _is_time_t(table: Table, column: int, named: list[int], options: Options) ->
 
 
 def _with_coarser(
-    table: Table, at: int, units: dict[str | None, int], options: Options
+    table: Table, at: int, units: dict[str | None, int], options: ReadOptions
 ) -> dict[str, int] | None:
     """A day, week or month with the columns that complete it, unless it is the time alone."""
     name = table.header[at]
@@ -253,12 +245,6 @@ def _has_year(cell: Any) -> bool:
 
 def _is_time_part(cell: Any) -> bool:
     return is_number(cell) or _is_day_and_month(cell) or not np.isnan(_integer(cell))
-
-
-def _holds(table: Table, column: int, test: Any) -> bool:
-    """Whether at least half of a column's filled cells pass a test."""
-    cells = [cell for cell in table.sample(column) if not is_missing(cell)]
-    return 2 * sum(map(test, cells)) >= len(cells) > 0
 
 
 def _repeats(table: Table, column: int) -> bool:

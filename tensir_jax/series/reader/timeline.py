@@ -8,11 +8,12 @@ from tensir_jax.errors import DataError, LimitError
 from tensir_jax.series.reader import headers, numerals, weeks
 from tensir_jax.series.reader.dates import is_date_text
 from tensir_jax.series.reader.headers import TOTALS, key
-from tensir_jax.series.reader.options import LINE_LIST, Options, listed, option, shown
+from tensir_jax.series.reader.options import LINE_LIST, ReadOptions, listed, option, shown
 from tensir_jax.series.reader.selection import region_columns, several_series
 from tensir_jax.series.reader.table import Table
 from tensir_jax.series.reader.time_columns import integers
 from tensir_jax.series.reader.times import Times, joined, read_times
+from tensir_jax.series.series import first_row
 from tensir_jax.series.time_axis import DAY, spelt, within
 
 _ABOUT_A_YEAR = (330, 372)
@@ -32,10 +33,12 @@ class Timeline:
     """Which rows lie from `first` to `last`."""
     unreadable_before: DataError | None
     """A row without a time, before the chosen ones. Only sums over earlier rows mind it."""
-    options: Options
+    options: ReadOptions
     time_columns: list[int]
     calendar: str | None
     """'iso' or 'mmwr', if the rows are numbered weeks."""
+    population: int | None = None
+    """From the options or from its column, once `read_columns` has looked."""
 
     @property
     def so_far(self) -> np.ndarray:
@@ -48,19 +51,17 @@ class Timeline:
 
     def refuse(self, faults: np.ndarray, column: int, complaint: str) -> None:
         """Raise for the first of these rows, if there is one."""
-        if faults.any():
-            row = int(faults.argmax())
+        if (row := first_row(faults)) is not None:
             cell = shown(self.table.columns[column][row])
             name = shown(self.table.header[column])
             raise DataError(f"{self.label(row)} has {cell} under {name}. {complaint}")
 
-    def numbers(self, column: int, needed: np.ndarray) -> np.ndarray:
+    def numbers(self, column: int, needed: np.ndarray | bool = False) -> np.ndarray:
         """A column's values. Outside the needed rows, a faulty cell is NaN."""
         table = self.table
         table.require_whole_rows(column, needed, self.label)
         values, faulty = table.numbers(column, self.options.decimal, not self.options.measurements)
-        if (faulty & needed).any():
-            row = int((faulty & needed).argmax())
+        if (row := first_row(faulty & needed)) is not None:
             raise DataError(
                 f"{self.label(row)}, under {shown(table.header[column])}: "
                 f"{numerals.complaint(table.columns[column][row])}"
@@ -90,7 +91,7 @@ class Timeline:
         )
 
 
-def build(table: Table, options: Options) -> Timeline:
+def build(table: Table, options: ReadOptions) -> Timeline:
     """Read the times, sort the rows by them, and mark the chosen ones."""
     times = read_times(table, options)
     if options.count_by is not None:
@@ -173,13 +174,12 @@ def _in_order(table: Table, besides: list[int]) -> str | None:
     return None
 
 
-def _counted(table: Table, times: Times, options: Options) -> tuple[Table, Times]:
+def _counted(table: Table, times: Times, options: ReadOptions) -> tuple[Table, Times]:
     """A line list as a table of its cases in each day or week, with 0 where there is none."""
     axis, known = times.axis, ~np.isnan(times.axis)
     untimed = _untimed(table, times)
-    blank = np.array(
-        [numerals.is_missing(c) for c in table.columns[times.columns[-1]][untimed]], bool
-    )
+    cells = table.columns[times.columns[-1]][untimed]
+    blank = numerals.map_distinct(numerals.is_missing, cells, bool)
     if not blank.all() or not known.any():
         raise _no_time(table, int(untimed[blank.argmin()]) if untimed.size else 0, times, options)
     if blank.size:
@@ -207,6 +207,7 @@ def _counted(table: Table, times: Times, options: Options) -> tuple[Table, Times
             f"{_MAX_PERIODS:,} {options.count_by}s. Correct the dates."
         )
     weights = _weights(table.take(known), options)
+    # The small addition keeps rounding from moving a case into the period before.
     counts = [np.bincount((periods + 1e-9).astype(int), w).astype(float) for w in weights.values()]
     starts = days.min() + np.arange(len(counts[0])) * step
     used = [table.header[at] for at in times.columns]
@@ -219,17 +220,14 @@ def _counted(table: Table, times: Times, options: Options) -> tuple[Table, Times
     return counted, Times(starts, [0], calendar)
 
 
-def _weights(table: Table, options: Options) -> dict[str, np.ndarray | None]:
+def _weights(table: Table, options: ReadOptions) -> dict[str, np.ndarray | None]:
     """What to add up in a line list: the columns that the caller names, or else the rows."""
     wanted = list((options.columns or {"cases": "cases"}).values())
     found = [headers.find(table.header, name) if options.columns else None for name in wanted]
     if found == [None] and not options.mapped:
         for at, name in enumerate(table.header):
-            if (
-                headers.meaning(name).role == "cases"
-                and key(name) != "case"
-                and table.is_numeric(at)
-            ):
+            cases = headers.meaning(name).role == "cases" and key(name) != "case"
+            if cases and table.is_numeric(at):
                 options.doubts.append(
                     f"Each row is counted as one case. To add up {shown(name)} instead, give "
                     f"{option('columns', {'cases': name})}."
@@ -241,8 +239,7 @@ def _weights(table: Table, options: Options) -> dict[str, np.ndarray | None]:
         if "cumulative" in (options.counts, headers.meaning(name).kind):
             raise DataError(f"{shown(name)} is cumulative. Leave out {option('count_by')}.")
         weights[table.header[at]], faulty = table.numbers(at, options.decimal, whole=True)
-        if faulty.any():
-            row = int(faulty.argmax())
+        if (row := first_row(faulty)) is not None:
             raise DataError(f"{table.place(row)}: {numerals.complaint(table.columns[at][row])}")
     return weights
 
@@ -269,7 +266,7 @@ def _unreadable(
     return [(int(found[0]), side) for side, found in sides.items() if found.size]
 
 
-def _no_time(table: Table, row: int, times: Times, options: Options) -> DataError:
+def _no_time(table: Table, row: int, times: Times, options: ReadOptions) -> DataError:
     cell = joined(table.take(np.array([row])), times.columns)[0]
     if numerals.is_missing(cell):
         return DataError(

@@ -1,7 +1,7 @@
 """The time of each row of a table, as a number or a date."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from tensir_jax.errors import DataError
 from tensir_jax.series.reader import weeks
 from tensir_jax.series.reader.dates import MONTHS, Moments, in_one_century, parse_dates
 from tensir_jax.series.reader.headers import key, unit, words
-from tensir_jax.series.reader.numerals import is_missing
-from tensir_jax.series.reader.options import Options, listed, option, shown
+from tensir_jax.series.reader.numerals import factorize, is_missing
+from tensir_jax.series.reader.options import ReadOptions, listed, option, shown
 from tensir_jax.series.reader.table import Table, as_name
 from tensir_jax.series.reader.time_columns import integers, time_columns, unmerged
 from tensir_jax.series.time_axis import DAY, spelt
@@ -22,6 +22,7 @@ _EPOCHS = (
     (1e8, 5e9, "1970-01-01", 1e6),  # Unix seconds
     (1e11, 5e12, "1970-01-01", 1e3),  # Unix milliseconds
 )
+"""Numbers that stand for dates: their range, their day 0, and the microseconds in a unit."""
 _NEW_SEASON = 27
 """A season such as 2018/19 has its weeks from this one on in its first year."""
 _NO_DATE = np.datetime64("NaT", "D")
@@ -37,7 +38,7 @@ class Times(NamedTuple):
     """'iso' or 'mmwr', if the table numbers its weeks."""
 
 
-def read_times(table: Table, options: Options) -> Times:
+def read_times(table: Table, options: ReadOptions) -> Times:
     """Find the columns of time, and read them."""
     parts = time_columns(table, options)
     columns = list(parts.values())
@@ -48,14 +49,13 @@ def read_times(table: Table, options: Options) -> Times:
     return Times(axis + (hours.astype("m8[h]") if axis.dtype.kind == "M" else hours / 24), columns)
 
 
-def _from_parts(table: Table, parts: dict[str, int], options: Options) -> Times:
+def _from_parts(table: Table, parts: dict[str, int], options: ReadOptions) -> Times:
     columns = list(parts.values())
     if "clock" in parts or options.date_format is not None:
         return Times(_from_text(joined(table, columns), options), columns)
     if "time" in parts:
-        return _periods(table, columns[0], options) or Times(
-            _one_column(table, columns[0], options), columns
-        )
+        periods = _periods(table, columns[0], options)
+        return periods or Times(_one_column(table, columns[0], options), columns)
     numbers = {part: integers(table, at) for part, at in parts.items()}
     for part in list(parts)[:-1]:
         numbers[part] = unmerged(numbers[part], table.columns[parts[part]])
@@ -71,8 +71,9 @@ def _from_parts(table: Table, parts: dict[str, int], options: Options) -> Times:
         wraps = (steps > 0).any() and (steps < 0).any()
         if "season" in parts and (wraps or not table.is_numeric(parts["season"])):
             years = years + (numbers["week"] < _NEW_SEASON)
-        return _weekly(table, columns, years, numbers["week"], options)
-    return Times(_in_years(years, table, parts, numbers, options), columns)
+        calendar = weeks.choose_calendar(years, numbers["week"], table.header, False, options)
+        return Times(weeks.week_dates(years, numbers["week"], calendar), columns, calendar)
+    return Times(_in_years(table, parts, numbers | {"year": years}, options), columns)
 
 
 def joined(table: Table, columns: list[int]) -> np.ndarray:
@@ -83,7 +84,8 @@ def joined(table: Table, columns: list[int]) -> np.ndarray:
     return np.array([" ".join(map(as_name, row)).strip() for row in rows], object)
 
 
-def _one_column(table: Table, column: int, options: Options) -> np.ndarray:
+def _one_column(table: Table, column: int, options: ReadOptions) -> np.ndarray:
+    """A column that holds the whole time: dates, serial days, Unix times or plain numbers."""
     cells, name = table.columns[column], table.header[column]
     part = unit(name)
     if not table.is_numeric(column):
@@ -105,22 +107,17 @@ def _one_column(table: Table, column: int, options: Options) -> np.ndarray:
     return times
 
 
-def _periods(table: Table, column: int, options: Options) -> Times | None:
+def _periods(table: Table, column: int, options: ReadOptions) -> Times | None:
     """A column of years with their weeks or months, such as 2018-W01, 2018-01 or 201801."""
-    import pandas as pd
-
     name = table.header[column]
     sample = _with_century([as_name(c) for c in table.sample(column) if not is_missing(c)], name)
     if 2 * sum(not np.isnan(weeks.split_period(cell)[0]) for cell in sample) <= len(sample):
         return None
-    codes, distinct = pd.factorize(table.columns[column], use_na_sentinel=False)
+    codes, distinct = factorize(table.columns[column])
     cells = _with_century([as_name(cell) for cell in distinct.tolist()], name)
     years, numbers, marked = np.array([weeks.split_period(cell) for cell in cells], float).T
-    named = [
-        part
-        for part in ("week", "month")
-        if any(unit(word) == part for word in [name, *words(name)])
-    ]
+    units = {unit(word) for word in [name, *words(name)]}
+    named = [part for part in ("week", "month") if part in units]
     part = "week" if marked.any() or options.weeks else next(iter(named), None)
     if part is None and table.is_numeric(column):
         part = _packed_part(sample, years, numbers, unit(name) == "date")
@@ -134,7 +131,8 @@ def _periods(table: Table, column: int, options: Options) -> Times | None:
     # One cell above 12 may be a slip, and a second one makes these weeks.
     if part == "week" or (part is None and (numbers > 12).sum() > 1):
         iso_spelt = any(re.fullmatch(r"\d{4}-?W\d\d", cell) for cell in sample)
-        return _weekly(table, [column], years[codes], numbers[codes], options, iso_spelt)
+        calendar = weeks.choose_calendar(years, numbers, table.header, iso_spelt, options)
+        return Times(weeks.week_dates(years, numbers, calendar)[codes], [column], calendar)
     options.notes.append("each row is a month")
     return Times(_calendar_dates(years, numbers, np.ones_like(years))[codes], [column])
 
@@ -155,7 +153,7 @@ def _with_century(cells: list[str], name: str) -> list[str]:
     return [f"{year:.0f}{cell[2:]}" for year, cell in zip(years, cells, strict=True)]
 
 
-def _short_months(table: Table, column: int, options: Options) -> Times | None:
+def _short_months(table: Table, column: int, options: ReadOptions) -> Times | None:
     """Months as a spreadsheet shows them: Nov-20. If these were days, some would share a month."""
     found = [re.fullmatch(r"([^\W\d]+)\.?[- '](\d\d)", str(cell)) for cell in table.columns[column]]
     months = np.array([MONTHS.get(key(cell[1]), np.nan) if cell else np.nan for cell in found])
@@ -190,19 +188,8 @@ def _packed(cell: str | float) -> DataError:
     )
 
 
-def _weekly(
-    table: Table,
-    columns: list[int],
-    years: np.ndarray,
-    numbers: np.ndarray,
-    options: Options,
-    iso_spelt: bool = False,
-) -> Times:
-    calendar = weeks.choose_calendar(years, numbers, table.header, iso_spelt, options)
-    return Times(weeks.week_dates(years, numbers, calendar), columns, calendar)
-
-
 def _full_years(years: np.ndarray, name: str | None) -> np.ndarray:
+    """Years with four digits, from those with two or four. `name` is that of their column."""
     if (years >= 100).any():
         return np.where(years >= 1000, years, np.nan)
     if name is not None and not (years >= 10).any():
@@ -218,41 +205,37 @@ def _calendar_dates(years: np.ndarray, months: np.ndarray | None, days: np.ndarr
     """Dates, with NaT for those that do not exist. Without months, days count from New Year."""
     starts = np.datetime64("1970") + (years - 1970).astype("m8[Y]")
     if months is not None:
-        starts = starts + np.where((months >= 1) & (months <= 12), months - 1, np.nan).astype(
-            "m8[M]"
-        )
+        months = np.where((months >= 1) & (months <= 12), months, np.nan)
+        starts = starts + (months - 1).astype("m8[M]")
     dates = starts + (days - 1).astype("m8[D]")
     return np.where(dates.astype(starts.dtype) == starts, dates, _NO_DATE)
 
 
 def _in_years(
-    years: np.ndarray,
-    table: Table,
-    parts: dict[str, int],
-    numbers: dict[str, np.ndarray],
-    options: Options,
+    table: Table, parts: dict[str, int], numbers: dict[str, np.ndarray], options: ReadOptions
 ) -> np.ndarray:
-    """The dates that the other parts give in these years."""
+    """The dates that the other parts give in the years `numbers["year"]`."""
+    years = numbers["year"]
     if "date" not in parts:
         return _calendar_dates(years, numbers.get("month"), numbers.get("day", np.ones_like(years)))
-    cells = [
-        f"{c:.2f}" if isinstance(c, float) else c for c in table.columns[parts["date"]].tolist()
-    ]
-    texts = [
-        f"{year:.0f}年{cell}"
-        if "月" in cell
-        else f"{cell.rstrip('.')}{'.' * ('.' in cell)} {year:.0f}"
-        for cell, year in zip(cells, years, strict=True)
-    ]
-    return _from_text(np.array(texts, object), options)
+    texts = map(_with_year, table.columns[parts["date"]].tolist(), years)
+    return _from_text(np.array(list(texts), object), options)
+
+
+def _with_year(cell: Any, year: float) -> str:
+    """A day and a month, such as 29.04 or 4月29日, as a whole date."""
+    text = f"{cell:.2f}" if isinstance(cell, float) else cell
+    if "月" in text:
+        return f"{year:.0f}年{text}"
+    return f"{text.rstrip('.')}{'.' * ('.' in text)} {year:.0f}"
 
 
 def _without_year(
-    table: Table, parts: dict[str, int], numbers: dict[str, np.ndarray], options: Options
+    table: Table, parts: dict[str, int], numbers: dict[str, np.ndarray], options: ReadOptions
 ) -> np.ndarray:
     """Days since the first row, if they are the same in a leap year as in any other."""
     common, leap = (
-        _in_years(np.full(len(table), year), table, parts, numbers, options)
+        _in_years(table, parts, numbers | {"year": np.full(len(table), year)}, options)
         for year in (2001.0, 2004.0)
     )
     known = ~np.isnat(leap)
@@ -265,11 +248,11 @@ def _without_year(
     return (leap - leap[known].min()) / DAY
 
 
-def _from_text(cells: np.ndarray, options: Options) -> np.ndarray:
+def _from_text(cells: np.ndarray, options: ReadOptions) -> np.ndarray:
     return _dates(parse_dates(cells, options.day_first, options.date_format), options)
 
 
-def _dates(moments: Moments, options: Options) -> np.ndarray:
+def _dates(moments: Moments, options: ReadOptions) -> np.ndarray:
     """Whole days if that is what the stamps mean, else the stamps in the first one's zone."""
     clock, known = moments.clock, ~np.isnat(moments.clock)
     days = clock.astype("datetime64[D]")

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tensir_jax.series.reader.headers import UNITS, key
-from tensir_jax.series.reader.options import Options, either
+from tensir_jax.series.reader.options import ReadOptions, either
 
 WEEK = np.timedelta64(7, "D")
 CALENDARS = either("weeks", ("iso", "mmwr"))
@@ -57,7 +57,11 @@ def week_dates(years: np.ndarray, numbers: np.ndarray, calendar: str) -> np.ndar
 
 
 def choose_calendar(
-    years: np.ndarray, numbers: np.ndarray, header: Sequence[str], iso_spelt: bool, options: Options
+    years: np.ndarray,
+    numbers: np.ndarray,
+    header: Sequence[str],
+    iso_spelt: bool,
+    options: ReadOptions,
 ) -> str:
     """The calendar that has the table's weeks, and leaves no gap where a year ends."""
     if options.weeks is not None:
