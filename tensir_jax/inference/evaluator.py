@@ -1,4 +1,9 @@
-"""The exact likelihood, driven from the host through programs that are already compiled."""
+"""The exact likelihood, driven from the host through programs that are already compiled.
+
+The optimiser, the surrogate and the sampler's checks all evaluate through one `Evaluator`. It turns
+any failure into −inf, widens a truncation window that proves too small, remembers recent solves,
+and chooses between the program with the gradient and the one that gives values only.
+"""
 
 import contextlib
 import functools
@@ -7,21 +12,27 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from tensir_jax.errors import LimitError, SolverError
-from tensir_jax.inference.parameter_vector import Space, checked_values
+from tensir_jax.inference.parameter_vector import ParameterSpace, checked_values
 from tensir_jax.inference.progress import Progress
-from tensir_jax.inference.surrogate.plateau import Plateau, extended, slowed
+from tensir_jax.inference.surrogate.plateau import Plateau, extrapolated, slowed
 from tensir_jax.likelihoods.base import Params, PlannedLikelihood
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.status import Status
-from tensir_jax.util.devices import in_threads
+from tensir_jax.util.devices import in_threads, over_mesh
 
 _WIDENINGS = 4
+"""The most times that windows are widened for one point. Each may compile a new program."""
 _REMEMBERED = 8
+"""The solves that are kept. A line search returns only to its last few points."""
 _WORTH_COMPILING = 4e5
-"""In steps of the solvers."""
+"""The `work` that takes about as long as one compilation."""
+_INSIDE, _ABOVE_ZERO = 0.05, 1e-3
+"""A start on or past a bound moves inside by this share of the bound, or to this if it is 0."""
+_SHIFTS, _RANDOM_STARTS, _RANDOM_SD = (-2.0, 2.0, -5.0, -10.0), 12, 2
+"""Where the guess fails: shifts of all log-rates, mostly to slower ones, and then random shifts."""
 
 
 class Evaluation(NamedTuple):
@@ -49,7 +60,7 @@ class Evaluator:
     def __init__(
         self,
         loglik: PlannedLikelihood,
-        space: Space,
+        space: ParameterSpace,
         mesh: Mesh | None = None,
         batched: bool = False,
         progress: Progress | None = None,
@@ -58,31 +69,32 @@ class Evaluator:
         self.plateaus: tuple[Plateau, ...] = ()
         """Beyond their knees, the likelihood is extrapolated and not solved."""
         self._mesh, self._threads = None if loglik.is_sharded else mesh, 1
-        cores = self._mesh and not self._mesh.is_multi_process and jax.default_backend() == "cpu"
-        if self._mesh and cores and not batched:
+        local = jax.default_backend() == "cpu" and not batched
+        if self._mesh and local and not self._mesh.is_multi_process:
             self._mesh, self._threads = None, self._mesh.size
         self._known: dict[Any, Any] = {}
         """The latest solves. Searches come back to their points, and `prepare` works ahead."""
         self.widened_at: list[np.ndarray] = []
-        self.refusal = ""
+        """The points at which windows were widened. A resumed run widens at them again."""
+        self.widening_error = ""
         """Why the last window could not be widened."""
         self.latest: Solution | None = None
         """The last solution that could be used."""
-        self.lean = False
+        self.value_only = False
         """Whether values alone come from the program that has no gradient."""
-        self._slack = 0.0, -np.inf
+        self._tolerances = 0.0, -np.inf
 
     @contextlib.contextmanager
-    def roughly(self, rtol: float, floor: float = -np.inf) -> Iterator[None]:
-        """Allow an error of `rtol` in each interval, and a failure for a total below `floor`.
+    def relaxed(self, rtol: float, cutoff: float = -np.inf) -> Iterator[None]:
+        """Allow an error of `rtol` in each interval, and a failure for a total below `cutoff`.
 
         Far from the data, the last digits can take most of the time.
         """
-        outer, self._slack = self._slack, (rtol, floor)
+        outer, self._tolerances = self._tolerances, (rtol, cutoff)
         try:
             yield
         finally:
-            self._slack = outer
+            self._tolerances = outer
 
     def expect(self, count: int) -> None:
         """Choose the program for so many values, at about the cost of the latest one.
@@ -90,7 +102,7 @@ class Evaluator:
         The one with the gradient is compiled already. The other runs about twice as fast, but
         takes seconds to compile. A clock must not decide, since the two can differ in rounding.
         """
-        self.lean = self.lean or self.worth_compiling(count)
+        self.value_only |= self.worth_compiling(count)
 
     def worth_compiling(self, count: int) -> bool:
         """Whether so many evaluations take about as long as a compilation, or longer."""
@@ -103,49 +115,51 @@ class Evaluator:
     def __call__(
         self, values: np.ndarray, *, gradient: bool = True, widen: bool = True
     ) -> Evaluation:
-        slow, lacking = slowed(self.plateaus, values)
-        found = self._solved(slow, gradient, widen)
+        """The likelihood at one point. Without `gradient`, zeros stand in for it."""
+        slow, correction = slowed(self.plateaus, values)
+        found = self._solved(slow, gradient, _WIDENINGS if widen else 0)
         if not self.plateaus:
             return found
-        solution = found.solution._replace(pointwise=found.solution.pointwise + lacking)
-        return Evaluation(*extended(self.plateaus, lambda _: found[:2], values), solution)
+        solution = found.solution._replace(pointwise=found.solution.pointwise + correction)
+        return Evaluation(*extrapolated(self.plateaus, lambda _: found[:2], values), solution)
 
-    def _solved(self, values: np.ndarray, gradient: bool, widen: bool) -> Evaluation:
-        for attempt in range(_WIDENINGS + 1):
-            self._solve([values], gradient)
-            solution, grads = self._known[values.tobytes(), gradient, self._slack]
-            total = float(np.sum(solution.pointwise))
-            slope = np.zeros_like(values) if grads is None else self.space.join(grads)
-            # A window that holds the value but not its derivative gives NaN for the latter.
-            narrow = np.any(solution.status == Status.WINDOW_TOO_SMALL) or (
-                np.isfinite(total) and np.isnan(slope).any()
-            )
-            if not (narrow and widen and attempt < _WIDENINGS and self.widen(values)):
-                usable = np.isfinite([total, *slope]).all() and np.all(solution.status == Status.OK)
-                if usable:
-                    self.latest = solution
-                    return Evaluation(total, slope, solution)
-                return Evaluation(-np.inf, np.zeros_like(values), solution)
-        raise AssertionError("the last attempt returns")
+    def _solved(self, values: np.ndarray, gradient: bool, widenings: int) -> Evaluation:
+        """Solve at one point, and again in wider windows up to `widenings` times."""
+        self._solve([values], gradient)
+        solution, grads = self._known[values.tobytes(), gradient, self._tolerances]
+        total = float(np.sum(solution.pointwise))
+        score = np.zeros_like(values) if grads is None else self.space.join(grads)
+        # A window that holds the value but not its derivative gives NaN for the latter.
+        narrow = np.isfinite(total) and np.isnan(score).any()
+        narrow = narrow or np.any(solution.status == Status.WINDOW_TOO_SMALL)
+        if narrow and widenings and self.widen(values):
+            return self._solved(values, gradient, widenings - 1)
+        if np.isfinite([total, *score]).all() and np.all(solution.status == Status.OK):
+            self.latest = solution
+            return Evaluation(total, score, solution)
+        return Evaluation(-np.inf, np.zeros_like(values), solution)
 
-    def prepare(self, points: Sequence[np.ndarray] | np.ndarray, *, gradient: bool = True) -> None:
-        """Solve at once for points that are about to be asked for, if there are cores for that."""
+    def prepare(
+        self, space: ParameterSpace, positions: Sequence[np.ndarray], *, gradient: bool = True
+    ) -> None:
+        """Solve at once at positions that are about to be asked for, if there are spare cores."""
         if self._threads > 1:
-            self._solve([slowed(self.plateaus, values)[0] for values in points], gradient)
+            self._solve([slowed(self.plateaus, space.constrain(x))[0] for x in positions], gradient)
 
     def _solve(
-        self, points: Sequence[np.ndarray] | np.ndarray, gradient: bool, falls: Any = 0.0
+        self, points: Sequence[np.ndarray] | np.ndarray, gradient: bool, gaps: Any = 0.0
     ) -> None:
-        pairs = zip(points, np.broadcast_to(falls, len(points)), strict=True)
-        keyed = {(pair[0].tobytes(), gradient, self._slack): pair for pair in pairs}
-        if new := {key: pair for key, pair in keyed.items() if key not in self._known}:
+        """Bring the solutions at these points into `_known`, on threads if there are several."""
 
-            def solve(pair: tuple[np.ndarray, float]) -> Any:
-                loglik = self.loglik.relaxed(*self._slack, pair[1])
-                found = loglik.evaluate(self.space.params(pair[0]), gradient=gradient)
-                self.progress.evaluated()
-                return found
+        def solve(job: tuple[np.ndarray, float]) -> Any:
+            loglik = self.loglik.relaxed(*self._tolerances, job[1])
+            found = loglik.evaluate(self.space.params(job[0]), gradient=gradient)
+            self.progress.evaluated()
+            return found
 
+        jobs = zip(points, np.broadcast_to(gaps, len(points)), strict=True)
+        keyed = {(job[0].tobytes(), gradient, self._tolerances): job for job in jobs}
+        if new := {key: job for key, job in keyed.items() if key not in self._known}:
             found = in_threads(solve, list(new.values()), self._threads)
             self._known = dict([*self._known.items()][-_REMEMBERED:])
             self._known.update(zip(new, found, strict=True))
@@ -155,7 +169,7 @@ class Evaluator:
         try:
             wider = self.loglik.adapted(self.space.params(values))
         except (LimitError, SolverError) as error:
-            self.refusal = str(error)
+            self.widening_error = str(error)
             return False
         if wider is self.loglik:
             return False
@@ -163,33 +177,38 @@ class Evaluator:
         self.widened_at.append(values)
         return True
 
-    def pointwise(self, points: np.ndarray, falls: Any = 0.0) -> np.ndarray:
+    def pointwise(self, points: np.ndarray, gaps: Any = 0.0) -> np.ndarray:
         """Points × intervals, with NaN in the rows of points that cannot be used.
 
-        `falls` are guesses of how far each total lies below the maximum.
+        `gaps` are guesses of how far each total lies below the maximum.
         """
-        slow, lacking = slowed(self.plateaus, points)
-        return self._rows(slow, falls) + lacking
+        slow, correction = slowed(self.plateaus, points)
+        return self._rows(slow, gaps) + correction
 
-    def _rows(self, points: np.ndarray, falls: Any) -> np.ndarray:
+    def _rows(self, points: np.ndarray, gaps: Any) -> np.ndarray:
         if (mesh := self._mesh) is None:
-            self._solve(points, not self.lean, falls)
+            self._solve(points, not self.value_only, gaps)
             return np.array([self._row(values) for values in points])
-        rows, falls = [], np.broadcast_to(falls, len(points))
+        rows, gaps = [], np.broadcast_to(gaps, len(points))
         for first in range(0, len(points), mesh.size):
             batch = points[first : first + mesh.size]
             padded = np.resize(batch, (mesh.size, self.space.size))
-            loglik = self.loglik.relaxed(*self._slack, falls[first : first + mesh.size].max())
+            loglik = self.loglik.relaxed(*self._tolerances, gaps[first : first + mesh.size].max())
             found = np.asarray(_one_per_device(loglik, self.space, padded, mesh))
             self.progress.evaluated(len(batch))
+            # A device cannot widen its window, so the host repeats any point that failed.
             for values, row in zip(batch, found, strict=False):
                 rows.append(row if np.isfinite(row).all() else self._row(values))
         return np.array(rows)
 
     def _row(self, values: np.ndarray) -> np.ndarray:
-        found = self._solved(values, not self.lean, True)
+        found = self._solved(values, not self.value_only, _WIDENINGS)
         pointwise = np.ravel(found.solution.pointwise)
         return pointwise if np.isfinite(found.total) else np.full(pointwise.shape, np.nan)
+
+    def explain(self, status: Status) -> str:
+        """What a status means, or better, why the window that was too small stayed so."""
+        return (status == Status.WINDOW_TOO_SMALL and self.widening_error) or status.message
 
     def failure(self, values: np.ndarray, where: str) -> SolverError:
         """Why a point cannot be used, in words."""
@@ -197,51 +216,41 @@ class Evaluator:
         opening = f"The likelihood cannot be used at {where} ({self.space.describe(values)})"
         if found.status != Status.OK:
             interval = int(np.argmax(np.ravel(found.solution.status) != Status.OK))
-            cause = found.status.message
-            if found.status == Status.WINDOW_TOO_SMALL:
-                cause = self.refusal or cause
-            return SolverError(f"{opening}, in {self.loglik.describe(interval)}. {cause}")
+            cause = self.explain(found.status)
+            return SolverError(f"{opening}, in {self.loglik.describe(interval)}. " + cause)
         impossible = np.flatnonzero(~np.isfinite(found.solution.pointwise))
         cause = "its gradient is not finite"
         if impossible.size:
             cause = f"the data are impossible there, in {self.loglik.describe(int(impossible[0]))}"
-        return SolverError(
-            f"{opening}: {cause}. Check the model and any fixed values, or give another start."
-        )
+        remedy = "Check the model and any fixed values, or give another start."
+        return SolverError(f"{opening}: {cause}. {remedy}")
 
-    def starts(self, space: Space, start: Params | None) -> Iterator[np.ndarray]:
+    def starts(self, space: ParameterSpace, start: Params | None) -> Iterator[np.ndarray]:
         """Positions in `space` to start from, best first. Only entries not in `start` vary."""
         given = checked_values(self.loglik.specs, start, "start", closed=False)
-        free = self.space.join({spec.name: spec.name not in given for spec in space.specs}) > 0
+        free = ~space.mask(given)
         values = self.space.join({**self.loglik.initial_values(), **given} if free.any() else given)
         # A guess may be 0, or outside the prior. Move it a little way inside.
-        values = np.where(np.isfinite(values), values, space.natural(np.zeros(space.size)))
-        width = space.high - space.low
+        values = np.where(np.isfinite(values), values, space.constrain(np.zeros(space.size)))
+        bounds = np.array([space.low, space.high])
         with np.errstate(invalid="ignore"):
-            near = [
-                np.minimum(0.05 * width, np.where(edge == 0, 1e-3, 0.05 * np.abs(edge)))
-                for edge in (space.low, space.high)
-            ]
-            values = np.where(values <= space.low, space.low + near[0], values)
-            values = np.where(values >= space.high, space.high - near[1], values)
-        first = space.unconstrained(values)
-        yield first
+            margin = np.where(bounds == 0, _ABOVE_ZERO, _INSIDE * np.abs(bounds))
+            margin = np.minimum(margin, _INSIDE * (space.high - space.low))
+            values = np.where(values <= space.low, space.low + margin[0], values)
+            values = np.where(values >= space.high, space.high - margin[1], values)
+        yield (first := space.unconstrain(values))
         if free.any():
-            for shift in (-2.0, 2.0, -5.0, -10.0):
-                yield first + shift * free
-            for shift in np.random.default_rng(0).normal(0, 2, (12, space.size)):
-                yield first + shift * free
+            random = np.random.default_rng(0).normal(0, _RANDOM_SD, (_RANDOM_STARTS, space.size))
+            yield from (first + shift * free for shift in (*_SHIFTS, *random))
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
 def _one_per_device(
-    loglik: PlannedLikelihood, space: Space, points: jax.Array, mesh: Mesh
+    loglik: PlannedLikelihood, space: ParameterSpace, points: jax.Array, mesh: Mesh
 ) -> jax.Array:
-    (axis,), whole = mesh.axis_names, PartitionSpec()
+    """Points × intervals, for as many points as the mesh has devices."""
 
-    def local(loglik: PlannedLikelihood, space: Space, point: jax.Array) -> jax.Array:
-        return jax.lax.all_gather(loglik.pointwise(space.params(point[0])).ravel(), axis)
+    def local(loglik: PlannedLikelihood, space: ParameterSpace, own: jax.Array) -> jax.Array:
+        return loglik.pointwise(space.params(own[0])).reshape(1, -1)
 
-    specs = (whole, whole, PartitionSpec(axis))
-    spread = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
-    return spread(loglik, space, points)
+    return over_mesh(local, mesh, loglik, space, points)

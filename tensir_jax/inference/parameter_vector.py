@@ -1,11 +1,20 @@
 """A dict of named, bounded parameters as one vector of unconstrained numbers.
 
-The maps take NumPy and JAX arrays alike, so that the host can use them without compiling.
+An *entry* is one number of a free parameter. Throughout `inference`, `values` are entries on the
+natural scale, and a `position` is the same point on the unconstrained one. The transform is Stan's:
+
+    value = low + (high − low) · logistic(position)   between two bounds,
+    value = low + exp(position)                       above one bound,
+    value = position                                  with none.
+
+The bounds may be a prior's, and are arrays, so that one compiled sampler serves every prior. The
+maps take NumPy and JAX arrays alike, so that the host can use them without compiling.
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, Self
 
 import jax
@@ -13,10 +22,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from tensir_jax.errors import ModelError
-from tensir_jax.likelihoods.base import Parameter, Params, PlannedLikelihood
+from tensir_jax.likelihoods.base import Likelihood, Parameter, Params, PlannedLikelihood
+from tensir_jax.util.checks import listed
 
 RANGES = {"positive": (0.0, np.inf), "unit": (0.0, 1.0), "real": (-np.inf, np.inf)}
 RANGE_WORDS = {"positive": "positive", "unit": "between 0 and 1", "real": "finite"}
+first_few = functools.partial(listed, most=6, show=str)
+"""Entries for a warning. Each may end with a number, which must not be cut short."""
+
+
+def planned(loglik: Likelihood) -> PlannedLikelihood:
+    """The user's argument, if it is a likelihood that can be fitted."""
+    if not isinstance(loglik, PlannedLikelihood):
+        raise ModelError(
+            f"Expected the result of tj.likelihood(model, data), not {type(loglik).__name__}."
+        )
+    return loglik
 
 
 def namespace(array: Any) -> Any:
@@ -26,8 +47,8 @@ def namespace(array: Any) -> Any:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Space:
-    """The free parameters' entries in a row: a logit between two bounds, a logarithm above one."""
+class ParameterSpace:
+    """The free parameters' entries in a row, each with its bounds, and the fixed values."""
 
     low: Any
     high: Any
@@ -37,10 +58,6 @@ class Space:
     @classmethod
     def of(cls, loglik: PlannedLikelihood, fixed: Params | None) -> Self:
         """The parameters of `loglik` that are not fixed, each over its whole range."""
-        if not isinstance(loglik, PlannedLikelihood):
-            raise ModelError(
-                f"Expected the result of tj.likelihood(model, data), not {type(loglik).__name__}."
-            )
         held = checked_values(loglik.specs, fixed, "fixed", closed=True)
         specs = tuple(spec for spec in loglik.specs if spec.name not in held)
         if not specs:
@@ -56,41 +73,46 @@ class Space:
     @property
     def positive(self) -> np.ndarray:
         """Which entries may be any positive number, as rates may."""
-        return self.join({spec.name: spec.support == "positive" for spec in self.specs}) > 0
+        return self.mask([spec.name for spec in self.specs if spec.support == "positive"])
+
+    def mask(self, names: Container[str]) -> np.ndarray:
+        """Which entries belong to the parameters of these names."""
+        return self.join({spec.name: spec.name in names for spec in self.specs}) > 0
 
     @property
     def labels(self) -> list[str]:
         """A name for each entry, such as "theta[0, 1]"."""
-        return [
-            f"{spec.name}{list(index) if index else ''}"
-            for spec in self.specs
-            for index in np.ndindex(spec.shape)
-        ]
+        return [label(spec.name, index) for spec in self.specs for index in np.ndindex(spec.shape)]
 
-    def natural(self, position: Any) -> Any:
-        """Unconstrained entries on the natural scale."""
+    def constrain(self, position: Any) -> Any:
+        """The values at a position."""
         xp = namespace(position)
         above, between, low, width = self._kinds(position)
         share = xp.exp(-xp.logaddexp(0.0, -position))
         excess = xp.exp(xp.where(above & ~between, position, 0.0))
         return xp.where(above, low + xp.where(between, width * share, excess), position)
 
-    def unconstrained(self, values: Any) -> Any:
-        """The inverse of `natural`."""
+    def unconstrain(self, values: Any) -> Any:
+        """The inverse of `constrain`."""
         xp = namespace(values)
         above, between, low, _ = self._kinds(values)
         with np.errstate(divide="ignore", invalid="ignore"):
             room = xp.log(xp.where(between, xp.broadcast_to(self.high, values.shape) - values, 1.0))
             return xp.where(above, xp.log(xp.where(above, values - low, 1.0)) - room, values)
 
-    def log_slope(self, position: Any) -> Any:
-        """The logarithm of the derivative of `natural`, entry by entry."""
+    def log_jacobian(self, position: Any) -> Any:
+        """The logarithm of the derivative of `constrain`, entry by entry."""
         xp = namespace(position)
         above, between, _, width = self._kinds(position)
         logistic = xp.log(width) - xp.logaddexp(0.0, position) - xp.logaddexp(0.0, -position)
         return xp.where(between, logistic, xp.where(above, position, 0.0))
 
-    def log_slope_gradient(self, position: np.ndarray) -> np.ndarray:
+    def jacobian(self, position: np.ndarray) -> np.ndarray:
+        """The derivative of `constrain`, entry by entry, on the host."""
+        return np.exp(self.log_jacobian(position))
+
+    def log_jacobian_gradient(self, position: np.ndarray) -> np.ndarray:
+        """The derivative of `log_jacobian`, on the host."""
         above, between, _, _ = self._kinds(position)
         return np.where(between, -np.tanh(position / 2), above)
 
@@ -114,19 +136,19 @@ class Space:
 
     def describe(self, values: np.ndarray) -> str:
         """A point in words, for messages."""
-        return listed([f"{name} = {x:.6g}" for name, x in zip(self.labels, values, strict=True)])
+        return first_few([f"{name} = {x:.6g}" for name, x in zip(self.labels, values, strict=True)])
 
     def _kinds(self, like: Any) -> tuple[Any, Any, Any, Any]:
+        """Which entries have a lower bound, which an upper one, and a finite `low` and width."""
         xp = namespace(like)
         low, high = (xp.broadcast_to(bound, like.shape) for bound in (self.low, self.high))
         above, between = xp.isfinite(low), xp.isfinite(high)
         return above, between, xp.where(above, low, 0.0), xp.where(between, high - low, 1.0)
 
 
-def listed(words: list[str], limit: int = 6) -> str:
-    """The first few of many words."""
-    rest = f" and {len(words) - limit} more" if len(words) > limit else ""
-    return ", ".join(words[:limit]) + rest
+def label(name: str, index: tuple[int, ...]) -> str:
+    """An entry's name, such as "beta" or "theta[0, 1]"."""
+    return f"{name}{list(index) if index else ''}"
 
 
 def checked_names(specs: tuple[Parameter, ...], given: Any, option: str) -> dict[str, Any]:
@@ -135,10 +157,8 @@ def checked_names(specs: tuple[Parameter, ...], given: Any, option: str) -> dict
     if given is None:
         return {}
     if not isinstance(given, Mapping):
-        raise ModelError(
-            f"{option} must be a dict with keys among {', '.join(names)}, "
-            f"not {type(given).__name__}."
-        )
+        wanted = f"a dict with keys among {', '.join(names)}"
+        raise ModelError(f"{option} must be {wanted}, not {type(given).__name__}.")
     for name in given:
         if name not in names:
             raise ModelError(
@@ -161,11 +181,8 @@ def checked_values(
             raise ModelError(f"{option}[{spec.name!r}] must be {wanted}.") from None
         low, high = RANGES[spec.support]
         inside = (low <= value) & (value <= high) if closed else (low < value) & (value < high)
-        inside &= np.isfinite(value)
-        if not inside.all():
-            raise ModelError(
-                f"{option}[{spec.name!r}] must be {RANGE_WORDS[spec.support]}, "
-                f"not {value[~inside].flat[0]:g}."
-            )
+        if (wrong := value[~(inside & np.isfinite(value))]).size:
+            wanted = RANGE_WORDS[spec.support]
+            raise ModelError(f"{option}[{spec.name!r}] must be {wanted}, not {wrong[0]:g}.")
         values[spec.name] = value
     return values

@@ -3,20 +3,15 @@
 import abc
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tensir_jax.errors import ModelError
-from tensir_jax.inference.parameter_vector import (
-    RANGE_WORDS,
-    RANGES,
-    Space,
-    checked_names,
-    namespace,
-)
+from tensir_jax.inference import parameter_vector
+from tensir_jax.inference.parameter_vector import RANGE_WORDS, RANGES, ParameterSpace, namespace
 from tensir_jax.likelihoods.base import Parameter
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -45,16 +40,19 @@ class Terms(NamedTuple):
         log_x, log_rest = (xp.log(side) for side in self._arguments(x))
         squares = (self.weight * (x - self.centre)) ** 2
         squares += (self.log_weight * xp.where(self.log_weight != 0, log_x - self.centre, 0.0)) ** 2
-        return (
-            self.constant + self.power * log_x + self.copower * log_rest - self.rate * x
-        ) - squares / 2
+        linear = self.constant + self.power * log_x + self.copower * log_rest - self.rate * x
+        return linear - squares / 2
+
+    def log_density_at(self, space: ParameterSpace, position: Any) -> Any:
+        """The log-density of each unconstrained entry, which includes the transform's Jacobian."""
+        return self.log_density(space.constrain(position)) + space.log_jacobian(position)
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
+        """The derivative of `log_density`, by hand so that the host need not compile it."""
         positive, rest = self._arguments(x)
         power = self.power - self.log_weight**2 * (np.log(positive) - self.centre)
-        return (
-            power / positive - self.copower / rest - self.rate - self.weight**2 * (x - self.centre)
-        )
+        pull = self.weight**2 * (x - self.centre)
+        return power / positive - self.copower / rest - self.rate - pull
 
     def _arguments(self, x: Any) -> tuple[Any, Any]:
         """x and 1 − x, but 1 where the logarithm is not used and might be undefined."""
@@ -66,6 +64,9 @@ class Terms(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Prior(abc.ABC):
     """The base of the priors in this module. It is for type annotations, not for subclassing."""
+
+    _any_sign: ClassVar[tuple[str, ...]] = ()
+    """The arguments that need not be positive."""
 
     def log_density(self, value: ArrayLike) -> Any:
         """The log-density at each entry of `value`, which may be a NumPy or a JAX array."""
@@ -81,16 +82,16 @@ class Prior(abc.ABC):
     @abc.abstractmethod
     def _terms(self) -> Terms: ...
 
-    def _check(self, *positive: str) -> None:
+    def __post_init__(self) -> None:
         kind, shapes = type(self).__name__, []
         for field in dataclasses.fields(self):
-            given = getattr(self, field.name)
+            given, positive = getattr(self, field.name), field.name not in self._any_sign
             try:
                 value = np.array(given, float)
             except (TypeError, ValueError):
                 value = np.array(np.nan)
-            if not np.isfinite(value).all() or (field.name in positive and (value <= 0).any()):
-                wanted = "a positive, finite" if field.name in positive else "a finite"
+            if not np.isfinite(value).all() or (positive and (value <= 0).any()):
+                wanted = "a positive, finite" if positive else "a finite"
                 raise ModelError(f"{kind}: {field.name} must be {wanted} number, not {given!r}.")
             object.__setattr__(self, field.name, value if value.ndim else float(value))
             shapes.append(value.shape)
@@ -110,9 +111,7 @@ class Uniform(Prior):
 
     low: Any
     high: Any
-
-    def __post_init__(self) -> None:
-        self._check()
+    _any_sign = ("low", "high")
 
     def _terms(self) -> Terms:
         return Terms(self.low, self.high, -np.log(self.high - self.low))
@@ -125,9 +124,6 @@ class LogUniform(Prior):
     low: Any
     high: Any
 
-    def __post_init__(self) -> None:
-        self._check("low", "high")
-
     def _terms(self) -> Terms:
         return Terms(self.low, self.high, -np.log(np.log(self.high) - np.log(self.low)), power=-1.0)
 
@@ -138,9 +134,7 @@ class Normal(Prior):
 
     mean: Any
     sd: Any
-
-    def __post_init__(self) -> None:
-        self._check("sd")
+    _any_sign = ("mean",)
 
     def _terms(self) -> Terms:
         constant = -np.log(self.sd) - _LOG_ROOT_TWO_PI
@@ -153,9 +147,6 @@ class HalfNormal(Prior):
 
     scale: Any
 
-    def __post_init__(self) -> None:
-        self._check("scale")
-
     def _terms(self) -> Terms:
         return Terms(constant=np.log(2 / self.scale) - _LOG_ROOT_TWO_PI, weight=1 / self.scale)
 
@@ -166,15 +157,11 @@ class LogNormal(Prior):
 
     log_mean: Any
     log_sd: Any
-
-    def __post_init__(self) -> None:
-        self._check("log_sd")
+    _any_sign = ("log_mean",)
 
     def _terms(self) -> Terms:
-        constant = -np.log(self.log_sd) - _LOG_ROOT_TWO_PI
-        return Terms(
-            constant=constant, power=-1.0, centre=self.log_mean, log_weight=1 / self.log_sd
-        )
+        constant, weight = -np.log(self.log_sd) - _LOG_ROOT_TWO_PI, 1 / self.log_sd
+        return Terms(constant=constant, power=-1.0, centre=self.log_mean, log_weight=weight)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -183,9 +170,6 @@ class Gamma(Prior):
 
     shape: Any
     rate: Any
-
-    def __post_init__(self) -> None:
-        self._check("shape", "rate")
 
     def _terms(self) -> Terms:
         constant = self.shape * np.log(self.rate) - _log_gamma(self.shape)
@@ -198,9 +182,6 @@ class Exponential(Prior):
 
     rate: Any
 
-    def __post_init__(self) -> None:
-        self._check("rate")
-
     def _terms(self) -> Terms:
         return Terms(constant=np.log(self.rate), rate=self.rate)
 
@@ -212,9 +193,6 @@ class Beta(Prior):
     a: Any
     b: Any
 
-    def __post_init__(self) -> None:
-        self._check("a", "b")
-
     def _terms(self) -> Terms:
         constant = _log_gamma(self.a + self.b) - _log_gamma(self.a) - _log_gamma(self.b)
         return Terms(high=1.0, constant=constant, power=self.a - 1, copower=self.b - 1)
@@ -223,11 +201,13 @@ class Beta(Prior):
 _log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 DEFAULTS = {"positive": LogNormal(0, 10), "unit": Uniform(0, 1), "real": Normal(0, 10)}
+"""By support. They are wide enough for rates in any usual unit of time."""
+Priors = dict[str, Prior]
 
 
-def chosen_priors(specs: tuple[Parameter, ...], space: Space, given: Any) -> dict[str, Prior]:
+def chosen_priors(specs: tuple[Parameter, ...], space: ParameterSpace, given: Any) -> Priors:
     """A prior for each free parameter: the user's, or else the default."""
-    given = checked_names(specs, given, "prior")
+    given = parameter_vector.checked_names(specs, given, "prior")
     for name, prior in given.items():
         if name in space.fixed:
             raise ModelError(f"{name} is fixed and has a prior. Give it one or the other.")
@@ -239,7 +219,7 @@ def chosen_priors(specs: tuple[Parameter, ...], space: Space, given: Any) -> dic
     return {spec.name: given.get(spec.name, DEFAULTS[spec.support]) for spec in space.specs}
 
 
-def joint_terms(space: Space, priors: dict[str, Prior]) -> Terms:
+def joint_terms(space: ParameterSpace, priors: Priors) -> Terms:
     """The priors with one entry for each of the space's, cut off at the parameters' ranges."""
     columns = []
     for spec in space.specs:

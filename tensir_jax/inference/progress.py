@@ -36,14 +36,8 @@ class _Phase:
         seconds = time.monotonic() - self.began
         if self.total is not None:
             layout = "{desc}: {n} of {total} steps [{elapsed}, {remaining} left]"
-            return tqdm.format_meter(
-                self.done,
-                self.total,
-                seconds,
-                prefix=self.name,
-                bar_format=layout,
-                initial=self.first,
-            )
+            style = {"prefix": self.name, "bar_format": layout, "initial": self.first}
+            return tqdm.format_meter(self.done, self.total, seconds, **style)
         count = f": {self.done} evaluation{'s' * (self.done > 1)}" if self.done else ""
         return f"{self.name}{count} [{tqdm.format_interval(seconds)}]"
 
@@ -97,6 +91,7 @@ class Progress:
         began, pause = time.monotonic(), FIRST_REPORT
         while not self._ended.wait(pause):
             self._report()
+            # The pause is a share of the time so far, so a log grows slowly in a long run.
             in_log = min(max(FIRST_REPORT, (time.monotonic() - began) / 6), _LONGEST_SILENCE)
             pause = _REDRAW if _on_terminal() else in_log
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-from jax.sharding import AxisType, Mesh, get_abstract_mesh
+from jax.sharding import AxisType, Mesh, PartitionSpec, get_abstract_mesh
 
 from tensir_jax.errors import ModelError
 from tensir_jax.util.jax_internals import setting
@@ -59,6 +59,18 @@ def is_batched(schedule: Any) -> bool:
     if schedule not in (None, "sequential", "batched"):
         raise ModelError(f'schedule must be None, "sequential" or "batched", not {schedule!r}.')
     return jax.default_backend() != "cpu" if schedule is None else schedule == "batched"
+
+
+def over_mesh(f: Callable[..., Any], mesh: Mesh, *arguments: Any) -> Any:
+    """`f` on each device's rows of the last argument. Every device gets all rows of the result."""
+    (axis,), whole = mesh.axis_names, PartitionSpec()
+
+    def gathered(*own: Any) -> Any:
+        return jax.lax.all_gather(f(*own), axis, tiled=True)
+
+    specs = (*[whole] * (len(arguments) - 1), PartitionSpec(axis))
+    spread = jax.shard_map(gathered, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
+    return spread(*arguments)
 
 
 def in_threads(f: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:

@@ -8,18 +8,22 @@ import numpy as np
 import pytest
 
 import tensir_jax as tj
-from tensir_jax.inference.mcmc import checkpoint, identity
-from tensir_jax.inference.mcmc import sample as sampling
-from tensir_jax.inference.mcmc.driver import Run
-from tensir_jax.inference.optimize.modes import Posterior
+from tensir_jax.inference.mcmc import checkpoint
+from tensir_jax.inference.mcmc.driver import Run, RunState
+from tensir_jax.inference.mcmc.kernel import ChainState
+from tensir_jax.inference.mcmc.sample import sample_arrays
+from tensir_jax.inference.optimize.modes import Mode, Posterior
 from tensir_jax.inference.surrogate import survey
+from tensir_jax.inference.surrogate.plateau import Plateau
+from tensir_jax.inference.surrogate.slabs import Slabs
+from tensir_jax.inference.surrogate.surrogate import Surrogate
 from tensir_jax.priors import Gamma
 from tests.inference.toys import counts, poisson
 
 
 def sample(loglik=None, seed=0, **options):
     options = {"draws": 150, "progress": False, "check_dispersion": False, **options}
-    return sampling.sample_arrays(loglik or counts(), jax.random.key(seed), **options)
+    return sample_arrays(loglik or counts(), jax.random.key(seed), **options)
 
 
 @pytest.mark.parametrize("exact", [False, True])
@@ -45,7 +49,7 @@ def test_a_broken_run_resumes_bit_for_bit(tmp_path, monkeypatch, exact, stop, ki
 
     folder, resumed_at = tmp_path / ("killed" if killed else "run"), []
     monkeypatch.setattr(Posterior, "mode", None)
-    monkeypatch.setattr(survey, "tabulate", None)
+    monkeypatch.setattr(survey, "surrogate_around", None)
     monkeypatch.setattr(Run, "step", lambda run, s: resumed_at.append(s.done) or step(run, s))
     resumed = sample(loglik, exact=exact, checkpoint=folder)
     assert resumed_at[0] >= stop
@@ -67,7 +71,7 @@ def test_a_finished_run_is_not_repeated(finished, monkeypatch):
 def test_the_data_of_a_checkpoint_do_not_depend_on_the_devices():
     model, data = tj.models.sir(261), tj.datasets.eyam()
     alone, spread, other = (
-        identity.digest(tj.likelihood(model, series, mesh=mesh).data)
+        checkpoint.digest(tj.likelihood(model, series, mesh=mesh).identifying_data)
         for series, mesh in (
             (data, None),
             (data, jax.make_mesh((2,), ("devices",))),
@@ -109,6 +113,30 @@ def test_a_damaged_checkpoint(finished, tmp_path, damage):
     (tmp_path / "checkpoint.npz").write_bytes(damage((finished[0] / "checkpoint.npz").read_bytes()))
     with pytest.raises(tj.StorageError, match="is damaged"):
         sample(checkpoint=tmp_path)
+
+
+def test_the_stored_keys_do_not_follow_a_renamed_field():
+    def blank(kind, **fields):
+        return kind(**dict.fromkeys(kind._fields, 0) | fields)
+
+    state = blank(
+        RunState,
+        modes=blank(Mode),
+        chains=blank(ChainState),
+        plateaus=(blank(Plateau),),
+        surrogate=blank(Slabs, pieces=(blank(Surrogate),)),
+    )
+    stored = {
+        "": "attempt done scale widened_at lean refusals positions statistics pointwise",
+        "modes.": "position log_density covariance",
+        "chains.": "number z log_density gradient tuning",
+        "plateau0.": "normal direction knee slope power error share",
+        "slabs.": "tables normal borders allowed",
+        "slab0.": "centre axes degrees weights",
+    }
+    arrays = checkpoint._as_arrays(state)
+    assert set(arrays) == {stem + key for stem, keys in stored.items() for key in keys.split()}
+    assert checkpoint._from_arrays(arrays) == state
 
 
 def test_a_newer_checkpoint(tmp_path):
@@ -169,7 +197,7 @@ def test_a_custom_density_is_known_by_its_values():
 
 def test_the_text_of_a_model_is_the_released_one():
     """Folders of results from release 5fe0a26 hold this hash."""
-    found = identity.digest(decay(tj.observe.Poisson("X")).fingerprint())
+    found = checkpoint.digest(decay(tj.observe.Poisson("X")).fingerprint())
     assert found == "864380b22635f64205500c3577ee9f5c647857b4d0d7e29a36fc7dd06e20f838"
 
 

@@ -6,8 +6,7 @@ import pytest
 from scipy.interpolate import RectBivariateSpline
 
 import tensir_jax as tj
-from tensir_jax.inference.mcmc import driver as run
-from tensir_jax.inference.mcmc import kernel
+from tensir_jax.inference.mcmc import driver, kernel
 from tensir_jax.inference.mcmc.diagnostics import summarize
 from tensir_jax.inference.mcmc.sample import sample_arrays
 from tests.inference.toys import assert_moments, quadrature
@@ -72,21 +71,23 @@ def test_a_series_with_no_recoveries():
 def test_a_log_rate_of_50_in_warm_up_is_rejected_and_the_chain_goes_on(eyam, monkeypatch):
     proposed = []
 
-    def advance(density, leg, chains, program):
-        if leg.first == 0:
+    def advance(density, block, chains, program):
+        if block.first == 0:
             # With a step size of 1, a leapfrog step moves by half the gradient, give or take 1.
             leap = np.linalg.solve(density.scale, 50 - density.centre)
             tuning = kernel.new_tuning(np.ones(1))
             pushed = chains._replace(gradient=2 * leap[None], tuning=tuning)
-            after, steps = kernel.advance(density, leg._replace(count=np.int64(1)), pushed, program)
-            proposed.append(density.centre + density.scale @ steps.refused[0, 0])
+            after, steps = kernel.advance(
+                density, block._replace(count=np.int64(1)), pushed, program
+            )
+            proposed.append(density.centre + density.scale @ steps.failed_at[0, 0])
             after = after._replace(gradient=chains.gradient)
             assert steps.diverging[0, 0]
             assert np.array_equal(after.z, chains.z)
             chains = after
-        return kernel.advance(density, leg, chains, program)
+        return kernel.advance(density, block, chains, program)
 
-    monkeypatch.setattr(run, "advance", advance)
+    monkeypatch.setattr(driver, "advance", advance)
     result = sample(eyam, exact=True, chains=1, warmup=40, draws=60)
     np.testing.assert_allclose(proposed, [[50, 50]], atol=1)
     assert result.posterior["alpha"].mean() == pytest.approx(3.2, abs=0.2)

@@ -36,7 +36,7 @@ def test_it_takes_few_evaluations_and_one_compilation(monkeypatch):
         visited.append(float(params["beta"]))
         return evaluate(self, params, gradient=gradient)
 
-    monkeypatch.setattr(Toy, "_evaluate", watched)
+    monkeypatch.setattr(Toy, "evaluate", watched)
     tj.fit(dataclasses.replace(counts(), formula=traced))
     assert len(visited) <= 15
     assert max(visited) < 3 * 7.5
@@ -104,7 +104,7 @@ def test_a_ridge_is_reported(combine):
 
 
 def test_the_likelihoods_own_reason_replaces_the_general_one(monkeypatch):
-    monkeypatch.setattr(Toy, "_unidentified", lambda _: {"alpha": "Nobody recovers."})
+    monkeypatch.setattr(Toy, "unidentified", lambda _: {"alpha": "Nobody recovers."})
     with pytest.warns(tj.TensirWarning, match="Nobody recovers"):
         assert tj.fit(counts(first=0)).warnings == ("Nobody recovers.",)
 
@@ -151,7 +151,7 @@ def test_a_jump_in_the_likelihood_ends_the_search_promptly(monkeypatch):
         return poisson(params, data) + jnp.where(params["alpha"] > 3.2, 50, 0)
 
     calls, evaluate = [], Toy.evaluate
-    monkeypatch.setattr(Toy, "_evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k))
+    monkeypatch.setattr(Toy, "evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k))
     with pytest.warns(tj.TensirWarning, match="did not converge"):
         tj.fit(dataclasses.replace(counts(), formula=formula), start={"alpha": 3.3, "beta": 7})
     assert len(calls) < 250

@@ -14,7 +14,7 @@ from scipy import special, stats
 import tensir_jax as tj
 from tensir_jax.inference.mcmc.driver import Run
 from tensir_jax.inference.mcmc.sample import sample_arrays
-from tensir_jax.inference.surrogate.plateau import Plateau, extended
+from tensir_jax.inference.surrogate.plateau import Plateau, extrapolated
 from tensir_jax.likelihoods.base import Parameter
 from tests.inference.toys import RATES, Toy, quadrature, toy
 
@@ -145,7 +145,7 @@ def test_the_gradient_beyond_two_knees(seed):
     )
 
     def at(values):
-        return extended(plateaus, lambda x: (np.sin(x).sum(), np.cos(x)), values)
+        return extrapolated(plateaus, lambda x: (np.sin(x).sum(), np.cos(x)), values)
 
     values = np.exp(random.normal(size=3))
     slopes = [(at(values + h)[0] - at(values - h)[0]) / 2e-7 for h in 1e-7 * np.eye(3)]

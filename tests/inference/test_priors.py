@@ -9,7 +9,7 @@ import tensir_jax as tj
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.mcmc.kernel import Density
 from tensir_jax.inference.optimize.modes import Posterior
-from tensir_jax.inference.parameter_vector import Space
+from tensir_jax.inference.parameter_vector import ParameterSpace
 from tensir_jax.inference.priors import DEFAULTS, joint_terms
 from tensir_jax.priors import (
     Beta,
@@ -51,7 +51,7 @@ value_and_grad = jax.jit(jax.value_and_grad(lambda z, density: density(z)))
 @pytest.mark.parametrize("prior", [prior for prior, _ in PAIRS])
 def test_the_hosts_gradient_matches_autodiff_of_the_compiled_density(prior):
     loglik, z = counts(), np.array([0.3, -0.8])
-    space = Space.of(loglik, None)
+    space = ParameterSpace.of(loglik, None)
     terms = joint_terms(space, {"alpha": prior, "beta": prior})
     posterior = Posterior(Evaluator(loglik, space), terms)
     density = Density(loglik, posterior.space, terms, np.zeros(2), np.eye(2))
@@ -62,17 +62,19 @@ def test_the_hosts_gradient_matches_autodiff_of_the_compiled_density(prior):
 
 @given(st.floats(-12, 12))
 def test_the_transforms_invert_and_have_the_stated_slope(position):
-    space = Space(np.array([-np.inf, 0, 0, 0.01]), np.array([np.inf, np.inf, 1, 5]), {}, ())
+    space = ParameterSpace(
+        np.array([-np.inf, 0, 0, 0.01]), np.array([np.inf, np.inf, 1, 5]), {}, ()
+    )
     x = np.full(4, position)
-    np.testing.assert_allclose(space.unconstrained(space.natural(x)), x, atol=1e-9)
-    slope = (space.natural(x + 1e-3) - space.natural(x - 1e-3)) / 2e-3
-    np.testing.assert_allclose(np.exp(space.log_slope(x)), slope, rtol=1e-6)
+    np.testing.assert_allclose(space.unconstrain(space.constrain(x)), x, atol=1e-9)
+    slope = (space.constrain(x + 1e-3) - space.constrain(x - 1e-3)) / 2e-3
+    np.testing.assert_allclose(np.exp(space.log_jacobian(x)), slope, rtol=1e-6)
 
 
 @pytest.mark.parametrize("rate", [1e-6, 1e3])
 def test_the_default_prior_hardly_moves_a_rate(rate):
     loglik = counts(100, 100, 100 / rate, guess={"alpha": rate, "beta": rate})
-    space = Space.of(loglik, None)
+    space = ParameterSpace.of(loglik, None)
     terms = joint_terms(space, dict.fromkeys(("alpha", "beta"), DEFAULTS["positive"]))
     mode = Posterior(Evaluator(loglik, space), terms).mode(None)
     assert np.abs(mode.position - np.log(rate)).max() < 0.04 * 0.1

@@ -32,7 +32,7 @@ def slow_evaluations(monkeypatch, screen):
             assert screen.written.wait(60)
         return evaluate(*arguments, **options)
 
-    monkeypatch.setattr(Toy, "_evaluate", waiting)
+    monkeypatch.setattr(Toy, "evaluate", waiting)
     monkeypatch.setattr(sys, "stderr", screen)
     for pause in ("FIRST_REPORT", "_REDRAW", "_LONGEST_SILENCE"):
         monkeypatch.setattr(progress, pause, 0.002)

@@ -9,11 +9,9 @@ import pytest
 from scipy import stats
 
 import tensir_jax as tj
-from tensir_jax.inference.mcmc import driver as run
-from tensir_jax.inference.mcmc import kernel
+from tensir_jax.inference.mcmc import driver, kernel
 from tensir_jax.inference.mcmc.diagnostics import summarize
-from tensir_jax.inference.mcmc.options import Options
-from tensir_jax.inference.mcmc.sample import sample_arrays
+from tensir_jax.inference.mcmc.sample import sample_arrays, sample_options
 from tensir_jax.likelihoods.base import Parameter
 from tensir_jax.priors import Gamma, Normal, Uniform
 from tests.inference.toys import RATES, Toy, assert_moments, counts, poisson, toy
@@ -35,15 +33,15 @@ def assert_conjugate(result):
 
 
 def watch(monkeypatch, change=lambda *arguments: arguments):
-    """Record the arguments of each leg, after `change` has had its way with them."""
-    legs = []
+    """Record the arguments of each block, after `change` has had its way with them."""
+    blocks = []
 
     def advance(*arguments):
-        legs.append(change(*arguments))
-        return kernel.advance(*legs[-1])
+        blocks.append(change(*arguments))
+        return kernel.advance(*blocks[-1])
 
-    monkeypatch.setattr(run, "advance", advance)
-    return legs
+    monkeypatch.setattr(driver, "advance", advance)
+    return blocks
 
 
 @pytest.mark.parametrize("options", [{}, {"exact": True}, {"sampler": "hmc"}])
@@ -129,23 +127,23 @@ def test_costly_values_come_from_the_program_without_a_gradient(monkeypatch):
         return solution._replace(steps=solution.steps + 3000), grads
 
     plain = sample()
-    monkeypatch.setattr(Toy, "_evaluate", costly)
+    monkeypatch.setattr(Toy, "evaluate", costly)
     assert_same_draws(sample(), plain)
     assert not any(gradients[-40:])
 
 
 def test_chains_are_not_spread_over_a_likelihood_that_is(monkeypatch):
-    monkeypatch.setattr(Toy, "_is_sharded", True)
-    legs = watch(monkeypatch)
+    monkeypatch.setattr(Toy, "is_sharded", True)
+    blocks = watch(monkeypatch)
     sample(exact=True, draws=4, warmup=4, mesh=jax.make_mesh((2,), ("devices",)))
-    assert {program.mesh for *_, program in legs} == {None}
+    assert {program.mesh for *_, program in blocks} == {None}
 
 
 @pytest.mark.parametrize("exact", [False, True])
 def test_a_nuts_step_lowers_for_cuda_with_no_callback(monkeypatch, exact):
-    legs = watch(monkeypatch)
+    blocks = watch(monkeypatch)
     sample(exact=exact, draws=20, warmup=20)
-    *arguments, program = legs[0]
+    *arguments, program = blocks[0]
     leaves, structure = jax.tree.flatten(arguments)
 
     def step(*leaves):
@@ -189,7 +187,7 @@ def test_a_fixed_parameter_is_kept_apart():
 
 def test_a_fit_saves_the_search_for_the_mode(monkeypatch):
     best, calls, evaluate = tj.fit(counts()), [], Toy.evaluate
-    monkeypatch.setattr(Toy, "_evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k))
+    monkeypatch.setattr(Toy, "evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k))
     sample(prior=None, draws=20)
     unaided, calls[:] = len(calls), []
     sample(prior=None, draws=20, start=best)
@@ -267,4 +265,4 @@ def test_too_many_draws_are_refused_at_once():
 
 def test_both_entry_points_have_the_same_defaults():
     public = list(inspect.signature(tj.sample).parameters.values())[2:]
-    assert {p.name: p.default for p in public} == dataclasses.asdict(Options())
+    assert {p.name: p.default for p in public} == dataclasses.asdict(sample_options())

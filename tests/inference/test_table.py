@@ -55,10 +55,10 @@ def test_the_series_is_accurate_all_over_the_cube(dimension, seed):
     interpolator = Interpolator(function, dimension)
     assert interpolator.converge(5e-7, 3000)
     x = random.uniform(-1, 1, (500, dimension))
-    assert np.abs(interpolator.series(x) - function(x)).max() < 1e-6
+    assert np.abs(interpolator.interpolant(x) - function(x)).max() < 1e-6
     ticks = np.array([-1, 0.3])
     corner = ticks[[1, 0, 0][:dimension]][None]
-    total = interpolator.series.total_on_grid(ticks)[(1, 0, 0)[:dimension]]
+    total = interpolator.interpolant.total_on_grid(ticks)[(1, 0, 0)[:dimension]]
     assert total == pytest.approx(function(corner).sum(), abs=2e-6)
 
 
@@ -69,7 +69,7 @@ def test_a_kink_or_a_hole_gives_no_series():
 
 def test_a_narrow_posterior_takes_few_evaluations(monkeypatch):
     calls, evaluate = [], Toy.evaluate
-    monkeypatch.setattr(Toy, "_evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k))
+    monkeypatch.setattr(Toy, "evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k))
     loglik = counts(5000, 8000, 1e5, guess={"alpha": 0.05, "beta": 0.08})
     assert_exact_pointwise(loglik, sample(loglik))
     assert len(calls) < 70
@@ -77,8 +77,10 @@ def test_a_narrow_posterior_takes_few_evaluations(monkeypatch):
 
 def test_a_slow_likelihood_gets_a_smaller_box_that_still_holds_the_posterior(monkeypatch):
     monkeypatch.setattr(Evaluator, "worth_compiling", lambda *_: True)
-    tabulate, tables = survey.tabulate, []
-    monkeypatch.setattr(survey, "tabulate", lambda *a: tables.append(tabulate(*a)) or tables[0])
+    surrogate_around, tables = survey.surrogate_around, []
+    monkeypatch.setattr(
+        survey, "surrogate_around", lambda *a: tables.append(surrogate_around(*a)) or tables[0]
+    )
     loglik = counts(2, 3, 1.0)
     result = sample(loglik, prior=dict.fromkeys(("alpha", "beta"), Gamma(0.5, 1)))
     assert_exact_pointwise(loglik, result)
@@ -170,13 +172,13 @@ def test_three_parameters_of_three_kinds():
 
 
 def test_a_failed_check_brings_a_finer_table_and_then_the_exact_function(monkeypatch, capsys):
-    tabulate, spoilt = survey.tabulate, []
+    surrogate_around, spoilt = survey.surrogate_around, []
 
     def poor(*arguments):
-        table = tabulate(*arguments)
+        table = surrogate_around(*arguments)
         return table._replace(weights=table.weights * (1 + spoilt.pop()))
 
-    monkeypatch.setattr(survey, "tabulate", poor)
+    monkeypatch.setattr(survey, "surrogate_around", poor)
     spoilt[:] = [0, 1e-6]
     assert_exact_pointwise(counts(), sample(counts(), draws=200, progress=True))
     assert "starts again" in capsys.readouterr().err

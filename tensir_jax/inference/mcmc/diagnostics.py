@@ -1,20 +1,30 @@
 """Summaries of draws, and what is wrong with them in plain words.
 
 R-hat and the effective sample size follow Vehtari et al. (2021), and are tested against ArviZ's.
-They are computed here because importing ArviZ takes longer than sampling from a table.
+They are computed here, in milliseconds, because either library would add over a second, or a tenth,
+to a small fit on the command line: BlackJAX's versions compile, and ArviZ's are slow to import.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from tensir_jax.inference.mcmc.kernel import MAX_DEPTH
-from tensir_jax.inference.parameter_vector import Space, listed
+from tensir_jax.inference.parameter_vector import ParameterSpace, first_few, label
 from tensir_jax.inference.priors import Terms
 from tensir_jax.inference.surrogate.plateau import Plateau
-from tensir_jax.status import Status
+from tensir_jax.util.messages import mention
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+_MAX_R_HAT, _MIN_ESS = 1.01, 400
+"""The thresholds that Vehtari et al. recommend."""
+_LEAST_DRAWS, _NO_VARIANCE = 4, 1e-20
+"""Each half of a chain needs two draws for a variance, and one this small means a stuck chain."""
+_DEEP_SHARE, _EDGE_SHARE = 0.01, 0.02
+"""The shares of draws at the limit on a path's length, or by a prior's edge, worth a warning."""
+_REMOTE = 30
+"""Three sds of the default prior, on the unconstrained scale."""
 
 
 def summarize(draws: Any) -> dict[str, dict[str, Any]]:
@@ -29,7 +39,7 @@ def summarize(draws: Any) -> dict[str, dict[str, Any]]:
         for index in np.ndindex(values.shape[2:]):
             x = values[:, :, *index]
             logs = np.log(x) if (x > 0).all() else np.full_like(x, np.nan)
-            summary[f"{name}{list(index) if index else ''}"] = {
+            summary[label(name, index)] = {
                 "mean": float(x.mean()),
                 "sd": _sd(x),
                 "log_mean": float(logs.mean()),
@@ -43,26 +53,26 @@ def summarize(draws: Any) -> dict[str, dict[str, Any]]:
 
 def r_hat(x: np.ndarray) -> float:
     """The rank-normalised split R-hat of chains × draws: the worse of the bulk's and the tails'."""
-    if x.shape[1] < 4:
+    if x.shape[1] < _LEAST_DRAWS:
         return np.nan
     halves, ratios = _halves(x), []
     for scores in map(_normal_scores, (halves, np.abs(halves - np.median(halves)))):
         length, within = scores.shape[1], scores.var(axis=1, ddof=1).mean()
         between = scores.mean(axis=1).var(ddof=1)
-        ratios.append((length - 1) / length + between / within if within > 1e-20 else np.inf)
+        ratios.append((length - 1) / length + between / within if within > _NO_VARIANCE else np.inf)
     return float(np.sqrt(max(ratios)))
 
 
 def ess_bulk(x: np.ndarray) -> float:
     """The bulk effective sample size of chains × draws."""
-    if x.shape[1] < 4:
+    if x.shape[1] < _LEAST_DRAWS:
         return np.nan
     scores = _normal_scores(_halves(x))
     length, means = scores.shape[1], scores.mean(axis=1, keepdims=True)
     power = np.abs(np.fft.rfft(scores - means, 2 * length)) ** 2
     covariance = np.fft.irfft(power)[:, :length].mean(axis=0) / length  # by lag
     variance = covariance[0] + means.var(ddof=1)
-    if variance < 1e-20:
+    if variance < _NO_VARIANCE:
         return 1.0
     correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / variance
     correlation[0] = 1
@@ -70,98 +80,86 @@ def ess_bulk(x: np.ndarray) -> float:
     pairs = correlation[: max((length - 1) // 2, 1) * 2].reshape(-1, 2).sum(axis=1)
     stop = int(np.argmax(np.append(pairs[:-1], 0) <= 0))
     time = 2 * np.minimum.accumulate(pairs[:stop]).sum() - 1 + max(correlation[2 * stop], 0)
+    # As in Stan, antithetic chains are credited with at most size · log10(size).
     return float(scores.size / max(time, 1 / np.log10(scores.size)))
 
 
-def mixing_notes(space: Space, values: np.ndarray, statistics: dict[str, np.ndarray]) -> list[str]:
+def mixing_notes(
+    space: ParameterSpace, values: np.ndarray, statistics: dict[str, np.ndarray]
+) -> Iterator[str]:
     """Warnings about the chains. `values` is chains × draws × entries."""
-    notes, total = [], values[..., 0].size
     if divergent := int(statistics["diverging"].sum()):
-        notes.append(
-            f"{divergent} of {total} steps diverged: the sampler could not follow the posterior "
-            "there, so the draws may be biased. Raise target_accept, or use a narrower prior."
+        remedy = mention("target_accept") + ", or use a narrower prior."
+        yield (
+            f"{divergent} of {values[..., 0].size} steps diverged: the sampler could not follow "
+            "the posterior there, so the draws may be biased. Raise " + remedy
         )
-    if (deep := np.mean(statistics.get("tree_depth", 0) >= MAX_DEPTH)) > 0.01:
-        notes.append(
+    if (deep := np.mean(statistics.get("tree_depth", 0) >= MAX_DEPTH)) > _DEEP_SHARE:
+        yield (
             f"{deep:.0%} of the steps hit the limit on a path's length. The posterior is probably "
             "a long, thin ridge. Fix a parameter, or use a narrower prior."
         )
     entries = dict(zip(space.labels, np.moveaxis(values, -1, 0), strict=True))
-    apart = [f"{name} ({r:.3f})" for name, x in entries.items() if (r := r_hat(x)) > 1.01]
-    if apart:
-        notes.append(
-            f"The chains disagree: R-hat is above 1.01 for {listed(apart)}. Do not rely on these "
-            "draws. Raise warmup and draws."
+    if apart := [f"{key} ({r:.3f})" for key, x in entries.items() if (r := r_hat(x)) > _MAX_R_HAT]:
+        yield (
+            f"The chains disagree: R-hat is above {_MAX_R_HAT} for {first_few(apart)}. Do not rely "
+            "on these draws. Raise warmup and draws."
         )
     sizes = {name: np.nan_to_num(ess_bulk(x), nan=1) for name, x in entries.items()}
-    if few := [f"{name} ({size:.0f})" for name, size in sizes.items() if size < 400]:
-        notes.append(
-            f"The effective sample size is below 400 for {listed(few)}, so means and intervals "
-            "are rough. Raise draws."
+    if few := [f"{name} ({size:.0f})" for name, size in sizes.items() if size < _MIN_ESS]:
+        yield (
+            f"The effective sample size is below {_MIN_ESS} for {first_few(few)}, so means and "
+            "intervals are rough. Raise draws."
         )
-    return notes
 
 
-def prior_notes(space: Space, terms: Terms, default: np.ndarray, values: np.ndarray) -> list[str]:
-    """Warnings where the prior, not the data, holds the draws back. `values` is draws × entries."""
-    notes, labels = [], space.labels
-    positions = space.unconstrained(values)
-    piled = []
+def prior_notes(
+    space: ParameterSpace, terms: Terms, default: np.ndarray, values: np.ndarray
+) -> Iterator[str]:
+    """Warnings where the prior, not the data, holds the draws back.
+
+    `default` marks the entries that have the default prior. `values` is draws × entries.
+    """
+    labels, positions, piled = space.labels, space.unconstrain(values), []
     for side, bound in (("lower", terms.low), ("upper", terms.high)):
         # An edge of the parameter's own range is infinitely far away on this scale.
         with np.errstate(invalid="ignore"):
-            near = np.abs(positions - space.unconstrained(bound)) < positions.std(axis=0) / 4
-        crowded = np.flatnonzero(near.mean(axis=0) > 0.02)
+            near = np.abs(positions - space.unconstrain(bound)) < positions.std(axis=0) / 4
+        crowded = np.flatnonzero(near.mean(axis=0) > _EDGE_SHARE)
         piled += [f"{labels[i]} at its {side} edge, {bound[i]:g}" for i in crowded]
     if piled:
-        notes.append(
-            f"Draws are piled against the edge of the prior: {listed(piled)}. The data allow "
+        yield (
+            f"Draws are piled against the edge of the prior: {first_few(piled)}. The data allow "
             "values beyond it, so the result depends on that edge. Widen the prior, unless the "
             "edge is meant."
         )
-    remote = default & np.isinf(space.high) & (np.abs(np.median(positions, axis=0)) > 30)
+    remote = default & np.isinf(space.high) & (np.abs(np.median(positions, axis=0)) > _REMOTE)
     if remote.any():
-        notes.append(
-            f"The draws of {listed([labels[i] for i in np.flatnonzero(remote)])} are far out in "
+        yield (
+            f"The draws of {first_few([labels[i] for i in np.flatnonzero(remote)])} are far out in "
             "the tail of the default prior, which may have pulled them. Give a prior of your own."
         )
-    return notes
 
 
-def plateau_notes(space: Space, plateaus: tuple[Plateau, ...], values: np.ndarray) -> list[str]:
+def plateau_notes(space: ParameterSpace, plateau: Plateau, values: np.ndarray) -> Iterator[str]:
     """Warnings where the data allow rates to be infinitely fast. `values` is draws × entries."""
-    notes = []
-    for plateau in plateaus:
-        share = np.mean(plateau.excess(values) > 0)
-        names = listed([space.labels[i] for i in np.flatnonzero(plateau.direction)])
-        (entry,) = np.flatnonzero(plateau.normal)
-        side = "above" if plateau.normal[entry] > 0 else "below"
-        knee = f"{space.labels[entry]} {side} {np.exp(plateau.knee * plateau.normal[entry]):.3g}"
-        if share > 0 and plateau.power < 0:
-            notes.append(
-                f"The data set no limit on how fast {names} can be. {100 * share:.2g}% of the "
-                f"draws have {knee}, where the likelihood has levelled off and only the prior "
-                "holds them back. Use quantiles, not means and sds, or give a prior that rules "
-                "such rates out."
-            )
-        if not plateau.harmless:
-            notes.append(
-                f"With {knee} the likelihood is too slow to compute, so it was extrapolated, with "
-                f"an estimated error of {plateau.error:.2g} in its logarithm. The share of the "
-                f"posterior there may be wrong. Give {names} a prior that rules such rates out."
-            )
-    return notes
-
-
-def refusal_notes(refusals: np.ndarray, window_reason: str) -> list[str]:
-    """Warnings about proposals that were rejected because the likelihood could not be computed."""
-    return [
-        f"The likelihood failed at {refusals[status]} proposals after warm-up. They were rejected, "
-        "so the draws may miss part of the posterior. "
-        + ((status == Status.WINDOW_TOO_SMALL and window_reason) or status.message)
-        for status in Status
-        if status != Status.OK and refusals[status]
-    ]
+    share = np.mean(plateau.excess(values) > 0)
+    names = first_few([space.labels[i] for i in np.flatnonzero(plateau.direction)])
+    (entry,) = np.flatnonzero(plateau.normal)
+    side = "above" if plateau.normal[entry] > 0 else "below"
+    knee = f"{space.labels[entry]} {side} {np.exp(plateau.knee * plateau.normal[entry]):.3g}"
+    if share > 0 and plateau.power < 0:
+        yield (
+            f"The data set no limit on how fast {names} can be. {100 * share:.2g}% of the draws "
+            f"have {knee}, where the likelihood has levelled off and only the prior holds them "
+            "back. Use quantiles, not means and sds, or give a prior that rules such rates out."
+        )
+    if not plateau.harmless:
+        yield (
+            f"With {knee} the likelihood is too slow to compute, so it was extrapolated, with an "
+            f"estimated error of {plateau.error:.2g} in its logarithm. The share of the posterior "
+            f"there may be wrong. Give {names} a prior that rules such rates out."
+        )
 
 
 def _sd(x: np.ndarray) -> float:
@@ -174,6 +172,7 @@ def _halves(x: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(x: np.ndarray) -> np.ndarray:
+    """Normal quantiles of the ranks, with ties averaged. `scipy.stats` is slow to import."""
     from scipy.special import ndtri
 
     _, group, ties = np.unique(x.ravel(), return_inverse=True, return_counts=True)

@@ -1,4 +1,12 @@
-"""The host's side of sampling: it starts the chains, and drives them leg by leg."""
+"""The host's side of sampling: it starts the chains, and drives them a block of steps at a time.
+
+Between blocks the host does what a compiled program cannot: it widens truncation windows, updates
+the metric, and returns to `sample`, which reports progress and saves checkpoints.
+
+Warm-up adapts the metric in windows, as Stan's and BlackJAX's do. It is shorter than theirs because
+it starts from the Laplace approximation and pools all chains. Their schedule would also give other
+draws for the same key, and checkpoints that were saved during warm-up rely on this one.
+"""
 
 import dataclasses
 import functools
@@ -8,176 +16,180 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tensir_jax.inference.mcmc.kernel import (
-    DIVERGENCE,
-    MAX_COUNT,
-    Chain,
-    Density,
-    Leg,
-    Program,
-    Step,
-    advance,
-    new_tuning,
-)
-from tensir_jax.inference.mcmc.options import Options
+from tensir_jax.inference.mcmc import kernel
+from tensir_jax.inference.mcmc.kernel import Block, ChainState, Density, Program, Step, advance
+from tensir_jax.inference.mcmc.options import SampleOptions, key_parts
 from tensir_jax.inference.optimize.modes import Mode, Posterior
-from tensir_jax.inference.surrogate.plateau import Plateau, extended
+from tensir_jax.inference.optimize.owlqn import Point, Problem
+from tensir_jax.inference.surrogate.plateau import Plateau, extrapolated
 from tensir_jax.inference.surrogate.slabs import Slabs
-from tensir_jax.inference.surrogate.table import Table
+from tensir_jax.inference.surrogate.surrogate import Surrogate
 from tensir_jax.status import Status
+from tensir_jax.util.devices import is_batched
 
 STATISTICS = Step._fields[2:]
 _EXACT_COUNT = 4
-"""The steps of a leg on the exact likelihood. Few, so that progress shows and Ctrl-C answers."""
+"""The steps of a block on the exact likelihood. Few, so that progress shows and Ctrl-C answers."""
 _CAUTIOUS = 0.95
 """The least acceptance rate with several modes or a plateau, as one metric must serve all."""
-_LEAPS = (1.0, 2.0, 4.0, 8.0, 16.0)
+_JUMP_LENGTHS = (1.0, 2.0, 4.0, 8.0, 16.0)
 """The lengths of jumps along a plateau, in the log-rates. The default prior has an sd of 10."""
+_WINDOW_ENDS, _LEAST_WARMUP = (0.1, 0.35, 0.7), 50
+"""The metric is learnt between these shares of warm-up, if that has enough steps. The step size
+settles before and after them."""
+_VARIANCE_WEIGHT, _CORRELATION_WEIGHT = 5, 10
+"""The old metric counts as so many draws: for the variances, and per entry for the correlations."""
+_START_SD, _START_LOG_RATE, _START_SHARES = 1.5, 2, (1, 0.5, 0.2, 0.05, 0)
+"""Chains start overdispersed, as R-hat needs, but within this much of the mode's log-rates. One
+that lands too low is drawn back toward the mode by these factors."""
+_MINOR_MODE, _LOW_START = 4, 8
+"""Nats below the top from which a mode gets no chain, and, with 2 per entry, a start is too low."""
+_WILD_SDS, _WILD_LOG_RATE = 8, 5
+"""Proposals further than this from the mode are too slow to solve only to learn why they failed."""
+_MOST_EXITS, _MOST_EXITS_WITH_PLATEAU = 4, 40
+"""The paths of a block that leave the surrogate's region, up to which each is checked."""
 
 
-class State(NamedTuple):
+class RunState(NamedTuple):
     """All that a run needs to go on. The records are filled up to `done`."""
 
     attempt: Any
-    """How many tables have failed their check."""
+    """How many surrogates have failed their check."""
     modes: Mode
     """With a leading axis."""
     plateaus: tuple[Plateau, ...]
-    table: Table | Slabs | None
+    surrogate: Surrogate | Slabs | None
     done: Any
     scale: Any
-    chains: Chain
+    """The metric: a position is the first mode's plus `scale @ z`."""
+    chains: ChainState
     widened_at: Any
-    lean: Any
+    value_only: Any
     """As in `Evaluator`."""
-    refusals: Any
+    failures: Any
     """After warm-up, the proposals at which the likelihood failed, by status."""
     positions: Any  # chains × iterations × entries
     statistics: Any  # chains × iterations × STATISTICS
-    pointwise: Any  # chains × draws × intervals; empty with a table
+    pointwise: Any  # chains × draws × intervals; empty with a surrogate
 
 
 class Run:
-    """Sampling as a pure function of a `State`, so that a checkpoint resumes bit for bit."""
+    """Sampling as a pure function of a `RunState`, so that a checkpoint resumes bit for bit."""
 
-    def __init__(
-        self, posterior: Posterior, options: Options, key_data: np.ndarray, key_impl: Any
-    ) -> None:
+    def __init__(self, posterior: Posterior, options: SampleOptions, key: jax.Array) -> None:
         self.posterior, self.options = posterior, options
         self.evaluate, self.space = posterior.evaluate, posterior.space
-        self.key_data, self.key_impl = key_data, key_impl
+        self.key_data, self.key_impl = key_parts(key)
         self.iterations = options.warmup + options.draws
-        # The metric is learnt in two windows. The step size settles before and after them.
-        marks = [int(share * options.warmup) for share in (0.1, 0.35, 0.7)]
-        self.windows = list(itertools.pairwise(marks)) if options.warmup >= 50 else []
-        self._polynomial: tuple[Table | Slabs, Any] | None = None
+        marks = [int(share * options.warmup) for share in _WINDOW_ENDS]
+        self.windows = list(itertools.pairwise(marks)) if options.warmup >= _LEAST_WARMUP else []
+        self._polynomial: tuple[Surrogate | Slabs, Any] | None = None
 
     def begin(
-        self, modes: list[Mode], table: Table | Slabs | None, intervals: int, attempt: int
-    ) -> State:
+        self, modes: list[Mode], surrogate: Surrogate | Slabs | None, intervals: int, attempt: int
+    ) -> RunState:
         """Chains that start scattered around the modes, in coordinates whitened at the first."""
-        options, size = self.options, self.space.size
+        options, size, total = self.options, self.space.size, None
         scale = np.linalg.cholesky(modes[0].covariance)
-        total = None
-        if table:
-            tabulated = functools.partial(table.total, self.evaluate.space)
-            total = functools.partial(extended, self.evaluate.plateaus, tabulated)
-        problem, starts = self.posterior.problem(total=total), []
-        for number in range(options.chains):
-            mode = modes[number % len(modes)]
-            if mode.log_density < modes[0].log_density - 4:
-                mode = modes[0]
-            noise = np.random.default_rng([*self.key_data, number]).normal(0, 1.5, size)
-            offset = np.linalg.cholesky(mode.covariance) @ noise
-            offset = np.where(problem.logarithmic, np.clip(offset, -2, 2), offset)
-            points = (problem.at(mode.position + x * offset) for x in (1, 0.5, 0.2, 0.05, 0))
-            ceiling = 8 + 2 * size - mode.log_density
-            if (point := next((p for p in points if p.cost < ceiling), None)) is None:
-                raise self.evaluate.failure(self.space.natural(mode.position), "the mode")
-            starts.append(point)
+        if surrogate:
+            up_to_knees = functools.partial(surrogate.total, self.evaluate.space)
+            total = functools.partial(extrapolated, self.evaluate.plateaus, up_to_knees)
+        problem = self.posterior.problem(total=total)
+        starts = [self._start(problem, modes, number) for number in range(options.chains)]
         positions, costs, gradients = map(np.array, zip(*starts, strict=True))
-        chains = Chain(
+        # On a whitened Gaussian, the best step size falls with the fourth root of the dimension.
+        chains = ChainState(
             number=np.arange(options.chains),
             z=np.linalg.solve(scale, (positions - modes[0].position).T).T,
             log_density=-costs,
             gradient=-gradients @ scale,
-            tuning=new_tuning(np.full(options.chains, size**-0.25)),
+            tuning=kernel.new_tuning(np.full(options.chains, size**-0.25)),
         )
-        return State(
+        return RunState(
             attempt=attempt,
             modes=Mode(*map(np.array, zip(*modes, strict=True))),
             plateaus=self.evaluate.plateaus,
-            table=table,
+            surrogate=surrogate,
             done=0,
             scale=scale,
             chains=chains,
             widened_at=self._widened_at(),
-            lean=self.evaluate.lean,
-            refusals=np.zeros(len(Status), int),
+            value_only=self.evaluate.value_only,
+            failures=np.zeros(len(Status), int),
             positions=np.zeros((options.chains, self.iterations, size)),
             statistics=np.zeros((options.chains, self.iterations, len(STATISTICS))),
-            pointwise=np.zeros((options.chains, options.draws, 0 if table else intervals)),
+            pointwise=np.zeros((options.chains, options.draws, 0 if surrogate else intervals)),
         )
+
+    def _start(self, problem: Problem, modes: list[Mode], number: int) -> Point:
+        """Where one chain starts. The chains take the modes in turn."""
+        mode, size = modes[number % len(modes)], self.space.size
+        if mode.log_density < modes[0].log_density - _MINOR_MODE:
+            mode = modes[0]
+        noise = np.random.default_rng([*self.key_data, number]).normal(0, _START_SD, size)
+        offset = np.linalg.cholesky(mode.covariance) @ noise
+        limit = np.where(problem.logarithmic, _START_LOG_RATE, np.inf)
+        for share in _START_SHARES:
+            point = problem.at(mode.position + share * np.clip(offset, -limit, limit))
+            if point.cost < _LOW_START + 2 * size - mode.log_density:
+                return point
+        raise self.evaluate.failure(self.space.constrain(mode.position), "the mode")
 
     def compile_for_slabs(self, modes: list[Mode]) -> None:
         """Compile the chains' program before the slabs exist. It may run on another thread."""
         with jax.enable_x64(True):
-            table = Slabs.level(self.space.size, self.posterior.loglik_at(modes[0]))
-            advance(*self.arguments(self.begin(modes, table, 0, 0), 0))
+            slabs = Slabs.constant(self.space.size, self.posterior.loglik_at(modes[0]))
+            advance(*self.arguments(self.begin(modes, slabs, 0, 0), 0))
 
-    def resume(self, state: State) -> None:
+    def resume(self, state: RunState) -> None:
         """Bring the likelihood to where it was when `state` was saved."""
-        self.evaluate.lean, self.evaluate.plateaus = bool(state.lean), state.plateaus
+        self.evaluate.value_only, self.evaluate.plateaus = bool(state.value_only), state.plateaus
         for values in state.widened_at:
             self.evaluate.widen(values)
 
-    def step(self, state: State) -> State:
-        """Run one leg. The records are written in place, but only beyond `state.done`."""
+    def step(self, state: RunState) -> RunState:
+        """Run one block. The records are written in place, but only beyond `state.done`."""
         first, warmup = int(state.done), self.options.warmup
         stops = [*(end for _, end in self.windows), warmup, self.iterations]
-        count = MAX_COUNT if state.table else _EXACT_COUNT
+        count = kernel.MAX_COUNT if state.surrogate else _EXACT_COUNT
         last = min(first + count, *(stop for stop in stops if stop > first))
         while True:
             chains, steps = jax.device_get(advance(*self.arguments(state, last - first)))
             steps = Step(*(record[:, : last - first] for record in steps))
-            refusals = self._refusals(state, steps.refused, first < warmup)
-            if refusals is not None:
+            failures = self._failures(state, steps.failed_at, first < warmup)
+            if failures is not None:
                 break
         positions = state.modes.position[0] + steps.z @ state.scale.T
-        if state.table and first >= warmup:
+        if state.surrogate and first >= warmup:
             steps = steps._replace(diverging=self._true_divergences(state, steps))
         state.positions[:, first:last] = positions
         state.statistics[:, first:last] = np.stack(steps[2:], axis=-1)
-        if first >= warmup and not state.table:
-            values = self.space.natural(positions).reshape(-1, self.space.size)
-            rows = self.evaluate.pointwise(values)
-            rows = rows.reshape(*positions.shape[:2], -1)
+        if first >= warmup and not state.surrogate:
+            values = self.space.constrain(positions).reshape(-1, self.space.size)
+            rows = self.evaluate.pointwise(values).reshape(*positions.shape[:2], -1)
             state.pointwise[:, first - warmup : last - warmup] = rows
-        state = state._replace(
-            done=last,
-            chains=chains,
-            widened_at=self._widened_at(),
-            refusals=state.refusals + refusals,
-        )
+        state = state._replace(done=last, chains=chains, failures=state.failures + failures)
+        state = state._replace(widened_at=self._widened_at())
         for begin, end in self.windows:
             # Draws from several modes would measure the gap between them, not their widths.
             if last == end and len(state.modes.position) == 1:
                 state = _rewhitened(state, state.positions[:, begin:end])
         return state
 
-    def arguments(self, state: State, count: int) -> tuple[Density, Leg, Chain, Program]:
+    def arguments(self, state: RunState, count: int) -> tuple[Density, Block, ChainState, Program]:
         """What `advance` takes to run `count` steps from `state`."""
         options, loglik, peaks = self.options, self.evaluate.loglik, state.modes.position
         source, mesh = loglik, None if loglik.is_sharded else options.mesh
-        if state.table:
-            if self._polynomial is None or self._polynomial[0] is not state.table:
-                self._polynomial = state.table, state.table.polynomial(self.evaluate.space)
+        if state.surrogate:
+            if self._polynomial is None or self._polynomial[0] is not state.surrogate:
+                self._polynomial = state.surrogate, state.surrogate.polynomial(self.evaluate.space)
             source, mesh = self._polynomial[1], options.mesh
+        # Jumps lead from each mode to each other one, and both ways along each plateau.
         offsets = [to - origin for origin, to in itertools.permutations(peaks, 2)]
-        for plateau, length in itertools.product(state.plateaus, _LEAPS):
+        for plateau, length in itertools.product(state.plateaus, _JUMP_LENGTHS):
             offsets += [length * plateau.direction, -length * plateau.direction]
         jumps = np.reshape(offsets, (-1, self.space.size))
-        leg = Leg(
+        block = Block(
             key_data=self.key_data,
             first=np.int64(state.done),
             count=np.int64(count),
@@ -186,60 +198,62 @@ class Run:
             leapfrog_steps=np.int64(options.leapfrog_steps),
             jumps=np.linalg.solve(state.scale, jumps.T).T if offsets else jumps,
         )
-        space = dataclasses.replace(self.space, fixed={}) if state.table else self.space
-        density = Density(
-            source, space, self.posterior.terms, peaks[0], state.scale, state.plateaus
-        )
-        program = Program(options.sampler, options.batched, self.key_impl, mesh)
-        return density, leg, state.chains, program
+        # A surrogate has the fixed values built in. Without them, more runs share one program.
+        space = dataclasses.replace(self.space, fixed={}) if state.surrogate else self.space
+        terms = self.posterior.terms
+        density = Density(source, space, terms, peaks[0], state.scale, state.plateaus)
+        program = Program(options.sampler, is_batched(options.schedule), self.key_impl, mesh)
+        return density, block, state.chains, program
 
-    def _refusals(self, state: State, refused: np.ndarray, warming: bool) -> np.ndarray | None:
-        """Count why proposals failed. None if a window was widened, so the leg must run again."""
+    def _failures(self, state: RunState, failed_at: np.ndarray, warming: bool) -> np.ndarray | None:
+        """Count why proposals failed. None if a window was widened, so the block must run again."""
         counts = np.zeros(len(Status), int)
-        if state.table:
+        if state.surrogate:
             return counts
-        for z in refused[np.isfinite(refused).all(axis=-1)]:
+        for z in failed_at[np.isfinite(failed_at).all(axis=-1)]:
             # Warm-up overshoots. A window for its wildest proposals would slow every later step.
-            if warming and np.abs(z).max() > 8:
+            if warming and np.abs(z).max() > _WILD_SDS:
                 continue
             with np.errstate(over="ignore"):
-                values = self.space.natural(state.modes.position[0] + state.scale @ z)
+                values = self.space.constrain(state.modes.position[0] + state.scale @ z)
             before = self.evaluate.loglik
             counts[self.evaluate(values).status] += not warming
             if self.evaluate.loglik is not before:
                 return None
         return counts
 
-    def _true_divergences(self, state: State, steps: Step) -> np.ndarray:
-        """A path stops where it leaves the table's box. Ask the exact function if it diverged."""
+    def _true_divergences(self, state: RunState, steps: Step) -> np.ndarray:
+        """A path stops where it leaves the region. Ask the exact likelihood whether it diverged."""
         diverging, problem = steps.diverging.copy(), self.posterior.problem(widen=False)
-        exits = np.argwhere(np.isfinite(steps.refused).all(axis=-1))
+        exits = np.argwhere(np.isfinite(steps.failed_at).all(axis=-1))
         # With many exits some are real, and the warning is due whatever the rest turn out to be.
         # Not so with a plateau, whose long steps often overshoot the slow end of the ridge.
-        for chain, i in exits if len(exits) <= (40 if state.plateaus else 4) else ():
-            offset = state.scale @ steps.refused[chain, i]
-            if state.plateaus or np.max(offset * problem.logarithmic) < 5:
-                fall = problem.at(state.modes.position[0] + offset).cost + steps.lp[chain, i]
-                diverging[chain, i] = fall > DIVERGENCE
+        most = _MOST_EXITS_WITH_PLATEAU if state.plateaus else _MOST_EXITS
+        for chain, i in exits if len(exits) <= most else ():
+            offset = state.scale @ steps.failed_at[chain, i]
+            if state.plateaus or np.max(offset * problem.logarithmic) < _WILD_LOG_RATE:
+                drop = problem.at(state.modes.position[0] + offset).cost + steps.lp[chain, i]
+                diverging[chain, i] = drop > kernel.DIVERGENCE
         return diverging
 
     def _widened_at(self) -> np.ndarray:
         return np.reshape(self.evaluate.widened_at, (-1, self.space.size))
 
 
-def _rewhitened(state: State, positions: np.ndarray) -> State:
+def _rewhitened(state: RunState, positions: np.ndarray) -> RunState:
     """The state in coordinates that whiten these draws of all the chains."""
     size = positions.shape[-1]
     z = np.linalg.solve(state.scale, positions.reshape(-1, size).T)
     count, covariance = z.shape[1], np.atleast_2d(np.cov(z))
     # Shrink toward the present metric: the variances a little, and the many correlations more.
-    variances = (count * np.diag(covariance) + 5) / (count + 5)
-    covariance *= count / (count + 10 * size)
+    variances = (count * np.diag(covariance) + _VARIANCE_WEIGHT) / (count + _VARIANCE_WEIGHT)
+    covariance *= count / (count + _CORRELATION_WEIGHT * size)
     np.fill_diagonal(covariance, variances)
     factor, chains = np.linalg.cholesky(covariance), state.chains
+    # Dual averaging starts again, from its averaged step size.
     chains = chains._replace(
         z=np.linalg.solve(factor, chains.z.T).T,
         gradient=chains.gradient @ factor,
-        tuning=new_tuning(np.minimum(np.exp(chains.tuning[:, 1]), 1.0)),
+        tuning=kernel.new_tuning(np.minimum(np.exp(chains.tuning[:, 1]), 1.0)),
     )
     return state._replace(scale=state.scale @ factor, chains=chains)

@@ -11,33 +11,33 @@ import numpy as np
 from jax.sharding import Mesh
 
 from tensir_jax.errors import ModelError
-from tensir_jax.inference.optimize.fit import Fit, require_count
+from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.inference.priors import Prior
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.util.devices import checked_mesh, is_batched
-from tensir_jax.util.limits import MAX_MEMORY, require_positive
+from tensir_jax.util.limits import require_count, require_positive
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Options:
-    """See `sample`."""
+class SampleOptions:
+    """See `sample`, whose signature holds the defaults. `sample_options` fills them in."""
 
-    chains: int = 4
-    draws: int = 1000
-    warmup: int = 300
-    prior: Mapping[str, Prior] | None = None
-    fixed: Params | None = None
-    start: Fit | Params | None = None
-    sampler: str = "nuts"
-    leapfrog_steps: int = 10
-    target_accept: float = 0.8
-    exact: bool = False
-    progress: bool = True
-    mesh: Mesh | None = None
-    schedule: str | None = None
-    checkpoint: str | os.PathLike[str] | None = None
-    check_dispersion: bool = True
-    max_memory: float = MAX_MEMORY
+    chains: int
+    draws: int
+    warmup: int
+    prior: Mapping[str, Prior] | None
+    fixed: Params | None
+    start: Fit | Params | None
+    sampler: str
+    leapfrog_steps: int
+    target_accept: float
+    exact: bool
+    progress: bool
+    mesh: Mesh | None
+    schedule: str | None
+    checkpoint: str | os.PathLike[str] | None
+    check_dispersion: bool
+    max_memory: float
 
     def __post_init__(self) -> None:
         require_count(1, chains=self.chains, draws=self.draws, leapfrog_steps=self.leapfrog_steps)
@@ -54,11 +54,7 @@ class Options:
         mesh = checked_mesh(self.mesh)
         object.__setattr__(self, "mesh", mesh if mesh and mesh.size > 1 else None)
 
-    @property
-    def batched(self) -> bool:
-        return is_batched(self.schedule)
-
-    def decisive(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, Any]:
         """The options that the draws depend on, other than the prior and the fixed values."""
         counts = ("chains", "draws", "warmup", "leapfrog_steps")
         return {name: int(getattr(self, name)) for name in counts} | {

@@ -1,10 +1,17 @@
-"""Posterior draws: mode, table, chains, checks."""
+"""`sample`, stage by stage.
+
+1. `Survey` finds the modes, and builds a surrogate of the likelihood if one pays.
+2. `Run` drives the chains, and `Checkpoint` saves them as they go.
+3. A surrogate is checked against the exact likelihood at the draws. If it fails, the chains run
+   again on a finer one, and then on the exact likelihood.
+4. `diagnostics` puts what is wrong with the draws into words.
+"""
 
 import contextlib
 import functools
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from importlib import import_module
 from typing import Any, Literal
 
@@ -16,26 +23,26 @@ from tensir_jax.errors import StorageError, TensirWarning
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.mcmc import diagnostics
 from tensir_jax.inference.mcmc.checkpoint import Checkpoint
-from tensir_jax.inference.mcmc.driver import STATISTICS, Run, State
-from tensir_jax.inference.mcmc.options import Options, key_parts
+from tensir_jax.inference.mcmc.driver import STATISTICS, Run, RunState
+from tensir_jax.inference.mcmc.options import SampleOptions
 from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.inference.optimize.modes import Mode, Posterior
-from tensir_jax.inference.parameter_vector import Space
+from tensir_jax.inference.parameter_vector import ParameterSpace, planned
 from tensir_jax.inference.predictive.overdispersion import dispersion_warning
 from tensir_jax.inference.priors import Prior, chosen_priors, joint_terms
 from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.storage import Draws, import_arviz, renaming_notes, to_arviz
 from tensir_jax.inference.surrogate.plateau import knees_as_text, slowed
-from tensir_jax.inference.surrogate.slabs import Slabs
+from tensir_jax.inference.surrogate.surrogate import error_at_draws
 from tensir_jax.inference.surrogate.survey import Survey
-from tensir_jax.inference.surrogate.table import MAX_ERROR, table_error
-from tensir_jax.likelihoods.base import Params, PlannedLikelihood
-from tensir_jax.util.devices import meanwhile
+from tensir_jax.likelihoods.base import Likelihood, Params
+from tensir_jax.status import Status
+from tensir_jax.util.devices import is_batched, meanwhile
 from tensir_jax.util.limits import MAX_MEMORY, require_memory
 
 
 def sample(
-    loglik: PlannedLikelihood,
+    loglik: Likelihood,
     key: jax.Array,
     *,
     chains: int = 4,
@@ -98,96 +105,79 @@ def sample(
             prior's edge, a parameter is not identified, the data allow infinitely fast rates, or
             they are overdispersed.
     """
-    options = Options(
-        chains=chains,
-        draws=draws,
-        warmup=warmup,
-        prior=prior,
-        fixed=fixed,
-        start=start,
-        sampler=sampler,
-        leapfrog_steps=leapfrog_steps,
-        target_accept=target_accept,
-        exact=exact,
-        progress=progress,
-        mesh=mesh,
-        schedule=schedule,
-        checkpoint=checkpoint,
-        check_dispersion=check_dispersion,
-        max_memory=max_memory,
-    )
-    with Progress(progress) as reporter:
-        result = _draw(_prepare(loglik, key, options, reporter), for_arviz=True)
+    # The only local names so far are the arguments.
+    result = sample_arrays(**locals(), for_arviz=True)
     for note in result.warnings:
         warnings.warn(note, TensirWarning, stacklevel=2)
     return to_arviz(result)
 
 
+def sample_options(**given: Any) -> SampleOptions:
+    """Checked options, with the defaults of `sample` for those that are not given."""
+    return SampleOptions(**{**(sample.__kwdefaults__ or {}), **given})
+
+
 def sample_arrays(
-    loglik: PlannedLikelihood, key: jax.Array, *, reporter: Progress | None = None, **given: Any
+    loglik: Likelihood,
+    key: jax.Array,
+    *,
+    reporter: Progress | None = None,
+    for_arviz: bool = False,
+    **given: Any,
 ) -> Draws:
     """`sample` without ArviZ or xarray. Its warnings are returned in the result, not issued.
 
-    `reporter` is for a caller that reports progress already.
+    `reporter` is for a caller that reports progress already. `for_arviz` imports ArviZ early, for
+    a caller that will convert the result.
     """
-    options = Options(**given)
-    if reporter:
-        return _draw(_prepare(loglik, key, options, reporter))
-    with Progress(options.progress) as progress:
-        return _draw(_prepare(loglik, key, options, progress))
-
-
-def _prepare(
-    loglik: PlannedLikelihood, key: jax.Array, options: Options, progress: Progress
-) -> Run:
-    """Check the arguments. Nothing here takes long."""
-    space = Space.of(loglik, options.fixed)
+    options, loglik = sample_options(**given), planned(loglik)
+    space = ParameterSpace.of(loglik, options.fixed)
     terms = joint_terms(space, chosen_priors(loglik.specs, space, options.prior))
-    evaluate = Evaluator(loglik, space, options.mesh, options.batched, progress)
     require_room(options, space.size, 0)
-    with jax.enable_x64(True):
-        return Run(Posterior(evaluate, terms), options, *key_parts(key))
+    own = contextlib.nullcontext(reporter) if reporter else Progress(options.progress)
+    with own as progress, jax.enable_x64(True):
+        evaluate = Evaluator(loglik, space, options.mesh, is_batched(options.schedule), progress)
+        return _draw(Run(Posterior(evaluate, terms), options, key), for_arviz)
 
 
-def _draw(run: Run, *, for_arviz: bool = False) -> Draws:
+def _draw(run: Run, for_arviz: bool) -> Draws:
     options, space, progress = run.options, run.evaluate.space, run.evaluate.progress
-    with jax.enable_x64(True):
-        store = None if options.checkpoint is None else Checkpoint(options.checkpoint, run)
-        survey = Survey(run.posterior, options)
-        with meanwhile([functools.partial(import_module, "xarray")] * for_arviz):
-            state = store.resume() if store else None
-            modes = [] if state else survey.modes()
-        if for_arviz:
-            # Before the long work, so that a broken installation cannot cost it.
-            progress.phase("Importing ArviZ")
-            import_arviz()
-        state = state or _begin(run, survey, modes, 0)
-        while True:
-            state = _complete(run, state, store)
-            values = run.space.natural(state.positions[:, options.warmup :])
-            if not state.table:
-                pointwise, error = state.pointwise, 0.0
-                break
-            progress.phase("Checking the table")
-            flat = values.reshape(-1, space.size)
-            slow, lacking = slowed(state.plateaus, flat)
-            pointwise = state.table.pointwise(space, slow) + lacking
-            error = table_error(run.posterior, flat, pointwise)
-            progress.say(f"The table is within {error:.1e} of the exact log-likelihood.")
-            if error <= (state.table.allowed if isinstance(state.table, Slabs) else MAX_ERROR):
-                break
-            progress.say("That is not close enough, so sampling starts again.")
-            modes = [Mode(*parts) for parts in zip(*state.modes, strict=True)]
-            state = _begin(run, survey, modes, int(state.attempt) + 1)
-        progress.phase("Checking the draws")
-        statistics = _statistics(options, state)
-        notes = _notes(run, state, values, statistics)
+    store = None if options.checkpoint is None else Checkpoint(options.checkpoint, run)
+    survey = Survey(run.posterior, options)
+    with meanwhile([functools.partial(import_module, "xarray")] * for_arviz):
+        state = store.resume() if store else None
+        modes = [] if state else survey.modes()
+    if for_arviz:
+        # Before the long work, so that a broken installation cannot cost it.
+        progress.phase("Importing ArviZ")
+        import_arviz()
+    state = state or _begin(run, survey, modes, 0)
+    while True:
+        state = _complete(run, state, store)
+        values = run.space.constrain(state.positions[:, options.warmup :])
+        if not state.surrogate:
+            pointwise, error = state.pointwise, 0.0
+            break
+        progress.phase("Checking the table")
+        flat = values.reshape(-1, space.size)
+        slow, correction = slowed(state.plateaus, flat)
+        pointwise = state.surrogate.pointwise(space, slow) + correction
+        error = error_at_draws(run.posterior, flat, pointwise)
+        progress.say(f"The table is within {error:.1e} of the exact log-likelihood.")
+        if error <= state.surrogate.allowed:
+            break
+        progress.say("That is not close enough, so sampling starts again.")
+        modes = [Mode(*parts) for parts in zip(*state.modes, strict=True)]
+        state = _begin(run, survey, modes, int(state.attempt) + 1)
+    progress.phase("Checking the draws")
+    statistics = _statistics(options, state)
+    notes = tuple(_notes(run, state, values, statistics))
     priors = chosen_priors(run.evaluate.loglik.specs, space, options.prior)
     attrs = {
         "inference_library": "tensir-jax",
         "sampler": options.sampler,
         "tuning_steps": int(options.warmup),
-        "density": "table" if state.table else "exact",
+        "density": "table" if state.surrogate else "exact",
         "table_error": error,
         "plateau_error": float(sum(plateau.error for plateau in state.plateaus)),
         "knees": knees_as_text(state.plateaus, space),
@@ -195,26 +185,26 @@ def _draw(run: Run, *, for_arviz: bool = False) -> Draws:
         "warnings": "\n".join(" ".join(note.split()) for note in notes),
     }
     pointwise = pointwise.reshape(*values.shape[:2], -1)
-    return Draws(space.split(values), statistics, pointwise, space.fixed, attrs)
+    return Draws(space.split(values), statistics, pointwise, space.fixed, attrs, notes)
 
 
-def _begin(run: Run, survey: Survey, modes: list[Mode], attempt: int) -> State:
-    """The state before the first step, with a table if one pays."""
+def _begin(run: Run, survey: Survey, modes: list[Mode], attempt: int) -> RunState:
+    """The state before the first step, with a surrogate if one pays."""
     evaluate, options = run.evaluate, run.options
-    latest = evaluate.latest or evaluate(run.space.natural(modes[0].position)).solution
+    latest = evaluate.latest or evaluate(run.space.constrain(modes[0].position)).solution
     require_room(options, run.space.size, latest.pointwise.size)
     # Several processes must run their programs in the same order, which a thread would upset.
     ahead = survey.has_one_ridge and jax.process_count() == 1
     with meanwhile([functools.partial(run.compile_for_slabs, modes)] * ahead):
-        table = survey.table(modes, attempt)
-    if table is None:
+        surrogate = survey.surrogate(modes, attempt)
+    if surrogate is None:
         evaluate.expect(options.chains * options.draws)
     evaluate.progress.phase("Starting the chains")
-    return run.begin(modes, table, latest.pointwise.size, attempt)
+    return run.begin(modes, surrogate, latest.pointwise.size, attempt)
 
 
-def _complete(run: Run, state: State, store: Checkpoint | None) -> State:
-    """Run the remaining legs. Whatever stops them, the last whole one is saved."""
+def _complete(run: Run, state: RunState, store: Checkpoint | None) -> RunState:
+    """Run the remaining blocks. Whatever stops them, the last whole one is saved."""
     if state.done == run.iterations:
         return state
     try:
@@ -234,7 +224,8 @@ def _complete(run: Run, state: State, store: Checkpoint | None) -> State:
     return state
 
 
-def _statistics(options: Options, state: State) -> dict[str, np.ndarray]:
+def _statistics(options: SampleOptions, state: RunState) -> dict[str, np.ndarray]:
+    """ArviZ's `sample_stats`. Axes: chain, draw."""
     kinds = {"diverging": bool, "n_steps": int, "tree_depth": int}
     return {
         name: state.statistics[:, options.warmup :, column].astype(kinds.get(name, float))
@@ -243,31 +234,34 @@ def _statistics(options: Options, state: State) -> dict[str, np.ndarray]:
     }
 
 
-def _notes(run: Run, state: State, values: np.ndarray, stats: dict[str, np.ndarray]) -> list[str]:
-    evaluate, space = run.evaluate, run.evaluate.space
-    notes = [why for name, why in evaluate.loglik.unidentified().items() if name not in space.fixed]
-    peaks = run.space.natural(state.modes.position)
-    if len(peaks) > 1:
-        notes.append(
+def _notes(run: Run, state: RunState, values: np.ndarray, statistics: Any) -> Iterator[str]:
+    """Every warning about the result. `values` is chains × draws × entries."""
+    evaluate, loglik, space = run.evaluate, run.evaluate.loglik, run.evaluate.space
+    yield from (why for name, why in loglik.unidentified().items() if name not in space.fixed)
+    if len(peaks := run.space.constrain(state.modes.position)) > 1:
+        yield (
             f"The posterior has {len(peaks)} modes: {'; '.join(map(space.describe, peaks))}. The "
             "chains jump between them, but a mean and a standard deviation describe it badly."
         )
-    notes += diagnostics.refusal_notes(state.refusals, evaluate.refusal)
-    notes += diagnostics.mixing_notes(space, values, stats)
-    default = space.join({s.name: s.name not in (run.options.prior or {}) for s in space.specs}) > 0
-    flat = values.reshape(-1, space.size)
-    notes += diagnostics.prior_notes(space, run.posterior.terms, default, flat)
-    notes += diagnostics.plateau_notes(space, state.plateaus, flat)
-    notes += renaming_notes([spec.name for spec in space.specs], evaluate.loglik.parameters)
-    if run.options.check_dispersion and (
-        note := dispersion_warning(evaluate.loglik, space.params(peaks[0]))
-    ):
-        notes.append(note)
-    return notes
+    for status in Status:
+        if status != Status.OK and (count := state.failures[status]):
+            yield (
+                f"The likelihood failed at {count} proposals after warm-up. They were rejected, "
+                "so the draws may miss part of the posterior. " + evaluate.explain(status)
+            )
+    yield from diagnostics.mixing_notes(space, values, statistics)
+    default, flat = ~space.mask(run.options.prior or {}), values.reshape(-1, space.size)
+    yield from diagnostics.prior_notes(space, run.posterior.terms, default, flat)
+    for plateau in state.plateaus:
+        yield from diagnostics.plateau_notes(space, plateau, flat)
+    yield from renaming_notes([spec.name for spec in space.specs], loglik.parameters)
+    if run.options.check_dispersion:
+        yield from filter(None, [dispersion_warning(loglik, space.params(peaks[0]))])
 
 
-def require_room(options: Options, entries: int, intervals: int) -> None:
+def require_room(options: SampleOptions, entries: int, intervals: int) -> None:
     """Refuse a run whose draws would not fit into memory."""
+    # Each draw is held as a position, as values and in the result, at 8 bytes a number.
     per_step = 3 * entries + len(STATISTICS) + intervals
     needed = 8 * int(options.chains) * (int(options.warmup) + int(options.draws)) * per_step
     require_memory(needed, options.max_memory, "Keeping the draws", "Ask for fewer draws")

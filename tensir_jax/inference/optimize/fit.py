@@ -1,9 +1,14 @@
-"""Maximum likelihood."""
+"""Maximum likelihood, with standard errors from the observed information.
+
+The search is on the unconstrained scale (see `newton` and `owlqn`). The delta method takes the
+standard errors back to the natural one.
+"""
 
 import dataclasses
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,15 +16,23 @@ import numpy as np
 
 from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.inference.evaluator import Evaluator
-from tensir_jax.inference.optimize.newton import Optimum, first_usable, minimise
-from tensir_jax.inference.optimize.owlqn import Problem
-from tensir_jax.inference.parameter_vector import Space, listed
+from tensir_jax.inference.optimize.newton import Optimum, minimise
+from tensir_jax.inference.optimize.owlqn import Point, Problem
+from tensir_jax.inference.parameter_vector import ParameterSpace, first_few, planned
 from tensir_jax.inference.progress import Progress
-from tensir_jax.likelihoods.base import Params, PlannedLikelihood
+from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.status import Status
+from tensir_jax.util.limits import require_count
+from tensir_jax.util.messages import Message, mention
 
 MAX_ITERATIONS = 1000
-_USE_L1 = "A penalty such as l1=1 keeps the interactions finite."
+_TOLERANCE = 1e-6
+"""The distance to the maximum at which the search ends, in standard errors."""
+_RECENT = 50
+"""The last evaluations, whose failures may explain why a search did not converge."""
+_USE_L1 = "A penalty such as " + mention("l1=1") + " keeps the interactions finite."
+_USE_PRIOR = Message("use tj.sample with a prior.", "give it a --prior.", prior=None)
+_MORE_ITERATIONS = Message(", or raise max_iterations", "", max_iterations=None)  # it has no flag
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +61,7 @@ class Fit:
 
 
 def fit(
-    loglik: PlannedLikelihood,
+    loglik: Likelihood,
     *,
     start: Params | None = None,
     fixed: Params | None = None,
@@ -59,8 +72,9 @@ def fit(
 ) -> Fit:
     """Find the parameters that make the data most likely.
 
-    It runs Optax's L-BFGS on the logarithms of the rates, and finishes with Newton steps. It
-    enters 64-bit mode itself. Call it outside `jit`.
+    It runs OWL-QN with Optax's two-loop recursion, which is L-BFGS unless `l1` is given, on the
+    logarithms of the rates, and finishes with Newton steps. It enters 64-bit mode itself. Call it
+    outside `jit`.
 
     Args:
         loglik: The result of `likelihood`.
@@ -69,7 +83,7 @@ def fit(
         l1: The weight of a lasso penalty on a network's interactions. `l1` times the sum of their
             sizes is subtracted from the summed log-likelihood, which sets weak ones exactly to 0.
         stderr: Whether to compute standard errors, at two gradients for each free entry.
-        max_iterations: The most L-BFGS steps to take.
+        max_iterations: The most quasi-Newton steps to take.
         progress: Whether a fit that takes over three seconds reports on standard error.
 
     Returns:
@@ -82,8 +96,9 @@ def fit(
     Warns:
         TensirWarning: The data do not determine a parameter, or the fit did not converge.
     """
+    loglik = planned(loglik)
     with Progress(progress) as reporter:
-        evaluate = Evaluator(loglik, Space.of(loglik, fixed), progress=reporter)
+        evaluate = Evaluator(loglik, ParameterSpace.of(loglik, fixed), progress=reporter)
         best = maximise(evaluate, start, l1=l1, stderr=stderr, max_iterations=max_iterations)
     for note in best.warnings:
         warnings.warn(note, TensirWarning, stacklevel=2)
@@ -101,115 +116,99 @@ def maximise(
     """`fit` on an evaluator that the caller goes on using. Warnings are returned, not issued."""
     loglik, space = evaluate.loglik, evaluate.space
     require_count(1, max_iterations=max_iterations)
-    penalty = _penalty(loglik, space, l1)
-    obstacles: list[Status] = []
+    masks = loglik.penalised()
+    interactions = space.join({spec.name: masks.get(spec.name, False) for spec in space.specs}) > 0
+    penalty = _penalty(l1, interactions)
+    statuses: list[Status] = []
 
     def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
-        found = evaluate(space.natural(position))
-        obstacles.append(found.status)
-        return -found.total, -found.gradient * np.exp(space.log_slope(position))
-
-    def prepare(positions: Sequence[np.ndarray]) -> None:
-        evaluate.prepare(list(map(space.natural, positions)))
+        found = evaluate(space.constrain(position))
+        statuses.append(found.status)
+        return -found.total, -found.gradient * space.jacobian(position)
 
     with jax.enable_x64(True):
         evaluate.progress.phase("Finding the maximum")
+        prepare = partial(evaluate.prepare, space)
         problem = Problem(cost, np.isfinite(space.low), penalty, prepare, evaluate.progress.phase)
-        point = first_usable(problem, evaluate.starts(space, start))
-        if point is None:
-            raise evaluate.failure(space.natural(next(evaluate.starts(space, start))), "the start")
-        best = minimise(
-            problem, point, tolerance=1e-6, max_iterations=max_iterations, curvature=stderr
-        )
-        unidentified = loglik.unidentified()
+        point = starting_point(problem, evaluate, space, start)
+        best = minimise(problem, point, _TOLERANCE, max_iterations, curvature=stderr)
+        unpenalised = interactions & (l1 == 0)
+        notes = tuple(_notes(evaluate, best, statuses[-_RECENT:], unpenalised))
 
     position = best.point.position
-    loose = best.flat | (best.drift != 0)
+    # The standard error is infinite where `loose`, and NaN where otherwise `unknown`.
+    loose = best.flat | (best.diverging != 0)
     unknown = loose | problem.zeroed(best.point) | (not stderr)
     covariance = np.where(unknown[:, None] | unknown[None, :], np.nan, best.covariance)
     errors = np.where(loose, np.inf, np.sqrt(np.diag(covariance)))
-    errors[~loose] *= np.exp(space.log_slope(position))[~loose]
+    errors[~loose] *= space.jacobian(position)[~loose]
     held = {name: np.zeros_like(value) for name, value in space.fixed.items()}
-    notes = _notes(space, best, unidentified, obstacles, _interactions(loglik, space) & (l1 == 0))
     return Fit(
-        params={name: x[()] for name, x in space.params(space.natural(position)).items()},
+        params={name: x[()] for name, x in space.params(space.constrain(position)).items()},
         loglik=np.float64(penalty @ np.abs(position) - best.point.cost),
         stderr={name: x[()] for name, x in sorted({**space.split(errors), **held}.items())},
-        converged=bool(best.converged and not best.drift.any()),
+        converged=bool(best.converged and not best.diverging.any()),
         covariance=covariance,
-        warnings=tuple(notes),
+        warnings=notes,
     )
 
 
-def require_count(least: int, **options: object) -> None:
-    """Refuse an option that is not a whole number of at least `least`."""
-    for name, value in options.items():
-        if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-            raise ModelError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+def starting_point(
+    problem: Problem, evaluate: Evaluator, space: ParameterSpace, start: Params | None
+) -> Point:
+    """The first of `evaluate.starts` that has a finite cost, or an error that says why none has."""
+    for point in map(problem.at, evaluate.starts(space, start)):
+        if np.isfinite(point.cost):
+            return point
+    raise evaluate.failure(space.constrain(next(evaluate.starts(space, start))), "the start")
 
 
-def _interactions(loglik: PlannedLikelihood, space: Space) -> np.ndarray:
-    """The free entries that `l1` applies to."""
-    masks = loglik.penalised()
-    return space.join({spec.name: masks.get(spec.name, False) for spec in space.specs}) > 0
-
-
-def _penalty(loglik: PlannedLikelihood, space: Space, l1: float) -> np.ndarray:
+def _penalty(l1: float, interactions: np.ndarray) -> np.ndarray:
+    """The weight of the L1 penalty on each entry."""
     if isinstance(l1, bool) or not isinstance(l1, numbers.Real) or not 0 <= float(l1) < np.inf:
         raise ModelError(f"l1 must be a number, 0 or more, not {l1!r}.")
-    if l1 == 0:
-        return np.zeros(space.size)
-    chosen = _interactions(loglik, space)
-    if not chosen.any():
+    if l1 != 0 and not interactions.any():
         raise ModelError(
             "l1 penalises a network's interactions, and this model has none that are free. "
             "Leave l1 out."
         )
-    return float(l1) * chosen
+    return float(l1) * interactions
 
 
 def _notes(
-    space: Space,
-    best: Optimum,
-    unidentified: dict[str, str],
-    obstacles: list[Status],
-    unpenalised: np.ndarray,
-) -> list[str]:
+    evaluate: Evaluator, best: Optimum, recent: list[Status], unpenalised: np.ndarray
+) -> Iterator[str]:
     """What the user must know about the result, one warning for each matter.
 
     `unpenalised` marks the interactions, unless `l1` was given.
     """
-    notes = [unidentified[spec.name] for spec in space.specs if spec.name in unidentified]
-    explained = space.join({spec.name: spec.name in unidentified for spec in space.specs}) > 0
-    labels, ends = space.labels, np.where(best.drift < 0, space.low, space.high)
+    space, unidentified = evaluate.space, evaluate.loglik.unidentified()
+    yield from (unidentified[spec.name] for spec in space.specs if spec.name in unidentified)
+    explained = space.mask(unidentified)
+    labels, ends = space.labels, np.where(best.diverging < 0, space.low, space.high)
     running = [
         f"{labels[i]} goes to " + f"{ends[i]:g}".replace("inf", "infinity")
-        for i in np.flatnonzero((best.drift != 0) & ~explained)
+        for i in np.flatnonzero((best.diverging != 0) & ~explained)
     ]
     if running:
-        remedy = "Fix the parameter, or use tj.sample with a prior."
-        if best.drift[unpenalised].any():
-            remedy = f"This is usual when two events are rarely or never seen together. {_USE_L1}"
-        count = (
-            f" {len(running)} of the {space.size} free entries run{'s' * (len(running) == 1)} away."
+        remedy = "Fix the parameter, or " + _USE_PRIOR
+        if best.diverging[unpenalised].any():
+            remedy = "This is usual when two events are rarely or never seen together. " + _USE_L1
+        count = f" {len(running)} of the {space.size} free entries run{'s' * (len(running) == 1)}"
+        yield (
+            "The likelihood has no maximum inside the range: it keeps rising as "
+            f"{first_few(running)}.{count + ' away.' if space.size > 1 else ''} The value given is "
+            "only where the search stopped. " + remedy
         )
-        notes.append(
-            f"The likelihood has no maximum inside the range: it keeps rising as {listed(running)}."
-            f"{count if space.size > 1 else ''} The value given is only where the search stopped. "
-            + remedy
-        )
-    flat = [labels[i] for i in np.flatnonzero(best.flat & ~explained)]
-    if flat:
-        notes.append(
-            f"The data do not identify {listed(flat)}: other values fit as well as those given, so "
-            "the standard error is infinite. Fix a parameter, or use tj.sample with a prior."
+    if flat := [labels[i] for i in np.flatnonzero(best.flat & ~explained)]:
+        yield (
+            f"The data do not identify {first_few(flat)}: other values fit as well as those given, "
+            "so the standard error is infinite. Fix a parameter, or " + _USE_PRIOR
         )
     if not best.converged:
-        failed = [status for status in obstacles[-50:] if status != Status.OK]
-        remedy = "Try another start, or raise max_iterations. The rates must be smooth functions."
-        if failed:
-            remedy = f"The likelihood failed at points close by. {failed[-1].message}"
+        remedy = "Try another start" + _MORE_ITERATIONS + ". The rates must be smooth functions."
+        if failed := [status for status in recent if status != Status.OK]:
+            remedy = "The likelihood failed at points close by. " + failed[-1].message
         if unpenalised.any() and not running:
-            remedy += f" Interactions may also be running away. {_USE_L1}"
-        notes.append(f"The fit did not converge, so the result may not be the maximum. {remedy}")
-    return notes
+            remedy += " Interactions may also be running away. " + _USE_L1
+        yield "The fit did not converge, so the result may not be the maximum. " + remedy

@@ -1,9 +1,14 @@
-"""L-BFGS from Optax, with a line search on the host that survives points with no value.
+"""OWL-QN (Andrew and Gao 2007) with Optax's two-loop recursion, and a line search on the host.
 
-With an L1 penalty it works one orthant at a time (Andrew and Gao, 2007), which gives exact zeros.
+OWL-QN minimises a smooth cost plus an L1 penalty. It is L-BFGS within one orthant at a time, which
+gives exact zeros, and without a penalty it is plain L-BFGS. The *pseudo-gradient* stands in for the
+gradient at the penalty's kinks. Optax's own line searches run inside `jit` and know no orthants.
+The one here also backs away from points at which the likelihood has no value.
+
+The cost is minus a log-density, so `gain`, the pseudo-gradient's square in the inverse Hessian, is
+the squared distance to the minimum in standard errors.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,10 +17,21 @@ import jax
 import numpy as np
 
 _MEMORY = 20
-_MAX_STEP = 1.0
-"""In a log-rate. Rates far above the data's are slow to evaluate."""
-_FIRST_STEP = 0.25
-"""The guess is usually close, and the line search lengthens a step that is too short."""
+"""The pairs that L-BFGS keeps. They cost nothing beside an evaluation."""
+_FIRST_STEP, _MAX_STEP = 0.25, 1.0
+"""In a log-rate. The guess is usually close, and rates far above the data's are slow to solve."""
+NO_GAIN, _SMALL_GAIN = 1e-8, 1e-4
+"""Falls in the cost that rounding could explain, and that would change no inference."""
+_STALLED_SHARE, _STALLED_STEPS = 1e-3, 5
+"""The search gives up when so many steps in a row cover less than this share of the way."""
+_LONG_STEP, _STEADY_STEPS = 0.2, 3
+"""An entry may be diverging if so many steps in a row move it this far, for a small gain."""
+_ARMIJO, _CURVATURE = 1e-4, 0.9
+"""The constants of the Wolfe conditions that are usual for quasi-Newton methods."""
+_MOST_TRIALS, _LONGER, _SHORTER = 25, 4, (0.02, 0.5)
+"""The line search's trials, and the factors by which it changes the length between them."""
+_ABSOLUTE_NOISE, _RELATIVE_NOISE = 1e-10, 1e-13
+"""The rounding error of a cost."""
 
 
 class Point(NamedTuple):
@@ -26,8 +42,7 @@ class Point(NamedTuple):
     gradient: np.ndarray
 
 
-@dataclasses.dataclass(frozen=True)
-class Problem:
+class Problem(NamedTuple):
     """A cost to minimise: `smooth(x)[0] + sum(penalty * abs(x))`, infinite where it fails."""
 
     smooth: Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -40,6 +55,7 @@ class Problem:
     """Is told of each phase of the search, in words."""
 
     def at_each(self, positions: Sequence[np.ndarray]) -> list[Point]:
+        """`at` for several positions, which may be solved side by side."""
         if self.prepare:
             self.prepare(positions)
         return list(map(self.at, positions))
@@ -48,7 +64,7 @@ class Problem:
         cost, gradient = self.smooth(position)
         return Point(position, cost + float(self.penalty @ np.abs(position)), gradient)
 
-    def slope(self, point: Point) -> np.ndarray:
+    def pseudo_gradient(self, point: Point) -> np.ndarray:
         """The smallest subgradient, which is the gradient where there is no penalty."""
         x, gradient = point.position, point.gradient
         at_zero = np.sign(gradient) * np.maximum(np.abs(gradient) - self.penalty, 0)
@@ -56,108 +72,107 @@ class Problem:
 
     def zeroed(self, point: Point) -> np.ndarray:
         """The entries that the penalty holds at zero."""
-        return (self.penalty > 0) & (point.position == 0) & (self.slope(point) == 0)
+        return (self.penalty > 0) & (point.position == 0) & (self.pseudo_gradient(point) == 0)
 
 
-class Descent(NamedTuple):
-    point: Point
-    converged: bool
-    drift: np.ndarray
-    """−1 or 1 in entries that run off to infinity for ever smaller gains, and 0 elsewhere."""
+def owlqn(
+    problem: Problem, point: Point, tolerance: float, max_iterations: int
+) -> tuple[Point, bool, np.ndarray]:
+    """Go down until the estimated distance to the minimum is `tolerance` standard errors.
 
-
-def descend(problem: Problem, point: Point, tolerance: float, max_iterations: int) -> Descent:
-    """Go down until the estimated distance to the minimum is `tolerance` standard errors."""
-    drift = np.zeros_like(point.position)
-    memory, previous, steps, calm, stalled = None, point, [], 0, 0
+    Returns the last point, whether it converged, and which entries are diverging: −1 or 1 where
+    one runs off to infinity for ever smaller gains, and 0 elsewhere. Those are held still.
+    """
+    diverging = np.zeros_like(point.position)
+    memory, previous, steps, close, stalled = None, point, [], 0, 0
     for _ in range(max_iterations):
-        free = (drift == 0) & ~problem.zeroed(point)
-        slope = problem.slope(point) * free
+        free = (diverging == 0) & ~problem.zeroed(point)
+        slope = problem.pseudo_gradient(point) * free
         if not slope.any():
-            return Descent(point, True, drift)
+            return point, True, diverging
         moved = point.position - previous.position
         change = (point.gradient - previous.gradient) * free
+        # Without positive curvature along the last step, restart from steepest descent.
         informed = memory is not None and moved @ change > 0
         direction, memory = _direction(memory if informed else None, slope, moved, change)
+        # A penalised entry may leave zero only downhill.
         leaves_zero = (problem.penalty > 0) & (point.position == 0)
         direction = np.where(~free | (leaves_zero & (direction * slope > 0)), 0.0, direction)
         gain = -slope @ direction
         # One small estimate can come from a poor memory, so ask for two.
-        calm = calm + 1 if informed and gain < tolerance**2 else 0
-        if calm == 2:
-            return Descent(point, True, drift)
+        close = close + 1 if informed and gain < tolerance**2 else 0
+        if close == 2:
+            return point, True, diverging
         if not informed and problem.logarithmic.any():
             direction = direction * min(1.0, _FIRST_STEP / np.abs(direction).max(initial=1e-300))
-        found = line_search(problem, point, direction)
-        if found is None:
-            if not informed or gain < 1e-8:
-                return Descent(point, bool(gain < 1e-8), drift)
+        if (found := line_search(problem, point, direction)) is None:
+            if not informed or gain < NO_GAIN:
+                return point, bool(gain < NO_GAIN), diverging
             memory = None
             continue
         previous, point = point, found
+        step = point.position - previous.position
+        small_gain = previous.cost - point.cost < _SMALL_GAIN
         # At a jump in the cost, or against points that fail, the steps shrink and never end.
-        stalled = stalled + 1 if -slope @ (point.position - previous.position) < 1e-3 * gain else 0
-        if stalled >= 5 and previous.cost - point.cost < 1e-4:
-            return Descent(point, bool(gain < 1e-8), drift)
-        small_gain = previous.cost - point.cost < 1e-4
-        steps = [*steps[-2:], point.position - previous.position] if small_gain else []
-        running = _running_off(problem, point, steps)
-        if running.any():
-            drift, memory, steps = drift + running, None, []
-    return Descent(point, False, drift)
+        stalled = stalled + 1 if -slope @ step < _STALLED_SHARE * gain else 0
+        if stalled >= _STALLED_STEPS and small_gain:
+            return point, bool(gain < NO_GAIN), diverging
+        steps = [*steps, step][-_STEADY_STEPS:] if small_gain else []
+        if len(steps) == _STEADY_STEPS and (signs := _diverging(problem, point, steps)).any():
+            diverging, memory, steps = diverging + signs, None, []
+    return point, False, diverging
 
 
 def line_search(problem: Problem, start: Point, direction: np.ndarray) -> Point | None:
     """A lower point along `direction`, usually at the first try, or None."""
-    x, slope = start.position, problem.slope(start)
-    descent = slope @ direction
-    if not descent < 0:
+    x, slope = start.position, problem.pseudo_gradient(start)
+    if not slope @ direction < 0:
         return None
-    reach = _MAX_STEP * np.where(problem.logarithmic, 1.0, np.maximum(2.0, np.abs(x)))
-    longest = 1 / np.max(np.abs(direction) / reach)
+    # An entry that is not a logarithm has no known scale, so it may double.
+    limits = _MAX_STEP * np.where(problem.logarithmic, 1.0, np.maximum(2.0, np.abs(x)))
+    longest = 1 / np.max(np.abs(direction) / limits)
     orthant = np.where(x == 0, -np.sign(slope), np.sign(x))
-    noise = 1e-10 + 1e-13 * abs(start.cost)
+    noise = _ABSOLUTE_NOISE + _RELATIVE_NOISE * abs(start.cost)
     length, best, shrunk = min(1.0, longest), None, False
-    for _ in range(25):
+    for _ in range(_MOST_TRIALS):
         position = x + length * direction
+        # A penalised entry stops at zero rather than leave its orthant.
         position = np.where((problem.penalty > 0) & (position * orthant < 0), 0.0, position)
         if np.array_equal(position, x):
             break
         trial, moved = problem.at(position), position - x
-        expected, remaining = slope @ moved, problem.slope(trial) @ moved
+        expected, remaining = slope @ moved, problem.pseudo_gradient(trial) @ moved
         rise = trial.cost - start.cost
         # Near the minimum the values differ by rounding only, and the slopes must decide.
-        level = rise <= noise and abs(remaining) <= -0.9 * expected
-        if (rise < 0 and rise <= 1e-4 * expected) or level:
+        level = rise <= noise and abs(remaining) <= -_CURVATURE * expected
+        if (rise < 0 and rise <= _ARMIJO * expected) or level:
             if best is not None and trial.cost > best.cost + noise:
                 break
             best = trial
-            if shrunk or length >= longest or remaining >= 0.9 * expected:
+            if shrunk or length >= longest or remaining >= _CURVATURE * expected:
                 break
-            length = min(4 * length, longest)
+            length = min(_LONGER * length, longest)
         elif best is not None:
             break
         elif not shrunk and abs(rise) <= noise and remaining < 0 and length < longest:
-            length = min(16 * length, longest)
+            # The step was too short to show in the cost at all.
+            length = min(_LONGER**2 * length, longest)
         else:
-            parabola = -expected / (2 * (rise - expected)) if expected < rise < np.inf else 0.25
-            length, shrunk = length * np.clip(parabola, 0.02, 0.5), True
+            # The minimum of the parabola through both costs, unless the trial has none.
+            parabola = -expected / (2 * (rise - expected)) if expected < rise < np.inf else 1 / 4
+            length, shrunk = length * np.clip(parabola, *_SHORTER), True
     return best
 
 
-def _running_off(problem: Problem, point: Point, steps: list[np.ndarray]) -> np.ndarray:
+def _diverging(problem: Problem, point: Point, steps: list[np.ndarray]) -> np.ndarray:
     """The signs of entries whose steps stay long though they gain next to nothing."""
-    none = np.zeros_like(point.position)
-    if len(steps) < 3:
-        return none
     signs = np.sign(steps[-1])
-    steady = (np.array(steps) * signs > 0.2).all(axis=0) & (problem.penalty == 0)
-    if not steady.any():
-        return none
-    # Past a true minimum the cost would rise again.
-    beyond = problem.at(point.position + 2 * steps[-1] * steady)
-    onward = np.isfinite(beyond.cost) and beyond.gradient @ (steps[-1] * steady) <= 0
-    return signs * steady if onward else none
+    steady = (np.array(steps) * signs > _LONG_STEP).all(axis=0) & (problem.penalty == 0)
+    if steady.any():
+        # Past a true minimum the cost would rise again.
+        beyond = problem.at(point.position + 2 * steps[-1] * steady)
+        steady &= np.isfinite(beyond.cost) and beyond.gradient @ (steps[-1] * steady) <= 0
+    return signs * steady
 
 
 def _direction(
@@ -167,7 +182,9 @@ def _direction(
     init, update = _lbfgs()
     if memory is None:
         memory = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(init, slope))
-    # Optax forms the pair by subtraction. These stand-ins keep the penalty's jumps out of it.
+    # OWL-QN learns from the smooth gradient but steps along the pseudo-gradient. Optax takes one
+    # vector for both, and subtracts the previous one. So it is given a previous position and
+    # gradient that make its differences `moved` and `change`.
     memory = memory._replace(params=np.zeros_like(moved), updates=slope - change)
     step, memory = update(slope, memory, moved)
     return -np.asarray(step), memory
@@ -175,6 +192,7 @@ def _direction(
 
 @functools.cache
 def _lbfgs() -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Optax's two-loop recursion. The import is slow, so it waits for the first fit."""
     import optax
 
     transform = optax.scale_by_lbfgs(memory_size=_MEMORY)

@@ -2,31 +2,35 @@
 
 Each row is compared with rough one-step simulations, which run in NumPy so that nothing is
 compiled. The simulations also show how large the statistic gets when the model is right.
+
+The statistic is Pearson's: the squared residuals, standardised by the simulations' covariance. The
+simulations use midpoint tau-leaping (Gillespie 2001). Hidden counts are carried from row to row by
+an ensemble Kalman filter (Evensen 1994).
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from tensir_jax.inference.predictive.states import first_states
-from tensir_jax.likelihoods.base import Params, PlannedLikelihood
+from tensir_jax.inference.predictive.simulate import first_states
+from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.noisy_counts import observations
 from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
 from tensir_jax.likelihoods.noisy_counts.observations import emission
-from tensir_jax.networks.expressions.parser import evaluate
+from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.network import Network, kinetics
 
-_PATHS = 200
-_MOST_INTERVALS = 300
-_MOST_LEAPS = 300
+_PATHS, _MOST_INTERVALS, _MOST_LEAPS = 200, 300, 300
+"""The limits on the check's cost. So many paths give a variance to about a tenth."""
 _TURNOVER = 0.25
 """The share of a count that may come or go in one leap."""
-_GRAIN = 1 / (2 * np.pi)
+_COUNT_VARIANCE = 1 / (2 * np.pi)
 """Added to a count's variance. A normal density then peaks at 1 where the count is certain."""
-_LEAST_EXCESS = 2.0
+_LEAST_EXCESS, _BEYOND_CHANCE = 2.0, 1.5
+"""A warning needs this ratio of variances, and data this many times as far from the simulations'
+mean as the worst simulation is."""
 
 
 class Scatter(NamedTuple):
@@ -40,21 +44,19 @@ class Scatter(NamedTuple):
     def excess(self) -> float:
         """The variance of the data over that of the model, or 1 if chance could explain it."""
         usual = self.simulated.mean()
-        beyond_chance = self.data - usual > 1.5 * (self.simulated.max() - usual)
+        beyond_chance = self.data - usual > _BEYOND_CHANCE * (self.simulated.max() - usual)
         return self.data / usual if usual > 0 and beyond_chance else 1.0
 
 
-def dispersion_warning(loglik: PlannedLikelihood, params: Params) -> str | None:
+def dispersion_warning(loglik: Likelihood, params: Params) -> str | None:
     """A warning if the data scatter far more than the model allows at `params`, or else None."""
     if not isinstance(loglik, CountLikelihood | FilterLikelihood):
         return None
     rng = np.random.default_rng(0)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         params = {name: np.asarray(params[name], float) for name in loglik.parameters}
-        if isinstance(loglik, CountLikelihood):
-            excess = _of_counts(loglik, params, rng).excess
-        else:
-            excess = _of_hidden(loglik, params, rng).excess
+        scatter: Any = _of_counts if isinstance(loglik, CountLikelihood) else _of_hidden
+        excess = scatter(loglik, params, rng).excess
     if not excess >= _LEAST_EXCESS:
         return None
     return (
@@ -66,30 +68,30 @@ def dispersion_warning(loglik: PlannedLikelihood, params: Params) -> str | None:
 
 
 def _of_counts(loglik: CountLikelihood, params: Params, rng: np.random.Generator) -> Scatter:
+    """With fully observed counts, each interval is simulated from the row before it."""
     pairs, table = jax.device_get(loglik.pairs), np.asarray(loglik.pieces.table(params, np))
     chosen = np.sort(rng.permutation(len(table))[:_MOST_INTERVALS])
     values = dict(zip(loglik.parameters, table[chosen].T[:, :, None], strict=True))
     starts = np.repeat(pairs.start[chosen, None], _PATHS, axis=1)
-    ends, _, done = _leap(loglik.model, values, starts, pairs.rows.duration[chosen, None], rng)
-    usable = done.all(axis=1)
-    return _scatter(ends[usable], pairs.end[chosen][usable], np.full(ends.shape[-1], _GRAIN))[0]
+    ends, _, done = _tau_leap(loglik.model, values, starts, pairs.rows.duration[chosen, None], rng)
+    usable, floor = done.all(axis=1), np.full(ends.shape[-1], _COUNT_VARIANCE)
+    return _scatter(ends[usable], pairs.end[chosen][usable], floor)[0]
 
 
 def _of_hidden(loglik: FilterLikelihood, params: Params, rng: np.random.Generator) -> Scatter:
     """By an ensemble Kalman filter, whose alarm the exact filter must confirm."""
     chain, model = loglik.chain, loglik.model
-    legs = jax.device_get(loglik.intervals)
+    intervals = jax.device_get(loglik.intervals)
     table = np.asarray(loglik.pieces.table(params, np))
     limits = np.array([np.inf if x is None else x for x in model.species.values()])
-    grain = np.array(
-        [0 if isinstance(o, observations.Normal) else _GRAIN for _, o in chain.observe]
-    )
+    continuous = [isinstance(each, observations.Normal) for _, each in chain.observe]
+    floor = np.where(continuous, 0, _COUNT_VARIANCE)
     data, simulated, log_peaks, states = 0.0, np.zeros(_PATHS), {}, np.zeros(0)
     for row in range(min(len(table), _MOST_INTERVALS)):
-        if legs.first[row]:
-            states = first_states(loglik, legs.series[row], _PATHS, rng)
-        values, seen = chain.values(table[row]), ~np.isnan(legs.seen[row])
-        states, fired, done = _leap(model, values, states, legs.t[row], rng)
+        if intervals.first[row]:
+            states = first_states(loglik, intervals.series[row], _PATHS, rng)
+        values, seen = chain.values(table[row]), ~np.isnan(intervals.seen[row])
+        states, fired, done = _tau_leap(model, values, states, intervals.t[row], rng)
         scope = values | dict(zip(model.species, states.T, strict=True))
         scope |= {str(model.reactions[r].name): fired[:, r] for r in chain.counted}
         scope = kinetics(model).with_derived(scope, np)
@@ -98,56 +100,57 @@ def _of_hidden(loglik: FilterLikelihood, params: Params, rng: np.random.Generato
             break
         if not seen.any():
             continue
-        found, (precision,) = _scatter(drawn[None], legs.seen[row][None, seen], grain[seen])
+        observed = intervals.seen[row][None, seen]
+        found, (precision,) = _scatter(drawn[None], observed, floor[seen])
         data, simulated = data + found.data, simulated + found.simulated
         log_peaks[row] = np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
+        # The Kalman update, and then random rounding to whole counts.
         gain = precision @ (drawn - drawn.mean(axis=0)).T @ (states - states.mean(axis=0)) / _PATHS
-        states = states + (legs.seen[row][None, seen] - drawn) @ gain
+        states = states + (observed - drawn) @ gain
         states = np.clip(np.floor(states + rng.random(states.shape)), 0, limits)
     if Scatter(data, simulated).excess >= _LEAST_EXCESS:
+        # For a normal density, a squared residual is twice the fall from its peak.
         # With the gradient, because that is the program that a fit has compiled.
         exact = loglik.evaluate(params, gradient=True)[0].pointwise
         data = np.fmin(data, sum(2 * (peak - exact[row]) for row, peak in log_peaks.items()))
     return Scatter(float(data), simulated)
 
 
-def _scatter(drawn: np.ndarray, seen: np.ndarray, grain: np.ndarray) -> tuple[Scatter, np.ndarray]:
+def _scatter(drawn: np.ndarray, seen: np.ndarray, floor: np.ndarray) -> tuple[Scatter, np.ndarray]:
     """Pearson's statistic, and each row's precision matrix. Axes of `drawn`: row, path, column."""
     mean = drawn.mean(axis=1, keepdims=True)
     offsets = np.concatenate([seen[:, None], drawn], axis=1) - mean
-    covariance = offsets[:, 1:].swapaxes(1, 2) @ offsets[:, 1:] / _PATHS + np.diag(grain)
+    covariance = offsets[:, 1:].swapaxes(1, 2) @ offsets[:, 1:] / _PATHS + np.diag(floor)
     precision = np.linalg.pinv(covariance, hermitian=True)
     squares = np.sum(offsets @ precision * offsets, axis=(0, 2))
     return Scatter(squares[0], squares[1:]), precision
 
 
-def _leap(
-    model: Network, values: Mapping[str, Any], states: np.ndarray, dt: Any, rng: np.random.Generator
+def _tau_leap(
+    model: Network, values: Params, states: np.ndarray, dt: Any, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Midpoint tau-leaping: the last states, the firings, and which paths reached the end."""
-    changes, values = kinetics(model).stoichiometry, {**model.constants, **values}
+    network, values = kinetics(model), {**model.constants, **values}
+    stoichiometry = network.stoichiometry
     left = np.broadcast_to(dt, states.shape[:-1]).astype(float)
-    fired = np.zeros((*left.shape, len(changes)))
+    fired = np.zeros((*left.shape, len(stoichiometry)))
 
-    def rates(states: np.ndarray) -> np.ndarray:
+    def propensities(states: np.ndarray) -> np.ndarray:
         counts = dict(zip(model.species, np.moveaxis(states, -1, 0), strict=True))
-        each = [
-            np.broadcast_to(rate, left.shape)
-            for rate in kinetics(model).propensities(counts, values, np)
-        ]
+        each = [np.broadcast_to(a, left.shape) for a in network.propensities(counts, values, np)]
         return np.clip(np.nan_to_num(np.stack(each, axis=-1)), 0, 1e100)
 
     for _ in range(_MOST_LEAPS):
         if not left.any():
             break
-        now = rates(states)
-        turnover = np.max(now @ np.abs(changes) / np.maximum(states, 1), axis=-1)
+        now = propensities(states)
+        turnover = np.max(now @ np.abs(stoichiometry) / np.maximum(states, 1), axis=-1)
         step = np.minimum(np.minimum(left, dt / 4), _TURNOVER / turnover)[..., None]
-        midpoint = states + step / 2 * (now @ changes)
+        midpoint = states + step / 2 * (now @ stoichiometry)
         # A reaction stops below the count that it uses up, which a midpoint may fall short of.
-        midway = rates(midpoint)
+        midway = propensities(midpoint)
         events = rng.poisson(np.minimum(step * np.where(midway > 0, midway, now), 1e15))
-        states = np.maximum(states + events @ changes, 0)
+        states = np.maximum(states + events @ stoichiometry, 0)
         fired, left = fired + events, left - step[..., 0]
     return states, fired, left == 0
 
@@ -172,4 +175,5 @@ def _noisy(model: observations.Observation, scope: Any, rng: np.random.Generator
 
 
 def _rounded(value: float) -> str:
+    """Two significant digits."""
     return f"{float(f'{value:.2g}'):,g}"

@@ -8,18 +8,16 @@ from jax import Array
 
 from tensir_jax.dynamics.gillespie import MAX_EVENTS
 from tensir_jax.errors import ModelError
-from tensir_jax.inference.optimize.fit import require_count
 from tensir_jax.inference.predictive.prediction import Prediction
-from tensir_jax.inference.predictive.simulate import Replay
-from tensir_jax.inference.predictive.states import first_states, last_states
-from tensir_jax.likelihoods.base import PlannedLikelihood
+from tensir_jax.inference.predictive.simulate import Simulator, first_states, last_states
+from tensir_jax.likelihoods.base import Likelihood
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
-from tensir_jax.util.limits import MAX_MEMORY
+from tensir_jax.util.limits import MAX_MEMORY, require_count
 
 
 def predict(
-    loglik: PlannedLikelihood,
+    loglik: Likelihood,
     draws: Any,
     key: Array,
     *,
@@ -47,25 +45,25 @@ def predict(
         TensirWarning: Some paths crossed a species' limit, and are NaN from then on.
     """
     with jax.enable_x64(True):
-        job = Replay(loglik, key, series, paths, max_events, max_memory)
+        job = Simulator(loglik, key, series, paths, max_events, max_memory)
         source, data = job.loglik, job.data
         if one_step and not isinstance(source, CountLikelihood):
             raise ModelError("one_step needs fully observed counts. Leave it out.")
         job.require_room(len(data))
-        thetas = np.array([job.table(params) for params in job.chosen(draws, paths)])
+        thetas = np.array([job.by_interval(params) for params in job.choose(draws, paths)])
         gaps = np.asarray(source.rows.duration)[job.own]
         if isinstance(source, FilterLikelihood):
             starts = first_states(source, series, paths, job.rng)
-            return job.run(starts, thetas, gaps, data.times, data.dates)
+            return job.run(starts, thetas, gaps, data.times)
         # The first row is the start, which an interval of no length reproduces.
         rows = np.stack(list(data.columns.values()), axis=1)
         thetas, gaps = np.concatenate([thetas[:, :1], thetas], axis=1), np.append(0.0, gaps)
         restarts = np.concatenate([rows[:1], rows[:-1]]) if one_step else None
-        return job.run(np.tile(rows[0], (paths, 1)), thetas, gaps, data.times, data.dates, restarts)
+        return job.run(np.tile(rows[0], (paths, 1)), thetas, gaps, data.times, restarts)
 
 
 def forecast(
-    loglik: PlannedLikelihood,
+    loglik: Likelihood,
     draws: Any,
     key: Array,
     *,
@@ -89,7 +87,7 @@ def forecast(
         horizon: In place of `times`, a number of further rows at the data's median spacing.
         paths: The number of paths.
         distinct: With hidden counts, the number of posterior draws that the paths share. Each
-            costs one pass of the filter, which gives the law of the last state for that draw.
+            costs one pass of the filter, which gives the last state's distribution for that draw.
         series: Which of several series, from 0.
         max_events: The most events on one path.
         max_memory: A result that needs more bytes is refused.
@@ -99,18 +97,18 @@ def forecast(
     """
     require_count(1, distinct=distinct)
     with jax.enable_x64(True):
-        job = Replay(loglik, key, series, paths, max_events, max_memory)
+        job = Simulator(loglik, key, series, paths, max_events, max_memory)
         source, data = job.loglik, job.data
         times = job.future(times, horizon)
         if isinstance(source, FilterLikelihood):
-            chosen = job.chosen(draws, min(distinct, paths), repeat=False)
+            chosen = job.choose(draws, min(distinct, paths), repeat=False)
             shares = [len(part) for part in np.array_split(np.arange(paths), len(chosen))]
             pairs = zip(chosen, shares, strict=True)
             starts = np.concatenate([last_states(source, series, *p, job.rng) for p in pairs])
         else:
-            chosen, shares = job.chosen(draws, paths), 1
+            chosen, shares = job.choose(draws, paths), 1
             starts = np.tile([column[-1] for column in data.columns.values()], (paths, 1))
-        last = np.repeat([job.table(params)[-1] for params in chosen], shares, axis=0)
+        last = np.repeat([job.by_interval(params)[-1] for params in chosen], shares, axis=0)
         thetas = np.broadcast_to(last[:, None], (paths, len(times), last.shape[1]))
         gaps = np.diff(times, prepend=data.times[-1])
-        return job.run(starts, thetas, gaps, times, job.dates(times))
+        return job.run(starts, thetas, gaps, times)

@@ -1,4 +1,9 @@
-"""Gillespie paths of one series of a likelihood, with what would be observed of them."""
+"""Gillespie paths of one series of a likelihood, with what would be observed of them.
+
+This is posterior predictive simulation: each path has its own draw of the parameters. It runs one
+row at a time, since the parameters may change between rows. The host's generator makes all random
+choices and seeds, so the compiled step has the same shape for any number of paths and rows.
+"""
 
 import functools
 import warnings
@@ -11,27 +16,29 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.dynamics.gillespie import advance
+from tensir_jax.dynamics.law import last_box
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.inference.mcmc.options import key_parts
-from tensir_jax.inference.optimize.fit import Fit, require_count
+from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.inference.storage import Draws, stored_name
 from tensir_jax.inference.surrogate.plateau import slowed_draws
-from tensir_jax.likelihoods.base import PlannedLikelihood
+from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
-from tensir_jax.likelihoods.noisy_counts.observations import Observation, emission
+from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.series.series import Series, row_label, time_of
 from tensir_jax.series.time_axis import as_dates
 from tensir_jax.status import Status
-from tensir_jax.util.limits import require_memory, require_positive
+from tensir_jax.util.limits import require_count, require_memory, require_positive
+from tensir_jax.util.messages import mention
 
 _BATCH = 100
 """Paths that run together. One program then serves any number of paths and rows."""
 
 
-class Replay:
+class Simulator:
     """One series of a likelihood, and the checked options."""
 
     def __init__(
@@ -50,6 +57,7 @@ class Replay:
         self.rng = np.random.default_rng(key_parts(key)[0].tolist())
         self.rows, self.pieces = jax.device_get((loglik.rows, loglik.pieces))
         self.own = np.flatnonzero(self.rows.series == series)
+        """The likelihood's intervals that belong to this series."""
         if not len(self.own):
             raise ModelError(f"There is no series {series}. They are numbered from 0.")
         times, model = self.rows.time[self.own], loglik.model
@@ -64,6 +72,7 @@ class Replay:
         self.data = Series(times, columns, dates=self.dates(times), population=model.population)
 
     def dates(self, times: np.ndarray) -> np.ndarray | None:
+        """The dates of times in days, if the data have dates."""
         seconds, time = self.rows.date[self.own[-1]], self.rows.time[self.own[-1]]
         if np.isnan(seconds):
             return None
@@ -71,11 +80,13 @@ class Replay:
         return as_dates(moments.astype(np.int64).astype("datetime64[ms]"))
 
     def require_room(self, rows: int) -> None:
+        """Refuse a prediction that would not fit into memory, with one copy of its arrays."""
         width = len(self.loglik.model.species) + len(self.observe) + len(self.loglik.parameters)
         needed = 16.0 * (self.paths + _BATCH) * rows * width
         require_memory(needed, self.max_memory, "The prediction", "Ask for fewer paths or times")
 
     def future(self, times: Any, horizon: Any) -> np.ndarray:
+        """The times of a forecast, from either of its two options."""
         if (times is None) == (horizon is None):
             raise ModelError("Give either times= or horizon=.")
         last = self.data.times[-1]
@@ -94,20 +105,19 @@ class Replay:
             )
         return found
 
-    def chosen(self, draws: Any, count: int, *, repeat: bool = True) -> list[dict[str, Any]]:
+    def choose(self, draws: Any, count: int, *, repeat: bool = True) -> list[dict[str, Any]]:
         """`count` sets of parameters. None comes twice before all have come once."""
-        if isinstance(draws, Draws) or hasattr(draws, "posterior"):
-            fixed = draws.fixed if isinstance(draws, Draws) else getattr(draws, "constant_data", {})
-            free, fixed = (_arrays(group, self.loglik) for group in (draws.posterior, fixed))
-            attrs = (
-                draws.attrs if isinstance(draws, Draws) else getattr(draws.posterior, "attrs", {})
-            )
+        if isinstance(draws, Draws):
+            free, attrs = self._arrays(draws.posterior), draws.attrs
+            fixed = self._arrays(draws.fixed)
+        elif hasattr(draws, "posterior"):
+            free, attrs = self._arrays(draws.posterior), getattr(draws.posterior, "attrs", {})
+            fixed = self._arrays(getattr(draws, "constant_data", {}))
         elif isinstance(draws, Fit | Mapping):
             free, fixed, attrs = {}, dict(draws.params if isinstance(draws, Fit) else draws), {}
         else:
-            raise ModelError(
-                f"Give the result of tj.sample or tj.fit, or a dict, not {draws!r:.60}."
-            )
+            wanted = "the result of tj.sample or tj.fit, or a dict"
+            raise ModelError(f"Give {wanted}, not {draws!r:.60}.")
         free = {name: x.reshape(-1, *x.shape[2:]) for name, x in free.items()}
         checked = self.pieces.checked({name: x[0] for name, x in free.items()} | fixed)
         free = slowed_draws(attrs.get("knees", "[]"), free)
@@ -116,21 +126,27 @@ class Replay:
         order = np.resize(order, count) if repeat else order[:count]
         return [{name: x[index] for name, x in free.items()} | fixed for index in order]
 
-    def table(self, params: Mapping[str, Any]) -> np.ndarray:
+    def _arrays(self, group: Any) -> dict[str, np.ndarray]:
+        """The parameters that a group of draws holds, under their own or their stored names."""
+        stored, names = getattr(group, "data_vars", group), self.loglik.parameters
+        keys = {name: name if name in stored else stored_name(name, names) for name in names}
+        return {name: np.asarray(group[key], float) for name, key in keys.items() if key in stored}
+
+    def by_interval(self, params: Params) -> np.ndarray:
+        """The parameters in force in this series. Axes: interval, parameter."""
         return np.asarray(self.pieces.table(params, np))[self.own]
 
     def run(
-        self,
-        starts: np.ndarray,
-        thetas: np.ndarray,
-        gaps: np.ndarray,
-        times: np.ndarray,
-        dates: np.ndarray | None,
-        restarts: np.ndarray | None = None,
+        self, starts: np.ndarray, thetas: np.ndarray, gaps: Any, times: Any, restarts: Any = None
     ) -> Prediction:
-        """Simulate row by row. The axes of `thetas` are (path, row, parameter)."""
+        """Simulate row by row, over the intervals `gaps`, which end at `times`.
+
+        The axes of `starts` are (path, species), and those of `thetas` (path, row, parameter).
+        With `restarts`, (row, species), all paths begin each interval from those counts.
+        """
         model, width = self.loglik.model, starts.shape[1]
         step = functools.partial(_step, model, self.observe, self.loglik.parameters)
+        # Axes: path, row, and the species followed by the observed columns.
         cells = np.empty((self.paths, len(gaps), width + len(self.observe)))
         for first in range(0, self.paths, _BATCH):
             own = np.arange(first, min(first + _BATCH, self.paths))
@@ -141,9 +157,8 @@ class Replay:
                     states = np.tile(restarts[row], (_BATCH, 1))
                 seeds = self.rng.integers(2**32, size=(_BATCH, 2), dtype=np.uint32)
                 going = ~np.isnan(states[:, 0])
-                found, budget, status = jax.device_get(
-                    step(states, thetas[padded, row], seeds, gap, budget)
-                )
+                paths = states, thetas[padded, row], seeds, budget
+                found, budget, status = jax.device_get(step(gap, *paths))
                 self._require_ok(status[going])
                 cells[own, row], states = found[: len(own)], found[:, :width]
         if crossed := int(np.isnan(cells[:, :, 0]).any(axis=1).sum()):
@@ -156,46 +171,58 @@ class Replay:
         arrays = list(np.moveaxis(cells, 2, 0))
         species = dict(zip(model.species, arrays[:width], strict=True))
         columns = dict(zip(dict(self.observe), arrays[width:], strict=True)) or dict(species)
-        return Prediction(times, dates, columns, species, self.data)
+        return Prediction(times, self.dates(times), columns, species, self.data)
 
     def _require_ok(self, status: np.ndarray) -> None:
         if Status.STEP_LIMIT in status:
             raise LimitError(
                 f"A path has more than {self.max_events:,} events. Predict over a shorter time, "
-                "or raise max_events."
+                "or raise " + mention("max_events") + "."
             )
         for cause in (Status.INVALID_RATE, Status.INVALID_INPUT):
             if cause in status:
                 raise SolverError(cause.message)
 
 
-def _arrays(group: Any, loglik: PlannedLikelihood) -> dict[str, np.ndarray]:
-    variables, found = getattr(group, "data_vars", group), {}
-    for name in loglik.parameters:
-        if (
-            key := name if name in variables else stored_name(name, loglik.parameters)
-        ) in variables:
-            found[name] = np.asarray(group[key], float)
-    return found
+def first_states(
+    loglik: FilterLikelihood, series: int, paths: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Hidden counts drawn from the initial distribution. Axes: path, species."""
+    states, weights = (x[series] for x in jax.device_get(loglik.starts))
+    chosen = states[rng.choice(len(weights), paths, p=weights / weights.sum())]
+    return _complete(loglik, series, chosen[:, loglik.chain.counters :].T)
+
+
+def last_states(
+    loglik: FilterLikelihood, series: int, params: Params, paths: int, rng: np.random.Generator
+) -> np.ndarray:
+    """As `first_states`, but from the filtered distribution at the last row."""
+    law = loglik.filtered(params, series=series)
+    # Not `law.joint`, which compiles for each shape of box, and so for nearly each draw.
+    p, origin = last_box(law)
+    cells = np.unravel_index(rng.choice(p.size, paths, p=p.ravel() / p.sum()), p.shape)
+    return _complete(loglik, series, origin[:, None] + np.array(cells))
+
+
+def _complete(loglik: FilterLikelihood, series: int, free: Any) -> np.ndarray:
+    """All counts, from those of the free species."""
+    intervals = jax.device_get(loglik.intervals)
+    first = np.argmax(intervals.series == series)
+    counts = loglik.chain.space.counts(free, intervals.anchor[first], np)
+    return np.stack(np.broadcast_arrays(*counts.values()), axis=1)
 
 
 @functools.partial(jax.jit, static_argnames=("observe", "names"))
-def _step(
-    model: Network,
-    observe: tuple[tuple[str, Observation], ...],
-    names: tuple[str, ...],
-    states: Array,
-    thetas: Array,
-    seeds: Array,
-    dt: Array,
-    budgets: Array,
-) -> tuple[Array, Array, Array]:
-    """For each path: its counts and observed values at the next row, its budget, and its status."""
+def _step(model: Network, observe: Any, names: tuple[str, ...], dt: Array, *paths: Array) -> Any:
+    """For each path: its counts and observed values at the next row, its budget, and its status.
+
+    `observe` pairs each column with its observation model, and `names` label the parameters.
+    `paths` are the arguments of `one`, with a leading axis. A budget is the events that remain.
+    """
 
     def one(state: Array, theta: Array, seed: Array, budget: Array) -> tuple[Array, Array, Array]:
-        keys = jax.random.split(
-            jax.random.wrap_key_data(seed, impl="threefry2x32"), len(observe) + 1
-        )
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        keys = jax.random.split(key, len(observe) + 1)
         values = dict(zip(names, theta, strict=True))
         rates = {name: values[name] for name in model.parameters}
         state, fired, status = advance(model, state, rates, keys[-1], dt, budget)
@@ -212,4 +239,4 @@ def _step(
         cells = jnp.where(status == Status.OK, jnp.stack([*state, *seen]), jnp.nan)
         return cells, budget - jnp.sum(fired), status
 
-    return jax.vmap(one)(states, thetas, seeds, budgets)
+    return jax.vmap(one)(*paths)

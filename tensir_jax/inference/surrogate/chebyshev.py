@@ -16,9 +16,15 @@ from numpy.polynomial.chebyshev import chebvander
 
 SIZES = {1: 128, 2: 64, 3: 32}
 """The coefficients along each axis, by dimension. Padding to this saves recompiling."""
+_FIRST_DEGREE = 3
+"""All terms up to this total degree are taken. Some vanish by symmetry, and so say nothing."""
+_FASTEST_DECAY = 0.03
+"""The least ratio of a term to the one before that is trusted to hold for the next."""
+_FIRST_MARGIN, _TIGHTER = 5, 3
+"""Terms are dropped this far below the tolerance, as many add up, and further after each miss."""
 
 
-class Series(NamedTuple):
+class Interpolant(NamedTuple):
     """A polynomial with several outputs, in Newton's form."""
 
     degrees: np.ndarray  # terms × axes
@@ -57,20 +63,22 @@ class Interpolator:
         self._random = np.random.default_rng(0)
 
     @property
-    def series(self) -> Series:
-        return Series(np.array(list(self.terms)), np.array(list(self.terms.values())))
+    def interpolant(self) -> Interpolant:
+        return Interpolant(np.array(list(self.terms)), np.array(list(self.terms.values())))
 
     def refine(self, tolerance: float, budget: int) -> bool:
         """Add terms until the next ones should be below `tolerance`. False if that fails."""
-        every = itertools.product(range(4), repeat=self.dimension)
-        # The first few terms can vanish by symmetry, so their size is no reason to stop.
-        wanted = {degrees for degrees in every if sum(degrees) <= 3}
+        every = itertools.product(range(_FIRST_DEGREE + 1), repeat=self.dimension)
+        wanted = {degrees for degrees in every if sum(degrees) <= _FIRST_DEGREE}
         while True:
-            sizes = {degrees: worst(weight) + 1e-300 for degrees, weight in self.terms.items()}
+            sizes = {
+                degrees: largest_error(weight) + 1e-300 for degrees, weight in self.terms.items()
+            }
             large = []
             for degrees, size in sizes.items():
                 below = min((sizes[lower] for lower in _neighbours([degrees], -1)), default=size)
-                if size * np.clip(size / max(below, size), 0.03, 1) > tolerance:
+                # The next term is predicted from the decay so far.
+                if size * np.clip(size / max(below, size), _FASTEST_DECAY, 1) > tolerance:
                     large.append(degrees)
             wanted = self._missing(wanted | _neighbours(large, 1))
             if not wanted:
@@ -80,14 +88,14 @@ class Interpolator:
 
     def converge(self, tolerance: float, budget: int) -> bool:
         """Refine until the error at fresh points is below `tolerance`."""
-        rim = tolerance / 5
-        while self.refine(rim, budget):
+        threshold = tolerance / _FIRST_MARGIN
+        while self.refine(threshold, budget):
             fresh = np.cos(np.pi * self._random.random((2 * self.dimension + 1, self.dimension)))
             self.evaluations += len(fresh)
-            error = worst(self.function(fresh) - self.series(fresh))
+            error = largest_error(self.function(fresh) - self.interpolant(fresh))
             if error < tolerance:
                 return True
-            rim /= 3
+            threshold /= _TIGHTER
             if np.isnan(error) or not self._add(self._missing(_neighbours(self.terms, 1)), budget):
                 break
         return False
@@ -101,6 +109,7 @@ class Interpolator:
         return missing
 
     def _add(self, wanted: set[tuple[int, ...]], budget: int) -> bool:
+        """Add these terms. False if the degree or the budget runs out, or a value is not finite."""
         order = sorted(wanted, key=lambda degrees: (sum(degrees), degrees))
         size, degrees = SIZES[self.dimension], np.array(order)
         if degrees.max() >= size or self.evaluations + len(order) > budget:
@@ -111,18 +120,19 @@ class Interpolator:
         if not np.isfinite(errors).all():
             return False
         if self.terms:
-            errors = errors - self.series(nodes)
+            errors = errors - self.interpolant(nodes)
         weights = np.linalg.solve(_basis(nodes, degrees), errors)
         self.terms.update(zip(order, weights, strict=True))
         return True
 
 
-def worst(errors: np.ndarray) -> float:
+def largest_error(errors: np.ndarray) -> float:
     """The largest error in any one output, on the last axis, or in their sum."""
     return float(np.maximum(np.abs(errors).max(), np.abs(errors.sum(axis=-1)).max()))
 
 
 def _neighbours(terms: Iterable[tuple[int, ...]], step: int) -> set[tuple[int, ...]]:
+    """The terms whose degree differs by `step` along one axis."""
     return {
         (*degrees[:axis], degree + step, *degrees[axis + 1 :])
         for degrees in terms
@@ -132,7 +142,7 @@ def _neighbours(terms: Iterable[tuple[int, ...]], step: int) -> set[tuple[int, .
 
 
 def _basis(points: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    """Points × terms."""
+    """The Newton basis polynomials. Axes: point, term."""
     size = SIZES[degrees.shape[1]]
     basis = np.ones((len(points), len(degrees)), points.dtype)
     for x, degree in zip(points.T, degrees.T, strict=True):
@@ -146,6 +156,7 @@ def _leja(size: int) -> tuple[np.ndarray, np.ndarray]:
 
     That polynomial is 0 at the earlier points, and at most 1 in size, which it is at point k.
     """
+    # Each point maximises the product of its distances to the earlier ones, on a fine grid.
     candidates = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 8193))
     nodes, product = np.zeros(size), candidates.copy()
     for k in range(1, size):

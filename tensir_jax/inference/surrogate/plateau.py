@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensir_jax.inference.parameter_vector import Space, namespace
+from tensir_jax.inference.parameter_vector import ParameterSpace, namespace
 
 Total = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """The log-likelihood and its gradient, at free entries on the natural scale."""
@@ -41,6 +41,7 @@ class Plateau(NamedTuple):
     slope: Any
     """Of each interval's log-likelihood along `direction`, at the knee."""
     power: Any
+    """−1 or 1, as above."""
     error: Any
     """An estimate of the largest error in the log-likelihood beyond the knee."""
     share: Any
@@ -61,53 +62,50 @@ class Plateau(NamedTuple):
     def slowed(self, values: Any) -> tuple[Any, Any]:
         """Points no faster than the knee, and what each interval's log-likelihood lacks there."""
         xp, excess = namespace(values), self.excess(values)[..., None]
-        direction, slope = (
-            xp.broadcast_to(x, (*values.shape[:-1], len(x))) for x in (self.direction, self.slope)
-        )
-        return values * xp.exp(-excess * direction), slope * xp.expm1(
-            self.power * excess
-        ) / self.power
+        direction = xp.broadcast_to(self.direction, values.shape)
+        slope = xp.broadcast_to(self.slope, (*values.shape[:-1], len(self.slope)))
+        correction = slope * xp.expm1(self.power * excess) / self.power
+        return values * xp.exp(-excess * direction), correction
 
 
 def slowed(plateaus: tuple[Plateau, ...], values: Any) -> tuple[Any, Any]:
     """`Plateau.slowed` for each in turn. A later one was found with the earlier ones in place."""
-    lacking = 0.0
+    correction = 0.0
     for plateau in reversed(plateaus):
         values, part = plateau.slowed(values)
-        lacking = lacking + part
-    return values, lacking
+        correction = correction + part
+    return values, correction
 
 
-def extended(
+def extrapolated(
     plateaus: tuple[Plateau, ...], total: Total, values: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """`total` at any speed, though it is only called up to the knees."""
     if not plateaus:
         return total(values)
     *earlier, plateau = plateaus
-    excess, (slow, lacking) = plateau.excess(values), plateau.slowed(values)
-    loglik, gradient = extended(tuple(earlier), total, slow)
+    excess, (slow, correction) = plateau.excess(values), plateau.slowed(values)
+    loglik, gradient = extrapolated(tuple(earlier), total, slow)
     if excess == 0 or not np.isfinite(loglik):
         return loglik, gradient
+    # The chain rule: the excess enters through the correction and through the slowed point.
     by_excess = np.exp(plateau.power * excess) * plateau.slope.sum()
     by_excess -= plateau.direction @ (gradient * slow)
     excess_slope = plateau.normal / np.where(plateau.normal != 0, values, 1.0)
     gradient = gradient * np.exp(-excess * plateau.direction) + by_excess * excess_slope
-    return loglik + lacking.sum(), gradient
+    return loglik + correction.sum(), gradient
 
 
-def knees_as_text(plateaus: tuple[Plateau, ...], space: Space) -> str:
+def knees_as_text(plateaus: tuple[Plateau, ...], space: ParameterSpace) -> str:
     """JSON for `slowed_draws`, which is stored with the draws."""
 
-    def by_name(vector: np.ndarray) -> dict[str, Any]:
+    def named(vector: np.ndarray) -> dict[str, Any]:
         return {name: part.tolist() for name, part in space.split(vector).items()}
 
-    return json.dumps(
-        [
-            {"normal": by_name(p.normal), "direction": by_name(p.direction), "knee": float(p.knee)}
-            for p in plateaus
-        ]
-    )
+    def record(p: Plateau) -> dict[str, Any]:
+        return {"normal": named(p.normal), "direction": named(p.direction), "knee": float(p.knee)}
+
+    return json.dumps(list(map(record, plateaus)))
 
 
 def slowed_draws(knees: str, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

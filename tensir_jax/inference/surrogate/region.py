@@ -1,119 +1,111 @@
-"""The region that a table covers: a box in the log-rates that holds the posterior."""
+"""The region that a surrogate covers: a box in the log-rates that holds the posterior.
 
+The box holds the posterior if, on each face, the log-density is at least `nats` below its top. A
+normal density has fallen that far at √(2 nats) sds, and is taken to fall with the square of the
+distance wherever a guess is needed. Positions are in the evaluator's space.
+"""
+
+import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from tensir_jax.inference.optimize.modes import ROUGH, Mode, Posterior
-from tensir_jax.inference.surrogate.chebyshev import Series
+from tensir_jax.inference.surrogate.chebyshev import Interpolant
+
+_TICKS = {1: 201, 2: 201, 3: 41}
+"""By dimension, the grid along each axis on which the faces' highest points are sought."""
+_OVERSHOOT, _GROWTH = 1.5, (1.2, 2)
+"""A face that moves aims at this multiple of `nats`, since each move discards all values so far.
+Its distance grows by a factor in this range."""
+_SLENDER, _FAR_EDGE = 0.3, 10
+"""A box is sheared if the correlation matrix has a smaller eigenvalue than this, and the prior's
+edges are more than so many sds away."""
+_LEAST, _AIM, _MOST = 1, 4, 10
+"""By how much a new face may exceed `nats`."""
+_FIRST_AIM, _STRIDE, _MOST_TRIALS = 1.25, 2, 16
+"""The search for a face first aims at this multiple of `nats`. Its steps in a log-rate are
+bounded, as wild rates are slow to evaluate."""
 
 
-class Box:
-    """The points `origin + shear @ r`, with each r between `-reach[0]` and `reach[1]`.
+@dataclasses.dataclass
+class Region:
+    """The points `origin + shear @ r`, with each r between `-extent[0]` and `extent[1]`."""
 
-    On each face that is short of `limit`, the log-posterior is to be at least `depth` below `top`.
-    """
-
-    def __init__(
-        self,
-        posterior: Posterior,
-        depth: float,
-        top: float,
-        origin: np.ndarray,
-        shear: np.ndarray,
-        reach: np.ndarray,
-        limit: np.ndarray,
-    ) -> None:
-        self.posterior, self.space, self.depth = posterior, posterior.evaluate.space, depth
-        self.top, self.origin, self.shear = top, origin, shear
-        self.reach, self.limit = reach, limit
+    posterior: Posterior
+    nats: float
+    top: float
+    """The log-posterior at the mode."""
+    origin: np.ndarray
+    shear: np.ndarray
+    extent: np.ndarray  # sides × axes
+    limit: np.ndarray
+    """The largest extents: a face stops at the prior's edge, or at a neighbouring slab."""
 
     def frame(self) -> tuple[np.ndarray, np.ndarray]:
-        below, above = self.reach
+        """The centre and axes that map the cube [−1, 1]^d onto the region."""
+        below, above = self.extent
         return self.origin + self.shear @ (above - below) / 2, self.shear * (above + below) / 2
 
-    def grow(self, series: Series) -> bool:
+    def grow(self, loglik: Interpolant) -> bool:
         """Move out each face on which the posterior is not negligible. Say whether any moved."""
         centre, axes = self.frame()
-        ticks = np.linspace(-1, 1, 201 if len(centre) < 3 else 41) * (1 - 1e-9)
+        # Just inside, so that rounding cannot put a face beyond the prior's edge.
+        ticks = np.linspace(-1, 1, _TICKS[len(centre)]) * (1 - 1e-9)
         grid = np.stack(np.meshgrid(*[ticks] * len(centre), indexing="ij"), axis=-1)
-        density = series.total_on_grid(ticks) + self.posterior.log_prior(centre + grid @ axes.T)
+        density = loglik.total_on_grid(ticks) + self.posterior.log_prior(centre + grid @ axes.T)
         faces = [[density.take(end, axis).max() for axis in range(len(centre))] for end in (0, -1)]
         drop = max(density.max(), self.top) - np.array(faces)
-        short = (drop < self.depth) & (self.reach < self.limit * (1 - 1e-12))
-        growth = np.clip(np.sqrt(1.5 * self.depth / np.maximum(drop, 1)), 1.2, 2)
-        self.reach = np.where(short, np.minimum(growth * self.reach, self.limit), self.reach)
+        short = (drop < self.nats) & (self.extent < self.limit * (1 - 1e-12))
+        growth = np.clip(np.sqrt(_OVERSHOOT * self.nats / np.maximum(drop, 1)), *_GROWTH)
+        self.extent = np.where(short, np.minimum(growth * self.extent, self.limit), self.extent)
         return bool(short.any())
 
 
-class _Walk(NamedTuple):
-    """The way from a peak to one face of the box."""
+def region_around(posterior: Posterior, modes: list[Mode], nats: float) -> Region:
+    """A region whose faces are placed by searching outward from each mode."""
+    evaluate, space = posterior.evaluate, posterior.evaluate.space
+    peaks = [posterior.unbounded(mode) for mode in modes]
+    origin, covariance = peaks[0]
+    sd = np.sqrt(np.diag(covariance))
+    shear, limit = np.diag(sd), np.abs(posterior.edges - origin) / sd
+    # Along the rates' own axes a likelihood nearly separates, and so needs fewer terms. Shear
+    # the box only if it would be mostly empty, and no face has to lie on an edge.
+    slender = np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < _SLENDER
+    if slender and len(modes) == 1 and limit.min() > _FAR_EDGE:
+        shear, limit = np.linalg.cholesky(covariance), limit + np.inf
+    top = posterior.loglik_at(modes[0]) + float(posterior.log_prior(origin))
 
-    peak: np.ndarray
-    ridge: np.ndarray
-    first: float
-    stride: float
-    room: float
-
-
-class BoxAroundModes(Box):
-    """A box whose faces are placed by walking out from each mode."""
-
-    def __init__(self, posterior: Posterior, modes: list[Mode], depth: float) -> None:
-        self.posterior, self.space, self.depth = posterior, posterior.evaluate.space, depth
-        self.edges = posterior.edges
-        peaks = [posterior.unbounded(mode) for mode in modes]
-        self.origin, covariance = peaks[0]
-        sd = np.sqrt(np.diag(covariance))
-        self.shear = np.diag(sd)
-        self.limit = np.abs(self.edges - self.origin) / sd
-        """The reach at which a face meets the prior's edge."""
-        # Along the rates' own axes a likelihood nearly separates, and so needs fewer terms. Shear
-        # the box only if it would be mostly empty, and no face has to lie on an edge.
-        slender = np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < 0.3
-        if slender and len(modes) == 1 and self.limit.min() > 10:
-            self.shear, self.limit = np.linalg.cholesky(covariance), self.limit + np.inf
-        self.top = posterior.loglik_at(modes[0]) + float(self.posterior.log_prior(self.origin))
-        self.reach, unshear = np.zeros_like(self.limit), np.linalg.inv(self.shear)
-        faces, walks = [], []
-        for peak, covariance in peaks:
-            at, spread = unshear @ (peak - self.origin), unshear @ covariance @ unshear.T
-            for (side, sign), axis in itertools.product(enumerate((-1, 1)), range(len(at))):
-                # The ridge is where the posterior is highest on each plane across this axis.
-                ridge = sign * self.shear @ spread[axis] / spread[axis, axis]
-                room = self.limit[side, axis] - sign * at[axis]
-                # Walk out in bounded steps of the log-rates, as wild rates are slow to evaluate.
-                stride = 2 / np.abs(ridge * np.isfinite(self.space.low)).max(initial=1e-300)
-                first = min(np.sqrt(2.5 * depth * spread[axis, axis]), stride, room)
-                faces.append(((side, axis), sign * at[axis]))
-                walks.append(_Walk(peak, ridge, first, stride, room))
-        evaluate = posterior.evaluate
-        with evaluate.roughly(ROUGH):
-            firsts = [self.space.natural(self._along(walk, walk.first)) for walk in walks]
-            evaluate.prepare(firsts, gradient=not evaluate.lean)
-            for (face, offset), walk in zip(faces, walks, strict=True):
-                self.reach[face] = max(self.reach[face], offset + self._fall(walk))
-        self.reach = np.minimum(self.reach, self.limit)
-
-    def _along(self, walk: _Walk, length: float) -> np.ndarray:
-        return np.clip(walk.peak + length * walk.ridge, *self.edges)
-
-    def _fall(self, walk: _Walk) -> float:
-        """How far along the ridge the posterior is a little more than `depth` below its top."""
-        near, far, length, stride, room = 0.0, np.inf, walk.first, walk.stride, walk.room
-        for _ in range(16):
-            drop = self.top - self._log_density(self._along(walk, length))
-            if drop < self.depth + 10 and (drop > self.depth + 1 or length >= room):
+    def distance(peak: Any, ray: Any, length: float, stride: float, room: float) -> float:
+        """How far along a ray the posterior is a little more than `nats` below its top."""
+        near, far = 0.0, np.inf
+        for _ in range(_MOST_TRIALS):
+            position = np.clip(peak + length * ray, *posterior.edges)
+            found = evaluate(space.constrain(position), gradient=not evaluate.value_only)
+            drop = top - (found.total + float(posterior.log_prior(position)))
+            if drop < nats + _MOST and (drop > nats + _LEAST or length >= room):
                 return length
-            near, far = (length, far) if drop <= self.depth + 1 else (near, length)
-            aim = length * np.sqrt((self.depth + 4) / max(drop, 1.0))
+            near, far = (length, far) if drop <= nats + _LEAST else (near, length)
+            aim = length * np.sqrt((nats + _AIM) / max(drop, 1.0))
             length = min(aim, length + max(stride, length / 2), room)
             if not near < length < far:
                 length = (near + far) / 2
         return near or length
 
-    def _log_density(self, position: np.ndarray) -> float:
-        evaluate = self.posterior.evaluate
-        found = evaluate(self.space.natural(position), gradient=not evaluate.lean)
-        return found.total + float(self.posterior.log_prior(position))
+    extent, unshear, searches, firsts = np.zeros_like(limit), np.linalg.inv(shear), [], []
+    for peak, covariance in peaks:
+        at, spread = unshear @ (peak - origin), unshear @ covariance @ unshear.T
+        for (side, sign), axis in itertools.product(enumerate((-1, 1)), range(len(at))):
+            # The ray joins the posterior's highest points on the planes across this axis.
+            ray = sign * shear @ spread[axis] / spread[axis, axis]
+            room = limit[side, axis] - sign * at[axis]
+            stride = _STRIDE / np.abs(ray * np.isfinite(space.low)).max(initial=1e-300)
+            first = min(np.sqrt(2 * _FIRST_AIM * nats * spread[axis, axis]), stride, room)
+            searches.append(((side, axis), sign * at[axis], (peak, ray, first, stride, room)))
+            firsts.append(np.clip(peak + first * ray, *posterior.edges))
+    with evaluate.relaxed(ROUGH):
+        evaluate.prepare(space, firsts, gradient=not evaluate.value_only)
+        for face, offset, search in searches:
+            extent[face] = max(extent[face], offset + distance(*search))
+    return Region(posterior, nats, top, origin, shear, np.minimum(extent, limit), limit)

@@ -1,27 +1,33 @@
-"""What `sample` learns of the posterior before its chains start: modes, plateaus and a table."""
+"""What `sample` learns of the posterior before its chains start: modes, plateaus, a surrogate."""
 
-import math
+import numpy as np
 
-from tensir_jax.inference.mcmc.options import Options
+from tensir_jax.inference.mcmc.options import SampleOptions
 from tensir_jax.inference.optimize.modes import Mode, Posterior
 from tensir_jax.inference.surrogate.chebyshev import SIZES
 from tensir_jax.inference.surrogate.plateau import slowed
 from tensir_jax.inference.surrogate.ridges import Walker, find_ridges
-from tensir_jax.inference.surrogate.slabs import Slabs, tabulate_ridge
-from tensir_jax.inference.surrogate.table import MAX_ERROR, Table, box_depth, tabulate
+from tensir_jax.inference.surrogate.slabs import Slabs, surrogate_along
+from tensir_jax.inference.surrogate.surrogate import MAX_ERROR, Surrogate, surrogate_around
 
-_TABLE_TOLERANCES = (MAX_ERROR / 2, MAX_ERROR / 50)
-"""At fresh points, for the first table and for the one that follows a failed check."""
+_TOLERANCES = (MAX_ERROR / 2, MAX_ERROR / 50)
+"""At fresh points, for the first surrogate and for the one that follows a failed check."""
 _MOST_VALUES = 6000
-"""For one table. Building it takes time that grows with the square of this."""
+"""For one surrogate. Building it takes time that grows with the square of this."""
+_NATS, _SPARE_NATS, _USUAL_DRAWS = 16.0, 4, 4000
+"""Beyond 16 nats below the top lies about 1e-7 of the mass. Where values are very slow the region
+ends 4 nats past log(draws): exact draws would then cross a face in 2% of runs at most."""
+_VERY_SLOW = 10
+"""Values are very slow if so many take as long as a compilation."""
 
 
 class Survey:
-    """Call `modes`, and then `table` for each attempt at sampling."""
+    """Call `modes`, and then `surrogate` for each attempt at sampling."""
 
-    def __init__(self, posterior: Posterior, options: Options) -> None:
+    def __init__(self, posterior: Posterior, options: SampleOptions) -> None:
         self.posterior, self.options, self.evaluate = posterior, options, posterior.evaluate
         self._walks: list[Walker] = []
+        self._may_interpolate = not options.exact and posterior.space.size in SIZES
 
     def modes(self) -> list[Mode]:
         """The modes, heaviest first. The evaluator learns of the plateaus that they lead to."""
@@ -42,42 +48,44 @@ class Survey:
     @property
     def has_one_ridge(self) -> bool:
         """Whether slabs are to be tried. Two plateaus span a region that they cannot cover."""
-        return len(self._walks) == 1 and self._may_tabulate
+        return len(self._walks) == 1 and self._may_interpolate
 
-    @property
-    def _may_tabulate(self) -> bool:
-        return not self.options.exact and self.evaluate.space.size in SIZES
-
-    def table(self, modes: list[Mode], attempt: int) -> Table | Slabs | None:
-        """A table if one pays. `attempt` counts those that have failed their check."""
-        options, evaluate = self.options, self.evaluate
-        if not self._may_tabulate or attempt >= len(_TABLE_TOLERANCES):
+    def surrogate(self, modes: list[Mode], attempt: int) -> Surrogate | Slabs | None:
+        """A surrogate if one pays. `attempt` counts those that have failed their check."""
+        options, evaluate, progress = self.options, self.evaluate, self.evaluate.progress
+        if not self._may_interpolate or attempt >= len(_TOLERANCES):
             return None
-        evaluate.progress.phase("Tabulating the likelihood")
-        # An iteration takes about four values, so a table that fails wastes a quarter at most.
+        progress.phase("Tabulating the likelihood")
+        # An iteration takes about four values, so a failure wastes a quarter at most.
         budget = min(options.chains * (options.warmup + options.draws), _MOST_VALUES)
-        aims = _TABLE_TOLERANCES[attempt], budget, box_depth(evaluate, options)
-        table = None
+        aims = _TOLERANCES[attempt], budget, self._nats()
+        found = None
         if not evaluate.plateaus:
-            table = tabulate(self.posterior, modes, *aims)
+            found = surrogate_around(self.posterior, modes, *aims)
         elif self.has_one_ridge:
-            table = tabulate_ridge(self.posterior, self._walks[0].ridge(), *aims)
-        if table is not None and not all(self._covers(table, mode) for mode in modes):
-            table = None
-        if table is None:
-            evaluate.progress.say(
-                "No small table is accurate here, so the exact likelihood is used."
-            )
-        return table
+            found = surrogate_along(self.posterior, self._walks[0].ridge(), *aims)
+            found = found if found and all(self._covers(found, mode) for mode in modes) else None
+        if found is None:
+            progress.say("No small table is accurate here, so the exact likelihood is used.")
+        return found
+
+    def _nats(self) -> float:
+        """How far below its top the log-posterior must be on the region's faces."""
+        draws = max(self.options.chains * self.options.draws, _USUAL_DRAWS)
+        least = float(np.log(draws)) + _SPARE_NATS
+        nats = least if self.evaluate.worth_compiling(_VERY_SLOW) else max(least, _NATS)
+        # At its largest step size, plain HMC swings out to twice the energy that it starts with.
+        return 2 * nats if self.options.sampler == "hmc" else nats
 
     def _walk_from(self, mode: Mode) -> None:
         evaluate = self.evaluate
         evaluate.progress.phase("Following the posterior toward fast rates")
         # The cost of an evaluation is judged by the latest one, which must stay a typical one.
         typical = evaluate.latest
-        self._walks += find_ridges(self.posterior, mode, box_depth(evaluate, self.options))
+        self._walks += find_ridges(self.posterior, mode, self._nats())
         evaluate.latest = typical
 
-    def _covers(self, table: Table | Slabs, mode: Mode) -> bool:
-        values = slowed(self.evaluate.plateaus, self.posterior.space.natural(mode.position))[0]
-        return isinstance(table, Table) or table.total(self.evaluate.space, values)[0] > -math.inf
+    def _covers(self, slabs: Slabs, mode: Mode) -> bool:
+        """Whether a mode lies in the slabs, which follow the ridge of one mode only."""
+        values = slowed(self.evaluate.plateaus, self.posterior.space.constrain(mode.position))[0]
+        return slabs.total(self.evaluate.space, values)[0] > -np.inf
