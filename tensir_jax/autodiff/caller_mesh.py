@@ -20,8 +20,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec, auto_axes, get_abstract_mesh, reshard, use_abstract_mesh
 
-from tensir_jax.autodiff.leaves import is_float, pick, put
-from tensir_jax.util import jax_internals as internals
+from tensir_jax.autodiff.leaves import is_float, pick, put, replace
+from tensir_jax.util import jax_internals
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,7 +31,7 @@ def on_any_mesh(f: Function) -> Function:
 
     @functools.wraps(f)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        leaves, tree = jax.tree.flatten((args, kwargs))
+        leaves = jax.tree.leaves((args, kwargs))
         is_array = [isinstance(leaf, Array) for leaf in leaves]
         arrays = pick(leaves, is_array)
         mesh = get_abstract_mesh()
@@ -42,8 +42,8 @@ def on_any_mesh(f: Function) -> Function:
             return f(*args, **kwargs)
 
         def of_arrays(arrays: Sequence[Array]) -> Any:
-            args, kwargs = tree.unflatten(put(leaves, is_array, arrays))
-            return f(*args, **kwargs)
+            positional, named = replace((args, kwargs), is_array, arrays)
+            return f(*positional, **named)
 
         if _axes(arrays):
             # A `shard_map` over some axes may leave others explicit. Those are not used.
@@ -72,16 +72,16 @@ def _sealed(f: Callable[..., Any], *args: Any) -> Any:
 
 
 def _run(*operands: Array, traced: Any) -> list[Array]:
-    return internals.eval_jaxpr(traced.jaxpr, traced.consts, *operands)
+    return jax_internals.eval_jaxpr(traced.jaxpr, traced.consts, *operands)
 
 
 def _abstract(*operands: Any, traced: Any) -> list[Any]:
-    return [internals.varying_like(aval, operands[0]) for aval in traced.out_avals]
+    return [jax_internals.varying_like(aval, operands[0]) for aval in traced.out_avals]
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, traced: Any) -> Any:
     moving = [
-        not isinstance(dx, internals.Zero) and is_float(x)
+        not isinstance(dx, jax_internals.Zero) and is_float(x)
         for x, dx in zip(primals, tangents, strict=True)
     ]
     floats = [is_float(aval) for aval in traced.out_avals]
@@ -97,11 +97,11 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, traced: Any) -> A
     # `push` is a pytree, whose leaves are all that the derivative keeps of the solve.
     results, push = _sealed(linearized, list(primals))
     dots = _sealed(lambda push, dxs: push(*dxs), push, pick(tangents, moving))
-    return results, put([internals.zero_tangent(y) for y in results], floats, dots)
+    return results, put([jax_internals.zero_tangent(y) for y in results], floats, dots)
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, traced: Any) -> list[Array | None]:
-    linear = [internals.is_undefined_primal(x) for x in operands]
+    linear = [jax_internals.is_undefined_primal(x) for x in operands]
     types = [_invariant(x.aval) for x in pick(operands, linear)]
 
     def pull(known: Sequence[Any], cotangents: Sequence[Array]) -> Any:
@@ -111,7 +111,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, traced: Any) -> list[A
         return jax.linear_transpose(push, *types)(cotangents)
 
     known = put(operands, linear, [None] * len(types))
-    pulled = _sealed(pull, known, [internals.instantiate_zeros(c) for c in cotangents])
+    pulled = _sealed(pull, known, [jax_internals.instantiate_zeros(c) for c in cotangents])
     return put([None] * len(operands), linear, pulled)
 
 
@@ -121,7 +121,7 @@ def _batch(operands: Sequence[Array], axes: Sequence[Any], *, traced: Any) -> An
     return results, [0] * len(results)
 
 
-_sealed_p = internals.primitive(
+_sealed_p = jax_internals.primitive(
     "tensir_sealed",
     _run,
     abstract=_abstract,
@@ -134,8 +134,10 @@ _sealed_p = internals.primitive(
 
 
 def _axes(arrays: Sequence[Any]) -> frozenset[Any]:
-    return frozenset().union(*(internals.varying_axes(jax.typeof(x)) for x in arrays))
+    """The axes of the caller's `shard_map` along which some of the arrays differ."""
+    return frozenset().union(*(jax_internals.varying_axes(jax.typeof(x)) for x in arrays))
 
 
 def _invariant(aval: Any) -> jax.ShapeDtypeStruct:
+    """The shape and dtype alone, as they would be on one device."""
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)

@@ -1,9 +1,14 @@
 """Reverse mode, to any order, for functions that contain a `lax.while_loop`.
 
-With few parameters, the loop carries one tangent for each, as in Algorithm 2, and the derivative
-is that Jacobian times the tangent. With many, the function's own adjoint takes over.
+JAX can push tangents through such a loop, but cannot transpose it. With few parameters, the loop
+carries one tangent for each, as in Algorithm 2. That gives the Jacobian J, and the derivative J dx
+is a plain product, which JAX can transpose. With many, the function's own adjoint takes over.
+
+In the code, `dx` and `v` are tangents of the input x, and `c` is a cotangent of the result y. To
+*push* is to compute J v, and to *pull* is to compute c J. A leaf is *moving* if it has a tangent.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from tensir_jax.autodiff.leaves import is_float, pick, put
+from tensir_jax.autodiff.leaves import is_float, pick, replace
 from tensir_jax.autodiff.linear_map import linear_map
 from tensir_jax.util.jax_internals import SymbolicZero, sequential_vmap
 
@@ -55,22 +60,20 @@ def differentiable(
             dy = _by_adjoint(f, pullback, primals[0], moving, dx, y, statistics)
         else:
             shortcut = jacobian if moving[0] and sum(moving) == 1 else None
-            solve = _with_jacobian(shortcut or _forward_jacobian(f, moving))
-            (y, J), statistics = differentiable(solve)(*primals)
+            solve = shortcut or functools.partial(_forward_jacobian, f, moving)
+
+            def with_jacobian(x: Any) -> tuple[Any, Any]:
+                (y, statistics), J = solve(x)
+                return (y, J), statistics
+
+            # J is differentiable in turn, which gives the higher orders.
+            (y, J), statistics = differentiable(with_jacobian)(*primals)
             flat = ravel_pytree(dx)[0]
             dy = jax.tree.map(lambda rows: jnp.tensordot(rows, flat, 1), J)
-        return (y, statistics), (dy, jax.tree.map(_no_tangent, statistics))
+        return (y, statistics), (dy, jax.tree.map(no_tangent, statistics))
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
-
-
-def _with_jacobian(jacobian: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, Any]]:
-    def solve(x: Any) -> tuple[Any, Any]:
-        (y, statistics), J = jacobian(x)
-        return (y, J), statistics
-
-    return solve
 
 
 def value_and_jacobian(f: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
@@ -83,12 +86,10 @@ def value_and_jacobian(f: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
     return jax.jacfwd(both, has_aux=True)(x)[::-1]
 
 
-def _forward_jacobian(f: Callable[[Any], Any], moving: Sequence[bool]) -> Callable[[Any], Any]:
-    def jacobian(x: Any) -> Any:
-        flat, unravel = ravel_pytree(pick(jax.tree.leaves(x), moving))
-        return value_and_jacobian(lambda flat: f(_replace(x, moving, unravel(flat))), flat)
-
-    return jacobian
+def _forward_jacobian(f: Callable[[Any], Any], moving: Sequence[bool], x: Any) -> Any:
+    """`value_and_jacobian` in the moving leaves of a pytree, laid end to end."""
+    flat, unravel = ravel_pytree(pick(jax.tree.leaves(x), moving))
+    return value_and_jacobian(lambda flat: f(replace(x, moving, unravel(flat))), flat)
 
 
 def _by_adjoint(
@@ -108,14 +109,18 @@ def _by_adjoint(
     def along(g: Callable[[Any], Any], x: Any, v: Sequence[Array]) -> Any:
         """The derivative of g at x in the direction v."""
         start = pick(jax.tree.leaves(x), moving)
-        return jax.jvp(lambda m: g(_replace(x, moving, m)), (start,), (list(v),))[1]
+        return jax.jvp(lambda m: g(replace(x, moving, m)), (start,), (list(v),))[1]
 
     def pull(x: Any, statistics: Any, c: Any) -> list[Array]:
         return x_tree.flatten_up_to(pullback(x, statistics, c))
 
-    def curvature(x: Any, statistics: Any, c: Any, v: Sequence[Array]) -> Any:
-        """The gradient of c J v in x. The Hessian is symmetric, so forward mode gives it."""
-        return _replace(x, floats, along(lambda x: pick(pull(x, statistics, c), floats), x, v))
+    def curvature(x: Any, statistics: Any, c: Any, v: Sequence[Array]) -> tuple[Any, Any]:
+        """The gradient of c J v in x, and in the statistics, where it is zero.
+
+        The Hessian is symmetric, so forward mode gives it.
+        """
+        slope = along(lambda x: pick(pull(x, statistics, c), floats), x, v)
+        return replace(x, floats, slope), jax.tree.map(jnp.zeros_like, statistics)
 
     def push(args: Any) -> tuple[Any, None]:
         x, _, v = args
@@ -124,15 +129,14 @@ def _by_adjoint(
     def pull_moving(args: Any) -> tuple[list[Array], None]:
         return pick(pull(*args), moving), None
 
+    # Pushing and pulling are loops too, so higher orders need a pullback for each of them.
     def push_back(args: Any, _: None, c: Any) -> Any:
         x, statistics, v = args
-        zeros = jax.tree.map(jnp.zeros_like, statistics)
-        return curvature(x, statistics, c, v), zeros, pull_moving((x, statistics, c))[0]
+        return *curvature(x, statistics, c, v), pull_moving((x, statistics, c))[0]
 
     def pull_back(args: Any, _: None, v: Sequence[Array]) -> Any:
         x, statistics, c = args
-        zeros = jax.tree.map(jnp.zeros_like, statistics)
-        return curvature(x, statistics, c, v), zeros, push((x, statistics, v))[0]
+        return *curvature(x, statistics, c, v), push((x, statistics, v))[0]
 
     def forward(fixed: Sequence[Array], v: Sequence[Array]) -> list[Array]:
         args = *fixed_tree.unflatten(fixed), list(v)
@@ -155,6 +159,7 @@ def rowwise(f: Callable[..., Any], with_slopes: Callable[..., Any] | None = None
     wrapped = jax.custom_jvp(f)
 
     def by_columns(table: Array, *data: Any) -> Any:
+        # The rows are independent, so one tangent for each column serves them all.
         zeros = jnp.zeros(table.shape[1])
         (y, statistics), J = value_and_jacobian(lambda step: f(table + step[None], *data), zeros)
         return (y, J), statistics
@@ -163,7 +168,7 @@ def rowwise(f: Callable[..., Any], with_slopes: Callable[..., Any] | None = None
     def rule(primals: Any, tangents: Any) -> Any:
         (y, J), statistics = rowwise(with_slopes or by_columns)(*primals)
         dy = jax.tree.map(lambda rows: jnp.einsum("n...p,np->n...", rows, tangents[0]), J)
-        return (y, statistics), (dy, jax.tree.map(_no_tangent, statistics))
+        return (y, statistics), (dy, jax.tree.map(no_tangent, statistics))
 
     return wrapped
 
@@ -178,14 +183,14 @@ def in_turn(f: Callable[..., Any]) -> Callable[..., Any]:
 
         def push(args: Any, dots: list[Array]) -> list[Array]:
             def g(moving: list[Array]) -> list[Array]:
-                return list(filter(is_float, jax.tree.leaves(f(*_replace(args, floats, moving)))))
+                return list(filter(is_float, jax.tree.leaves(f(*replace(args, floats, moving)))))
 
             return jax.jvp(g, (pick(jax.tree.leaves(args), floats),), (dots,))[1]
 
         # The value is a call of its own, so that a batch of tangents does not make it a batch.
         y, dy = wrapped(*primals), in_turn(push)(primals, pick(jax.tree.leaves(tangents), floats))
         outputs = [is_float(leaf) for leaf in jax.tree.leaves(y)]
-        return y, _replace(jax.tree.map(_no_tangent, y), outputs, dy)
+        return y, replace(jax.tree.map(no_tangent, y), outputs, dy)
 
     return wrapped
 
@@ -200,8 +205,8 @@ def nan_derivative(x: Any, where: Callable[[Any], Any], data: Any) -> Any:
     @wrapped.defjvp
     def rule(primals: Any, tangents: Any) -> Any:
         marked = where(lax.stop_gradient(primals[1]))
-        spoil = jax.tree.map(lambda dx, m: dx * jnp.where(m, jnp.nan, 1.0), tangents[0], marked)
-        return primals[0], spoil
+        dx = jax.tree.map(lambda dx, m: dx * jnp.where(m, jnp.nan, 1.0), tangents[0], marked)
+        return primals[0], dx
 
     return wrapped(x, data)
 
@@ -210,20 +215,16 @@ def vjp_of_floats(f: Callable[..., Any], x: Any, *rest: Any) -> tuple[Any, Calla
     """`jax.vjp` of `f(x, *rest)`, where integer leaves have cotangents of their own type."""
     leaves = jax.tree.leaves(x)
     floats = [is_float(leaf) for leaf in leaves]
-    y, pull = jax.vjp(lambda m, *r: f(_replace(x, floats, m), *r), pick(leaves, floats), *rest)
+    y, pull = jax.vjp(lambda m, *r: f(replace(x, floats, m), *r), pick(leaves, floats), *rest)
 
     def pull_all(cotangent: Any) -> Any:
-        cotangent = jax.tree.map(lambda c: c if is_float(c) else _no_tangent(c), cotangent)
+        cotangent = jax.tree.map(lambda c: c if is_float(c) else no_tangent(c), cotangent)
         pulled, *others = pull(cotangent)
-        return _replace(jax.tree.map(jnp.zeros_like, x), floats, pulled), *others
+        return replace(jax.tree.map(jnp.zeros_like, x), floats, pulled), *others
 
     return y, pull_all
 
 
-def _no_tangent(x: Array) -> Any:
+def no_tangent(x: Array) -> Any:
+    """A tangent of zero. For an integer or a Boolean, JAX wants the dtype `float0`."""
     return jnp.zeros_like(x) if is_float(x) else np.zeros(jnp.shape(x), jax.dtypes.float0)
-
-
-def _replace(x: Any, mask: Sequence[bool], new: Sequence[Any]) -> Any:
-    leaves, tree = jax.tree.flatten(x)
-    return tree.unflatten(put(leaves, mask, new))

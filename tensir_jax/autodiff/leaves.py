@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 
@@ -20,3 +21,9 @@ def put(leaves: Sequence[Any], mask: Sequence[bool], new: Sequence[Any]) -> list
     """The leaves, with those of `new` in turn where the mask is true. It undoes `pick`."""
     fresh = iter(new)
     return [next(fresh) if wanted else old for old, wanted in zip(leaves, mask, strict=True)]
+
+
+def replace(tree: Any, mask: Sequence[bool], new: Sequence[Any]) -> Any:
+    """`put`, for the leaves of a pytree."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(put(leaves, mask, new))

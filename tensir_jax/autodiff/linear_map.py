@@ -1,26 +1,33 @@
-"""A linear map whose transpose is given by hand, for loops that JAX cannot transpose."""
+"""A linear map whose transpose is given by hand, for loops that JAX cannot transpose.
+
+JAX gets reverse mode by transposing the linear part of forward mode. A derivative rule that returns
+`linear_map(...)` as its tangent therefore has both modes, where `jax.custom_vjp` has only one.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from tensir_jax.util.jax_internals import instantiate_zeros, is_undefined_primal, primitive
+from tensir_jax.util.jax_internals import (
+    batch_first,
+    instantiate_zeros,
+    is_undefined_primal,
+    primitive,
+)
 
 Map = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 
 
 class _Pair(NamedTuple):
+    """A map and its transpose, with the shapes of the map's results."""
+
     forward: Map
     backward: Map
     fixed: int
     """How many of the operands, from the first, the map is not linear in."""
     shapes: tuple[tuple[int, ...], ...]
-
-    def run(self, *operands: Array) -> list[Array]:
-        return list(self.forward(operands[: self.fixed], operands[self.fixed :]))
 
 
 def linear_map(
@@ -38,7 +45,7 @@ def linear_map(
 
 
 def _run(*operands: Array, pair: _Pair) -> list[Array]:
-    return pair.run(*operands)
+    return list(pair.forward(operands[: pair.fixed], operands[pair.fixed :]))
 
 
 def _abstract(*operands: Any, pair: _Pair) -> list[Any]:
@@ -46,7 +53,8 @@ def _abstract(*operands: Any, pair: _Pair) -> list[Any]:
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, pair: _Pair) -> Any:
-    return jax.jvp(pair.run, tuple(primals), tuple(map(instantiate_zeros, tangents)))
+    dots = tuple(map(instantiate_zeros, tangents))
+    return jax.jvp(lambda *xs: _run(*xs, pair=pair), tuple(primals), dots)
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, pair: _Pair) -> list[Array | None]:
@@ -56,17 +64,13 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, pair: _Pair) -> list[A
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any], *, pair: _Pair) -> Any:
-    size = next(x.shape[a] for x, a in zip(operands, axes, strict=True) if a is not None)
-    linear = [
-        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
-        for x, axis in zip(operands[pair.fixed :], axes[pair.fixed :], strict=True)
-    ]
+    linear = batch_first(operands, axes)[pair.fixed :]
 
     def batched(function: Map) -> Map:
         mapped = jax.vmap(function, in_axes=(tuple(axes[: pair.fixed]), 0))
         return lambda fixed, linear: mapped(tuple(fixed), linear)
 
-    shapes = [(size, *shape) for shape in pair.shapes]
+    shapes = [(len(linear[0]), *shape) for shape in pair.shapes]
     results = linear_map(
         batched(pair.forward), batched(pair.backward), operands[: pair.fixed], linear, shapes
     )

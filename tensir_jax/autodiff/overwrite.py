@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tensir_jax.util.jax_internals import bdim_at_front, instantiate_zeros, primitive
+from tensir_jax.util.jax_internals import batch_first, instantiate_zeros, primitive
 
 
 def overwrite(buffer: Array, values: Array, at: Array) -> Array:
@@ -30,10 +30,10 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Arra
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
+    # Only a batch of different positions needs the scatter.
     if axes[2] is not None:
         return jax.vmap(_run, tuple(axes))(*operands), 0
-    size = next(x.shape[a] for x, a in zip(operands, axes, strict=True) if a is not None)
-    buffer, values = (bdim_at_front(operands[i], axes[i], size) for i in (0, 1))
+    buffer, values = batch_first(operands[:2], axes[:2])
     return overwrite(buffer, values, operands[2]), 0
 
 

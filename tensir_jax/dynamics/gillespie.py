@@ -1,4 +1,9 @@
-"""Exact sample paths, by Gillespie's direct method."""
+"""Exact sample paths, by Gillespie's direct method (Gillespie 1977).
+
+The wait for the next event is exponential, at the sum of the propensities. The reaction that fires
+is then drawn in proportion to its propensity. The wait has no memory, so a path can be cut at each
+recorded time and started afresh.
+"""
 
 import functools
 import warnings
@@ -14,10 +19,11 @@ from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.dynamics.arguments import checked_times, parameters, start_state
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.networks.reaction import whole_number
+from tensir_jax.networks.reaction import positive_count
 from tensir_jax.series.series import Series
 from tensir_jax.status import Status
 from tensir_jax.util.limits import MAX_MEMORY, require_memory, require_positive
+from tensir_jax.util.messages import mention
 from tensir_jax.util.tracing import concrete, require_x64
 
 MAX_EVENTS = 10**7
@@ -63,11 +69,11 @@ def simulate(
     state = start_state(model, start)
     times, start_time = checked_times(times, start_time, increasing=True)
     require_positive(max_events=max_events, max_memory=max_memory)
-    if paths is not None and (paths := whole_number(paths, "paths")) < 1:
-        raise ModelError(f"paths must be 1 or more, not {paths}.")
+    paths = None if paths is None else positive_count(paths, "paths")
     named = {r.name: i for i, r in enumerate(model.reactions) if r.name and firings}
     if firings and not named:
         raise ModelError("firings=True counts named reactions. Give each tj.Reaction a name=.")
+    # Each recorded number is a float64, of which about three copies exist at once.
     cells = (paths or 1) * len(times) * (len(model.species) + len(named) + 1.0)
     require_memory(24 * cells, max_memory, "The simulation", "Ask for fewer paths or times")
     limit, counted = int(min(max_events, 2**62)), tuple(named.values())
@@ -76,10 +82,8 @@ def simulate(
     )
     if (known := concrete(status)) is not None:
         _report(known, limit)
-    names = [*model.species, *named]
-    return Series(
-        times, dict(zip(names, columns, strict=True)), population=model.population or None
-    )
+    by_name = dict(zip([*model.species, *named], columns, strict=True))
+    return Series(times, by_name, population=model.population or None)
 
 
 def advance(
@@ -98,10 +102,8 @@ def advance(
     """
     state, dt = jnp.asarray(state, float), jnp.asarray(dt, float)
     state, dt, values = lax.stop_gradient((state, dt, kinetics(model).values(params)))
-    changes, each = (
-        jnp.asarray(kinetics(model).stoichiometry, float),
-        jnp.arange(len(model.reactions)),
-    )
+    changes = jnp.asarray(kinetics(model).stoichiometry, float)
+    each = jnp.arange(len(model.reactions))
 
     def named(state: Array) -> dict[str, Array]:
         return dict(zip(model.species, state, strict=True))
@@ -109,19 +111,17 @@ def advance(
     def event(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         state, fired, status, left = carry
         rates = jnp.stack(kinetics(model).propensities(named(state), values))
-        ladder = jnp.cumsum(rates)
-        total, events = ladder[-1], jnp.sum(fired)
+        cumulative = jnp.cumsum(rates)
+        total, events = cumulative[-1], jnp.sum(fired)
         wait, pick = jax.random.uniform(jax.random.fold_in(key, events), (2,))
+        # `left` is the time to go. An event that would come after the end does not happen.
         left = jnp.where(total > 0, left + jnp.log1p(-wait) / total, 0.0)
-        chosen = jnp.argmax((ladder >= (1 - pick) * total) & (rates > 0))
+        chosen = jnp.argmax((cumulative >= (1 - pick) * total) & (rates > 0))
         fires = left > 0
         state = jnp.where(fires, state + changes[chosen], state)
+        invalid = ~(jnp.all(rates >= 0) & jnp.isfinite(total))
         status = jnp.select(
-            [
-                ~(jnp.all(rates >= 0) & jnp.isfinite(total)),
-                fires & (events >= max_events),
-                ~kinetics(model).is_state(named(state)),
-            ],
+            [invalid, fires & (events >= max_events), ~kinetics(model).is_state(named(state))],
             [Status.INVALID_RATE, Status.STEP_LIMIT, Status.WINDOW_TOO_SMALL],
             Status.OK,
         )
@@ -172,6 +172,7 @@ def _paths(
 
 
 def _one_key(key: Any) -> Array:
+    """A typed random key, also from an old one of two integers."""
     if isinstance(key, Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(key))
@@ -188,7 +189,7 @@ def _report(status: np.ndarray, max_events: int) -> None:
     if (status == Status.STEP_LIMIT).any():
         raise LimitError(
             f"A path has more than {max_events:,} events. Check the parameters and the unit of "
-            "time, or raise max_events."
+            "time, or raise " + mention("max_events") + "."
         )
     if crossed := int(np.sum(status != Status.OK)):
         warnings.warn(

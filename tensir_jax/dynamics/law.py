@@ -13,7 +13,8 @@ from jax import Array, lax
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.errors import ModelError
 from tensir_jax.methods.fsp.placement import Plan
-from tensir_jax.networks.expressions.parser import evaluate, parse
+from tensir_jax.networks.expressions.evaluation import evaluate
+from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.network import Network
 from tensir_jax.networks.reaction import whole_number
 from tensir_jax.networks.state_space import StateSpace

@@ -1,6 +1,11 @@
-"""A starting point for a fit: rates at which the expected changes match the observed ones."""
+"""A starting point for a fit: rates at which the expected changes match the observed ones.
+
+Both searches run in NumPy on the unconstrained scale of `util/transforms.py`, so they compile
+nothing. They only have to land near the mode, and no result depends on their accuracy.
+"""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,127 +14,119 @@ from tensir_jax.likelihoods.base import Parameter
 from tensir_jax.likelihoods.exact_counts.feasibility import firings
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
 from tensir_jax.likelihoods.transitions import Transitions
-from tensir_jax.networks.expressions.parser import evaluate
+from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.util.transforms import constrain
 
+_PRIOR_EVENTS, _ROUNDING_VARIANCE = 0.1, 0.25
+"""Added to the firings in all, and to each variance, so that no rate is best at exactly zero."""
+_FAINT_RIDGE, _RIDGE, _BOUND = 1e-3, 0.05, 60
+"""Pulls to the first guess, for what exact and noisy counts leave open; and a bound on logs."""
 _ROWS, _SUBSTEPS = 100, 6
-
-
-def natural(free: np.ndarray, supports: list[str]) -> np.ndarray:
-    """Unconstrained numbers, on the scale of each parameter."""
-    kinds = np.array(supports)
-    return np.select(
-        [kinds == "positive", kinds == "unit"], [np.exp(free), 1 / (1 + np.exp(-free))], free
-    )
+"""The rows of noisy counts that are fitted, and the midpoint steps between two of them."""
+_ROUNDS, _CANDIDATES, _ELITE, _FIRST_VARIANCE = 12, 1000, 25, 9
+"""The cross-entropy search. Its first round spans a factor of about 400 either way in a rate."""
 
 
 def guess_rates(model: Network, pairs: Transitions) -> dict[str, float]:
-    """Maximise a rough likelihood, in which rates are constant over each interval."""
+    """Maximise a rough likelihood, in which propensities are constant over each interval.
+
+    This is the tau-leaping approximation: firings are Poisson. Where the two states do not fix the
+    firings, their difference is taken to be normal, as in the chemical Langevin equation.
+    """
     from scipy.optimize import minimize
 
-    supports = [model.supports.get(name, "positive") for name in model.parameters]
-    if not supports:
+    if not model.parameters:
         return {}
-    middle = dict(zip(model.species, ((pairs.start + pairs.end) / 2).T, strict=True))
-    ends = [dict(zip(model.species, states.T, strict=True)) for states in pairs[:2]]
-    duration, delta = pairs.rows.duration, pairs.end - pairs.start
-    counts = firings(model, pairs) if kinetics(model).has_lattice else None
-    groups = kinetics(model).distinct_changes[1]
+    network, duration = kinetics(model), pairs.rows.duration
+    supports, groups = network.supports, network.distinct_changes[1]
+    places = (pairs.start + pairs.end) / 2, pairs.start, pairs.end
+    fired = firings(model, pairs) if network.has_lattice else None
 
     def misfit(free: np.ndarray) -> float:
-        values = {
-            **model.constants,
-            **dict(zip(model.parameters, natural(free, supports), strict=True)),
-        }
-        rates = [
-            np.broadcast_arrays(duration, *kinetics(model).propensities(x, values, np))[1:]
-            for x in (middle, *ends)
-        ]
-        expected = (np.mean(rates, axis=0) * duration[None]).T
-        if counts is not None:
+        values = network.values_of(constrain(free, supports))
+        rates = [_propensities(model, states, values) for states in places]
+        expected = (np.mean(rates, axis=0) * duration[None]).T  # axes: interval, reaction
+        if fired is not None:
             expected = np.stack([expected[:, list(group)].sum(axis=1) for group in groups], axis=1)
-            score = np.sum(expected - (counts + 0.1 / len(counts)) * np.log(expected + 1e-300))
+            events = fired + _PRIOR_EVENTS / len(fired)
+            score = np.sum(expected - events * np.log(expected + 1e-300))
         else:
-            variance = expected @ kinetics(model).stoichiometry ** 2 + 0.25
-            score = (
-                np.sum(
-                    (delta - expected @ kinetics(model).stoichiometry) ** 2 / variance
-                    + np.log(variance)
-                )
-                / 2
-            )
-        # A faint pull keeps the directions that the data say nothing about in place.
-        return float(
-            np.nan_to_num(score, nan=1e300, posinf=1e300) + 1e-3 * np.sum((free - start) ** 2)
-        )
+            variance = expected @ network.stoichiometry**2 + _ROUNDING_VARIANCE
+            error = pairs.end - pairs.start - expected @ network.stoichiometry
+            score = np.sum(error**2 / variance + np.log(variance)) / 2
+        ridge = _FAINT_RIDGE * np.sum((free - start) ** 2)
+        return float(np.nan_to_num(score, nan=1e300, posinf=1e300) + ridge)
 
-    given = [
-        model.values.get(n, 0) if s == "positive" else 0
-        for n, s in zip(model.parameters, supports, strict=True)
-    ]
-    start = np.log([value if value > 0 else 1.0 for value in given])
+    each = zip(model.parameters, supports, strict=True)
+    start = np.array([_own_log_value(model, name, support, 0.0) for name, support in each])
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        best = minimize(misfit, start, method="L-BFGS-B", bounds=[(-60, 60)] * len(start))
-    return dict(zip(model.parameters, natural(best.x, supports).tolist(), strict=True))
+        best = minimize(misfit, start, method="L-BFGS-B", bounds=[(-_BOUND, _BOUND)] * len(start))
+    return dict(zip(model.parameters, map(float, constrain(best.x, supports)), strict=True))
 
 
 def guess_hidden(
     chain: HiddenChain, specs: Sequence[Parameter], intervals: Interval, starts: Starts
 ) -> dict[str, float]:
-    """Fit the deterministic model to the first series by the cross-entropy method.
+    """Fit the rate equations to the first series by the cross-entropy method (Rubinstein 1999).
 
     The filter is slow at rates far from the data, so it pays to start it close to them.
     """
     model, supports, rng = chain.space.model, [s.support for s in specs], np.random.default_rng(0)
     own = np.flatnonzero(intervals.series == 0)[:_ROWS]
-    first = chain.space.counts(
-        list(starts.weights[0] @ starts.states[0, :, chain.counters :]), intervals.anchor[0], np
-    )
+    mean_start = starts.weights[0] @ starts.states[0, :, chain.counters :]
+    first = chain.space.counts(list(mean_start), intervals.anchor[0], np)
     changes, names = kinetics(model).stoichiometry.astype(float), [r.name for r in model.reactions]
 
     def misfit(free: np.ndarray) -> np.ndarray:
-        values = chain.values(natural(free, supports).T)
+        """Of many candidates at once. They are the first axis of every array here."""
+        values = chain.values(constrain(free.T, supports))
         state = np.tile(np.array(list(first.values()), float), (len(free), 1))
         total = np.zeros(len(free))
 
-        def flow(state: np.ndarray) -> np.ndarray:
-            counts = dict(zip(model.species, np.maximum(state, 0).T, strict=True))
-            return np.stack(
-                np.broadcast_arrays(total, *kinetics(model).propensities(counts, values, np))[1:],
-                axis=1,
-            )
+        def rates(state: np.ndarray) -> np.ndarray:
+            return np.stack(_propensities(model, np.maximum(state, 0), values), axis=1)
 
         for t, seen in zip(intervals.t[own], intervals.seen[own], strict=True):
             fired, dt = 0.0, t / _SUBSTEPS
             for _ in range(_SUBSTEPS):
-                step = dt * flow(state + dt / 2 * flow(state) @ changes)
+                step = dt * rates(state + dt / 2 * rates(state) @ changes)
                 state, fired = np.maximum(state + step @ changes, 0), fired + step
             scope = {**values, **dict(zip(model.species, state.T, strict=True))}
             scope |= {name: n for name, n in zip(names, np.transpose(fired), strict=True) if name}
+            scope = kinetics(model).with_derived(scope, np)
             for y, observation in zip(seen, chain.emissions, strict=True):
-                mean = observation.centre(
-                    [
-                        evaluate(x, kinetics(model).with_derived(scope, np), np)
-                        for x in observation.trees
-                    ]
-                )
+                mean = observation.centre([evaluate(x, scope, np) for x in observation.trees])
                 if not np.isnan(y):
-                    total += (
-                        np.sign(mean) * np.sqrt(np.abs(mean)) - np.sign(y) * np.sqrt(abs(y))
-                    ) ** 2
-        return np.nan_to_num(total, nan=np.inf) + 0.05 * np.sum((free - centre) ** 2, axis=1)
+                    total += (_signed_root(mean) - _signed_root(y)) ** 2
+        return np.nan_to_num(total, nan=np.inf) + _RIDGE * np.sum((free - centre) ** 2, axis=1)
 
-    rate = -np.log(max(np.mean(intervals.t[own]), 1e-300))
-    centre = np.array(
-        [rate * (s.name in model.parameters and s.support == "positive") for s in specs]
-    )
-    for index, spec in enumerate(specs):
-        if spec.support == "positive" and model.values.get(spec.name, 0) > 0:
-            centre[index] = np.log(model.values[spec.name])
-    best, spread = centre, 9 * np.eye(len(specs))
+    # A rate constant without a value of its own starts at one event for each row.
+    log_rate = -np.log(max(np.mean(intervals.t[own]), 1e-300))
+    usual = [(s.name, s.support, log_rate * (s.name in model.parameters)) for s in specs]
+    centre = np.array([_own_log_value(model, *each) for each in usual])
+    best, covariance = centre, _FIRST_VARIANCE * np.eye(len(specs))
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        for _ in range(12 if specs else 0):
-            tried = np.vstack([best, rng.multivariate_normal(best, spread, 1000)])
-            elite = tried[np.argsort(misfit(tried))[:25]]
-            best, spread = elite[0], (elite - elite[0]).T @ (elite - elite[0]) / 25
-    return dict(zip(chain.parameters, natural(best, supports).tolist(), strict=True))
+        for _ in range(_ROUNDS if specs else 0):
+            tried = np.vstack([best, rng.multivariate_normal(best, covariance, _CANDIDATES)])
+            elite = tried[np.argsort(misfit(tried))[:_ELITE]]
+            best, covariance = elite[0], (elite - elite[0]).T @ (elite - elite[0]) / _ELITE
+    return dict(zip(chain.parameters, map(float, constrain(best, supports)), strict=True))
+
+
+def _own_log_value(model: Network, name: str, support: str, default: float) -> float:
+    """Where a search starts: for a positive parameter, at the model's own value if it has one."""
+    value = model.values.get(name, 0)
+    return 0.0 if support != "positive" else np.log(value) if value > 0 else default
+
+
+def _propensities(model: Network, states: np.ndarray, values: dict[str, Any]) -> list[np.ndarray]:
+    """For each reaction, its propensity in each row of `states`."""
+    counts = dict(zip(model.species, states.T, strict=True))
+    rates = kinetics(model).propensities(counts, values, np)
+    return [np.broadcast_to(rate, len(states)) for rate in rates]
+
+
+def _signed_root(x: Any) -> Any:
+    """The square root gives small and large counts about the same variance."""
+    return np.sign(x) * np.sqrt(np.abs(x))

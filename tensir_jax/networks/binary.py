@@ -13,11 +13,12 @@ from jax import Array
 
 from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.networks.network import Network
-from tensir_jax.networks.reaction import Reaction, whole_number
+from tensir_jax.networks.reaction import Reaction, positive_count
 from tensir_jax.util.checks import listed
 from tensir_jax.util.limits import require_positive
 
 MAX_VARIABLES = 1_000
+"""The matrix then has a million entries, more than any data could determine."""
 
 
 class BinaryNetwork(Network):
@@ -104,12 +105,16 @@ def glauber(neurons: int | Iterable[str], *, rate: float = 1.0) -> Network:
 
 
 class _Flip(Reaction):
+    """A reaction that skips the checks on names, which may be any text here."""
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "_tree", None)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Hazard:
+    """The propensity of one event. Unlike a closure, it compares equal between equal models."""
+
     names: tuple[str, ...]
     index: int
 
@@ -122,6 +127,8 @@ class _Hazard:
 
 @dataclasses.dataclass(frozen=True)
 class _Update:
+    """The propensity of one neuron to turn on (step 1) or off (step -1)."""
+
     names: tuple[str, ...]
     index: int
     step: int
@@ -146,14 +153,13 @@ def _input(
 
 
 def _names(given: Any, what: str, prefix: str) -> tuple[str, ...]:
+    # A set has no order to give the matrix. The keys of a dict are a set that has one.
     unordered = isinstance(given, Set) and not hasattr(given, "mapping")
     if isinstance(given, str | bytes | bool) or unordered:
         raise ModelError(f"Give a number of {what} or a list of their names, not {given!r:.60}.")
     is_list = isinstance(given, Iterable) and getattr(given, "ndim", 1)
     names = list(given) if is_list else []
-    count = len(names) if is_list else whole_number(given, f"The number of {what}")
-    if count < 1:
-        raise ModelError(f"The number of {what} must be 1 or more, not {count}.")
+    count = positive_count(len(names) if is_list else given, f"The number of {what}")
     if count > MAX_VARIABLES:
         raise LimitError(f"The model has {count:,} {what}, and the limit is {MAX_VARIABLES:,}.")
     for name in names:

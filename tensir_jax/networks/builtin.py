@@ -1,19 +1,14 @@
 """The built-in reaction networks."""
 
-from tensir_jax.errors import ModelError
 from tensir_jax.networks.network import Network
-from tensir_jax.networks.reaction import Reaction, whole_number
-
-
-def _size(value: int, name: str) -> int:
-    if (size := whole_number(value, name)) < 1:
-        raise ModelError(f"{name} must be 1 or more, not {size}.")
-    return size
+from tensir_jax.networks.reaction import Reaction, positive_count
 
 
 def _epidemic(name: str, species: str, population: int, *reactions: Reaction) -> Network:
-    size = _size(population, "population")
-    return Network(dict.fromkeys(species, size), reactions, {"N": size}, name=name, population=size)
+    """A closed population, in which an infection moves a person from S to the second species."""
+    size = positive_count(population, "population")
+    each = Reaction({"S": -1, species[1]: 1}, "beta * S * I / N", name="infection"), *reactions
+    return Network(dict.fromkeys(species, size), each, {"N": size}, name=name, population=size)
 
 
 def sir(population: int) -> Network:
@@ -21,36 +16,20 @@ def sir(population: int) -> Network:
 
     The reactions are `infection`, at rate `beta * S * I / N`, and `recovery`, at rate `alpha * I`.
     """
-    return _epidemic(
-        "SIR",
-        "SI",
-        population,
-        Reaction({"S": -1, "I": 1}, "beta * S * I / N", name="infection"),
-        Reaction({"I": -1}, "alpha * I", name="recovery"),
-    )
+    return _epidemic("SIR", "SI", population, Reaction({"I": -1}, "alpha * I", name="recovery"))
 
 
 def sis(population: int) -> Network:
     """As `sir`, but a `recovery` makes a person susceptible again."""
-    return _epidemic(
-        "SIS",
-        "SI",
-        population,
-        Reaction({"S": -1, "I": 1}, "beta * S * I / N", name="infection"),
-        Reaction({"S": 1, "I": -1}, "alpha * I", name="recovery"),
-    )
+    recovery = Reaction({"S": 1, "I": -1}, "alpha * I", name="recovery")
+    return _epidemic("SIS", "SI", population, recovery)
 
 
 def seir(population: int) -> Network:
     """As `sir`, with an exposed stage E that ends in `onset`, at rate `sigma * E`."""
-    return _epidemic(
-        "SEIR",
-        "SEI",
-        population,
-        Reaction({"S": -1, "E": 1}, "beta * S * I / N", name="infection"),
-        Reaction({"E": -1, "I": 1}, "sigma * E", name="onset"),
-        Reaction({"I": -1}, "alpha * I", name="recovery"),
-    )
+    onset = Reaction({"E": -1, "I": 1}, "sigma * E", name="onset")
+    recovery = Reaction({"I": -1}, "alpha * I", name="recovery")
+    return _epidemic("SEIR", "SEI", population, onset, recovery)
 
 
 def predator_prey(x_max: int, y_max: int | None = None) -> Network:
@@ -60,7 +39,7 @@ def predator_prey(x_max: int, y_max: int | None = None) -> Network:
     `birth`, at rate `alpha * X * (1 - X / x_max)`.
     """
     return Network(
-        {"X": _size(x_max, "x_max"), "Y": y_max},
+        {"X": positive_count(x_max, "x_max"), "Y": y_max},
         [
             Reaction({"X": -1, "Y": 1}, "beta * X * Y", name="consumption"),
             Reaction({"Y": -1}, "delta * Y", name="death"),

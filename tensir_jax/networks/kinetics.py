@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.errors import ModelError
-from tensir_jax.networks.expressions.parser import evaluate, parse
-from tensir_jax.networks.propensities import SplitRate, split_rate
+from tensir_jax.networks.expressions.evaluation import evaluate
+from tensir_jax.networks.expressions.parser import parse
+from tensir_jax.networks.propensities import Propensity, factorised
 from tensir_jax.networks.reaction import MAX_COUNT, whole_number
 from tensir_jax.util.checks import checked_params, listed, require_names
 
@@ -35,9 +36,9 @@ class Kinetics:
         return np.array([[r.change.get(name, 0) for name in species] for r in self.model.reactions])
 
     @functools.cached_property
-    def factored(self) -> tuple[SplitRate, ...]:
+    def factored(self) -> tuple[Propensity, ...]:
         """Each propensity, as a rate constant times factors that depend on the state."""
-        return tuple(split_rate(reaction, self.model.species) for reaction in self.model.reactions)
+        return tuple(factorised(r, self.model.species) for r in self.model.reactions)
 
     @functools.cached_property
     def limits(self) -> np.ndarray:
@@ -64,6 +65,11 @@ class Kinetics:
         return np.linalg.matrix_rank(self.distinct_changes[0]) == len(self.distinct_changes[0])
 
     @property
+    def supports(self) -> list[str]:
+        """The support of each parameter, in their order."""
+        return [self.model.supports.get(name, "positive") for name in self.model.parameters]
+
+    @property
     def names(self) -> tuple[str, ...]:
         """The parameters and the constants."""
         return *self.model.parameters, *self.model.constants
@@ -82,17 +88,17 @@ class Kinetics:
         self, counts: Mapping[str, Any], values: Mapping[str, Any], xp: Any = jnp
     ) -> list[Array]:
         """The rate at which each reaction fires."""
-        return [r.scale(values, xp) * r.profile(counts, values, xp) for r in self.factored]
+        return [propensity.value(counts, values, xp) for propensity in self.factored]
 
     def moves(
         self, changes: np.ndarray, counts: Mapping[str, Array], values: Mapping[str, Any]
     ) -> list[tuple[Any, Array, list[Array]]]:
         """Each reaction as (change, rate constant, factors), as `generator` takes them."""
         scalar = (1,) * changes.shape[1]
-        factors = (rate.profiles(counts, values) for rate in self.factored)
+        factors = (rate.state_factors(counts, values) for rate in self.factored)
         return [
-            (change, rate.scale(values), [f if f.ndim else f.reshape(scalar) for f in own])
-            for change, rate, own in zip(changes, self.factored, factors, strict=True)
+            (change, r.rate_constant(values), [f if f.ndim else f.reshape(scalar) for f in own])
+            for change, r, own in zip(changes, self.factored, factors, strict=True)
         ]
 
     def with_derived(self, scope: Mapping[str, Any], xp: Any = jnp) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, cast
+from typing import Any, Literal, cast, get_args
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.errors import ModelError
-from tensir_jax.networks.expressions.parser import names, parse
+from tensir_jax.networks.expressions.parser import parse
+from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.kinetics import Kinetics
 from tensir_jax.networks.propensities import used_names
 from tensir_jax.networks.reaction import Reaction, checked_name, whole_number
@@ -85,9 +86,7 @@ class Network:
         store("values", _numbers(self.values, "parameter"))
         store("supports", _table(self.supports, "parameter"))
         require_known([*self.values, *self.supports], self.parameters, "parameter")
-        require_known(
-            [str(s) for s in self.supports.values()], ("positive", "unit", "real"), "support"
-        )
+        require_known([str(s) for s in self.supports.values()], get_args(Support), "support")
         if self.name is not None and not isinstance(self.name, str):
             raise ModelError("A network's name must be text.")
         if self.population is not None:
@@ -95,10 +94,8 @@ class Network:
             if np.any(self._kinetics.stoichiometry.sum(axis=1) > 0):
                 raise ModelError("A reaction adds to the population, so leave population= out.")
         if self.start is not None:
-            store(
-                "start",
-                dict(zip(self.species, self._kinetics.state(self.start).tolist(), strict=True)),
-            )
+            counts = self._kinetics.state(self.start).tolist()
+            store("start", dict(zip(self.species, counts, strict=True)))
 
     @functools.cached_property
     def parameters(self) -> tuple[str, ...]:

@@ -1,4 +1,9 @@
-"""A reaction's rate, split into a constant and factors that each depend on few species."""
+"""A reaction's propensity, as a rate constant times factors that each depend on few species.
+
+The propensity is the rate at which a reaction fires in a given state. In `beta * S * I / N` the
+rate constant is `beta / N`, and the *state factors* are `S` and `I`. Factors of one species each
+make the generator a sum of Kronecker products, which is what `operators/tensor.py` stores.
+"""
 
 import functools
 import operator
@@ -13,76 +18,78 @@ from tensir_jax.errors import ModelError
 from tensir_jax.networks.expressions.evaluation import evaluate, zero_where
 from tensir_jax.networks.expressions.functions import guarded_call
 from tensir_jax.networks.expressions.trees import Node, factors, names, product
-from tensir_jax.networks.reaction import RateFunction, Reaction, rate_tree
+from tensir_jax.networks.reaction import Reaction, rate_tree
 from tensir_jax.util.checks import require_known
 
+_ROUNDING = 1e-14
+"""A rate function that is this little below zero, for each unit of the counts, means zero."""
 
-class SplitRate(NamedTuple):
-    """rate = constant * the factors, and zero where a count is below what the reaction uses up."""
+
+class Propensity(NamedTuple):
+    """constant * the factors, and zero where a count is below what the reaction uses up."""
 
     reaction: Reaction
     constant: Node
     factors: tuple[Node, ...]
 
-    def scale(self, values: Mapping[str, Any], xp: Any = jnp) -> Array:
+    def rate_constant(self, values: Mapping[str, Any], xp: Any = jnp) -> Array:
         """The part of the rate that depends on no count."""
         return xp.asarray(evaluate(self.constant, values, xp), float)
 
-    def profiles(
+    def state_factors(
         self, counts: Mapping[str, Any], values: Mapping[str, Any], xp: Any = jnp
     ) -> list[Array]:
-        """The other factors. Each broadcasts over the species that it does not depend on."""
+        """The state factors. Each broadcasts over the species that it does not depend on."""
         needs = {name: -step for name, step in self.reaction.change.items() if step < 0}
         able = {name: counts[name] >= need for name, need in needs.items()}
         # Where the reaction cannot fire its rate may be 0 / 0, so it is not evaluated there.
         counts = {**counts, **{n: xp.where(able[n], counts[n], needs[n]) for n in needs}}
         if callable(self.reaction.rate):
-            rate = _called(self.reaction.rate, counts, values, xp)
-            rounding = (rate < 0) & (rate > -1e-14 * (1 + sum(counts.values())))
+            rate = rate_as_written(self.reaction, counts, values, xp)
+            rounding = (rate < 0) & (rate > -_ROUNDING * (1 + sum(counts.values())))
             found = [(set(counts), zero_where(rounding, rate, xp))]
         else:
             scope = {**values, **counts}
             found = [(set(names(f)), evaluate(f, scope, xp, fixed=counts)) for f in self.factors]
+        # Each mask goes into a factor that has that species' axis already, or else stands alone.
         result = []
-        for used, profile in found:
+        for used, factor in found:
             for name in [name for name in able if name in used]:
-                profile = xp.where(able.pop(name), profile, 0.0)
-            result.append(xp.asarray(profile, float))
+                factor = xp.where(able.pop(name), factor, 0.0)
+            result.append(xp.asarray(factor, float))
         return result + [xp.where(mask, 1.0, 0.0) for mask in able.values()]
 
-    def profile(self, counts: Mapping[str, Any], values: Mapping[str, Any], xp: Any = jnp) -> Array:
-        """The product of the other factors."""
-        found = self.profiles(counts, values, xp)
+    def state_part(
+        self, counts: Mapping[str, Any], values: Mapping[str, Any], xp: Any = jnp
+    ) -> Array:
+        """The product of the state factors."""
+        found = self.state_factors(counts, values, xp)
         return functools.reduce(operator.mul, found) if found else xp.ones(())
 
+    def value(self, counts: Mapping[str, Any], values: Mapping[str, Any], xp: Any = jnp) -> Array:
+        return self.rate_constant(values, xp) * self.state_part(counts, values, xp)
 
-def unsplit_rate(
+
+def rate_as_written(
     reaction: Reaction, counts: Mapping[str, Any], values: Mapping[str, Any], xp: Any = jnp
 ) -> Any:
     """The rate as it is written, at real counts in which it has a derivative too."""
-    if callable(reaction.rate):
-        return _called(reaction.rate, counts, values, xp)
-    tree = rate_tree(reaction)
-    assert tree is not None
-    return evaluate(tree, {**values, **counts}, xp)
-
-
-def _called(
-    rate: RateFunction, counts: Mapping[str, Any], values: Mapping[str, Any], xp: Any
-) -> Any:
+    if tree := rate_tree(reaction):
+        return evaluate(tree, {**values, **counts}, xp)
+    assert callable(reaction.rate)
     # Only the built-in binary networks have arrays as parameters, and they guard their own rates.
     if xp is not jnp or any(map(jnp.ndim, values.values())):
-        return rate(counts, values)
-    return guarded_call(rate, counts, values)
+        return reaction.rate(counts, values)
+    return guarded_call(reaction.rate, counts, values)
 
 
-def split_rate(reaction: Reaction, species: Collection[str]) -> SplitRate:
+def factorised(reaction: Reaction, species: Collection[str]) -> Propensity:
     """Group the factors of a rate by the species that they depend on."""
     groups: dict[frozenset[str], list[Node]] = {}
     for factor in factors(tree) if (tree := rate_tree(reaction)) else []:
         groups.setdefault(frozenset(n for n in names(factor) if n in species), []).append(factor)
     constant = product(tuple(groups.pop(frozenset(), [])))
-    return SplitRate(reaction, constant, tuple(product(tuple(g)) for g in groups.values()))
+    return Propensity(reaction, constant, tuple(product(tuple(g)) for g in groups.values()))
 
 
 def used_names(
@@ -120,16 +127,14 @@ def used_names(
     return seen
 
 
-def rate_constants(rates: Sequence[SplitRate], parameters: Collection[str]) -> tuple[str, ...]:
+def rate_constants(rates: Sequence[Propensity], parameters: Collection[str]) -> tuple[str, ...]:
     """For each rate a parameter that it is proportional to, and that has no other role; or ().
 
     Scaling them all is the same as scaling time, which gives one derivative for free.
     """
     chosen = set()
     for rate in rates:
-        plain = [
-            f.value for f in factors(rate.constant) if f.kind == "name" and f.value in parameters
-        ]
+        plain = [f.value for f in factors(rate.constant) if f.value in parameters]
         if not plain:
             return ()
         if not chosen & set(plain):

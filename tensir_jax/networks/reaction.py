@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from tensir_jax.errors import ModelError
-from tensir_jax.networks.expressions.parser import NAME, Node, parse
+from tensir_jax.networks.expressions.parser import NAME, parse
+from tensir_jax.networks.expressions.trees import Node
 
 MAX_COUNT = 2**53
 """Counts are float64 inside the solvers, and exact up to here."""
@@ -65,6 +66,13 @@ def checked_name(name: Any, what: str) -> str:
             f"{name!r:.60} cannot name a {what}. Use a letter, then letters, digits or _."
         )
     return name
+
+
+def positive_count(value: Any, what: str) -> int:
+    """A whole number of 1 or more."""
+    if (count := whole_number(value, what)) < 1:
+        raise ModelError(f"{what} must be 1 or more, not {count}.")
+    return count
 
 
 def whole_number(value: Any, what: str) -> int:

@@ -2,9 +2,8 @@
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +13,20 @@ from jax.sharding import explicit_axes, get_abstract_mesh, use_abstract_mesh
 from tensir_jax.errors import ModelError
 from tensir_jax.operators.band import Band
 from tensir_jax.operators.tensor import TensorOperator, identity, kron, weights_by_shift
+from tensir_jax.util.arrays import sum_of
 from tensir_jax.util.jax_internals import eval_jaxpr, varying_axes
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Dense:
+class Dense(NamedTuple):
     matrix: Array
 
     def __matmul__(self, p: Array) -> Array:
         return (self.matrix @ p.ravel()).reshape(p.shape)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Sparse:
+class Sparse(NamedTuple):
+    """A matrix in coordinate form. JAX pads one with indices that are out of range."""
+
     values: Array
     rows: Array
     columns: Array
@@ -58,9 +56,7 @@ class Function:
         return as_traced(*self.closure, p)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Combination:
+class Combination(NamedTuple):
     """A linear combination of operators. None stands for the identity."""
 
     coefficients: list[Any]
@@ -79,8 +75,9 @@ def combine(*pairs: tuple[Any, Operator | None]) -> Operator:
     tensors = [Q for _, Q in pairs if isinstance(Q, TensorOperator)]
     if len(tensors) == sum(Q is not None for _, Q in pairs) and len({Q.dims for Q in tensors}) == 1:
         dims = tensors[0].dims
-        scaled = [(Q if isinstance(Q, TensorOperator) else identity(dims)) * c for c, Q in pairs]
-        return functools.reduce(operator.add, scaled)
+        return sum_of(
+            (Q if isinstance(Q, TensorOperator) else identity(dims)) * c for c, Q in pairs
+        )
     return Combination([c for c, _ in pairs], [Q for _, Q in pairs])
 
 
@@ -114,6 +111,7 @@ def as_operator(Q: Any, p: Array, name: str) -> Operator:
 
 
 def _sparse_entries(Q: Any) -> tuple[Any, Any, Any] | None:
+    """Values, rows and columns of a sparse matrix of SciPy or JAX. None for a dense one."""
     if hasattr(Q, "tocoo"):
         Q = Q.tocoo()
     elif hasattr(Q, "to_bcoo"):
@@ -128,6 +126,7 @@ def _sparse_entries(Q: Any) -> tuple[Any, Any, Any] | None:
 
 
 def _traced(function: Callable[..., Any], like: Array, name: str) -> Function:
+    """A user's function as a pytree, so that derivatives reach the values that it closes over."""
     # Only the shape of p0, and not how it is spread over the caller's devices.
     p = jax.ShapeDtypeStruct(like.shape, like.dtype)
     traced, result = jax.make_jaxpr(lambda p: jnp.asarray(function(p), float), return_shape=True)(p)

@@ -70,6 +70,7 @@ class Band:
 
 
 def entries_by_row(band: Band) -> Array:
+    """The band's entry in each row, or zero where it has left the matrix."""
     return jnp.pad(band.values, (max(-band.offset, 0), max(band.offset, 0)))
 
 

@@ -1,11 +1,16 @@
-"""Sums of Kronecker products of bands, applied by shift and multiply."""
+"""Sums of Kronecker products of bands, applied by shift and multiply.
+
+This is the tensor form of a generator in Rupp et al. (arXiv:2112.10971). A distribution p is an
+array with one axis for each species. A Kronecker product of single bands moves every state by the
+same offsets, so it acts on p as one shift and some element-wise products. No matrix is formed.
+"""
 
 import dataclasses
 import functools
 import itertools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -15,11 +20,13 @@ from jax import Array
 
 from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.operators.band import Band, entries_by_row, shift
+from tensir_jax.util.arrays import sum_of
 from tensir_jax.util.jax_internals import Tracer
 from tensir_jax.util.limits import MAX_MEMORY, require_memory
 from tensir_jax.util.tracing import concrete
 
 MAX_TERMS = 10_000
+"""Each term is traced on its own, so the time to compile grows with their number."""
 
 
 @jax.tree_util.register_dataclass
@@ -59,6 +66,7 @@ class TensorOperator:
     dims: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     """The size of each factor."""
 
+    # NumPy then leaves `scalar * Q` to this class.
     __array_ufunc__ = None
 
     @property
@@ -125,6 +133,15 @@ class TensorOperator:
         return f"TensorOperator(dims={self.dims}, terms={len(self._terms)})"
 
 
+def is_tensor(x: Any) -> bool:
+    return isinstance(x, TensorOperator)
+
+
+def map_tensors(f: Callable[[TensorOperator], Any], tree: Any) -> Any:
+    """A pytree with `f` applied to each `TensorOperator` in it."""
+    return jax.tree.map(lambda x: f(x) if is_tensor(x) else x, tree, is_leaf=is_tensor)
+
+
 def shifts(Q: TensorOperator) -> list[tuple[int, ...]]:
     """How far each term moves a state along each axis."""
     return [term.offsets for term in Q._terms]
@@ -149,7 +166,7 @@ def with_full_weights(Q: TensorOperator) -> TensorOperator:
 
 
 def flattened(Q: TensorOperator) -> TensorOperator:
-    """The same again, with a single factor."""
+    """The same matrix with a single factor, in which a shift is one offset in row-major order."""
     strides = [math.prod(Q.dims[axis + 1 :]) for axis in range(len(Q.dims))]
     terms = tuple(
         Term(t.coefficient, (t.weights[0].ravel(),), (int(np.dot(t.offsets, strides)),))
@@ -161,7 +178,7 @@ def flattened(Q: TensorOperator) -> TensorOperator:
 @functools.partial(jax.jit, inline=True)
 def _apply(Q: TensorOperator, p: Array) -> Array:
     flows = [weight * shift(p, offsets) for offsets, weight in weights_by_shift(Q).items()]
-    return functools.reduce(operator.add, flows) if flows else jnp.zeros(p.shape)
+    return sum_of(flows) if flows else jnp.zeros(p.shape)
 
 
 def identity(dims: tuple[int, ...]) -> TensorOperator:
@@ -202,6 +219,7 @@ def kron(*factors: Any) -> TensorOperator:
     ends = list(itertools.accumulate(len(part.dims) for part in parts))
 
     def product(terms: Sequence[Term]) -> Term:
+        # Each weight gets axes of size one for the other factors.
         weights = tuple(
             weight.reshape((1,) * (end - weight.ndim) + weight.shape + (1,) * (len(dims) - end))
             for term, end in zip(terms, ends, strict=True)
@@ -228,6 +246,4 @@ def _as_tensor(factor: Any) -> TensorOperator:
         )
     rows, columns = np.nonzero(matrix)
     offsets = sorted({0} if len(rows) == 0 else set((columns - rows).tolist()))
-    return functools.reduce(
-        operator.add, (_as_tensor(Band(np.diag(matrix, k), k)) for k in offsets)
-    )
+    return sum_of(_as_tensor(Band(np.diag(matrix, k), k)) for k in offsets)

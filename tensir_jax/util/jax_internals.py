@@ -4,8 +4,11 @@ JAX promises no stability for `jax.core`, `jax.extend` and `jax.interpreters`, n
 of its abstract values. When an upgrade breaks one of them, this is the file to mend.
 """
 
+# The imports that look unused are for other modules.
+# ruff: noqa: F401
+
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,27 +19,6 @@ from jax.extend.core import Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.ad import Zero, instantiate_zeros, is_undefined_primal
 from jax.interpreters.batching import bdim_at_front
-
-__all__ = [
-    "Literal",
-    "SymbolicZero",
-    "Tracer",
-    "Zero",
-    "bdim_at_front",
-    "checkpoint",
-    "eval_context",
-    "eval_jaxpr",
-    "instantiate_zeros",
-    "is_undefined_primal",
-    "known_value",
-    "on_unreadable_cache_entry",
-    "primitive",
-    "sequential_vmap",
-    "setting",
-    "varying_axes",
-    "varying_like",
-    "zero_tangent",
-]
 
 Rule = Callable[..., Any]
 
@@ -77,6 +59,12 @@ def known_value(x: Any) -> Any | None:
 def zero_tangent(x: Any) -> Zero:
     """The tangent of a primitive's result that does not move."""
     return Zero(jax.typeof(x).to_tangent_aval())
+
+
+def batch_first(operands: Sequence[Any], axes: Sequence[int | None]) -> list[Any]:
+    """A batching rule's operands with the batch axis in front, broadcast where they have none."""
+    size = next(x.shape[a] for x, a in zip(operands, axes, strict=True) if a is not None)
+    return [bdim_at_front(x, axis, size) for x, axis in zip(operands, axes, strict=True)]
 
 
 def varying_axes(aval: Any) -> frozenset[Any]:

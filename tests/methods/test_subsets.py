@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tensir_jax.methods.hypercube import series as flips
+from tensir_jax.methods.hypercube import series
 from tensir_jax.methods.hypercube import subsets
 
 
@@ -35,7 +35,7 @@ def test_batches_hold_every_wanted_entry(count, seed):
     rng = np.random.default_rng(seed)
     starts, ends = rng.zipf(1.8, count) % 64, rng.integers(0, 64, count)
     times = rng.integers(1, 9, count) / 7
-    plan = flips.batches(starts, ends, times, 64)
+    plan = series.batches(starts, ends, times, 64)
     batch = plan.order // plan.cells.shape[1]
     end, column = np.divmod(plan.cells.ravel()[plan.order], plan.starts.shape[1])
     assert (plan.starts[batch, column] == starts).all()

@@ -249,7 +249,7 @@ def test_the_adjoint_replays_past_its_checkpoints():
 
 
 @pytest.mark.parametrize("dims", [(40_001,), (203, 170)])
-def test_large_states_run_in_strips_to_the_same_result(dims):
+def test_large_states_run_in_tiles_to_the_same_result(dims):
     species = dict(zip("XY", np.subtract(dims, 1).tolist(), strict=False))
     reactions = [
         tj.Reaction({name: step}, rate) for name in species for step, rate in ((3, "a"), (-1, "b"))

@@ -7,7 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensir_jax as tj
-from tensir_jax.networks.expressions.parser import evaluate, factors, parse, product
+from tensir_jax.networks.expressions.evaluation import evaluate
+from tensir_jax.networks.expressions.parser import parse
+from tensir_jax.networks.expressions.trees import factors, product
 from tensir_jax.networks.network import kinetics
 
 VALUES = {"x": 2.0, "y": 3.0, "lambda": 0.5, "β": 4.0}

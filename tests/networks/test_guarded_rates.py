@@ -9,7 +9,8 @@ from jax.scipy.linalg import expm
 from numpy.testing import assert_allclose
 
 import tensir_jax as tj
-from tensir_jax.networks.expressions.parser import evaluate, parse
+from tensir_jax.networks.expressions.evaluation import evaluate
+from tensir_jax.networks.expressions.parser import parse
 
 slow, lengthy = pytest.mark.slow, pytest.mark.lengthy
 HILL = "X**n / (K**n + X**n)"

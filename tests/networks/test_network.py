@@ -71,7 +71,7 @@ def test_conservation_laws_drop_species():
     assert space.names == ("D",)
     np.testing.assert_array_equal(space.counts([np.arange(3)], start, np)["P"], [101, 99, 97])
     np.testing.assert_array_equal(space.reach(start), [[0], [50]])
-    assert space.reach(start, np.array([100, 0])) is None
+    assert np.isinf(space.reach(start, np.array([100, 0]))).all()
 
 
 def test_the_reach_between_two_sir_states_is_the_papers_box():

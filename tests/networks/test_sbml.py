@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy.stats import binom, poisson
 
 import tensir_jax as tj
-from tensir_jax.networks.expressions.parser import evaluate, parse
+from tensir_jax.networks.expressions.evaluation import evaluate
+from tensir_jax.networks.expressions.parser import parse
 
 SPECIES = 'compartment="cell" hasOnlySubstanceUnits="{}" boundaryCondition="{}" constant="false"'
 AMOUNT = SPECIES.format("true", "false")

@@ -13,16 +13,20 @@ from jax import Array
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.dynamics import arguments
-from tensir_jax.dynamics.ode.crossings import Trouble
+from tensir_jax.dynamics.ode.crossings import SwitchFaults
 from tensir_jax.dynamics.ode.least_squares import minimise
-from tensir_jax.dynamics.ode.rate_equations import flow, rate_equations
+from tensir_jax.dynamics.ode.rate_equations import rate_equations, solve
 from tensir_jax.errors import DataError, ModelError, SolverError, TensirWarning
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network
 from tensir_jax.series.series import Series, single_series
 from tensir_jax.util.checks import listed, require_known
 from tensir_jax.util.limits import require_positive
+from tensir_jax.util.messages import mention
 from tensir_jax.util.tracing import concrete, require_x64
+
+_BELOW_ZERO = 1e-6
+"""A count that is further below zero, relative to its largest, is no error of the solver."""
 
 
 class LeastSquares(NamedTuple):
@@ -70,10 +74,9 @@ def ode(
     times, start_time = arguments.checked_times(times, start_time, increasing=True)
     require_positive(rtol=rtol, max_steps=max_steps)
     options = bool(stiff), float(rtol), int(min(max_steps, 2**31 - 1))
-    columns, trouble = _solution(model, options, state, params, times, start_time)
-    if (known := concrete((columns, times, trouble))) is not None:
-        _report_switches(np.array(known[0]), *known[1:], derivative=arguments.is_traced(columns))
-        _report(model, np.array(known[0]), known[1])
+    columns, faults = _solution(model, options, state, params, times, start_time)
+    if (known := concrete((columns, times, faults))) is not None:
+        _report(model, np.array(known[0]), *known[1:], derivative=arguments.is_traced(columns))
     named = dict(zip(model.species, columns, strict=True))
     return Series(times, named, population=model.population or None)
 
@@ -82,42 +85,40 @@ def ode(
 @functools.partial(jax.jit, static_argnames="options")
 def _solution(
     model: Network, options: Any, state: Array, params: Any, times: Array, start_time: Array
-) -> tuple[list[Array], Trouble]:
-    def run(x: Any) -> tuple[Array, Trouble]:
+) -> tuple[list[Array], SwitchFaults]:
+    def run(x: Any) -> tuple[Array, SwitchFaults]:
         state, params, times, start_time = x
         gaps = jnp.diff(times, prepend=start_time)
         gaps *= jnp.where((gaps < 0) | jnp.any(state < 0), jnp.nan, 1.0)
-        return flow(rate_equations(model), *options, state, params, gaps)
+        return solve(rate_equations(model), *options, state, params, gaps)
 
-    rows, trouble = differentiable(run)((state, params, times, start_time))
-    return list(rows.T), trouble
+    rows, faults = differentiable(run)((state, params, times, start_time))
+    return list(rows.T), faults
 
 
-def _report_switches(
-    columns: np.ndarray, times: np.ndarray, trouble: Any, *, derivative: bool
+def _report(
+    model: Network, columns: np.ndarray, times: np.ndarray, faults: Any, *, derivative: bool
 ) -> None:
+    """Raise if the solution or a derivative that is taken failed. Warn if a count is negative."""
     failed = ~np.isfinite(columns).all(axis=0)
-    if (slides := trouble.slides & (failed | derivative)).any():
+    if (slides := faults.slides & (failed | derivative)).any():
         raise SolverError(
             f"The ODE slides along a switch by time {times[slides][0]:g}: on each side of a "
             "threshold, the rates push the counts back to it. Steps there are tiny, and give no "
             "derivative. Smooth the switch, for instance with sigmoid."
         )
-    if derivative and trouble.tangled.any():
+    if derivative and faults.tangled.any():
         raise SolverError(
-            f"The ODE's derivative cannot be followed past time {times[trouble.tangled][0]:g}. Two "
+            f"The ODE's derivative cannot be followed past time {times[faults.tangled][0]:g}. Two "
             "thresholds on the same counts coincide, or a rate function jumps inside a loop or a "
             "search. Give the thresholds one name or different values, or use jnp.where."
         )
-
-
-def _report(model: Network, columns: np.ndarray, times: np.ndarray) -> None:
-    if (failed := ~np.isfinite(columns).all(axis=0)).any():
+    if failed.any():
         raise SolverError(
             f"The ODE has no solution within max_steps steps at time {times[failed][0]:g}. Check "
             "that the rates are finite and that no count explodes, or try stiff=True."
         )
-    below = columns.min(axis=1) < -1e-6 * np.abs(columns).max(axis=1, initial=1.0)
+    below = columns.min(axis=1) < -_BELOW_ZERO * np.abs(columns).max(axis=1, initial=1.0)
     if below.any():
         warnings.warn(
             f"The ODE takes {listed(np.array(list(model.species))[below])} below zero. A reaction "
@@ -176,7 +177,8 @@ def least_squares(
     start = arguments.with_defaults(start, {**(model.start or {}), **row})
     if isinstance(start, Mapping) and (missing := [n for n in model.species if n not in start]):
         require_known(start, model.species, "species")
-        raise DataError(f"The series has no start count of {listed(missing)}. Give it in start=.")
+        remedy = "Give it in " + mention("start=") + "."
+        raise DataError(f"The series has no start count of {listed(missing)}. " + remedy)
     if np.isnan(observed[times > origin]).all():
         raise DataError("A fit needs at least one observation after the start.")
     with jax.enable_x64(True):

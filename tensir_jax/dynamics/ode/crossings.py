@@ -26,12 +26,14 @@ _CLEARANCE = 1e-13
 """The relative distance from a switch at which rounding leaves no doubt about the side."""
 _SAME = 1e-7
 """The relative difference below which rates, or delays, on the two sides count as equal."""
+_SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10.0
+"""The usual step-size controller (Hairer, Norsett and Wanner 1993), as diffrax has it too."""
 
 Step = Callable[[Any, Array], tuple[Any, Any]]
 """(y, length) -> (the next y, its estimated error), of a method of order 5."""
 
 
-class Trouble(NamedTuple):
+class SwitchFaults(NamedTuple):
     """What leaves a solution without a derivative that can be computed."""
 
     slides: Array
@@ -40,14 +42,14 @@ class Trouble(NamedTuple):
     """Switches that move apart with the parameters are met at once, or one has no known level."""
 
 
-class _Walk(NamedTuple):
+class _Progress(NamedTuple):
     y: Array
     left: Array
     """The time to go."""
     length: Array
     """Of the next step."""
     steps: Array
-    trouble: Trouble
+    faults: SwitchFaults
     line: Array
     """The slope of a line that leads from y to a switch, once `arrived`."""
     bracket: tuple[Array, Array]
@@ -55,7 +57,7 @@ class _Walk(NamedTuple):
     arrived: Array
 
 
-class Walker:
+class SwitchStepper:
     """Solves a system over one gap. States are flat vectors, whose first entries are the counts."""
 
     def __init__(self, system: System, step: Step, rtol: float, y: Any, args: Any) -> None:
@@ -64,22 +66,22 @@ class Walker:
         self.species = len(system.base(y))
         self.params, self.named = ravel_pytree(system.base(args[0]))
 
-    def run(self, time: Array, max_steps: int, origin: Array) -> tuple[Any, Array, Trouble]:
-        """The last state, whether it was reached, and any trouble. All gaps began at `origin`."""
+    def run(self, time: Array, max_steps: int, origin: Array) -> tuple[Any, Array, SwitchFaults]:
+        """The last state, whether it was reached, and any faults. All gaps began at `origin`."""
 
-        def going(walk: _Walk) -> Array:
-            alive = jnp.all(jnp.isfinite(walk.y)) & (walk.length > 0)
-            return alive & (walk.left > 0) & (walk.steps < max_steps)
+        def going(now: _Progress) -> Array:
+            alive = jnp.all(jnp.isfinite(now.y)) & (now.length > 0)
+            return alive & (now.left > 0) & (now.steps < max_steps)
 
-        def to_next_switch(walk: _Walk) -> _Walk:
-            walk = lax.while_loop(lambda walk: going(walk) & ~walk.arrived, self._try_step, walk)
-            return lax.cond(walk.arrived, lambda: self._cross(walk, origin), lambda: walk)
+        def to_next_switch(now: _Progress) -> _Progress:
+            now = lax.while_loop(lambda now: going(now) & ~now.arrived, self._try_step, now)
+            return lax.cond(now.arrived, lambda: self._cross(now, origin), lambda: now)
 
         no, zero = jnp.array(False), jnp.float64(0)
-        progress = zero + time, zero + _FIRST_STEP, jnp.int32(0), Trouble(no, no)
-        walk = _Walk(self.start, *progress, self.start, (zero, zero), no)
-        walk = lax.while_loop(going, to_next_switch, walk)
-        return self.unflatten(walk.y), (walk.left <= 0) & jnp.isfinite(walk.y).all(), walk.trouble
+        initial = zero + time, zero + _FIRST_STEP, jnp.int32(0), SwitchFaults(no, no)
+        now = _Progress(self.start, *initial, self.start, (zero, zero), no)
+        now = lax.while_loop(going, to_next_switch, now)
+        return self.unflatten(now.y), (now.left <= 0) & jnp.isfinite(now.y).all(), now.faults
 
     def _field(self, y: Array) -> Array:
         return ravel_pytree(self.system.field(self.unflatten(y), self.args))[0]
@@ -95,21 +97,21 @@ class Walker:
         tolerance = self.rtol * (ABSOLUTE + jnp.maximum(jnp.abs(y), jnp.abs(end)))
         return jnp.nan_to_num(jnp.sqrt(jnp.mean((error / tolerance) ** 2)), nan=jnp.inf)
 
-    def _try_step(self, walk: _Walk) -> _Walk:
-        y, length, modes = walk.y, jnp.minimum(walk.length, walk.left), self._modes(walk.y)
+    def _try_step(self, now: _Progress) -> _Progress:
+        """Keep a step that is accurate and changes no mode. Otherwise look for a switch in it."""
+        y, length, modes = now.y, jnp.minimum(now.length, now.left), self._modes(now.y)
         end, error = (ravel_pytree(x)[0] for x in self.step(self.unflatten(y), length))
         size = self._size(error, y, end)
 
         def switched(state: Array) -> Array:
             # While it slides, a solution chatters across the switch under error control alone.
-            return jnp.any(self._modes(state) != modes) & ~walk.trouble.slides
+            return jnp.any(self._modes(state) != modes) & ~now.faults.slides
 
         kept = (size <= 1) & ~switched(end)
-        # The usual controller for an error of order 5.
-        following = length * jnp.clip(0.9 * size**-0.2, 0.2, 10.0)
-        walk = walk._replace(steps=walk.steps + 1, length=following)
+        next_length = length * jnp.clip(_SAFETY * size ** (-1 / 5), _SHRINK, _GROW)
+        now = now._replace(steps=now.steps + 1, length=next_length)
 
-        def search() -> _Walk:
+        def search() -> _Progress:
             rate = self._field(y)
             ahead = switched(y + length * rate)
             # A path that curves into a switch is followed along its chord.
@@ -125,14 +127,15 @@ class Walker:
             near = y + _APPROACH * low * line
             bend = jnp.abs(self._field(near) - line) + jnp.abs(rate - line)
             arrived = found & (self._size(high * bend, y, near) <= 1)
-            shorter = jnp.where(found, _APPROACH * high, following)
+            shorter = jnp.where(found, _APPROACH * high, next_length)
             ahead = {"line": line, "bracket": (low, high), "arrived": arrived}
-            return walk._replace(length=jnp.where(arrived, length, shorter), **ahead)
+            return now._replace(length=jnp.where(arrived, length, shorter), **ahead)
 
-        return lax.cond(kept, lambda: walk._replace(y=end, left=walk.left - length), search)
+        return lax.cond(kept, lambda: now._replace(y=end, left=now.left - length), search)
 
-    def _cross(self, walk: _Walk, origin: Array) -> _Walk:
-        n, y, line, (low, high) = self.species, walk.y, walk.line, walk.bracket
+    def _cross(self, now: _Progress, origin: Array) -> _Progress:
+        """Step over the switch that the steps have arrived at, and let the variations jump."""
+        n, y, line, (low, high) = self.species, now.y, now.line, now.bracket
         modes = self._modes(y)
         # Of the modes that change together, the first is the cause of those that depend on it.
         switch = jnp.argmax(self._modes(y + high * line) != modes)
@@ -143,6 +146,7 @@ class Walker:
         normal, speeds = normals[switch], normals @ line[:n]
         heading = jnp.sign(speeds[switch])
 
+        # Take the states before and after far enough from the switch for their sides to be certain.
         margin = jnp.nan_to_num(_CLEARANCE * scales[switch] / jnp.abs(speeds[switch]), posinf=0.0)
         margin = jnp.minimum(margin, _SAME)
         clear = before - margin * line
@@ -179,6 +183,6 @@ class Walker:
         y = ravel_pytree(jumped)[0]
         if self.system.order:
             y = jnp.where(slides | tangled, jnp.nan, y)
-        trouble = Trouble(walk.trouble.slides | slides, walk.trouble.tangled | tangled)
-        left = walk.left - high - jnp.where(enough, 0.0, margin)
-        return walk._replace(y=y, left=left, trouble=trouble, arrived=jnp.array(False))
+        faults = SwitchFaults(now.faults.slides | slides, now.faults.tangled | tangled)
+        left = now.left - high - jnp.where(enough, 0.0, margin)
+        return now._replace(y=y, left=left, faults=faults, arrived=jnp.array(False))

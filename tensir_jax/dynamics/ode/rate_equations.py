@@ -1,4 +1,11 @@
-"""The rate equations of a network, and their solution with diffrax."""
+"""The rate equations of a network, and their solution with diffrax.
+
+They are dy/dt = S^T a(y), with the stoichiometry S and the propensities a at real counts y. The
+explicit method is that of Tsitouras (2011), and the implicit one that of Kvaerno (2004), both of
+order 5. Where a propensity jumps, `crossings.py` takes over the control of their steps.
+
+A *gap* is the time between two rows of the result. Each is rescaled to a length of one.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -6,25 +13,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from tensir_jax.dynamics.ode.crossings import ABSOLUTE, Trouble, Walker
+from tensir_jax.autodiff.custom_jvp import no_tangent
+from tensir_jax.dynamics.ode.crossings import ABSOLUTE, SwitchFaults, SwitchStepper
 from tensir_jax.dynamics.ode.sensitivity import System, with_variation
 from tensir_jax.dynamics.ode.switches import levels_and_modes, real_counts, smoothness
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.networks.propensities import unsplit_rate
+from tensir_jax.networks.propensities import rate_as_written
 from tensir_jax.util.tracing import import_untraced
 
+_NEWTON_RTOL, _SLOPE_ROUNDING = 1e-7, 1e-14
+"""An implicit stage is solved to these shares of the largest count and of the largest slope."""
 
-def drift(model: Network, y: Any, params: Mapping[str, Any], xp: Any = jnp) -> Array:
+
+def right_hand_side(model: Network, y: Any, params: Mapping[str, Any], xp: Any = jnp) -> Array:
     """dy/dt, with the species on the first axis.
 
     Unlike the chain's rates, these are not zero below the count that a reaction uses up.
     """
     counts, values = real_counts(model, y, xp), {**model.constants, **params}
-    rates = [unsplit_rate(reaction, counts, values, xp) for reaction in model.reactions]
+    rates = [rate_as_written(reaction, counts, values, xp) for reaction in model.reactions]
     rates = xp.stack([xp.broadcast_to(xp.asarray(rate, float), y.shape[1:]) for rate in rates])
     return kinetics(model).stoichiometry.T.astype(float) @ rates
 
@@ -33,16 +43,17 @@ def rate_equations(model: Network) -> System:
     """The system that `solve` takes: that of a gap of time, rescaled to a length of one."""
     # The solvers call these in many places, and `jit` traces each only once.
     return System(
-        jax.jit(lambda y, args: args[1] * drift(model, y, args[0])),
+        jax.jit(lambda y, args: args[1] * right_hand_side(model, y, args[0])),
         jax.jit(functools.partial(levels_and_modes, model)),
         smoothness(model),
     )
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
 def solve(
     system: System, stiff: bool, rtol: float, max_steps: int, y0: Any, params: Any, gaps: Any
-) -> tuple[Any, Trouble]:
-    """The state after each gap of time, NaN from the first that fails, and each gap's trouble."""
+) -> tuple[Any, SwitchFaults]:
+    """The state after each gap of time, NaN from the first that fails, and each gap's faults."""
     import_untraced("diffrax")
     import diffrax
     import optimistix
@@ -55,12 +66,12 @@ def solve(
         # Fast reactions in balance leave rounding noise in the slopes, on which the default
         # root finder never converges.
         sizes = [jnp.max(jnp.abs(ravel_pytree(x)[0])) for x in (y, rate)]
-        noise = 1e-7 * (1 + sizes[0]) + 1e-14 * sizes[1]
+        noise = _NEWTON_RTOL * (1 + sizes[0]) + _SLOPE_ROUNDING * sizes[1]
         newton = optimistix.Newton(rtol, noise, optimistix.rms_norm)  # pyright: ignore[reportArgumentType]
         return diffrax.Kvaerno5(scan_kind="lax", root_finder=newton)
 
     # One solve a gap: the checks that diffrax makes on a list of times are host callbacks.
-    def smooth(method: Any, y: Any, args: Any, time: Array) -> tuple[Any, Any, Trouble]:
+    def smooth(method: Any, y: Any, args: Any, time: Array) -> tuple[Any, Any, SwitchFaults]:
         solution = diffrax.diffeqsolve(
             term,
             method,
@@ -75,46 +86,39 @@ def solve(
             throw=False,
         )
         end, no = jax.tree.map(lambda rows: rows[0], solution.ys), jnp.array(False)
-        return end, solution.result == diffrax.RESULTS.successful, Trouble(no, no)
+        return end, solution.result == diffrax.RESULTS.successful, SwitchFaults(no, no)
 
-    def switching(method: Any, y: Any, args: Any, time: Array) -> tuple[Any, Any, Trouble]:
+    def switching(method: Any, y: Any, args: Any, time: Array) -> tuple[Any, Any, SwitchFaults]:
         def step(y: Any, length: Array) -> tuple[Any, Any]:
             problem = term, jnp.zeros(()), length, y, args
             end, error, _, _, result = method.step(*problem, method.init(*problem), False)
             solved = result == diffrax.RESULTS.successful
             return end, jax.tree.map(lambda x: jnp.where(solved, x, jnp.inf), error)
 
-        return Walker(system, step, rtol, y, args).run(time, max_steps, system.base(y0))
+        return SwitchStepper(system, step, rtol, y, args).run(time, max_steps, system.base(y0))
 
     def across(y: Any, gap: Any) -> tuple[Any, Any]:
         rate = system.field(y, (params, gap))
+        # After a failure there is nothing to solve, so the later gaps take no time.
         sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves((y, rate))))
         advance = smooth if system.order < system.smoothness else switching
-        y, reached, trouble = advance(solver(y, rate), y, (params, gap), jnp.where(sound, 1.0, 0.0))
+        y, reached, faults = advance(solver(y, rate), y, (params, gap), jnp.where(sound, 1.0, 0.0))
         y = jax.tree.map(lambda x: jnp.where(sound & reached, x, jnp.nan), y)
-        return y, (y, trouble)
+        return y, (y, faults)
 
     return lax.scan(across, y0, gaps)[1]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
-def flow(
-    system: System, stiff: bool, rtol: float, max_steps: int, y0: Any, params: Any, gaps: Any
-) -> tuple[Any, Trouble]:
-    """`solve`, with a forward derivative that is itself under error control.
+@solve.defjvp
+def _sensitivity(
+    system: System, stiff: bool, rtol: float, max_steps: int, primals: Any, tangents: Any
+) -> tuple[Any, Any]:
+    """Solve the sensitivity equations, so that the derivative is itself under error control.
 
     Differentiating the solver's steps would be wrong at an equilibrium, where they are too long,
     and would miss the jump at a switch.
     """
-    return solve(system, stiff, rtol, max_steps, y0, params, gaps)
-
-
-@flow.defjvp
-def _sensitivity(
-    system: System, stiff: bool, rtol: float, max_steps: int, primals: Any, tangents: Any
-) -> tuple[Any, Any]:
     pairs = zip(primals, tangents, strict=True)
-    (_, dy), _ = flow(with_variation(system), stiff, rtol, max_steps, *pairs)
-    y, trouble = flow(system, stiff, rtol, max_steps, *primals)
-    no_tangent = jax.tree.map(lambda flags: np.zeros(flags.shape, jax.dtypes.float0), trouble)
-    return (y, trouble), (dy, no_tangent)
+    (_, dy), _ = solve(with_variation(system), stiff, rtol, max_steps, *pairs)
+    y, faults = solve(system, stiff, rtol, max_steps, *primals)
+    return (y, faults), (dy, jax.tree.map(no_tangent, faults))

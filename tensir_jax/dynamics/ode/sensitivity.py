@@ -4,6 +4,9 @@ Between switches a variation dy follows the linearised field. A switch is met wh
 g(y, p) takes a fixed value. Varying y and p delays that by dt = -dg / (dg/dt), so the field f
 from before the switch acts for that much longer, and dy jumps by (f before - f after) dt.
 The pair (y, dy) is again an ODE with jumps, so repeating the step gives every order.
+Galan, Feehery and Barton (1999) derive this jump for the first order.
+
+The *field* is the right-hand side. `switches.py` defines switches, their levels and their modes.
 """
 
 from collections.abc import Callable
@@ -74,6 +77,7 @@ def with_variation(system: System) -> System:
         already_past = crossing.at_start & (lead * crossing.heading > 0)
         unmoved = crossing.idle | already_past | ((lead == 0) & (speed == 0))
         delay = jnp.where(unmoved, 0.0, -lead / speed)
+        # Carry the variation to the delayed switch, through the jump of the order below, and back.
         on_switch = moved(dy, delay, rate)
         y, dy = jax.jvp(
             lambda before, after, args: system.jump(before, after, args, crossing),

@@ -1,4 +1,8 @@
-"""Where the rates of a network jump or have a kink, as functions of real counts."""
+"""Where the propensities of a network jump or have a kink, as functions of real counts.
+
+A *switch* is one test in a propensity, such as `I > 50`. Its *mode* is the outcome of the test, and
+its *level* is a smooth function that tells where the mode changes, here I - 50.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
@@ -42,6 +46,7 @@ def smoothness(model: Network) -> float:
     # The built-in binary networks are smooth between 0 and 1.
     if type(model) is Network:
         jax.eval_shape(trace, 1.0)
+    # A jump matters to the solution itself, and a kink only from the second derivative on.
     return jnp.inf if not kinds else 2 if all(kinds) else 0
 
 
@@ -87,6 +92,7 @@ def _of_node(node: Node, value: Callable[[Node], Any]) -> Iterator[Switch]:
 def _of_function(
     rate: RateFunction, counts: Mapping[str, Any], values: Mapping[str, Any]
 ) -> list[Switch]:
+    """The switches of a rate function, found among the JAX operations that it runs."""
     found = []
 
     def visit(name: str, operands: list[Any], step: Callable[..., Any]) -> Any:

@@ -1,5 +1,11 @@
-"""The likelihoods of mutual hazard networks and of Glauber networks."""
+"""The likelihoods of mutual hazard networks and of Glauber networks.
 
+A tumour starts with no events and is seen once (Schill et al. 2020). At an unknown time, taken to
+be Exp(1), its probability is an entry of (I - Q)^-1, from `hypercube/triangular.py`. At a known
+time, and between two patterns of neurons, it is an entry of exp(tQ), from `hypercube/series.py`.
+"""
+
+import abc
 import dataclasses
 import math
 from typing import Any
@@ -14,12 +20,11 @@ from tensir_jax.errors import LimitError
 from tensir_jax.likelihoods.base import Parameter, Params, PlannedLikelihood
 from tensir_jax.likelihoods.binary_patterns.data import mutation_table, recordings
 from tensir_jax.likelihoods.solution import Method, Solution
-from tensir_jax.methods.hypercube import series as flips
-from tensir_jax.methods.hypercube import subsets
-from tensir_jax.methods.hypercube import triangular as hazards
+from tensir_jax.methods.hypercube import series, subsets, triangular
 from tensir_jax.networks.binary import BinaryNetwork, Glauber
 from tensir_jax.networks.network import kinetics
 from tensir_jax.status import Status
+from tensir_jax.util.arrays import all_of, nan_unless
 from tensir_jax.util.checks import require_known
 from tensir_jax.util.limits import MAX_MEMORY, require_memory, require_positive
 from tensir_jax.util.tracing import require_x64
@@ -71,16 +76,25 @@ class _BinaryLikelihood(PlannedLikelihood):
     def fingerprint(self) -> str:
         return repr((self.model.name, [*self.model.species], self.model.constants, self._rtol))
 
-    def _values(self, params: Params) -> dict[str, Array]:
+    def solve(self, params: Params) -> Solution:
+        """The log-probability of each sample or interval, with its bound, status and route."""
         require_x64()
         values = kinetics(self.model).values(params)
-        return {name: values[name] for name in self.model.parameters}
+        return self._compiled({name: values[name] for name in self.model.parameters})
 
-    def _series(self, *chain: Any, log_gauge: Array | None = None) -> Solution:
-        inflow, exits, neighbours, wanted = chain
-        log_p, bound, status, steps = flips.log_entries(
-            inflow, exits, neighbours, wanted, self._rtol, self._max_steps, log_gauge
-        )
+    @on_any_mesh
+    @jax.jit
+    def _compiled(self, params: Params) -> Solution:
+        return self._solve(params)
+
+    @abc.abstractmethod
+    def _solve(self, params: Params) -> Solution:
+        """`solve`, for parameters that have been checked."""
+
+    def _series(self, *chain: Any, log_scaling: Array | None = None) -> Solution:
+        """`series.log_entries`, of the inflow, the exit rates, the neighbours and the entries."""
+        arguments: Any = *chain, self._rtol, self._max_steps, log_scaling
+        log_p, bound, status, steps = series.log_entries(*arguments)
         method = jnp.full_like(status, Method.UNIFORMIZATION)
         return Solution(log_p, bound, status, method, steps, certified=status == Status.OK)
 
@@ -96,38 +110,32 @@ class HazardLikelihood(_BinaryLikelihood):
     """This and `_wanted` are None unless the times are known."""
     _wanted: Any
 
-    def solve(self, params: Params) -> Solution:
-        """The log-probability of each sample, with its error bound, status, route and steps."""
-        return self._solve(self._values(params)["theta"])
-
-    @on_any_mesh
-    @jax.jit
-    def _solve(self, theta: Array) -> Solution:
-        theta = theta * _spoil(theta)
+    def _solve(self, params: Params) -> Solution:
+        theta = params["theta"] * _nan_unless_finite(params["theta"])
         if self._wanted is not None:
             return self._at_known_times(theta)
-        log_p = hazards.log_law(theta, self._parents)[0][self._positions]
+        log_p = triangular.log_distribution(theta, self._parents)[0][self._positions]
         valid = jnp.isfinite(log_p)
         status = jnp.where(valid, Status.OK, Status.INVALID_RATE).astype(jnp.int32)
-        spoil = jnp.where(valid, 1.0, jnp.nan)
+        one_or_nan = nan_unless(valid)
         method = jnp.full_like(status, Method.LATTICE)
         steps = jnp.zeros(log_p.shape, int)
-        return Solution(log_p * spoil, 0 * spoil, status, method, steps, certified=valid)
+        return Solution(log_p * one_or_nan, 0 * one_or_nan, status, method, steps, certified=valid)
 
     def _at_known_times(self, theta: Array) -> Solution:
         # A parent comes before its child.
         has = self._neighbours < jnp.arange(self._neighbours.shape[1])[None]
-        log_rates = hazards.log_rates(theta, has)
+        log_rates = triangular.log_rates(theta, has)
         exits = jnp.sum(jnp.exp(jnp.where(has, -jnp.inf, log_rates)), axis=0)
         # Each state is scaled by its probability at an exponential time of about the right length,
         # so that a sample of many rare events stays in range.
         unit = jnp.log(jnp.maximum(jnp.max(self._wanted.times), 1e-300))
         slowed = jax.lax.stop_gradient(theta + unit * jnp.eye(len(theta)))
-        gauge = hazards.log_law(slowed, self._parents)[0]
-        gauge -= gauge[0]
-        steps_in = log_rates + gauge[self._neighbours] - gauge[None]
+        log_scaling = triangular.log_distribution(slowed, self._parents)[0]
+        log_scaling -= log_scaling[0]
+        steps_in = log_rates + log_scaling[self._neighbours] - log_scaling[None]
         inflow = jnp.exp(jnp.where(has, steps_in, -jnp.inf))
-        return self._series(inflow, exits, self._neighbours, self._wanted, log_gauge=gauge)
+        return self._series(inflow, exits, self._neighbours, self._wanted, log_scaling=log_scaling)
 
     def initial_values(self) -> dict[str, np.ndarray]:
         return {"theta": np.diag(np.asarray(self._baseline))}
@@ -143,17 +151,14 @@ class GlauberLikelihood(_BinaryLikelihood):
 
     _wanted: Any
 
-    def solve(self, params: Params) -> Solution:
-        """The log-probability of each interval, with its error bound, status, route and steps."""
-        return self._solve(**self._values(params))
-
-    @on_any_mesh
-    @jax.jit
-    def _solve(self, bias: Array, coupling: Array) -> Solution:
+    def _solve(self, params: Params) -> Solution:
+        bias, coupling = params["bias"], params["coupling"]
+        # Axes: neuron, state.
         states = jnp.arange(2 ** len(bias), dtype=jnp.int32)[None]
         bits = 1 << jnp.arange(len(bias), dtype=jnp.int32)[:, None]
         active, neighbours = (states & bits) > 0, states ^ bits
-        field = (bias[:, None] + coupling @ active.astype(float)) * _spoil(bias, coupling)
+        field = bias[:, None] + coupling @ active.astype(float)
+        field *= _nan_unless_finite(bias, coupling)
         rates = self.model.constants["rate"] * jax.nn.sigmoid(jnp.where(active, -field, field))
         inflow = jnp.take_along_axis(rates, neighbours, axis=1)
         return self._series(inflow, jnp.sum(rates, axis=0), neighbours, self._wanted)
@@ -163,43 +168,47 @@ class GlauberLikelihood(_BinaryLikelihood):
         return {"bias": bias, "coupling": np.zeros((len(bias), len(bias)))}
 
 
-def _spoil(*parameters: Array) -> Array:
+def _nan_unless_finite(*parameters: Array) -> Array:
     """NaN if an entry is infinite or NaN, and else 1."""
-    return jnp.where(jnp.all(jnp.array([jnp.isfinite(x).all() for x in parameters])), 1.0, jnp.nan)
+    return nan_unless(all_of([jnp.isfinite(x).all() for x in parameters]))
 
 
 def _plan_tumours(
     model: BinaryNetwork, data: Any, times: Any, max_memory: float
 ) -> tuple[Any, ...]:
+    """The arrays of a `HazardLikelihood`, in the order of its fields."""
     table, times = mutation_table(data, list(model.species), times)
     events, sizes = table.shape[1], table.sum(axis=1)
     row = int(np.argmax(sizes))
 
     def require_room(states: float) -> None:
-        # Planning takes more memory than the sweep does.
+        # Planning takes more memory than the sweep does: for each state its parents' positions,
+        # and two copies of each parent's bits while they are sorted.
         needed = states * (8.0 * events + 16.0 * sizes[row] * math.ceil(events / 64) + 64)
         job = f"The fullest sample, row {row + 1}, has {sizes[row]} events. The likelihood"
-        needed += 0 if times is None else flips.memory(states, events, 1)
+        needed += 0 if times is None else series.memory(states, events, 1)
         _require_room(states, needed, max_memory, job, "Leave out some events or samples")
 
     parents, positions = subsets.subsets(table, require_room)
     if times is None:
         return _log_odds(table), parents, positions, None, None
+    # Events over the time at risk. An event that happened is taken to have come half-way.
     exposure = times @ np.where(table, 0.5, 1.0)
     baseline = np.log(table.sum(axis=0) + 0.5) - np.log(np.where(exposure > 0, exposure, 1.0))
     neighbours = subsets.neighbours(parents)
-    wanted = flips.batches(np.zeros_like(positions), positions, times, neighbours.shape[1])
+    wanted = series.batches(np.zeros_like(positions), positions, times, neighbours.shape[1])
     return baseline, parents, positions, neighbours, wanted
 
 
 def _plan_neurons(model: BinaryNetwork, data: Any, max_memory: float) -> tuple[Any, ...]:
+    """The arrays of a `GlauberLikelihood`, in the order of its fields."""
     count = len(model.species)
-    needed = flips.memory(2.0**count, count, flips.columns(2.0**count))
+    needed = series.memory(2.0**count, count, series.columns(2.0**count))
     job = f"The likelihood of {count} neurons"
     _require_room(2.0**count, needed, max_memory, job, "Use fewer neurons")
     found = recordings(data, list(model.species))
     codes = [patterns @ (1 << np.arange(count)) for _, patterns in found]
-    wanted = flips.batches(
+    wanted = series.batches(
         np.concatenate([code[:-1] for code in codes]),
         np.concatenate([code[1:] for code in codes]),
         np.concatenate([np.diff(times) for times, _ in found]),
@@ -215,4 +224,5 @@ def _require_room(states: float, needed: float, max_memory: float, job: str, rem
 
 
 def _log_odds(table: np.ndarray) -> np.ndarray:
+    """Of each column. Half a count on each side keeps them finite (the Haldane correction)."""
     return np.log((table.sum(axis=0) + 0.5) / ((~table).sum(axis=0) + 0.5))

@@ -24,8 +24,8 @@ from tensir_jax.methods.fsp.box import Cells, are_valid, holds, interior, longes
 from tensir_jax.methods.uniformization.algorithms import Stop
 from tensir_jax.methods.uniformization.entry import (
     LOG_FLOOR,
-    Deep,
-    Plain,
+    ExtendedRange,
+    Float64,
     Transition,
     absorbed,
     box_entry,
@@ -110,11 +110,11 @@ class BoxStage:
 
     def _solve(self, theta: Array, row: BoxRow, wanted: Array) -> tuple[Array, Report]:
         box, invalid, ruled_out = self._box(theta, row)
-        numbers = Deep() if self.deep else Plain()
+        numbers = ExtendedRange() if self.deep else Float64()
         broken = invalid.ravel()[box.start] if self.has_sinks else jnp.any(invalid)
         max_steps = jnp.where(wanted & ~broken & ~ruled_out, self.max_steps, 0)
-        strips = self.sequential and not self.deep and math.prod(self.dims) >= MIN_CELLS
-        entry, held = box_entry(box, numbers, rtol=self.rtol, max_steps=max_steps, strips=strips)
+        tiled = self.sequential and not self.deep and math.prod(self.dims) >= MIN_CELLS
+        entry, held = box_entry(box, numbers, rtol=self.rtol, max_steps=max_steps, tiled=tiled)
         if self.has_sinks:
             broken |= numbers.log_total(held, invalid, entry.steps) > -jnp.inf
         status = jnp.select([broken, ruled_out], [Status.INVALID_RATE, Status.OK], entry.status)
@@ -123,7 +123,7 @@ class BoxStage:
     def _gradient(self, x: tuple[Array, BoxRow, Report]) -> Array:
         theta, row, report = x
         _, pull = jax.vjp(lambda theta: self._box(theta, row)[0].Q, theta)
-        numbers = Deep() if self.deep else Plain()
+        numbers = ExtendedRange() if self.deep else Float64()
         return pull(box_pullback(self._box(theta, row)[0], numbers, report.log_p, report.steps))[0]
 
     def _grid(self, theta: Array, row: BoxRow) -> tuple[dict[str, Array], dict[str, Any]]:

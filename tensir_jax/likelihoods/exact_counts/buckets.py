@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tensir_jax.autodiff.custom_jvp import rowwise
 from tensir_jax.likelihoods.solution import Method, Solution
-from tensir_jax.methods.event_lattice.grid import Entry
+from tensir_jax.methods.uniformization.entry import Entry
 from tensir_jax.status import Status
 from tensir_jax.util.devices import in_threads
 

@@ -14,9 +14,10 @@ from tensir_jax.likelihoods.exact_counts.interface import Route, RoutePlan
 from tensir_jax.likelihoods.exact_counts.lattice_stage import EventRow, EventStage
 from tensir_jax.likelihoods.options import PlanOptions
 from tensir_jax.likelihoods.transitions import Transitions
-from tensir_jax.methods.event_lattice.laplace import CHUNK, LaplaceShape, reach
+from tensir_jax.methods.event_lattice.laplace import CHUNK, LaplaceShape, z_score
 from tensir_jax.methods.event_lattice.series import LatticeShape
 from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.util.messages import mention
 
 LONG_SERIES = 12
 """From this many intervals on, widths are those of `_WIDTHS`, so that other data share them."""
@@ -60,7 +61,7 @@ class LatticeRoute(Route):
             raise LimitError(
                 f"Reaching {pairs.rows.describe(worst)} takes at least {counts[worst].sum():,} "
                 f"steps, and the limit is {options.max_steps:,}. Use rows that are closer, or "
-                "raise max_steps."
+                "raise " + mention("max_steps") + "."
             )
         self.rows = pairs.start, pairs.rows.duration, *np.array([counts, change], np.int32)
         self.shared = len(counts) >= LONG_SERIES and rank <= 2
@@ -101,7 +102,7 @@ class LaplaceRoute(LatticeRoute):
         self, counts: np.ndarray, width: int, along: int, across: tuple[int, ...]
     ) -> tuple[LatticeShape | LaplaceShape, np.ndarray]:
         """Enough band and nodes for rates within several times those that the data suggest."""
-        events, z = counts.sum(axis=1), reach(self.options.rtol)
+        events, z = counts.sum(axis=1), z_score(self.options.rtol)
         least = _MIN_EVENTS if self.options.method == "auto" else 0
         if self.shared:  # From the label alone: the worst that its intervals are likely to be.
             fewest = 2 * max([0, *(n for n in _WIDTHS if n < width)])

@@ -19,10 +19,11 @@ from tensir_jax.autodiff.control import when
 from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.likelihoods.exact_counts.buckets import Report, reported
 from tensir_jax.likelihoods.solution import Method
-from tensir_jax.methods.event_lattice.grid import Entry, EventLattice
+from tensir_jax.methods.event_lattice.grid import EventLattice
 from tensir_jax.methods.event_lattice.laplace import LaplaceShape, laplace_entry
 from tensir_jax.methods.event_lattice.series import LatticeShape, lattice_entry
 from tensir_jax.methods.fsp.box import are_valid
+from tensir_jax.methods.uniformization.entry import Entry
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_constants
 from tensir_jax.status import Status
@@ -43,7 +44,7 @@ def event_lattice(model: Network, theta: Array, row: EventRow) -> EventLattice:
     values = kinetics(model).values_of(theta)
     changes, groups = kinetics(model).distinct_changes
     steps = jnp.asarray(changes, float)[row.change]
-    scales = [rate.scale(values) for rate in kinetics(model).factored]
+    scales = [rate.rate_constant(values) for rate in kinetics(model).factored]
     # Reactions with the same change share an axis, and then have no constant in common.
     shared = jnp.stack([scales[g[0]] if len(g) == 1 else jnp.ones(()) for g in groups])[row.change]
     # A negative constant times a negative profile is a valid rate, and the solvers take logarithms.
@@ -56,7 +57,7 @@ def event_lattice(model: Network, theta: Array, row: EventRow) -> EventLattice:
         }
         shape = position[0].shape
         profiles = [
-            jnp.broadcast_to(r.profile(counts, values), shape) for r in kinetics(model).factored
+            jnp.broadcast_to(r.state_part(counts, values), shape) for r in kinetics(model).factored
         ]
         each = [scale * profile for scale, profile in zip(scales, profiles, strict=True)]
         by_change = [

@@ -15,7 +15,8 @@ from tensir_jax.likelihoods.noisy_counts.observations import Observation, emissi
 from tensir_jax.methods.fsp import weak_rates
 from tensir_jax.methods.fsp.flat_buffer import Layout
 from tensir_jax.methods.fsp.time_step import Chain, Windowed
-from tensir_jax.networks.expressions.parser import names, parse
+from tensir_jax.networks.expressions.parser import parse
+from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.network import kinetics
 from tensir_jax.networks.state_space import StateSpace
 
@@ -138,11 +139,11 @@ class HiddenChain:
     def chain(self, theta: Array, interval: Interval, floored: Array | None = None) -> Chain:
         """The real chain, or where `floored` is true that of `weak_rates`."""
         model, values = self.space.model, self.values(theta)
-        scales = [rate.scale(values) for rate in kinetics(model).factored]
+        scales = [rate.rate_constant(values) for rate in kinetics(model).factored]
 
         def profiles(axes: Sequence[Array]) -> tuple[list[Array], Array]:
             counts, is_state = self._states(axes, interval)
-            found = [rate.profile(counts, values) for rate in kinetics(model).factored]
+            found = [rate.state_part(counts, values) for rate in kinetics(model).factored]
             if floored is not None:
                 fixed = self.values(lax.stop_gradient(theta))
                 raised = weak_rates.floored(model, counts, fixed, interval.t).rates

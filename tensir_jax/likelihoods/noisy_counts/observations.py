@@ -12,7 +12,8 @@ from typing import Any, ClassVar
 
 from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.noisy_counts import emissions
-from tensir_jax.networks.expressions.parser import Node, parse
+from tensir_jax.networks.expressions.parser import parse
+from tensir_jax.networks.expressions.trees import Node
 
 Expression = str | float
 

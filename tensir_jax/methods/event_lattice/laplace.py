@@ -1,16 +1,20 @@
 """The Laplace route: invert the transform F(s) of p(t) on the line through its saddle point.
 
-One sweep over the anti-diagonals gives F(s), with no idle steps:
+One sweep over the anti-diagonals of `grid.py` gives F(s), with no idle steps (Ho, Crawford and
+Suchard 2018). With rho(x) the exit rate of cell x,
 
     f(x) = sum_j rate_j(x - e_j) f(x - e_j) / (s + rho(x)),    F = f(target).
 
-The nodes are swept only in a band around the likely path. docs/accuracy.md derives the bounds
-on what the band, the spacing of the nodes and their number leave out.
+The Bromwich integral is taken by the trapezoidal rule (Abate and Whitt 1992), at the *nodes*
+s0 + i h k, where s0 is the saddle point. With the period T = 2 pi / h, the rule adds to p(t) its
+*aliases*, multiples of p at t + T, t - T and so on.
+
+The nodes are swept only in a *band* of cells around the likely path. docs/accuracy.md derives the
+bounds on what the band, the spacing of the nodes and their number leave out.
 """
 
 import functools
 import math
-import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,16 +22,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tensir_jax.methods.event_lattice.grid import (
-    Entry,
-    EventLattice,
-    cells,
-    from_below,
-    log_scale,
-    positions,
-)
+from tensir_jax.methods.event_lattice.grid import EventLattice, from_below, positions
 from tensir_jax.methods.event_lattice.likely_path import SEGMENTS, LikelyPath, likely_path
+from tensir_jax.methods.uniformization.entry import Entry
 from tensir_jax.status import Status
+from tensir_jax.util.arrays import sum_of
 
 CHUNK = 16
 """Anti-diagonals between two moves of the band, and between two rescalings."""
@@ -35,6 +34,9 @@ _HEADROOM = 4.0
 """The most that s + rho outside the band may be, in units of its largest value inside."""
 _FLOOR = 1e-290
 """Added to each cell of the bounding sweep, so that underflow can only loosen the bound."""
+_SAFETY, _SKEW = 40, 20
+"""The Gaussian tails are cut at rtol / _SAFETY. A sum of n holding times has a longer right tail
+than a Gaussian, so the period has _SKEW / sqrt(n) standard deviations more."""
 
 
 class LaplaceShape(NamedTuple):
@@ -42,20 +44,22 @@ class LaplaceShape(NamedTuple):
 
     across: tuple[int, ...]
     band: tuple[int, ...]
+    """The cells of the lattice, and of the band, on each axis but the first."""
     nodes: int
 
     def memory(self, tangents: int) -> int:
         """Bytes of working memory, with so many derivatives."""
+        # About eight float64 arrays of each kind are alive at once.
         band = math.prod(self.band) * (self.nodes + 2 + CHUNK) * (1 + tangents)
         return 64 * (band + CHUNK * math.prod(self.across))
 
 
-def reach(rtol: float) -> float:
+def z_score(rtol: float) -> float:
     """The standard deviations past which a Gaussian is a small part of `rtol`."""
-    return math.sqrt(2 * math.log(40 / rtol))
+    return math.sqrt(2 * math.log(_SAFETY / rtol))
 
 
-class _Rows(NamedTuple):
+class _ChunkRates(NamedTuple):
     """The rates on a chunk. Cells outside the lattice may be entered, but pass nothing on."""
 
     moves: list[Array]
@@ -66,25 +70,24 @@ class _Rows(NamedTuple):
     """One on the lattice's anti-diagonals, and zero past the target, where values pass through."""
 
 
-def _rows(
+def _chunk_rates(
     lattice: EventLattice, tilt: Array, index: Array, origin: Array, window: tuple[int, ...]
-) -> _Rows:
+) -> _ChunkRates:
     k = index * CHUNK + jnp.arange(-1, CHUNK)
-    here = cells(lattice, positions(k, origin, window))
+    here = lattice.cells(positions(k, origin, window))
     live = k[1:] <= lattice.events
     through = lax.broadcast_in_dim(~live | (k[1:] == 0), (CHUNK, *window), (0,))
     moves = [tilt[j] * move[:-1] for j, move in enumerate(here.moves)]
     moves[0] = jnp.where(through, 1.0, moves[0])
     exit_rate = jnp.where(here.inside, here.exit_rate + jnp.where(here.invalid, jnp.nan, 0.0), -1.0)
     # Without the barrier, XLA evaluates the rates again for each use of them.
-    return _Rows(moves, lax.optimization_barrier(exit_rate[1:]), live.astype(jnp.float64))
+    return _ChunkRates(moves, lax.optimization_barrier(exit_rate[1:]), live.astype(jnp.float64))
 
 
 def _arrivals(moves: list[Array], f: Array) -> Array:
     """The flow into each cell. `f` may have a leading axis of nodes."""
     lead = f.ndim - len(moves)
-    flows = (from_below(move * f, lead + j) if j else move * f for j, move in enumerate(moves))
-    return functools.reduce(operator.add, flows)
+    return sum_of(from_below(m * f, lead + j) if j else m * f for j, m in enumerate(moves))
 
 
 @jax.custom_jvp
@@ -98,6 +101,7 @@ def _divide_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     re, im = _divide(*primals)
+    # Only the exit rate in x moves: y is a node's frequency, and `norm` follows from the two.
     d_re, d_im, d_x = tangents[:3]
     rest = lax.optimization_barrier((d_re - d_x * re, d_im - d_x * im))
     return (re, im), _divide(*rest, *primals[2:])
@@ -114,7 +118,7 @@ def _band_sweep(
     rank, nodes = len(band), len(s[0])
     real, imag = (x.reshape((nodes,) + (1,) * rank) for x in s)
 
-    def step(f: tuple[Array, Array], row: _Rows) -> tuple[tuple[Array, Array], None]:
+    def step(f: tuple[Array, Array], row: _ChunkRates) -> tuple[tuple[Array, Array], None]:
         moves = [move[None] for move in row.moves]
         x, y = real * row.live + row.exit_rate[None], imag * row.live
         y = jnp.broadcast_to(y, x.shape)
@@ -124,9 +128,10 @@ def _band_sweep(
     def chunk(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         re, im, log_size, previous, low, high = state
         origin = jnp.clip(origin_at(index), previous, previous + CHUNK)
+        # Each node is rescaled to a total of one, which keeps it in the range of float64.
         size = lax.stop_gradient(jnp.sum(jnp.abs(re) + jnp.abs(im), axis=range(1, rank + 1)))
         re, im = (_slide(x, origin - previous) / size.reshape(real.shape) for x in (re, im))
-        rows = _rows(lattice, tilt, index, origin, band)
+        rows = _chunk_rates(lattice, tilt, index, origin, band)
         rate = lax.stop_gradient(rows.exit_rate)
         inside = ~(rate < 0)
         low, high = jnp.minimum(low, jnp.where(inside, rate, jnp.inf)), jnp.maximum(high, rate)
@@ -139,17 +144,10 @@ def _band_sweep(
 
     empty, rates = jnp.zeros((nodes, *band)), jnp.zeros((CHUNK, *band))
     origin = jnp.zeros(rank, jnp.int32)
-    start = (
-        empty.at[(slice(None), *[0] * rank)].set(1.0),
-        empty,
-        jnp.zeros(nodes),
-        origin,
-        rates + jnp.inf,
-        rates,
-    )
-    re, im, log_size, origin, low, high = lax.fori_loop(
-        0, lattice.events // CHUNK + 1, chunk, start
-    )
+    first = empty.at[(slice(None), *[0] * rank)].set(1.0)
+    start = first, empty, jnp.zeros(nodes), origin, rates + jnp.inf, rates
+    chunks = lattice.events // CHUNK + 1
+    re, im, log_size, origin, low, high = lax.fori_loop(0, chunks, chunk, start)
     offset = lattice.firings[1:] - origin
     missed = jnp.where(jnp.all((offset >= 0) & (offset < jnp.array(band, int))), 1.0, jnp.nan)
     target = (slice(None), *offset)
@@ -170,7 +168,7 @@ def _whole_sweep(
 
     def chunk(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         f, log_size = state
-        rows = _rows(lattice, tilt, index, origin, across)
+        rows = _chunk_rates(lattice, tilt, index, origin, across)
         x = s + rows.exit_rate
         holding = jnp.where((x > 0) & (x <= ceiling), 1 / x, jnp.nan)
         passing = lax.broadcast_in_dim(1 - rows.live, x.shape, (0,))
@@ -185,6 +183,7 @@ def _whole_sweep(
 
     start = jnp.zeros(across).at[(0,) * len(across)].set(1.0), jnp.float64(0)
     f, log_size = lax.fori_loop(0, lattice.events // CHUNK + 1, chunk, start)
+    # Adding 0 times the sum passes on a NaN from any cell.
     return f[tuple(lattice.firings[1:])] + 0 * jnp.sum(f), log_size
 
 
@@ -196,6 +195,7 @@ def _band_origin(
     knots = jnp.concatenate([0.0 * last[:, None], path.middles[1:], 1.0 * last[:, None]], axis=1)
     at = jnp.concatenate([jnp.zeros(1), (jnp.arange(SEGMENTS) + 0.5) / SEGMENTS, jnp.ones(1)])
     share = (index + 0.5) * CHUNK / jnp.maximum(lattice.events, 1)
+    # Linear interpolation between the knots, for all axes at once.
     hats = jnp.clip((share - at[:-1]) / jnp.diff(at), 0, 1)
     centre = jnp.diff(knots, axis=1) @ hats
     origin = jnp.round(centre - (width - 1) / 2).astype(jnp.int32)
@@ -207,10 +207,10 @@ def laplace_entry(lattice: EventLattice, shape: LaplaceShape, *, rtol: float) ->
     t, visits, nodes = lattice.t, lattice.events + 1.0, shape.nodes
     path = likely_path(lattice)
     s0 = path.saddle
-    period = path.spread * (reach(rtol) + 20 / jnp.sqrt(visits))
+    period = path.sd * (z_score(rtol) + _SKEW / jnp.sqrt(visits))
     h = 2 * math.pi / period
     # Two more real nodes bound the aliases from t + period and from t - period.
-    sides = s0 + period / path.spread**2 * jnp.array([-t / (t + period), t / (t - period)])
+    sides = s0 + period / path.sd**2 * jnp.array([-t / (t + period), t / (t - period)])
     sides = sides.at[1].set(jnp.where(period < t, sides[1], s0 + 1 / t))
     real = jnp.concatenate([jnp.full(nodes, s0), sides])
     imag = jnp.concatenate([h * jnp.arange(nodes), jnp.zeros(2)])
@@ -225,14 +225,18 @@ def laplace_entry(lattice: EventLattice, shape: LaplaceShape, *, rtol: float) ->
     terms = weight * (size * lax.complex(re, im) * jnp.exp(1j * imag * t))[:nodes]
     p = jnp.sum(terms.real)
 
+    # The three errors. First, the nodes past the last: |F| decays at least as fast as if every
+    # state had the highest exit rate.
     width = s0 + high
     y = imag[nodes - 1] + h
     decay = visits * y / (width**2 + y**2)
     first = (1 + (y / width) ** 2) ** (-visits / 2)
     left_out = re[0] / math.pi * first * (h + (1 / decay) * visits / (visits - 1))
+    # Second, the aliases, as a geometric series on each side.
     peak = 1 / jnp.sqrt(2 * math.pi * jnp.maximum(visits - 2, 0))
     aliases = (size * re)[nodes:] * (sides + high) * peak / jnp.expm1(jnp.abs(sides - s0) * period)
     aliases = aliases[0] + jnp.where(period < t, aliases[1], 0.0)
+    # Third, the paths that leave the band: what the whole lattice has more at the real node s0.
     outside = 0.0
     if shape.band != shape.across:
         constant = lattice._replace(rates=lambda n: lax.stop_gradient(lattice.rates(n)))
@@ -241,7 +245,7 @@ def laplace_entry(lattice: EventLattice, shape: LaplaceShape, *, rtol: float) ->
         outside = outside * _HEADROOM * width * peak
     bound = lax.stop_gradient((left_out + aliases + outside) / p)
     log_tilt = jnp.sum(lattice.firings * jnp.log(jnp.where(lattice.firings > 0, path.tilt, 1.0)))
-    log_p = jnp.log(p) + s0 * t + log_size[0] - log_tilt + log_scale(lattice)
+    log_p = jnp.log(p) + s0 * t + log_size[0] - log_tilt + lattice.log_constants()
     accepted = (bound >= 0) & (bound <= rtol) & (sides[0] + low > 0) & jnp.isfinite(log_p)
     return Entry(
         log_p=log_p,

@@ -50,11 +50,11 @@ def floored(
     rates, weak = [], dict.fromkeys(model.parameters, False)
     rare = FLOOR / xp.maximum(t, 1e-300)
     for rate, names in zip(kinetics(model).factored, _parameters_of_rates(model), strict=True):
-        raised = real = rate.scale(values, xp) * rate.profile(counts, values, xp)
+        raised = real = rate.value(counts, values, xp)
         plainly_strong = xp is np and np.all(real >= rare)
         for name in [] if plainly_strong else names:
             for moved in nudged(values, name):
-                change = xp.abs(rate.scale(moved, xp) * rate.profile(counts, moved, xp) - real)
+                change = xp.abs(rate.value(counts, moved, xp) - real)
                 floor = xp.minimum(change, rare)
                 below = (real >= 0) & (real < floor) & (change < np.inf)
                 weak[name] = weak[name] | below

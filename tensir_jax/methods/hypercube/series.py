@@ -3,6 +3,10 @@
 This is uniformization with the start states as a trailing axis, so that one series serves every
 entry with that start, whatever its time. The series stops when its tail is small against each
 wanted entry. The adjoint replays it from checkpoints, at a cost that no parameter adds to.
+
+The states are corners of a hypercube, and P = I + Q / gamma has one entry in each row for each
+variable, and one for staying. So a step gathers from each state's neighbours. `q` is P^n times the
+start states, with the axes state and column. `uniformization/algorithms.py` has the other symbols.
 """
 
 import math
@@ -13,15 +17,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tensir_jax.autodiff.checkpointing import fetch, in_reverse
 from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.methods.hypercube.subsets import padded
 from tensir_jax.methods.uniformization import poisson
 from tensir_jax.status import Status
+from tensir_jax.util.arrays import nan_unless, sum_of, take_rows
 
 _BLOCK = 4
 """Steps between two looks at the stop rule. The adjoint adds up as many products in one pass."""
 _SMALLEST = 1e-280
-"""Underflow in the series can spoil an entry that is smaller than this."""
+"""Underflow in the series can make an entry wrong that is smaller than this."""
+_TINY = 1e-300
+"""Stands for a time or a mean of zero. All times share one P, so no mean may be raised further."""
+_CACHED_NUMBERS, _MOST_COLUMNS = 2**18, 16
+"""A batch's q should fit the cache, and more columns than this vectorise no better."""
+_COLUMN_LOAD, _LEAST_SHARE = 4, 64
+"""A column serves up to so many times the mean number of entries of a start, and at least 64."""
+_STORED_NUMBERS, _FEWEST_SLOTS, _MOST_SLOTS = 2**20, 32, 320
+"""The size of the adjoint's stores. The most slots cover 10**5 steps at a checkpoint each."""
 
 
 class Batches(NamedTuple):
@@ -39,12 +53,14 @@ class Batches(NamedTuple):
 
 def columns(states: float) -> int:
     """The most start states in one batch."""
-    return int(min(max(2**18 // states, 1), 16))
+    return int(min(max(_CACHED_NUMBERS // states, 1), _MOST_COLUMNS))
 
 
-def memory(states: float, flips: int, width: int) -> float:
+def memory(states: float, variables: int, width: int) -> float:
     """The bytes that a gradient needs, for batches of `width` start states."""
-    return 8.0 * states * (width * (2 * _slots(states * width) + 2 * flips + 16) + 8 * flips)
+    # The two stores, the cotangent of P and working copies of q; and then the rates themselves.
+    per_column = 2 * _slots(states * width) + 2 * variables + 16
+    return 8.0 * states * (width * per_column + 8 * variables)
 
 
 def batches(starts: np.ndarray, ends: np.ndarray, times: np.ndarray, states: int) -> Batches:
@@ -53,7 +69,7 @@ def batches(starts: np.ndarray, ends: np.ndarray, times: np.ndarray, states: int
     starts, times, ends = wanted.T
     _, firsts, owner = np.unique(starts, return_index=True, return_inverse=True)
     # A frequent start gets several columns, since every batch is padded to the fullest one.
-    share = max(4 * len(wanted) // len(firsts), 64)
+    share = max(_COLUMN_LOAD * len(wanted) // len(firsts), _LEAST_SHARE)
     opens = (np.arange(len(wanted)) - firsts[owner]) % share == 0
     # A batch takes the steps of its longest time, so like goes with like.
     longest = np.maximum.reduceat(times, np.flatnonzero(opens))
@@ -72,7 +88,7 @@ def batches(starts: np.ndarray, ends: np.ndarray, times: np.ndarray, states: int
     return Batches(first, cells, spans, (batch * shape[1] + slot)[inverse.ravel()].astype(np.int32))
 
 
-class _Job(NamedTuple):
+class _BatchedSeries(NamedTuple):
     weights: Array
     """The entries of P = I + Q / gamma in each state's row. Axes: flip or stay, state."""
     sources: Array
@@ -92,7 +108,7 @@ def log_entries(
     wanted: Batches,
     rtol: float,
     max_steps: int,
-    log_gauge: Array | None = None,
+    log_scaling: Array | None = None,
 ) -> tuple[Array, Array, Array, Array]:
     """The logarithm, the relative error bound, the status and the steps of each wanted entry.
 
@@ -104,18 +120,19 @@ def log_entries(
         wanted: The entries.
         rtol: The largest truncation error, relative to each entry.
         max_steps: The most steps of one series.
-        log_gauge: With D = exp(log_gauge), `inflow` is that of D^-1 Q D, and D is 1 at the starts.
+        log_scaling: A diagonal similarity scaling that keeps rare states in the range of float64.
+            With D = exp(log_scaling), `inflow` is that of D^-1 Q D. D is 1 at the starts.
     """
     times, (states, width) = lax.stop_gradient(wanted.times), (len(exits), wanted.starts.shape[1])
     # The result does not depend on gamma, so it is held constant.
-    gamma = jnp.maximum(lax.stop_gradient(jnp.max(exits)), 1 / jnp.maximum(jnp.max(times), 1e-300))
+    gamma = jnp.maximum(lax.stop_gradient(jnp.max(exits)), 1 / jnp.maximum(jnp.max(times), _TINY))
     valid = jnp.isfinite(gamma + jnp.sum(inflow))
     usable = valid & (gamma * times < max_steps)
-    means = jnp.where(usable, jnp.maximum(gamma * times, 1e-300), 1e-300)
-    scale = jnp.zeros(times.shape) if log_gauge is None else log_gauge[wanted.cells // width]
+    means = jnp.where(usable, jnp.maximum(gamma * times, _TINY), _TINY)
+    scale = jnp.zeros(times.shape) if log_scaling is None else log_scaling[wanted.cells // width]
     # A derivative's tail is larger than the value's, by about the mean.
     goals = math.log(rtol) - jnp.log1p(means) + lax.stop_gradient(scale)
-    job = _Job(
+    job = _BatchedSeries(
         jnp.concatenate([inflow / gamma, 1 - exits[None] / gamma]),
         jnp.concatenate([neighbours, jnp.arange(states, dtype=neighbours.dtype)[None]]),
         wanted.starts,
@@ -135,25 +152,22 @@ def log_entries(
         Status.OK,
     ).astype(jnp.int32)
     log_p, bound, status, steps = (x.ravel()[wanted.order] for x in (log_p, bound, status, steps))
-    spoil = jnp.where(status == Status.OK, 1.0, jnp.nan)
-    return log_p * spoil, bound * spoil, status, steps
+    one_or_nan = nan_unless(status == Status.OK)
+    return log_p * one_or_nan, bound * one_or_nan, status, steps
 
 
 def _slots(size: float) -> int:
-    """The number of checkpoints, and the steps in a stretch, for a batch with so many numbers."""
-    return _BLOCK * int(min(max(2**20 // size, 32), 320) // _BLOCK)
-
-
-def _rows(array: Array, index: Array) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """The number of checkpoints, and the steps in an interval, for a batch with so many numbers."""
+    return _BLOCK * int(min(max(_STORED_NUMBERS // size, _FEWEST_SLOTS), _MOST_SLOTS) // _BLOCK)
 
 
 def _step(weights: Array, sources: Array, q: Array) -> Array:
-    terms = [w[:, None] * _rows(q, source) for w, source in zip(weights, sources, strict=True)]
-    return sum(terms[1:], terms[0])
+    """P q."""
+    return sum_of(w[:, None] * take_rows(q, at) for w, at in zip(weights, sources, strict=True))
 
 
-def _origin(job: _Job, starts: Array) -> Array:
+def _origin(job: _BatchedSeries, starts: Array) -> Array:
+    """q at step 0: a unit vector for each start."""
     return (jnp.arange(job.weights.shape[1])[:, None] == starts[None]).astype(float)
 
 
@@ -162,7 +176,9 @@ def _poisson(first: Array, means: Array) -> Array:
     return jnp.exp(poisson.log_weight((first + jnp.arange(_BLOCK))[:, None], means[None]))
 
 
-def _entries(job: _Job) -> tuple[Array, Array]:
+def _entries(job: _BatchedSeries) -> tuple[Array, Array]:
+    """The wanted entries, and the steps that each batch took."""
+
     def batch(inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         starts, cells, means, log_goals = inputs
 
@@ -175,7 +191,8 @@ def _entries(job: _Job) -> tuple[Array, Array]:
 
         def step(state: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
             q, p = state
-            return (_step(job.weights, job.sources, q), p + weight * _rows(q.ravel(), cells)), None
+            p += weight * take_rows(q.ravel(), cells)
+            return (_step(job.weights, job.sources, q), p), None
 
         def block(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             return state[0] + _BLOCK, *lax.scan(step, state[1:], _poisson(state[0], means))[0]
@@ -187,58 +204,38 @@ def _entries(job: _Job) -> tuple[Array, Array]:
     return lax.map(batch, (job.starts, job.cells, job.means, job.log_goals))
 
 
-def _pullback(job: _Job, steps: Array, cotangent: Array) -> _Job:
+def _pullback(job: _BatchedSeries, steps: Array, cotangent: Array) -> _BatchedSeries:
     """The cotangent of P is the sum over the steps of (that of q[n + 1]) q[n]^T."""
     (slots, states), width = job.weights.shape, job.starts.shape[1]
-    length = _slots(states * width)
+    # Flipping twice leads back, so P^T has the same columns as P.
     transposed = jnp.take_along_axis(job.weights, job.sources, axis=1)
 
     def advance(_: Array, q: Array) -> Array:
         return _step(job.weights, job.sources, q)
 
-    def replay(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return advance(i, state[0]), lax.dynamic_update_index_in_dim(state[1], state[0], i, 0)
+    def batch(carry: tuple[Array, Any], inputs: tuple[Array, ...]) -> tuple[Any, None]:
+        (pulled, stores), (starts, cells, means, steps, seeds) = carry, inputs
 
-    def batch(carry: tuple[Array, Array, Array], inputs: tuple[Array, ...]) -> tuple[Any, None]:
-        pulled, checkpoints, store = carry
-        starts, cells, means, steps, seeds = inputs
-        stride = length * (steps // length**2 + 1)
-
-        def checkpoint(slot: Array, kept: Array) -> Array:
-            return kept.at[slot].set(lax.fori_loop(0, stride, advance, kept[slot - 1]))
-
-        checkpoints = checkpoints.at[0].set(_origin(job, starts))
-        checkpoints = lax.fori_loop(1, (steps - 1) // stride + 1, checkpoint, checkpoints)
-        stretches = (steps + length - 1) // length
-
-        def stretch(done: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            first = (stretches - 1 - done) * length
-            count = jnp.minimum(steps - first, length)
-            q = lax.fori_loop(0, first % stride, advance, checkpoints[first // stride])
-            _, store = lax.fori_loop(0, count, replay, (q, state[2]))
-
+        def pull_interval(first: Array, count: Array, store: Array, cotangents: Any) -> Any:
             def block(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
                 low = count - _BLOCK * (done + 1)
                 (pulled, q_bar), sources = state, _poisson(first + low, means) * seeds[None]
                 for i in reversed(range(_BLOCK)):
-                    q = lax.dynamic_index_in_dim(store, low + i, keepdims=False)
                     # The columns are summed once, at the end: a reduction would not vectorise.
-                    pulled += q[:, None] * _rows(q_bar, job.sources.T)
+                    pulled += fetch(store, low + i)[:, None] * take_rows(q_bar, job.sources.T)
                     q_bar = _step(transposed, job.sources, q_bar)
                     q_bar = q_bar.at[cells // width, cells % width].add(sources[i])
                 return pulled, q_bar
 
-            return *lax.fori_loop(0, count // _BLOCK, block, state[:2]), store
+            return lax.fori_loop(0, count // _BLOCK, block, cotangents)
 
-        first = pulled, jnp.zeros((states, width)), store
-        pulled, _, store = lax.fori_loop(0, stretches, stretch, first)
-        return (pulled, checkpoints, store), None
+        q0, last = _origin(job, starts), (pulled, jnp.zeros((states, width)))
+        (pulled, _), stores = in_reverse(advance, pull_interval, q0, steps, last, stores)
+        return (pulled, stores), None
 
-    empty = jnp.zeros((length, states, width))
-    (pulled, _, _), _ = lax.scan(
-        batch,
-        (jnp.zeros((states, slots, width)), empty, empty),
-        (job.starts, job.cells, job.means, steps.astype(jnp.int64), cotangent),
-    )
+    # The stores pass from batch to batch, so that they are allocated and cleared only once.
+    empty = jnp.zeros((_slots(states * width), states, width))
+    start = jnp.zeros((states, slots, width)), (empty, empty)
+    (pulled, _), _ = lax.scan(batch, start, (job.starts, job.cells, job.means, steps, cotangent))
     weights = jnp.take_along_axis(pulled.sum(axis=2).T, job.sources, axis=1)
     return jax.tree.map(jnp.zeros_like, job)._replace(weights=weights)

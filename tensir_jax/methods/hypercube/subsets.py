@@ -1,10 +1,17 @@
-"""The states below some sets of events, laid out in NumPy for a sweep from the empty set up."""
+"""The states below some sets of events, laid out in NumPy for a sweep from the empty set up.
+
+A tumour with a given set of events can only have passed through the subsets of that set (Schill et
+al. 2020), so its likelihood needs no other state. A state's *parents* lack one of its events.
+"""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+
+_LOG2_NARROWEST, _LOG2_WIDEST = 3, 9
+"""A block has 8 to 512 states: enough to vectorise, and few enough to stay in the cache."""
 
 
 class Subsets(NamedTuple):
@@ -18,7 +25,10 @@ class Subsets(NamedTuple):
 
 
 def padded(size: int) -> int:
-    """The next of four sizes an octave, so that similar data share a compiled program."""
+    """The next of four sizes an octave, so that similar data share a compiled program.
+
+    Checkpoints hash the padded arrays, so these must not become the sizes of `padded_size`.
+    """
     unit = 1 << max(size.bit_length() - 3, 0)
     return -(-size // unit) * unit
 
@@ -47,7 +57,8 @@ def subsets(table: np.ndarray, require_room: Callable[[float], None]) -> Subsets
         require_room(sum(map(len, levels)) + 2.0**size - 1)
 
     counts = np.array([len(level) for level in levels])
-    width = 2 ** min(max(int(math.log2(counts.mean() / 2)), 3), 9)
+    # Each size is padded to whole blocks, so a block is about half of the mean size.
+    width = 2 ** min(max(int(math.log2(counts.mean() / 2)), _LOG2_NARROWEST), _LOG2_WIDEST)
     firsts = width * np.concatenate([[0], np.cumsum(-(-counts // width))])
     blocks = padded(int(firsts[-1]) // width)
     parents = np.full((blocks, events, width), blocks * width, np.int32)

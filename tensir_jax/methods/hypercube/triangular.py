@@ -1,14 +1,18 @@
-"""The law of a mutual hazard network at an Exp(1) time, (I - Q)^-1 p0, in one sweep.
+"""The distribution of a mutual hazard network at an Exp(1) time, by forward substitution.
 
-Events only accumulate, so I - Q is triangular once the states are sorted by their number of events:
+It is p = (I - Q)^-1 p0 (Schill et al. 2020). Events only accumulate, so I - Q is triangular once
+the states are sorted by their number of events:
 
     p(x) = (sum over events i in x of p(x - i) rate_i(x - i)) / (1 + the exit rate of x).
 
 The sweep runs on logarithms, so nothing underflows. Its derivatives are sweeps too, whose weights
 are shares between 0 and 1. `parents` is that of `subsets.Subsets`.
+
+Within a block, arrays have the axes event and state. `has` is 1 where a state has an event. Such an
+entry stands for a flow into the state, and any other for a flow out of it. `leave` is the logarithm
+of the denominator above.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,8 +22,11 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.linear_map import linear_map
+from tensir_jax.util.arrays import sum_of, take_rows
 
 _HUGE = np.finfo(float).max
+_LONGEST_CHAIN = 32
+"""On a CPU, XLA vectorises a chain of sums better than a reduction, but compiles it more slowly."""
 
 
 def log_rates(theta: Array, happened: Array) -> Array:
@@ -32,12 +39,13 @@ def log_rates(theta: Array, happened: Array) -> Array:
 
 
 @jax.custom_jvp
-def log_law(theta: Array, parents: Array) -> tuple[Array, Array]:
+def log_distribution(theta: Array, parents: Array) -> tuple[Array, Array]:
     """log p, and log(1 + the exit rate), at each position."""
 
-    def block(law: Array, parent: Array, has: Array) -> tuple[Array, Array]:
-        terms = log_rates(theta, has) + _at(law, parent)
+    def block(log_p: Array, parent: Array, has: Array) -> tuple[Array, Array]:
+        terms = log_rates(theta, has) + take_rows(log_p, parent)
         fixed = lax.stop_gradient(terms)
+        # Two log-sum-exps, of the inflows and of the outflows, share one exponential.
         top_in = jnp.max(has * fixed - (1 - has) * _HUGE, axis=0)
         empty = top_in == -_HUGE
         top_in = jnp.where(empty, 0.0, top_in)
@@ -50,33 +58,37 @@ def log_law(theta: Array, parents: Array) -> tuple[Array, Array]:
     return _upward(block, parents)
 
 
-@log_law.defjvp
-def _log_law_jvp(primals: Any, tangents: Any) -> Any:
-    result = log_law(*primals)
+@log_distribution.defjvp
+def _log_distribution_jvp(primals: Any, tangents: Any) -> Any:
+    result = log_distribution(*primals)
     shapes = [x.shape for x in result]
     fixed = [*primals, jnp.append(result[0], 0.0), result[1]]
     return result, tuple(linear_map(_push, _pull, fixed, tangents[:1], shapes))
 
 
-def _shares(theta: Array, law: Array, parent: Array, has: Array, own: Array, leave: Array) -> Array:
+def _shares(
+    theta: Array, log_p: Array, parent: Array, has: Array, own: Array, leave: Array
+) -> Array:
     """Each event's share of the flow into a state if it has the event, and else of the flow out."""
-    return jnp.exp(log_rates(theta, has) + _at(law, parent) - leave[None] - has * own[None])
+    return jnp.exp(log_rates(theta, has) + take_rows(log_p, parent) - leave[None] - has * own[None])
 
 
 def _push(fixed: Sequence[Array], tangents: Sequence[Array]) -> Sequence[Array]:
-    theta, parents, law, leave = fixed
+    """The tangents of both results of `log_distribution`, from that of theta."""
+    theta, parents, log_p, leave = fixed
 
-    def block(dlaw: Array, parent: Array, has: Array, *rest: Array) -> tuple[Array, Array]:
-        moves = log_rates(tangents[0], has) + _at(dlaw, parent)
-        moves *= _shares(theta, law, parent, has, *rest)
+    def block(dlog_p: Array, parent: Array, has: Array, *rest: Array) -> tuple[Array, Array]:
+        moves = log_rates(tangents[0], has) + take_rows(dlog_p, parent)
+        moves *= _shares(theta, log_p, parent, has, *rest)
         dleave = _total((1 - has) * moves)
         return _total(has * moves) - dleave, dleave
 
-    return _upward(block, parents, law[:-1], leave)
+    return _upward(block, parents, log_p[:-1], leave)
 
 
 def _pull(fixed: Sequence[Array], cotangents: Sequence[Array]) -> Sequence[Array]:
-    theta, parents, law, leave = fixed
+    """The transpose of `_push`: a sweep from the fullest states down to the empty one."""
+    theta, parents, log_p, leave = fixed
     blocks, events, width = parents.shape
 
     def block(carry: tuple[Array, ...], inputs: Any) -> tuple[tuple[Array, ...], None]:
@@ -84,11 +96,11 @@ def _pull(fixed: Sequence[Array], cotangents: Sequence[Array]) -> Sequence[Array
         has = _has(parent, blocks * width)
         weight = lax.dynamic_slice_in_dim(weights, number * width, width)
         signed = has * weight[None] + (1 - has) * (direct - weight)[None]
-        flows = signed * _shares(theta, law, parent, has, own, leave)
+        flows = signed * _shares(theta, log_p, parent, has, own, leave)
         weights = weights.at[parent].add(flows, mode="drop")
         return (weights, effects + flows @ has.T, baselines + flows), None
 
-    per_block = (x.reshape(blocks, width) for x in (law[:-1], leave, cotangents[1]))
+    per_block = (x.reshape(blocks, width) for x in (log_p[:-1], leave, cotangents[1]))
     first = cotangents[0], jnp.zeros((events, events)), jnp.zeros((events, width))
     pulled, _ = lax.scan(block, first, (jnp.arange(blocks), parents, *per_block), reverse=True)
     return [jnp.where(jnp.eye(events, dtype=bool), pulled[2].sum(axis=1)[:, None], pulled[1])]
@@ -114,10 +126,5 @@ def _has(parent: Array, size: int) -> Array:
     return lax.optimization_barrier((parent < size).astype(float))
 
 
-def _at(vector: Array, parent: Array) -> Array:
-    return vector.at[parent].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _total(terms: Array) -> Array:
-    # On a CPU, XLA vectorises a chain of sums better than a reduction.
-    return functools.reduce(jnp.add, list(terms)) if len(terms) <= 32 else jnp.sum(terms, axis=0)
+    return sum_of(list(terms)) if len(terms) <= _LONGEST_CHAIN else jnp.sum(terms, axis=0)

@@ -1,17 +1,31 @@
 """Algorithms 1 and 2 of Rupp et al. (arXiv:2112.10971). Line numbers refer to the paper.
 
-`mean` is gamma t. Two things differ from the paper. The weight e^(-gamma t) w comes from its
-logarithm, since both factors leave the range of float64. And the loops stop on the Poisson
-tail, since 1 - |p| never becomes small when Q loses mass.
+Uniformization (Jensen 1953) writes the solution of the master equation p' = Qp as
 
-For a large state on a CPU, `strips.py` runs the same two bodies a few rows at a time.
+    p(t) = sum over n of Poisson(n; gamma t) P^n p(0),    P = I + Q / gamma,
+
+where gamma is at least the largest exit rate. Algorithm 2 differentiates this series term by term.
+
+    mean    gamma t, the mean of the Poisson weights
+    w       Poisson(n; mean), which is e^(-gamma t) w in the paper
+    q, p    P^n p(0), and the sum so far
+    dP, dq, dp    the paper's P', q' and p(t)', as lists with one entry for each parameter
+
+`algorithm_1` and `algorithm_2` are the bodies of the two loops, and `repeat` is the loop around
+either. For a large state on a CPU, `tiled.py` runs the same two bodies a few rows at a time.
+
+Two things differ from the paper. The weight comes from its logarithm, since both of its factors
+leave the range of float64. And the loop stops on the Poisson tail, since 1 - |p| never becomes
+small when Q loses mass.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tensir_jax.autodiff.checkpointing import Step
 from tensir_jax.methods.uniformization import poisson
 from tensir_jax.operators.adapters import Operator
 
@@ -28,8 +42,8 @@ class Stop(NamedTuple):
         return (poisson.log_tail(n - 2, mean) > goal) & (n < self.max_steps)
 
 
-def step_1(args: tuple[Operator, Array], n: Array, q: Array, p: Array) -> tuple[Array, Array]:
-    """The body of Algorithm 1."""
+def algorithm_1(args: tuple[Operator, Array], n: Array, q: Array, p: Array) -> tuple[Array, Array]:
+    """Step n of Algorithm 1, uniformization."""
     P, mean = args
     w = jnp.exp(poisson.log_weight(n, mean))  # line 9
     p = p + w * q  # line 6
@@ -37,19 +51,12 @@ def step_1(args: tuple[Operator, Array], n: Array, q: Array, p: Array) -> tuple[
     return q, p
 
 
-def algorithm_1(args: tuple[Operator, Array], p0: Array, stop: Stop) -> tuple[Array, Array]:
-    """Uniformization: p(t) and the number of steps, from args = (P, mean)."""
-    start = jnp.int64(0), p0, jnp.zeros_like(p0)  # lines 1 to 4
-    n, _, p = lax.while_loop(
-        lambda state: stop.unfinished(state[0], args[-1]),
-        lambda state: (state[0] + 1, *step_1(args, *state)),
-        start,
-    )
-    return p, n
+def algorithm_2(args: Any, n: Array, powers: Any, sums: Any) -> tuple[Any, Any]:
+    """Step n of Algorithm 2, differentiated uniformization.
 
-
-def step_2(args: Any, n: Array, powers: Any, sums: Any) -> tuple[Any, Any]:
-    """The body of Algorithm 2, for several derivatives. `dlog_gamma` is gamma' / gamma, or None."""
+    `dlog_gamma` is gamma' / gamma, or None where gamma is held constant. With it, the paper's
+    gamma' (n / gamma - t) in line 9 is `dlog_gamma * (n - mean)`.
+    """
     P, dP, dlog_gamma, mean = args
     (q, dq), (p, dp) = powers, sums
     each = range(len(dP))
@@ -63,16 +70,15 @@ def step_2(args: Any, n: Array, powers: Any, sums: Any) -> tuple[Any, Any]:
     return (q, dq), (p, dp)
 
 
-def algorithm_2(args: Any, powers: Any, stop: Stop) -> tuple[Any, Array]:
-    """Differentiated uniformization: (p(t), p(t)') and the number of steps.
+def repeat(algorithm: Step, args: Any, q0: Any, stop: Stop) -> tuple[Any, Array]:
+    """Run either algorithm to its end: the sums, and the number of steps.
 
-    It takes args = (P, P', gamma' / gamma, mean), and powers = (p(0), zeros).
+    `q0` is p(0) for Algorithm 1, and (p(0), zeros) for Algorithm 2. The last of `args` is the mean.
     """
-    p0, zeros = powers
-    start = jnp.int64(0), powers, (jnp.zeros_like(p0), zeros)  # lines 1 to 6
+    start = jnp.int64(0), q0, jax.tree.map(jnp.zeros_like, q0)  # lines 1 to 4, or 1 to 6
     n, _, sums = lax.while_loop(
         lambda state: stop.unfinished(state[0], args[-1]),
-        lambda state: (state[0] + 1, *step_2(args, *state)),
+        lambda state: (state[0] + 1, *algorithm(args, *state)),
         start,
     )
     return sums, n

@@ -1,7 +1,11 @@
-"""exp(tQ) p0 and its derivatives: the checks and the calculus around Algorithms 1 and 2."""
+"""exp(tQ) p0 and its derivatives: the checks and the calculus around Algorithms 1 and 2.
+
+`algorithms.py` has the method and its symbols. A call checks what is known before tracing, chooses
+gamma and the stop rule, runs the series, and turns the result into NaN if anything failed.
+"""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,17 +17,12 @@ from tensir_jax.autodiff.checkpointing import Step, adjoint
 from tensir_jax.autodiff.custom_jvp import differentiable, vjp_of_floats
 from tensir_jax.errors import ModelError
 from tensir_jax.methods.uniformization import poisson
-from tensir_jax.methods.uniformization.algorithms import (
-    Stop,
-    algorithm_1,
-    algorithm_2,
-    step_1,
-    step_2,
-)
-from tensir_jax.methods.uniformization.tiled import MIN_CELLS, in_strips
+from tensir_jax.methods.uniformization.algorithms import Stop, algorithm_1, algorithm_2, repeat
+from tensir_jax.methods.uniformization.tiled import MIN_CELLS, repeat_in_tiles
 from tensir_jax.operators.adapters import Operator, as_operator, combine, structure
-from tensir_jax.operators.tensor import TensorOperator, flattened, with_full_weights
+from tensir_jax.operators.tensor import TensorOperator, flattened, map_tensors, with_full_weights
 from tensir_jax.status import Status
+from tensir_jax.util.arrays import nan_unless
 from tensir_jax.util.jax_internals import Tracer
 from tensir_jax.util.limits import MAX_MEMORY, MAX_STEPS, require_memory, require_positive
 from tensir_jax.util.tracing import concrete, require_x64
@@ -32,6 +31,10 @@ _SLACK = 1e-12
 """The rounding, relative to gamma, that the entries and column sums of Q may carry."""
 _SHORT_AXIS = 16
 """XLA vectorises along the last axis. Where that is shorter, the states are flattened."""
+_RESULT_SLACK = 1e-8
+"""The mass, relative to that of p0, that rounding may create or make negative in a long series."""
+_BYTES_PER_STATE = 40.0
+"""Five float64 vectors are alive at once, and as many again for each derivative."""
 
 
 class Uniformized(NamedTuple):
@@ -82,7 +85,7 @@ def uniformization(
         A named tuple with `p`, `error_bound`, `steps` and `status`.
     """
     Q, p0, t, gamma = _checked(Q, p0, t, gamma, 0, tol, max_steps, max_memory)
-    return propagate(Q, p0, t, gamma, tol, int(min(max_steps, 2**62)), _suits_strips(p0))
+    return propagate(Q, p0, t, gamma, tol, int(min(max_steps, 2**62)), _suits_tiling(p0))
 
 
 def differentiated_uniformization(
@@ -121,18 +124,19 @@ def differentiated_uniformization(
         dgamma = jnp.atleast_1d(jnp.asarray(dgamma, float))
         if gamma is None or dgamma.shape != (len(dQ),):
             raise ModelError(f"dgamma needs gamma, and one number for each of the {len(dQ)} dQ.")
-    return _differentiate(
-        Q, dQ, p0, t, gamma, dgamma, tol, int(min(max_steps, 2**62)), _suits_strips(p0)
-    )
+    problem = Q, p0, t, gamma, tol, int(min(max_steps, 2**62))
+    return _differentiate(problem, dQ, dgamma, _suits_tiling(p0))
 
 
 def _checked(
     Q: Any, p0: Any, t: Any, gamma: Any, rows: int, tol: float, max_steps: int, max_memory: float
 ) -> tuple[Operator, Array, Array, Array | None]:
+    """The arguments as arrays and an operator, for a job with `rows` derivatives."""
     require_x64()
     require_positive(tol=tol, max_steps=max_steps, max_memory=max_memory)
     size = Q.shape[0] if isinstance(Q, TensorOperator) else getattr(p0, "size", 0)
-    require_memory(40.0 * size * (1 + rows), max_memory, "Uniformization", "Use fewer states")
+    needed = _BYTES_PER_STATE * size * (1 + rows)
+    require_memory(needed, max_memory, "Uniformization", "Use fewer states")
     p0, t = jnp.asarray(p0, float), jnp.asarray(t, float)
     gamma = None if gamma is None else jnp.asarray(gamma, float)
     if t.ndim or (gamma is not None and gamma.ndim):
@@ -142,12 +146,10 @@ def _checked(
     Q = as_operator(Q, p0, "Q")
     if (known := concrete(Q)) is not None:
         with jax.ensure_compile_time_eval():
-            gains, by_rows = _gains_mass(known, jnp.ones(p0.shape))
-            if gains:
-                advice = (
-                    "Its rows do, so pass the transpose, Q.T" if by_rows else "Check its diagonal"
-                )
-                raise ModelError(f"The columns of Q must sum to zero or less. {advice}.")
+            gains, by_rows = map(bool, _gains_mass(known, jnp.ones(p0.shape)))
+        if gains:
+            advice = "Its rows do, so pass the transpose, Q.T" if by_rows else "Check its diagonal"
+            raise ModelError(f"The columns of Q must sum to zero or less. {advice}.")
     return Q, p0, t, gamma
 
 
@@ -182,82 +184,82 @@ def _plan(
         [Status.INVALID_RATE, Status.NOT_A_GENERATOR, Status.INVALID_INPUT, Status.STEP_LIMIT],
         Status.OK,
     )
-    # The result does not depend on gamma, so it is held constant, and raised if it is zero.
-    mean = jnp.where(status == Status.OK, jnp.maximum(gamma * t, 1e-6), 1.0)
+    # The result does not depend on gamma, so it is held constant. A refused job takes no steps.
+    mean = jnp.where(status == Status.OK, poisson.mean_steps(gamma, t), 1.0)
     return mean, Stop(jnp.log(tol), jnp.where(status == Status.OK, max_steps, 0)), status
 
 
-def _finish(p0: Array, p: Array, steps: Array, mean: Array, stop: Stop, status: Array) -> Any:
-    """A factor that is NaN on failure, and so spoils derivatives too; the bound; the status."""
+def _check_result(p0: Array, p: Array, steps: Array, mean: Array, stop: Stop, status: Array) -> Any:
+    """A factor for the result that is 1, or NaN on failure; the error bound; and the status."""
     p0, p = lax.stop_gradient((p0, p))
     norm = jnp.sum(jnp.abs(p0))
     cut_short = stop._replace(max_steps=steps + 1).unfinished(steps, mean)
     # A function hides its entries, so only the result can show that it is no generator.
-    keeps_sign = (jnp.min(p0) < 0) | (jnp.min(p) >= -1e-8 * norm)
-    sound = keeps_sign & (jnp.sum(jnp.abs(p)) <= norm * (1 + 1e-8))
+    keeps_sign = (jnp.min(p0) < 0) | (jnp.min(p) >= -_RESULT_SLACK * norm)
+    sound = keeps_sign & (jnp.sum(jnp.abs(p)) <= norm * (1 + _RESULT_SLACK))
     status = jnp.select(
         [status != Status.OK, cut_short, ~sound],
         [status, Status.STEP_LIMIT, Status.NOT_A_GENERATOR],
         Status.OK,
     ).astype(jnp.int32)
-    spoil = jnp.where(status == Status.OK, 1.0, jnp.nan)
+    one_or_nan = nan_unless(status == Status.OK)
+    # An estimate: a few roundings at the start, and then a random walk of one a step.
     rounding = jnp.finfo(float).eps * (4 + jnp.sqrt(steps))
-    return spoil, norm * (jnp.exp(poisson.log_tail(steps, mean)) + rounding) * spoil, status
+    return (
+        one_or_nan,
+        norm * (jnp.exp(poisson.log_tail(steps, mean)) + rounding) * one_or_nan,
+        status,
+    )
 
 
 def _all_tensors(args: Any) -> bool:
+    """Whether P, and every P' of Algorithm 2, is a `TensorOperator` on the same grid."""
     operators = args[:1] if len(args) == 2 else [args[0], *args[1]]
     return all(isinstance(Q, TensorOperator) and Q.dims == args[0].dims for Q in operators)
 
 
-def _laid_out(args: Any, q: Any, *, fields: bool) -> tuple[Any, Any]:
-    """The same series, flat if its last axis is short. `fields` gives each shift a full array."""
+def _laid_out(args: Any, q: Any, *, full_weights: bool) -> tuple[Any, Any]:
+    """The same series, flat if its last axis is short, and with `full_weights` if asked."""
     if not _all_tensors(args):
         return args, q
-    flat = args[0].dims[-1] < _SHORT_AXIS
-
-    def convert(x: Any) -> Any:
-        if not isinstance(x, TensorOperator) or not (flat or fields):
-            return x
-        return flattened(x) if flat else with_full_weights(x)
-
-    args = jax.tree.map(convert, args, is_leaf=lambda x: isinstance(x, TensorOperator))
+    if args[0].dims[-1] < _SHORT_AXIS:
+        args = map_tensors(flattened, args)
+    elif full_weights:
+        args = map_tensors(with_full_weights, args)
     return args, jax.tree.map(lambda x: x.reshape(args[0].dims), q)
 
 
-def _suits_strips(p0: Array) -> bool:
-    """Whether the state is large and on one CPU. Strips would gather one that is sharded."""
+def _suits_tiling(p0: Array) -> bool:
+    """Whether the state is large and on one CPU. Tiling would gather one that is sharded."""
     traced = isinstance(p0, Tracer)
     devices = jax.device_count() if traced else len(p0.sharding.device_set)
     return p0.size >= MIN_CELLS and devices == 1 and jax.default_backend() == "cpu"
 
 
-def _series(
-    algorithm: Callable[..., Any], step: Step, args: Any, q0: Any, stop: Stop, strips: bool
-) -> Any:
+def _series(algorithm: Step, args: Any, q0: Any, stop: Stop, tiled: bool) -> Any:
     """Run an algorithm, differentiably."""
     shape = jax.tree.leaves(q0)[0].shape
 
     def run(x: Any) -> tuple[Any, Array]:
-        args, q0 = _laid_out(*x[:2], fields=False)
-        if strips and _all_tensors(args):
-            sums, steps = in_strips(step, lambda n: x[2].unfinished(n, args[-1]), args, q0)
+        args, q0 = _laid_out(*x[:2], full_weights=False)
+        if tiled and _all_tensors(args):
+            sums, steps = repeat_in_tiles(algorithm, args, q0, x[2])
         else:
-            sums, steps = algorithm(args, q0, x[2])
+            sums, steps = repeat(algorithm, args, q0, x[2])
         return jax.tree.map(lambda p: p.reshape(shape), sums), steps
 
     def pullback(x: Any, steps: Array, cotangent: Any) -> Any:
         # In full arrays the gradient builds up entry by entry, and is reduced once at the end.
-        (args, q0), unflatten = vjp_of_floats(lambda x: _laid_out(*x, fields=True), x[:2])
+        (args, q0), unflatten = vjp_of_floats(lambda x: _laid_out(*x, full_weights=True), x[:2])
         cotangent = jax.tree.map(lambda c, q: c.reshape(q.shape), cotangent, q0)
-        pulled = adjoint(step, args, q0, steps, cotangent)
+        pulled = adjoint(algorithm, args, q0, steps, cotangent)
         return *unflatten(pulled)[0], x[2]
 
     return differentiable(run, pullback)((args, q0, stop))
 
 
 @on_any_mesh
-@functools.partial(jax.jit, static_argnames="strips")
+@functools.partial(jax.jit, static_argnames="tiled")
 def propagate(
     Q: Operator,
     p0: Array,
@@ -265,30 +267,25 @@ def propagate(
     gamma: Array | None,
     tol: Any,
     max_steps: Any,
-    strips: bool = False,
+    tiled: bool = False,
 ) -> Uniformized:
     """`uniformization` for arguments that are already in shape. All of them may be traced."""
     mean, stop, status = _plan(Q, p0, t, gamma, tol, max_steps)
     P = combine((1.0, None), (t / mean, Q))
-    p, steps = _series(algorithm_1, step_1, (P, mean), p0, stop, strips)
-    spoil, bound, status = _finish(p0, p, steps, mean, stop, status)
-    return Uniformized(p * spoil, bound, steps, status)
+    p, steps = _series(algorithm_1, (P, mean), p0, stop, tiled)
+    one_or_nan, bound, status = _check_result(p0, p, steps, mean, stop, status)
+    return Uniformized(p * one_or_nan, bound, steps, status)
 
 
 @on_any_mesh
-@functools.partial(jax.jit, static_argnames="strips")
+@functools.partial(jax.jit, static_argnames="tiled")
 def _differentiate(
-    Q: Operator,
-    dQ: list[Operator],
-    p0: Array,
-    t: Array,
-    gamma: Array | None,
-    dgamma: Array | None,
-    tol: Any,
-    max_steps: Any,
-    strips: bool,
+    problem: tuple[Any, ...], dQ: list[Operator], dgamma: Array | None, tiled: bool
 ) -> Differentiated:
-    mean, stop, status = _plan(Q, p0, t, gamma, tol, max_steps)
+    """Algorithm 2, where `problem` has the arguments of `propagate`."""
+    Q, p0, t, *_ = problem
+    mean, stop, status = _plan(*problem)
+    # The paper's P = I + Q / gamma and P' = Q' / gamma - gamma' Q / gamma^2, with unit = 1 / gamma.
     unit = t / mean
     P = combine((1.0, None), (unit, Q))
     if dgamma is None:
@@ -297,7 +294,7 @@ def _differentiate(
         dlog_gamma = dgamma * unit
         dP = [combine((unit, each), (-unit * dlog_gamma[i], Q)) for i, each in enumerate(dQ)]
     powers = p0, [jnp.zeros_like(p0) for _ in dQ]
-    (p, dp), steps = _series(algorithm_2, step_2, (P, dP, dlog_gamma, mean), powers, stop, strips)
-    spoil, bound, status = _finish(p0, p, steps, mean, stop, status)
+    (p, dp), steps = _series(algorithm_2, (P, dP, dlog_gamma, mean), powers, stop, tiled)
+    one_or_nan, bound, status = _check_result(p0, p, steps, mean, stop, status)
     rows = jnp.array(dp).reshape(len(dQ), *p.shape)
-    return Differentiated(p * spoil, rows * spoil, bound, steps, status)
+    return Differentiated(p * one_or_nan, rows * one_or_nan, bound, steps, status)

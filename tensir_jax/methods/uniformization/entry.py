@@ -1,8 +1,15 @@
-"""One entry of exp(tQ), to a relative tolerance, by Algorithms 1 and 2 on a box of states."""
+"""One entry of exp(tQ), to a relative tolerance, by Algorithms 1 and 2 on a box of states.
+
+A likelihood needs p = exp(tQ)[target, start] with a small *relative* error, however small p is. So
+the series of `algorithms.py` is summed at the target alone, on a logarithmic scale, until its
+Poisson tail is small against that sum. Half of `rtol` goes to the tail, and half to the mass that
+the box's absorbing cells, its *sinks*, take in.
+
+The vectors q = P^n p0 have one of two arithmetics, `Float64` or `ExtendedRange`.
+"""
 
 import functools
 import math
-import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,23 +18,34 @@ from jax import Array, lax
 
 from tensir_jax.autodiff.checkpointing import adjoint
 from tensir_jax.autodiff.custom_jvp import vjp_of_floats
-from tensir_jax.methods.event_lattice.grid import Entry
-from tensir_jax.methods.uniformization import poisson
-from tensir_jax.methods.uniformization import scaling as gauge
-from tensir_jax.methods.uniformization.algorithms import Stop, algorithm_1
-from tensir_jax.methods.uniformization.tiled import Strips
+from tensir_jax.methods.uniformization import poisson, scaling
+from tensir_jax.methods.uniformization.algorithms import Stop, algorithm_1, repeat
+from tensir_jax.methods.uniformization.tiled import Tiling
+from tensir_jax.operators import tensor
 from tensir_jax.operators.band import shift
-from tensir_jax.operators.tensor import (
-    TensorOperator,
-    identity,
-    weights_by_shift,
-    with_full_weights,
-)
+from tensir_jax.operators.tensor import TensorOperator
 from tensir_jax.status import Status
+from tensir_jax.util.arrays import sum_of
 
 LOG_FLOOR = -640.0
-"""Below this, values that float64 flushed to zero could matter, and `Deep` is needed."""
-_NOTHING = -1e300
+"""Below this, values that float64 flushed to zero could matter, and `ExtendedRange` is needed."""
+LOG_ZERO = -1e300
+"""The logarithm of an empty sum. It is finite, so that the difference of two is not NaN."""
+STAY_MARGIN = 1 + 1e-9
+"""Gamma over the largest exit rate. It leaves every state a chance to stay, despite rounding."""
+_MAX_LOG_FACTOR, _MAX_LOG_SHARE = 300.0, 650.0
+"""Caps on exponents, in the sum and in its adjoint, so that a term of zero cannot meet infinity."""
+
+
+class Entry(NamedTuple):
+    """One transition probability. `error_bound` is relative to it."""
+
+    log_p: Array
+    d_log_t: Array
+    """t times the derivative of log p in t. Only the event lattice computes it."""
+    error_bound: Array
+    steps: Array
+    status: Array
 
 
 class Transition(NamedTuple):
@@ -41,8 +59,8 @@ class Transition(NamedTuple):
     """Absorbing cells that stand for states which were left out, and that might have mattered."""
 
 
-class Plain:
-    """Powers of P as float64."""
+class Float64:
+    """q as an array of float64."""
 
     floor = LOG_FLOOR
 
@@ -56,8 +74,8 @@ class Plain:
         """An entry as (mantissa, log scale)."""
         return q.ravel()[index], jnp.float64(0)
 
-    def survey(self, q: Any) -> tuple[Array, Array]:
-        """A bound on the log of the mass, and a number that stands still once nothing is new."""
+    def mass_and_support(self, q: Any) -> tuple[Array, Array]:
+        """A bound on the log of the mass, and the number of cells reached, or NaN if not known."""
         return jnp.float64(0), jnp.float64(jnp.nan)
 
     def gather(self, held: Array | None, log_weight: Array, q: Any) -> Array:
@@ -65,36 +83,38 @@ class Plain:
         return jnp.zeros_like(q) if held is None else held + jnp.exp(log_weight) * q
 
     def log_total(self, held: Array, where: Array, steps: Array) -> Array:
+        """The log of the gathered mass on some cells, or of a bound on it."""
         return jnp.log(jnp.sum(jnp.where(where, held, 0.0)))
 
 
-class Deep:
-    """Powers of P with an exponent for each cell. It is slower, and cannot underflow."""
+class ExtendedRange:
+    """q as (mantissas, exponents), as in `scaling.py`. It is slower, and cannot underflow."""
 
     floor = -math.inf
-    _EMPTY = -(2.0**30)
+    _EMPTY, _LOG2_SLACK = -(2.0**30), 0.01
+    """The exponent of a cell that nothing has reached, and more than the error of a magnitude."""
 
     def first(self, p0: Array) -> Any:
         return p0, jnp.where(p0 > 0, 0.0, self._EMPTY)
 
     def advance(self, P: TensorOperator, q: Any) -> Any:
         value, power = q[0], lax.stop_gradient(q[1])
-        level = gauge.log2(value) + power
-        edges = weights_by_shift(P).items()
-        arrivals = [gauge.log2(w) + shift(level, k, gauge.ZERO + self._EMPTY) for k, w in edges]
-        new = gauge.exponent(functools.reduce(jnp.maximum, arrivals))
-        flows = (
-            w
-            * gauge.ratio(shift(power, k, self._EMPTY).astype(jnp.int32), new, log > gauge.ZERO / 2)
-            * shift(value, k)
-            for (k, w), log in zip(edges, arrivals, strict=True)
-        )
-        return functools.reduce(operator.add, flows), new.astype(float)
+        level = scaling.log2(value) + power
+        edges = tensor.weights_by_shift(P).items()
+        outside = scaling.ZERO + self._EMPTY
+        arrivals = [scaling.log2(w) + shift(level, k, outside) for k, w in edges]
+        # A cell takes the exponent of its largest inflow.
+        new = scaling.exponent(functools.reduce(jnp.maximum, arrivals))
+        flows = []
+        for (k, w), log in zip(edges, arrivals, strict=True):
+            old = shift(power, k, self._EMPTY).astype(jnp.int32)
+            flows.append(w * scaling.ratio(old, new, log > scaling.ZERO / 2) * shift(value, k))
+        return sum_of(flows), new.astype(float)
 
     def read(self, q: Any, index: Array) -> tuple[Array, Array]:
         return q[0].ravel()[index], lax.stop_gradient(q[1].ravel()[index]) * math.log(2)
 
-    def survey(self, q: Any) -> tuple[Array, Array]:
+    def mass_and_support(self, q: Any) -> tuple[Array, Array]:
         mass = jnp.max(self._logs(q)) + math.log(q[0].size)
         return jnp.minimum(mass, 0.0), jnp.sum(q[0] > 0, dtype=float)
 
@@ -108,119 +128,114 @@ class Deep:
 
     def _logs(self, q: Any) -> Array:
         """An upper bound on the logarithm of each cell."""
-        return jnp.where(q[0] > 0, (gauge.log2(q[0]) + q[1] + 0.01) * math.log(2), -jnp.inf)
+        magnitude = scaling.log2(q[0]) + q[1] + self._LOG2_SLACK
+        return jnp.where(q[0] > 0, magnitude * math.log(2), -jnp.inf)
 
 
-class _InStrips(Plain):
-    """`Plain` for a large box on a CPU. A state is two padded arrays that take turns."""
+class _TiledFloat64(Float64):
+    """`Float64` for a large box on a CPU. A state is two padded arrays that take turns."""
 
     def __init__(self, P: TensorOperator) -> None:
-        self.strips = Strips(lambda P, _, q, total: (P @ q, total), P)
+        self.tiling = Tiling(lambda P, _, q, total: (P @ q, total), P)
 
     def first(self, p0: Array) -> Any:
-        return self.strips.padded(p0), self.strips.padded(0 * p0)
+        return self.tiling.padded(p0), self.tiling.padded(0 * p0)
 
     def advance(self, P: TensorOperator, q: Any) -> Any:
-        return self.strips.sweep(jnp.int32(0), q[0], q[1], None)[0], q[0]
+        return self.tiling.sweep(jnp.int32(0), q[0], q[1], None)[0], q[0]
 
     def read(self, q: Any, index: Array) -> tuple[Array, Array]:
-        cell = zip(jnp.unravel_index(index, self.strips.dims), self.strips.halo, strict=True)
+        cell = zip(jnp.unravel_index(index, self.tiling.dims), self.tiling.halo, strict=True)
         return q[0][tuple(i + k for i, k in cell)], jnp.float64(0)
 
     def gather(self, held: Array | None, log_weight: Array, q: Any) -> Array:
-        return super().gather(held, log_weight, self.strips.interior(q[0]))
+        return super().gather(held, log_weight, self.tiling.interior(q[0]))
 
 
-Numbers = Plain | Deep
+Arithmetic = Float64 | ExtendedRange
 
 
-class _Series(NamedTuple):
+class _PartialSum(NamedTuple):
     n: Array
     q: Any
     total: Array
     log_unit: Array
     """The target's probability so far is total * exp(log_unit)."""
     held: Array | None
+    """What `gather` keeps of each cell's mass. It is None in a box without sinks."""
     log_tail: Array
+    """A bound on the terms that are still to come."""
     support: Array
     settled: Array
+    """Whether the last step reached no new cell. A target that is still empty then stays so."""
 
 
 def _uniformized(box: Transition) -> tuple[TensorOperator, Array, Array]:
-    """P, gamma t, and the start. Gamma's margin leaves every state a chance to stay."""
-    largest = lax.stop_gradient(jnp.max(-box.Q.diagonal()) * box.t)
-    mean = jnp.maximum(largest * (1 + 1e-9), 1e-6)
+    """P, gamma t, and the distribution at time 0."""
+    exit_rate, t = lax.stop_gradient((jnp.max(-box.Q.diagonal()), box.t))
+    mean = poisson.mean_steps(exit_rate, t, margin=STAY_MARGIN)
     p0 = jnp.zeros(box.Q.shape[0]).at[box.start].set(1.0).reshape(box.Q.dims)
-    return identity(box.Q.dims) + box.t / mean * box.Q, mean, p0
+    return tensor.identity(box.Q.dims) + box.t / mean * box.Q, mean, p0
 
 
 def box_entry(
-    box: Transition, numbers: Numbers, *, rtol: float, max_steps: Array, strips: bool
+    box: Transition, numbers: Arithmetic, *, rtol: float, max_steps: Array, tiled: bool
 ) -> tuple[Entry, Array]:
     """The probability of the target at time t, and each cell's mass for `numbers.log_total`.
 
     Forward-mode differentiation of this loop is Algorithm 2 with a constant gamma.
     """
     P, mean, p0 = _uniformized(box)
-    numbers = _InStrips(P) if strips else numbers
+    numbers = _TiledFloat64(P) if tiled else numbers
     # A term's derivative can be gamma t times the term, and must not be cut short either.
     log_tolerance = math.log(rtol / 2) - jnp.log1p(mean)
 
-    def log_p(series: _Series) -> Array:
-        found = series.total > 0
-        return jnp.where(
-            found, jnp.log(jnp.where(found, series.total, 1.0)) + series.log_unit, -jnp.inf
-        )
+    def log_p(series: _PartialSum) -> Array:
+        return scaled_log(series.total, series.log_unit, -jnp.inf)
 
-    def converged(series: _Series) -> Array:
+    def converged(series: _PartialSum) -> Array:
         goal = log_tolerance + jnp.maximum(log_p(series), numbers.floor)
         return (series.log_tail <= goal) | (series.settled & (series.total <= 0))
 
-    def step(series: _Series) -> _Series:
+    def step(series: _PartialSum) -> _PartialSum:
         n, q = series.n, series.q
         log_weight = poisson.log_weight(n, mean)
         mantissa, log_scale = numbers.read(q, box.target)
         size = log_weight + log_scale
+        # The sum is kept in units of the largest scale so far, as in a running log-sum-exp.
         leads = (series.total <= 0) | ((mantissa > 0) & (size > series.log_unit))
         log_unit = jnp.where(leads, size, series.log_unit)
         total = series.total * _exp(series.log_unit - log_unit) + mantissa * _exp(size - log_unit)
         held = series.held
         if held is not None:
             held = numbers.gather(held, log_weight, lax.stop_gradient(q))
-        log_mass, support = numbers.survey(lax.stop_gradient(q))
+        log_mass, support = numbers.mass_and_support(lax.stop_gradient(q))
         log_tail = poisson.log_tail(n - 1, mean) + log_mass
         q = numbers.advance(P, q)
-        return _Series(
-            n + 1, q, total, log_unit, held, log_tail, support, support == series.support
-        )
+        settled = support == series.support
+        return _PartialSum(n + 1, q, total, log_unit, held, log_tail, support, settled)
 
     q0, zero = numbers.first(p0), jnp.float64(0)
     held = None if box.sinks is None else numbers.gather(None, zero, q0)
-    start = _Series(jnp.int32(0), q0, zero, zero + _NOTHING, held, zero, zero, jnp.array(False))
+    start = _PartialSum(jnp.int32(0), q0, zero, zero + LOG_ZERO, held, zero, zero, jnp.array(False))
     limit = jnp.where(mean < max_steps, max_steps, 0)
-    series = lax.while_loop(
-        lambda s: ~converged(s) & (s.n < limit),
-        (lambda s: step(step(s))) if strips else step,
-        start,
-    )
+    # The two buffers of a tiled state are back in their places after two steps.
+    body = (lambda s: step(step(s))) if tiled else step
+    series = lax.while_loop(lambda s: ~converged(s) & (s.n < limit), body, start)
 
     result = log_p(series)
     log_lost = jnp.float64(-jnp.inf)
     if box.sinks is not None and series.held is not None:
         log_lost = numbers.log_total(series.held, box.sinks, series.n)
     known = lax.stop_gradient(result)
+    leaks = log_lost > math.log(rtol / 2) + jnp.maximum(known, numbers.floor)
     status = jnp.select(
-        [
-            ~converged(series),
-            log_lost > math.log(rtol / 2) + jnp.maximum(known, numbers.floor),
-            known < numbers.floor,
-        ],
+        [~converged(series), leaks, known < numbers.floor],
         [Status.STEP_LIMIT, Status.WINDOW_TOO_SMALL, Status.UNDERFLOW],
         Status.OK,
     )
-    bound = jnp.where(
-        known > -jnp.inf, jnp.exp(jnp.logaddexp(series.log_tail, log_lost) - known), 0
-    )
+    log_error = jnp.logaddexp(series.log_tail, log_lost)
+    bound = jnp.where(known > -jnp.inf, jnp.exp(log_error - known), 0)
     entry = Entry(result, zero, bound, series.n, status.astype(jnp.int32))
     return entry, (p0 if series.held is None else series.held)
 
@@ -230,27 +245,35 @@ def absorbed(box: Transition, stop: Stop) -> Array:
     assert box.sinks is not None
     P, mean, p0 = _uniformized(box)
     stop = stop._replace(max_steps=jnp.where(mean < stop.max_steps, stop.max_steps, 0))
-    p, steps = algorithm_1((P, mean), p0, stop)
+    p, steps = repeat(algorithm_1, (P, mean), p0, stop)
     return jnp.where(steps < stop.max_steps, jnp.sum(jnp.where(box.sinks, p, 0.0)), jnp.inf)
+
+
+def scaled_log(value: Array, log_unit: Array, empty: float) -> Array:
+    """log(value) + log_unit, or `empty` with a derivative of zero where the value is zero."""
+    return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1.0)) + log_unit, empty)
 
 
 def _exp(x: Array) -> Array:
     """exp, held back where it only ever multiplies a value of zero."""
-    return jnp.exp(jnp.minimum(x, 300.0))
+    return jnp.exp(jnp.minimum(x, _MAX_LOG_FACTOR))
 
 
-def box_pullback(box: Transition, numbers: Numbers, log_p: Array, steps: Array) -> TensorOperator:
+def box_pullback(
+    box: Transition, numbers: Arithmetic, log_p: Array, steps: Array
+) -> TensorOperator:
     """The gradient of log p in the leaves of Q, by the adjoint."""
 
     def prepare(Q: TensorOperator) -> tuple[TensorOperator, tuple[Array, Array]]:
         P, mean, p0 = _uniformized(box._replace(Q=Q))
-        return with_full_weights(P), (mean, p0)
+        return tensor.with_full_weights(P), (mean, p0)
 
     (P, (mean, p0)), pull = vjp_of_floats(prepare, box.Q)
 
     def step(P: TensorOperator, n: Array, q: Any, total: Array) -> tuple[Any, Array]:
         mantissa, log_scale = numbers.read(q, box.target)
-        share = jnp.exp(jnp.minimum(poisson.log_weight(n, mean) + log_scale - log_p, 650.0))
+        log_share = poisson.log_weight(n, mean) + log_scale - log_p
+        share = jnp.exp(jnp.minimum(log_share, _MAX_LOG_SHARE))
         return numbers.advance(P, q), total + share * mantissa
 
     pulled, of_start = adjoint(step, P, numbers.first(p0), steps, jnp.float64(1))

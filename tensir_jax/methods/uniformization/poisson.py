@@ -9,26 +9,30 @@ from jax.scipy.special import gammaln
 
 _LEAST_MEAN, _MARGIN = 1e-6, 1 + 1e-12
 """The result does not depend on gamma, so it may be raised: away from zero, and past rounding."""
+_STIRLING_FROM = 32.0
+"""From this n on, four terms of Stirling's series give log n! to the precision of float64."""
 
 
-def mean_steps(exit_rate: Any, t: Any, xp: Any = jnp) -> Any:
+def mean_steps(exit_rate: Any, t: Any, xp: Any = jnp, *, margin: float = _MARGIN) -> Any:
     """gamma t, for a chain whose largest exit rate is given."""
-    return xp.maximum(exit_rate * t * _MARGIN, _LEAST_MEAN)
+    return xp.maximum(exit_rate * t * margin, _LEAST_MEAN)
 
 
 def log_weight(n: Array, mean: Array) -> Array:
     """log Poisson(n; mean), without cancellation at a large mean (Loader 2000)."""
     n = n.astype(jnp.float64)
     direct = n * jnp.log(mean) - mean - gammaln(n + 1)
-    large = jnp.maximum(n, 32.0)
+    large = jnp.maximum(n, _STIRLING_FROM)
     square = 1 / large**2
     stirling = (1 / 12 - (1 / 360 - (1 / 1260 - square / 1680) * square) * square) / large
     deviance = large * jnp.log1p((large - mean) / mean) - (large - mean)
-    return jnp.where(n < 32, direct, -stirling - deviance - jnp.log(2 * math.pi * large) / 2)
+    saddle_point = -stirling - deviance - jnp.log(2 * math.pi * large) / 2
+    return jnp.where(n < _STIRLING_FROM, direct, saddle_point)
 
 
 def log_tail(n: Array, mean: Array) -> Array:
     """The logarithm of an upper bound on the weights from n on."""
+    # Each weight is at most `ratio` times the one before, so a geometric series bounds them.
     ratio = jnp.minimum(mean / jnp.maximum(n + 1, 1), 1.0)
     bound = log_weight(jnp.maximum(n, 0), mean) - jnp.log1p(-ratio)
     return jnp.where((n > 0) & (ratio < 1), jnp.minimum(bound, 0.0), 0.0)

@@ -1,7 +1,8 @@
-"""A power of two for every cell, which keeps the lattice route inside the range of float64.
+"""Extended range: each cell is a float64 times its own power of two.
 
-The gauge is a rough base-2 logarithm of a cell's value. The route divides each cell by an exact
-power of two, so errors in the gauge never reach the result.
+Probabilities on one grid can differ by far more than the 10^600 that float64 spans. A cell's
+*magnitude* is a rough base-2 logarithm of its value, and its *exponent* is that as an integer.
+Scaling by a power of two is exact, so errors in a magnitude never reach the result.
 """
 
 import functools
@@ -14,6 +15,11 @@ from jax import Array, lax
 ZERO = -(2.0**36)
 """The logarithm that stands for a factor of zero. It adds up like any other."""
 _FAR = 14.0
+"""A term that is this many bits below another adds nothing to the magnitude of their sum."""
+_BIAS, _MANTISSA_BITS = 1023, 52
+"""The layout of a float64."""
+_EMPTY_EDGE_POWER = 500
+"""Half the range, which leaves room for the derivative that an empty edge may still carry."""
 
 
 def _polynomial(f: Callable[[np.ndarray], np.ndarray], end: float, degree: int, x: Array) -> Array:
@@ -26,8 +32,9 @@ def _polynomial(f: Callable[[np.ndarray], np.ndarray], end: float, degree: int, 
 def log2(x: Array) -> Array:
     """A quick base-2 logarithm of non-negative numbers, within 2e-4."""
     bits = lax.bitcast_convert_type(lax.stop_gradient(x), jnp.int64)
-    power = (bits >> 52).astype(jnp.int32) - 1023
-    mantissa = lax.bitcast_convert_type((bits & (2**52 - 1)) | (1023 << 52), jnp.float64)
+    power = (bits >> _MANTISSA_BITS).astype(jnp.int32) - _BIAS
+    unscaled = (bits & (2**_MANTISSA_BITS - 1)) | (_BIAS << _MANTISSA_BITS)
+    mantissa = lax.bitcast_convert_type(unscaled, jnp.float64)
     fraction = _polynomial(lambda m: np.log2(1 + m), 1.0, 4, mantissa - 1)
     return jnp.where(x > 0, power + fraction, ZERO)
 
@@ -43,12 +50,15 @@ def add(logs: Sequence[Array]) -> Array:
     return functools.reduce(pair, logs)
 
 
-def exponent(gauge: Array) -> Array:
+def exponent(magnitude: Array) -> Array:
     """A cell's power of two. A cell of value zero still needs one, for its derivative."""
-    return (gauge - ZERO * jnp.floor(gauge / ZERO + 0.5)).astype(jnp.int32)
+    # Taking out the multiples of ZERO leaves the magnitude of the factors that are not zero.
+    return (magnitude - ZERO * jnp.floor(magnitude / ZERO + 0.5)).astype(jnp.int32)
 
 
 def ratio(source: Array, target: Array, carries_mass: Array) -> Array:
     """2**(source - target), held back on empty edges so that it cannot turn 0 into NaN."""
-    power = jnp.clip(source - target, -1023, jnp.where(carries_mass, 1023, 500))
-    return lax.bitcast_convert_type((power + 1023).astype(jnp.int64) << 52, jnp.float64)
+    power = jnp.clip(source - target, -_BIAS, jnp.where(carries_mass, _BIAS, _EMPTY_EDGE_POWER))
+    return lax.bitcast_convert_type(
+        (power + _BIAS).astype(jnp.int64) << _MANTISSA_BITS, jnp.float64
+    )

@@ -1,9 +1,12 @@
-"""Run a uniformization series a few rows at a time, in place, as a CPU's cache likes it."""
+"""Cache tiling: each step of a uniformization series runs in place, a few rows at a time.
 
-import functools
+A *tile* is a run of rows of the state's first axis. The state has a *halo*, a border of zeros as
+wide as the longest jump, so that a shifted tile is a plain slice. Two such buffers take turns as
+source and target. The bodies in `algorithms.py` run unchanged, on stand-ins for q and P.
+"""
+
 import math
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,15 +15,14 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.checkpointing import Step
-from tensir_jax.operators.tensor import TensorOperator, shifts, weights_by_shift
+from tensir_jax.methods.uniformization.algorithms import Stop
+from tensir_jax.operators import tensor
+from tensir_jax.util.arrays import sum_of
 
 MIN_CELLS = 2**12
-"""The cells from which strips pay. Even in the cache they save a copy of the state in each step."""
-_STRIP = 8192
-
-
-def _is_tensor(x: Any) -> bool:
-    return isinstance(x, TensorOperator)
+"""The cells from which tiles pay. Even in the cache they save a copy of the state in each step."""
+_TILE_CELLS = 8192
+"""The cells in a tile. At 64 kB an array, all that one step reads of it stays in the cache."""
 
 
 def _block(x: Array, corner: list[Any], shape: tuple[int, ...]) -> Array:
@@ -33,54 +35,48 @@ def _placed(x: Array, corner: list[Any], block: Array) -> Array:
     return lax.dynamic_update_slice(x, block, corner, allow_negative_indices=False)
 
 
-class _Rows:
+class _StateTile:
     """Some rows of a state that has a halo of zeros. It can be scaled, and operators act on it."""
 
     __array_ufunc__ = None
 
     def __init__(self, padded: Array, corner: list[Any], shape: tuple[int, ...]) -> None:
-        self.shifted = lambda offsets: _block(
-            padded, list(map(operator.add, corner, offsets)), shape
-        )
+        self.shifted = lambda by: _block(padded, list(map(operator.add, corner, by)), shape)
         self.rank = len(shape)
 
     def __rmul__(self, weight: Array) -> Array:
         return weight * self.shifted((0,) * self.rank)
 
 
-class _RowsOf:
+class _OperatorTile:
     """Some rows of an operator."""
 
-    def __init__(self, Q: TensorOperator, row: Array, rows: int) -> None:
+    def __init__(self, Q: tensor.TensorOperator, row: Array, rows: int) -> None:
         def cut(w: Array) -> Array:
             whole = w.ndim == 0 or len(w) == 1
             return w if whole else _block(w, [row, *[0] * (w.ndim - 1)], (rows, *w.shape[1:]))
 
-        self.weights = weights_by_shift(jax.tree.map(cut, Q))
+        self.weights = tensor.weights_by_shift(jax.tree.map(cut, Q))
 
-    def __matmul__(self, q: _Rows) -> Array:
-        return functools.reduce(operator.add, (w * q.shifted(k) for k, w in self.weights.items()))
+    def __matmul__(self, q: _StateTile) -> Array:
+        return sum_of(w * q.shifted(k) for k, w in self.weights.items())
 
 
-class Strips:
-    """A series whose arguments hold operators, on states that are padded to whole strips."""
+class Tiling:
+    """A series whose arguments hold operators, on states that are padded to whole tiles."""
 
     def __init__(self, step: Step, args: Any) -> None:
-        operators = list(filter(_is_tensor, jax.tree.leaves(args, is_leaf=_is_tensor)))
+        operators = list(filter(tensor.is_tensor, jax.tree.leaves(args, is_leaf=tensor.is_tensor)))
         self.step, self.dims = step, operators[0].dims
-        offsets = [shift for Q in operators for shift in shifts(Q)]
+        offsets = [shift for Q in operators for shift in tensor.shifts(Q)]
         self.halo: list[int] = np.abs(offsets).max(axis=0).tolist()
         height, *rest = self.dims
-        self.count = math.ceil(height / max(_STRIP // math.prod(rest), 1))
+        self.count = math.ceil(height / max(_TILE_CELLS // math.prod(rest), 1))
         self.shape = (math.ceil(height / self.count), *rest)
-
-        def lengthened(Q: Any) -> Any:
-            return jax.tree.map(self.longer, Q) if _is_tensor(Q) else Q
-
-        self.args = jax.tree.map(lengthened, args, is_leaf=_is_tensor)
+        self.args = tensor.map_tensors(lambda Q: jax.tree.map(self.longer, Q), args)
 
     def longer(self, x: Array) -> Array:
-        """A total or a weight, with the rows that fill the last strip."""
+        """A total or a weight, with the rows that fill the last tile."""
         if x.ndim == 0 or len(x) < self.dims[0]:
             return x
         return jnp.pad(x, [(0, self.count * self.shape[0] - len(x))] + [(0, 0)] * (x.ndim - 1))
@@ -95,19 +91,16 @@ class Strips:
         """Step n. It reads the padded `source`, and gives `target` overwritten, and the total."""
         shape = self.shape
 
-        def strip(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        def tile(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
             row = index * shape[0]
             plain, inner = [row, *[0] * (len(shape) - 1)], [row + self.halo[0], *self.halo[1:]]
-
-            def rows_of(x: Any) -> Any:
-                return _RowsOf(x, row, shape[0]) if _is_tensor(x) else x
-
             q, total = self.step(
-                jax.tree.map(rows_of, self.args, is_leaf=_is_tensor),
+                tensor.map_tensors(lambda Q: _OperatorTile(Q, row, shape[0]), self.args),
                 n,
-                jax.tree.map(lambda x: _Rows(x, inner, shape), source),
+                jax.tree.map(lambda x: _StateTile(x, inner, shape), source),
                 jax.tree.map(lambda x: _block(x, plain, shape), state[1]),
             )
+            # The rows that only fill the last tile must stay empty, like the halo.
             real = row + lax.broadcasted_iota(jnp.int32, shape, 0) < self.dims[0]
             q = jax.tree.map(lambda new: jnp.where(real, new, 0.0), q)
             return (
@@ -115,22 +108,21 @@ class Strips:
                 jax.tree.map(lambda x, new: _placed(x, plain, new), state[1], total),
             )
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(self.count), strip, (target, total))
+        return lax.fori_loop(jnp.int32(0), jnp.int32(self.count), tile, (target, total))
 
 
-def in_strips(
-    step: Step, unfinished: Callable[[Array], Array], args: Any, q0: Any
-) -> tuple[Any, Array]:
-    """The total and the steps of the loop `q, total = step(args, n, q, total)`."""
-    strips = Strips(step, args)
+def repeat_in_tiles(step: Step, args: Any, q0: Any, stop: Stop) -> tuple[Any, Array]:
+    """What `algorithms.repeat` gives, after an even number of steps."""
+    tiling = Tiling(step, args)
 
+    # After two steps each buffer is back in its place, so XLA need not copy either.
     def two_steps(state: tuple[Any, ...]) -> tuple[Any, ...]:
         n, even, odd, total = state
-        odd, total = strips.sweep(n, even, odd, total)
-        even, total = strips.sweep(n + 1, odd, even, total)
+        odd, total = tiling.sweep(n, even, odd, total)
+        even, total = tiling.sweep(n + 1, odd, even, total)
         return n + 2, even, odd, total
 
-    padded, longer = jax.tree.map(strips.padded, q0), jax.tree.map(strips.longer, q0)
+    padded, longer = jax.tree.map(tiling.padded, q0), jax.tree.map(tiling.longer, q0)
     start = jnp.int64(0), padded, *jax.tree.map(jnp.zeros_like, (padded, longer))
-    n, _, _, total = lax.while_loop(lambda state: unfinished(state[0]), two_steps, start)
-    return jax.tree.map(lambda p: p[: strips.dims[0]], total), n
+    n, _, _, total = lax.while_loop(lambda s: stop.unfinished(s[0], args[-1]), two_steps, start)
+    return jax.tree.map(lambda p: p[: tiling.dims[0]], total), n

@@ -1,4 +1,9 @@
-"""The value of an expression, in a form whose derivatives are right wherever it is finite."""
+"""The value of an expression, in a form whose derivatives are right wherever it is finite.
+
+A mass-action propensity is a polynomial, and is evaluated as it is written. Any other may pass
+through infinity at a count of zero, or have a kink. Each of its steps is then guarded, as
+`guards.py` explains, and a kink takes its derivative from the side to which the variables rise.
+"""
 
 import functools
 import operator
@@ -10,16 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from tensir_jax.networks.expressions import guards
-from tensir_jax.networks.expressions.trees import (
-    Node,
-    as_quotient,
-    cleared,
-    names,
-    negative,
-    subtrees,
-)
+from tensir_jax.networks.expressions import guards, trees
+from tensir_jax.networks.expressions.trees import Node, as_quotient, names
+from tensir_jax.util.arrays import sum_of
 from tensir_jax.util.jax_internals import Tracer
+
+_ROUNDING = 4e-16
+"""About two units in the last place. A difference that is relatively smaller counts as none."""
+_RISE = 1e-9
+"""How fast a variable rises, relative to its size, next to one that rises from 0 at speed 1."""
 
 
 def _power(xp: Any, base: Any, exponent: Any) -> Any:
@@ -33,8 +37,8 @@ def zero_where(condition: Any, x: Any, xp: Any) -> Any:
 
 def _sum(xp: Any, *terms: Any) -> Any:
     # XLA divides by multiplying, so 1 - X / 100 can be -2e-17 at X = 100: a negative rate.
-    total = functools.reduce(operator.add, terms)
-    return zero_where(abs(total) < 4e-16 * sum(map(abs, terms)), total, xp)
+    total = sum_of(terms)
+    return zero_where(abs(total) < _ROUNDING * sum(map(abs, terms)), total, xp)
 
 
 def _library(name: str) -> Callable[..., Any]:
@@ -52,8 +56,8 @@ def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[..., Any]:
 _PLAIN = ("exp", "expm1", "log", "log1p", "log10", "abs", "tanh", "sin", "cos")
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
     **{name: (1, _library(name)) for name in _PLAIN},
-    "floor": (1, lambda xp, x: xp.floor(x + 4e-16 * abs(x))),
-    "ceil": (1, lambda xp, x: xp.ceil(x - 4e-16 * abs(x))),
+    "floor": (1, lambda xp, x: xp.floor(x + _ROUNDING * abs(x))),
+    "ceil": (1, lambda xp, x: xp.ceil(x - _ROUNDING * abs(x))),
     "sqrt": (1, lambda xp, x: _power(xp, x, 0.5)),
     "sigmoid": (1, lambda xp, x: xp.exp(-xp.logaddexp(0.0, -x))),
     "pow": (2, _power),
@@ -130,11 +134,12 @@ class _Guarded:
         self.variables = [name for name in values if name in traced and not values[name].ndim]
 
     def value(self, node: Node, *, clear: bool = True, divides: bool = False) -> Any:
+        """`clear` allows a second form without poles. `divides` is that of `guards.guarded`."""
         if not node.parts or not any(name in self.traced for name in names(node)):
             return _plain(node, self.values, jnp)
         quotient = as_quotient(node)
         if quotient:
-            modest = not any(each.kind in _STEEP for each in subtrees(quotient[0]))
+            modest = not any(each.kind in _STEEP for each in trees.subtrees(quotient[0]))
             parts = zip(quotient, (False, modest), strict=True)
         else:
             parts = ((part, divides and node.kind in ("+", "*")) for part in node.parts)
@@ -147,7 +152,7 @@ class _Guarded:
             return self._branch(node.parts[0], *operands)
         step = guards.quotient if quotient else functools.partial(_OPERATIONS[node.kind], jnp)
         result = guards.guarded(step, *operands, divides=divides)
-        if clear and (other := cleared(node, self.variables)):
+        if clear and (other := trees.cleared(node, self.variables)):
             # The guard drops the derivative at a pole, and the cleared form still has it.
             limit = self.value(other, clear=False)
             pole = functools.reduce(operator.or_, map(jnp.isinf, operands))
@@ -171,7 +176,7 @@ class _Guarded:
         """where. If its branches meet at the threshold, it is a kink like that of min."""
         taken = holds != 0
         if test.kind in COMPARISONS and any(name in self.variables for name in names(test)):
-            gap = Node("+", (test.parts[0], negative(test.parts[1])))
+            gap = Node("+", (test.parts[0], trees.negative(test.parts[1])))
             slope = self._slope(gap)
             kink = (_plain(gap, self.values, jnp) == 0) & (yes == no) & (abs(slope) > 0)
             taken = jnp.where(kink, COMPARISONS[test.kind](slope, 0), taken)
@@ -188,7 +193,7 @@ class _Guarded:
         if not point:
             return 0.0
         rise = {
-            name: jnp.where(x == 0, 1.0, 1e-9 * abs(x)) * (1 + zlib.crc32(name.encode()) / 2**32)
+            name: jnp.where(x == 0, 1.0, _RISE * abs(x)) * (1 + zlib.crc32(name.encode()) / 2**32)
             for name, x in point.items()
         }
         return jax.jvp(lambda x: _plain(node, values | x, jnp), (point,), (rise,))[1]

@@ -23,13 +23,14 @@ _SINGULAR = {
 }
 """Element-wise operations that can turn finite operands into infinity or NaN."""
 _PASSING = {"mul", "square", "tanh", "logistic", "sin", "cos", "atan", "asinh", "erf", "erfc"}
-"""Element-wise operations whose derivative an infinite operand spoils."""
+"""Element-wise operations whose derivative an infinite operand turns into NaN."""
 _OPENED = ("xlogy", "xlog1py")
 """Functions whose own derivative rule divides 0 by 0 at a count of zero."""
 
 
 def guarded_call(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, with no derivative from a step that is not finite."""
+    # Until some step could have given infinity, none needs a guard.
     exposed = False
 
     def visit(name: str, operands: list[Any], step: Callable[..., Any]) -> Any:
@@ -46,6 +47,7 @@ def guarded_call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _root(x: Any) -> Any:
+    """The square root, with a derivative of 0 at 0."""
     return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
 
 
@@ -60,9 +62,8 @@ def stepwise(
 
     def run(closed: Any, inputs: list[Any]) -> list[Any]:
         program = closed.jaxpr
-        known = dict(
-            zip([*program.constvars, *program.invars], [*closed.consts, *inputs], strict=True)
-        )
+        variables = [*program.constvars, *program.invars]
+        known = dict(zip(variables, [*closed.consts, *inputs], strict=True))
 
         def read(variable: Any) -> Any:
             return variable.val if isinstance(variable, Literal) else known[variable]

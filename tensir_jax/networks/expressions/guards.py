@@ -23,6 +23,10 @@ _NEGLIGIBLE = 1e-200
 """What such an operand leaves of 1 / (1 + exp(z)). The derivative is as small."""
 _EXPONENT_BITS = 3
 """Derivatives of a power at a base of 0 are right below the order 2**3 - 1."""
+_EXTREME, _RESCALE = 1e100, 2.0**680
+"""A divisor beyond the first, or its inverse, is scaled by the second, so its square is finite."""
+_MOST_PRODUCTS = 64
+"""A whole exponent up to this is worked out by multiplying, which needs no guard at zero."""
 
 
 def frozen(x: Any, where: Any) -> Any:
@@ -48,7 +52,7 @@ def guarded(step: Callable[..., Any], *operands: Any, divides: bool = False) -> 
 def quotient(above: Any, below: Any) -> Array:
     """above / below. The derivative squares `below`, so a power of two first brings it in range."""
     size = jnp.abs(lax.stop_gradient(below))
-    scale = jnp.where(size > 1e100, 2.0**-680, jnp.where(size < 1e-100, 2.0**680, 1.0))
+    scale = jnp.where(size > _EXTREME, 1 / _RESCALE, jnp.where(size < 1 / _EXTREME, _RESCALE, 1.0))
     return (above * scale) / (below * scale)
 
 
@@ -68,7 +72,7 @@ def power_at_zero(base: Any, exponent: Any) -> Array:
 def power(base: Any, exponent: Any) -> Array:
     """base ** exponent. A derivative that is infinite, as that of a root at 0, is taken as 0."""
     base = jnp.asarray(base, float)
-    if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
+    if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= _MOST_PRODUCTS:
         return base ** int(exponent)
     at_zero = jnp.where(exponent > 0, 0.0, jnp.inf)
     if not isinstance(exponent, float) or exponent.is_integer():

@@ -7,12 +7,11 @@ import numpy as np
 
 from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.networks.expressions.evaluation import COMPARISONS, FUNCTIONS, evaluate
-from tensir_jax.networks.expressions.trees import Node, factors, names, product
-
-__all__ = ["MAX_LENGTH", "NAME", "Node", "evaluate", "factors", "names", "parse", "product"]
+from tensir_jax.networks.expressions.trees import Node, names, product
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
+"""Limits on the characters and the nesting. They keep recursion within Python's own limit."""
 
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
@@ -30,14 +29,14 @@ def parse(text: str) -> Node:
             f"An expression has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. "
             "Shorten it, or write the rate as a function."
         )
-    parser = _Parser(text)
+    parser = _ExpressionParser(text)
     node = parser.comparison(0)
     if parser.token:
         raise parser.error(f"{parser.token!r} is not expected here. Is an operator missing?")
     return node
 
 
-class _Parser:
+class _ExpressionParser:
     """Recursive descent, with Python's precedence. Both ** and ^ are powers."""
 
     def __init__(self, text: str) -> None:
@@ -64,9 +63,7 @@ class _Parser:
 
     def node(self, kind: str, *parts: Node) -> Node:
         """An operation, worked out at once if it holds only numbers."""
-        node = Node(kind, parts)
-        if kind == "*":
-            node = product(parts)
+        node = product(parts) if kind == "*" else Node(kind, parts)
         if any(True for _ in names(node)):
             return node
         with np.errstate(all="ignore"):

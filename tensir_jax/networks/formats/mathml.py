@@ -14,6 +14,7 @@ MAX_WORK = 100_000
 MAX_TEXT = 500_000
 """Characters in all of a model's expressions."""
 MAX_LEVELS = 100
+"""Of nesting, with functions and rules written out. It also ends a circular definition."""
 
 TIME = "<time>"
 """What a scope is asked for where a formula uses the time."""

@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 
 from tensir_jax.errors import LimitError, ModelError
-from tensir_jax.networks.expressions.parser import evaluate, names, parse
+from tensir_jax.networks.expressions.evaluation import evaluate
+from tensir_jax.networks.expressions.parser import parse
+from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.formats.mathml import TIME, Translator, bracketed, number
 from tensir_jax.networks.formats.sbml_document import read_document, unsupported
 from tensir_jax.networks.network import Network, Support
 from tensir_jax.networks.reaction import MAX_COUNT, Reaction
 from tensir_jax.util.checks import listed
+
+_ROUNDING = 1e-12
+"""A concentration times a volume may miss a whole number by this share."""
 
 
 def from_sbml(text: str) -> Network:
@@ -32,13 +37,13 @@ def _by_id(entries: Any) -> dict[str, Any]:
 
 
 def _references(reaction: Any) -> list[tuple[int, Any]]:
+    """The reactants with the sign -1, and the products with +1."""
     sides = (-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())
     return [(sign, reference) for sign, side in sides for reference in side]
 
 
 def _is_whole(value: float) -> bool:
-    # A concentration times a volume carries rounding.
-    return abs(value - round(value)) <= 1e-12 * abs(value)
+    return abs(value - round(value)) <= _ROUNDING * abs(value)
 
 
 def _whole(value: float, what: str) -> int:
@@ -48,6 +53,12 @@ def _whole(value: float, what: str) -> int:
 
 
 class _Importer:
+    """Writes each SBML formula out as an expression in counts and parameters alone.
+
+    Rules, initial assignments and functions are substituted. An id that SBML reads as a
+    concentration becomes its count over the size of its compartment.
+    """
+
     def __init__(self, model: Any) -> None:
         self.model = model
         self.species = _by_id(model.getListOfSpecies())
@@ -129,6 +140,7 @@ class _Importer:
         """What an id means in a formula, in counts and parameters. At the start, without counts."""
         key = name, at_start
         if key not in self.known:
+            # None marks a definition that is being written out, so meeting it again is a circle.
             self.known[key] = None
             self.known[key] = self._symbol(name, at_start)
         if (text := self.known[key]) is None:
@@ -201,6 +213,7 @@ class _Importer:
         return value
 
     def _change(self, reaction: Any) -> dict[str, int]:
+        """The reaction's row of the stoichiometry. It leaves boundary species as they are."""
         change: dict[str, float] = {}
         for sign, reference in _references(reaction):
             name = reference.getSpecies()

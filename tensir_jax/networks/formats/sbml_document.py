@@ -11,6 +11,7 @@ from tensir_jax.networks.formats.toml import MAX_ENTRIES
 from tensir_jax.util.checks import listed
 
 MAX_NESTING = 100
+"""Of XML elements. libsbml recurses over them, and must not run out of stack."""
 MAX_FORMULA = 4_000
 """Elements in one formula."""
 

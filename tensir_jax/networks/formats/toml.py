@@ -21,6 +21,7 @@ _TABLES = ("species", "constants", "values", "supports", "start", "derived")
 _KEYS = ("version", "name", "population", *_TABLES, "reactions")
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _LONG_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]{{0,200}}+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{32}}", re.M)
+"""A dotted key of more than 32 parts. The quantifiers are possessive, so the search is linear."""
 
 
 def from_toml(text: str) -> Network:
@@ -99,6 +100,7 @@ def _parsed(text: str) -> dict[str, Any]:
 
 def _require_plain(value: Any, key: str, depth: int) -> None:
     """Refuse what no key takes. A network would read `true` as 1."""
+    # The deepest value of a model is at depth 4: reactions, one of them, its change, a species.
     if isinstance(value, dict | list) and depth < 4:
         if len(value) > MAX_ENTRIES:
             raise LimitError(f"{key:.60} has {len(value):,} entries. The limit is {MAX_ENTRIES:,}.")
