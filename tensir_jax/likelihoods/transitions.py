@@ -78,7 +78,7 @@ def transitions(model: Network, data: Sequence[Series]) -> Transitions:
 
 def check_states(model: Network, table: np.ndarray, label: Any) -> None:
     """Refuse a row that is no state of the model. NaN passes."""
-    limits = np.array([MAX_COUNT if x is None else x for x in model.species.values()])
+    limits = np.minimum(kinetics(model).limits, MAX_COUNT).astype(np.int64)
     fractional = np.abs(table - np.round(table)) > 0
     faults = {
         "is negative": table < 0,

@@ -4,8 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tensir_jax.methods.hypercube import series
-from tensir_jax.methods.hypercube import subsets
+from tensir_jax.methods.hypercube import series, subsets
 
 
 @given(st.lists(st.frozensets(st.integers(0, 69), max_size=5), min_size=1), st.booleans())

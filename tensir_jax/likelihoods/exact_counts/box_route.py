@@ -51,8 +51,8 @@ class BoxRoute(Route):
             levels = levels[:1]
         limits = not whole, options.rtol, options.max_steps, not options.batched
         stages = tuple(
-            BoxStage(self.space, shapes[level], level, deep, *limits, last=level == levels[-1])
-            for level, deep in [*((level, False) for level in levels), (levels[-1], True)]
+            BoxStage(self.space, shapes[level], level, extended, *limits, last=level == levels[-1])
+            for level, extended in [*((level, False) for level in levels), (levels[-1], True)]
         )
         rows, cells = BoxRow(*(x[members] for x in self.rows)), math.prod(shapes[0])
         largest = self.pairs.rows.describe(members[np.argmax(self.sizes[members, 0].prod(axis=1))])

@@ -57,7 +57,7 @@ class BoxStage:
     space: StateSpace
     dims: tuple[int, ...]
     level: int
-    deep: bool
+    extended: bool
     """Whether each cell has its own exponent, for probabilities past the range of float64."""
     has_sinks: bool
     """Whether a window can be too small, or a rate invalid in states that are never reached."""
@@ -72,7 +72,7 @@ class BoxStage:
 
     @property
     def retries(self) -> Status:
-        return Status.UNDERFLOW if self.deep else Status.WINDOW_TOO_SMALL
+        return Status.UNDERFLOW if self.extended else Status.WINDOW_TOO_SMALL
 
     def run(self, theta: Array, row: BoxRow, wanted: Array) -> tuple[Array, Report]:
         def pullback(x: Any, report: Report, cotangent: Array) -> Any:
@@ -110,10 +110,10 @@ class BoxStage:
 
     def _solve(self, theta: Array, row: BoxRow, wanted: Array) -> tuple[Array, Report]:
         box, invalid, ruled_out = self._box(theta, row)
-        numbers = ExtendedRange() if self.deep else Float64()
+        numbers = ExtendedRange() if self.extended else Float64()
         broken = invalid.ravel()[box.start] if self.has_sinks else jnp.any(invalid)
         max_steps = jnp.where(wanted & ~broken & ~ruled_out, self.max_steps, 0)
-        tiled = self.sequential and not self.deep and math.prod(self.dims) >= MIN_CELLS
+        tiled = self.sequential and not self.extended and math.prod(self.dims) >= MIN_CELLS
         entry, held = box_entry(box, numbers, rtol=self.rtol, max_steps=max_steps, tiled=tiled)
         if self.has_sinks:
             broken |= numbers.log_total(held, invalid, entry.steps) > -jnp.inf
@@ -123,7 +123,7 @@ class BoxStage:
     def _gradient(self, x: tuple[Array, BoxRow, Report]) -> Array:
         theta, row, report = x
         _, pull = jax.vjp(lambda theta: self._box(theta, row)[0].Q, theta)
-        numbers = ExtendedRange() if self.deep else Float64()
+        numbers = ExtendedRange() if self.extended else Float64()
         return pull(box_pullback(self._box(theta, row)[0], numbers, report.log_p, report.steps))[0]
 
     def _grid(self, theta: Array, row: BoxRow) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -188,7 +188,8 @@ def _masked(factors: list[Array], masks: list[Array]) -> list[Array]:
 
 def _ruled_out(changes: np.ndarray, off: Array, row: BoxRow) -> Array:
     """Whether a count, or the sum of all, moves in a direction whose reactions are all off."""
+    # Axes: species, direction.
     probes = np.hstack([np.eye(changes.shape[1]), np.ones((changes.shape[1], 1))])
     probes = np.hstack([probes, -probes])
-    stuck = jnp.all(off[:, None] | (changes @ probes <= 0), axis=0)
-    return jnp.any(stuck & ((row.end - row.start) @ probes > 0))
+    blocked = jnp.all(off[:, None] | (changes @ probes <= 0), axis=0)
+    return jnp.any(blocked & ((row.end - row.start) @ probes > 0))

@@ -1,6 +1,6 @@
 """The lattice and Laplace routes, applied to a network.
 
-A reaction's propensity is its rate constant, `scale`, times a `profile` that depends on the counts.
+A reaction's propensity is its rate constant times a part that depends on the state.
 `methods/event_lattice` has the two algorithms.
 """
 
@@ -44,10 +44,11 @@ def event_lattice(model: Network, theta: Array, row: EventRow) -> EventLattice:
     values = kinetics(model).values_of(theta)
     changes, groups = kinetics(model).distinct_changes
     steps = jnp.asarray(changes, float)[row.change]
-    scales = [rate.rate_constant(values) for rate in kinetics(model).factored]
+    constants = [rate.rate_constant(values) for rate in kinetics(model).factored]
     # Reactions with the same change share an axis, and then have no constant in common.
-    shared = jnp.stack([scales[g[0]] if len(g) == 1 else jnp.ones(()) for g in groups])[row.change]
-    # A negative constant times a negative profile is a valid rate, and the solvers take logarithms.
+    own = [constants[g[0]] if len(g) == 1 else jnp.ones(()) for g in groups]
+    shared = jnp.stack(own)[row.change]
+    # Two negative factors make a valid rate, but the solvers take the logarithm of each.
     sign = jnp.where(shared < 0, -1.0, 1.0)
 
     def rates(position: Sequence[Array]) -> tuple[list[Array], list[Array], Array]:
@@ -56,12 +57,12 @@ def event_lattice(model: Network, theta: Array, row: EventRow) -> EventLattice:
             for s, name in enumerate(model.species)
         }
         shape = position[0].shape
-        profiles = [
+        parts = [
             jnp.broadcast_to(r.state_part(counts, values), shape) for r in kinetics(model).factored
         ]
-        each = [scale * profile for scale, profile in zip(scales, profiles, strict=True)]
+        each = [k * part for k, part in zip(constants, parts, strict=True)]
         by_change = [
-            profiles[g[0]] if len(g) == 1 else functools.reduce(operator.add, (each[r] for r in g))
+            parts[g[0]] if len(g) == 1 else functools.reduce(operator.add, (each[r] for r in g))
             for g in groups
         ]
         by_axis = [

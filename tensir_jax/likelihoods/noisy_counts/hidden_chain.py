@@ -139,9 +139,9 @@ class HiddenChain:
     def chain(self, theta: Array, interval: Interval, floored: Array | None = None) -> Chain:
         """The real chain, or where `floored` is true that of `weak_rates`."""
         model, values = self.space.model, self.values(theta)
-        scales = [rate.rate_constant(values) for rate in kinetics(model).factored]
+        constants = [rate.rate_constant(values) for rate in kinetics(model).factored]
 
-        def profiles(axes: Sequence[Array]) -> tuple[list[Array], Array]:
+        def state_parts(axes: Sequence[Array]) -> tuple[list[Array], Array]:
             counts, is_state = self._states(axes, interval)
             found = [rate.state_part(counts, values) for rate in kinetics(model).factored]
             if floored is not None:
@@ -151,8 +151,8 @@ class HiddenChain:
             return found, is_state
 
         if floored is not None:
-            scales = [jnp.where(floored, 1.0, scale) for scale in scales]
-        return Chain(profiles, scales, interval.reach)
+            constants = [jnp.where(floored, 1.0, scale) for scale in constants]
+        return Chain(state_parts, constants, interval.reach)
 
     def _density(
         self, values: Mapping[str, Any], interval: Interval, axes: Sequence[Array]

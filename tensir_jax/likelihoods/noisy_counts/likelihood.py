@@ -87,14 +87,17 @@ class FilterLikelihood(NetworkLikelihood):
     def evaluate(
         self, params: Params, *, gradient: bool
     ) -> tuple[Solution, dict[str, np.ndarray] | None]:
-        # From the host, the larger program is compiled only when the smaller one is not enough.
-        longest = np.bincount(np.asarray(self.rows.series)).max()
-        if self._thorough and longest <= SHORT_SERIES and self.chain.has_ceilings:
-            quick = dataclasses.replace(self, _thorough=False)
+        if quick := self._quick():
             solution, slopes = quick.evaluate(params, gradient=gradient)
             if not (np.any(solution.status == Status.BOUND_NOT_MET) or unheld(solution, slopes)):
                 return solution, slopes
         return super().evaluate(params, gradient=gradient)
+
+    def _quick(self) -> Self | None:
+        """The smaller program, if it is likely to do. The host tries it before the larger one."""
+        longest = np.bincount(np.asarray(self.rows.series)).max()
+        if self._thorough and longest <= SHORT_SERIES and self.chain.has_ceilings:
+            return dataclasses.replace(self, _thorough=False)
 
     def filtered(self, params: Params, *, series: int = 0) -> Law:
         return self._law(params, series, smoothed=False)
@@ -107,7 +110,9 @@ class FilterLikelihood(NetworkLikelihood):
         if not len(own):
             raise ModelError(f"There is no series {series}. They are numbered from 0.")
         loglik, params = self.widened_for(params, gradient=False), self.pieces.checked(params)
-        diagnostics, laws = jax.device_get(_laws(loglik, params))
+        diagnostics, laws = jax.device_get(_laws(loglik._quick() or loglik, params))
+        if np.any(diagnostics.status == Status.BOUND_NOT_MET):
+            diagnostics, laws = jax.device_get(_laws(loglik, params))
         for row in np.flatnonzero((diagnostics.status != Status.OK) | diagnostics.impossible)[:1]:
             reason = (
                 "It is impossible."
@@ -166,7 +171,7 @@ def _laws(
 ) -> tuple[Diagnostics, tuple[Windowed, Windowed]]:
     loglik._require_history()
     hidden = loglik.chain, loglik.pieces.table(params), loglik.intervals, loglik.starts
-    _, diagnostics = forward_filter(*hidden, loglik._slack)
+    _, diagnostics = forward_filter(*hidden, loglik._slack, thorough=loglik._thorough)
     return diagnostics, smooth(*hidden, diagnostics.depth, diagnostics.plans, None)
 
 

@@ -233,7 +233,7 @@ def sized(
         jump * cells / min(spans[: a + 1].prod(), 8.0 ** (a + 1)) for a, jump in enumerate(jumps)
     )
     capacity = chunk * math.ceil((cells + padding) / chunk + 1)
-    # A profile for each reaction, and the working copies of the law and of its tangents.
+    # An array for each reaction, and the working copies of the law and of its tangents.
     arrays = len(chain.space.changes) + 9 * (1 + len(chain.parameters))
     require_memory(
         8.0 * capacity * arrays,

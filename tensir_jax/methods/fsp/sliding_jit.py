@@ -98,7 +98,7 @@ def propagate(
     everything, planned = widest(layout, chain), plan.length > 0
 
     def rates(counts: Sequence[Array]) -> Array:
-        each = zip(chain.scales, chain.profiles(counts)[0], strict=True)
+        each = zip(chain.constants, chain.state_parts(counts)[0], strict=True)
         return lax.stop_gradient(jnp.stack([s * x + 0 * counts[0] for s, x in each], axis=1))
 
     def attempt(state: tuple[Propagated, Array, Array]) -> tuple[Propagated, Array, Array]:

@@ -18,11 +18,11 @@ FEWEST_STEPS = 30
 
 
 class Chain(NamedTuple):
-    """The propensity of reaction j is `scales[j]` times its profile, the part that has counts."""
+    """The propensity of reaction j is its rate constant times a part that depends on the state."""
 
-    profiles: Callable[[Sequence[Array]], tuple[Sequence[Array], Array]]
-    """Counts -> each reaction's profile, and whether the cell is a state."""
-    scales: Sequence[Array]
+    state_parts: Callable[[Sequence[Array]], tuple[Sequence[Array], Array]]
+    """Counts -> each reaction's state part, and whether the cell is a state."""
+    constants: Sequence[Array]
     reach: Array
     """A box that no path leaves."""
 
@@ -38,7 +38,7 @@ class Classified(NamedTuple):
     """The part that each cell of a chunk plays in a window."""
 
     cells: box.Cells
-    profiles: list[Array]
+    state_parts: list[Array]
     """Zero except on live cells."""
     faces: list[Array]
     """The absorbing cells, for the low face of each axis and then for the high ones."""
@@ -55,12 +55,12 @@ def widest(layout: Layout, chain: Chain) -> Array:
 
 
 def classify(layout: Layout, chain: Chain, window: Array, chunk: Chunk) -> Classified:
-    profiles, is_state = chain.profiles(chunk.counts)
-    valid = box.are_valid([s * x for s, x in zip(chain.scales, profiles, strict=True)])
+    state_parts, is_state = chain.state_parts(chunk.counts)
+    valid = box.are_valid([s * x for s, x in zip(chain.constants, state_parts, strict=True)])
     interior = box.interior(window, layout.jumps, widest(layout, chain))
     cells = box.Cells(is_state & chunk.real, box.holds(interior, chunk.counts), valid)
     faces = [cells.state & outside for outside in box.beyond(interior, chunk.counts)]
-    return Classified(cells, [jnp.where(cells.live, x, 0.0) for x in profiles], faces)
+    return Classified(cells, [jnp.where(cells.live, x, 0.0) for x in state_parts], faces)
 
 
 def time_step(
@@ -82,26 +82,28 @@ def time_step(
 
     def prepare(chunk: Chunk, state: Any) -> Any:
         own = classify(layout, chain, window, chunk)
-        new = [jnp.where(chunk.real, initial(chunk, own), 0.0), *own.profiles]
-        exit_rate = sum(scale * x for scale, x in zip(chain.scales, own.profiles, strict=True))
+        new = [jnp.where(chunk.real, initial(chunk, own), 0.0), *own.state_parts]
+        exit_rate = sum(
+            scale * x for scale, x in zip(chain.constants, own.state_parts, strict=True)
+        )
         buffers = [layout.write(old, chunk.at, x) for old, x in zip(state[0], new, strict=True)]
         return buffers, jnp.maximum(state[1], lax.stop_gradient(exit_rate))
 
-    empty = [layout.empty()] * (1 + len(chain.scales)), jnp.zeros(layout.chunk)
-    (q, *profiles), exit_rates = layout.sweep(window, prepare, empty)
+    empty = [layout.empty()] * (1 + len(chain.constants)), jnp.zeros(layout.chunk)
+    (q, *state_parts), exit_rates = layout.sweep(window, prepare, empty)
     mean = poisson.mean_steps(jnp.max(exit_rates), dt)
     affordable = (mean < stop.max_steps) & ((mean + FEWEST_STEPS) * box.size(window) < max_work)
     stop = stop._replace(max_steps=jnp.where(affordable, stop.max_steps, 0))
-    shares = [scale * dt / mean for scale in chain.scales]
+    shares = [scale * dt / mean for scale in chain.constants]
 
     # The rate constants stay outside the buffers, so that only they carry a tangent.
     def product(source: Array, at: Array) -> Array:
         stay, flows = 1.0, []
-        for j, (share, profile) in enumerate(zip(shares, profiles, strict=True)):
-            leaving = layout.read(profile, at)
+        for j, (share, state_part) in enumerate(zip(shares, state_parts, strict=True)):
+            leaving = layout.read(state_part, at)
             stay = stay - share * leaving
             other = at + flat.offsets[j] if transposed else at - flat.offsets[j]
-            rate = leaving if transposed else layout.read(profile, other)
+            rate = leaving if transposed else layout.read(state_part, other)
             flows.append(share * (rate * layout.read(source, other)))
         return functools.reduce(operator.add, flows, stay * layout.read(source, at))
 
