@@ -98,6 +98,7 @@ def test_a_stopped_process_resumes_with_the_same_draws(cli, command, tmp_path, s
     assert json.loads(resumed.stdout) == cli(words, "unbroken").json
 
 
+@pytest.mark.slow
 def test_an_edited_derived_output_is_another_model(cli):
     model, words = Path("model.toml").read_text(), f"{FIT} --to 2020-05-01 --draws 0 --out run"
     Path("model.toml").write_text(model + '[derived]\nseen = "X"\n')

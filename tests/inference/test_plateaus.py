@@ -105,6 +105,7 @@ def test_a_run_on_a_plateau_resumes_bit_for_bit(unbroken, tmp_path, monkeypatch)
     np.testing.assert_equal(tuple(resumed), tuple(unbroken))
 
 
+@pytest.mark.slow
 def test_a_plateau_that_ends_gets_no_draws_beyond_its_end():
     result = sample(costly(leaking))
     assert result.posterior["alpha"].max() < 1e4
@@ -118,6 +119,7 @@ def test_a_prior_that_ends_before_the_knee_needs_no_plateau():
     assert result.attrs["table_error"] < 1e-6
 
 
+@pytest.mark.slow
 def test_a_plateau_that_is_too_dear_to_reach_is_reported():
     result = sample(costly(equilibrium, steps=1e4), draws=200)
     assert result.attrs["plateau_error"] > 0.05

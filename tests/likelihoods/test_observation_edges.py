@@ -32,6 +32,7 @@ def negative_binomial(y, x):
     return math.comb(y + 2, y) * (4 * x) ** y * 3**3 / (3 + 4 * x) ** (y + 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "edge", "exact"),
     [

@@ -177,12 +177,17 @@ def forward_filter(
             weak = lax.cond(usable & ~guided, look, lambda: search.weak)
             unheld = weak & ~(led & jnp.all(lost <= jnp.log(rows)))
 
+        # Below the cutoff, the error only has to be too small to lift the total above it.
+        shortfall = cutoff - jnp.sum(log_density)
+        below = shortfall > 0
+        excess = jnp.where(below, log_lost + least - shortfall + jnp.log(rows), excess)
+        hopeful = ~below | jnp.where(jnp.any(doubted), search.passes == 0, jnp.any(excess > 0))
+
         # The next depths. They grow faster with each pass, and fastest before a row that vanished.
         more = jnp.maximum(excess + _SPARE - 1, 0) + (excess > 0) * search.passes * depth / 2
         deeper = jnp.where(doubted, 3 * depth, jnp.maximum(depth + more, search.depth))
         discovered = jnp.any(weak) & ~guided & thorough
         deeper = jnp.minimum(deeper - discovered * math.log(FLOOR), _DEEPEST)
-        hopeful = (search.passes == 0) | (jnp.sum(log_density) >= cutoff)
         again = unsettled & hopeful & jnp.all(ran) & jnp.any(deeper > depth)
         again = discovered | (again & (search.passes < _PASSES - 1))
         cause = jnp.where(dear & hopeful & (not thorough), Status.BOUND_NOT_MET, Status.UNDERFLOW)
