@@ -1,19 +1,6 @@
 """Figures. Each function returns a Matplotlib `Figure`, and leaves pyplot's state alone."""
 
-from tensir_jax.plot.dynamics import moments, paths, regions
-from tensir_jax.plot.matrix import matrix
-from tensir_jax.plot.paper import posteriors, timeline
-from tensir_jax.plot.posterior import posterior
-from tensir_jax.plot.series import prediction, series
+import lazy_loader
 
-__all__ = [
-    "matrix",
-    "moments",
-    "paths",
-    "posterior",
-    "posteriors",
-    "prediction",
-    "regions",
-    "series",
-    "timeline",
-]
+# Matplotlib is slow to import, so it waits for the first figure. `__init__.pyi` has the names.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.plot import canvas
 from tensir_jax.plot.canvas import BLUE, GREY, INK, ORANGE, PLAIN
-from tensir_jax.plot.posterior import RATES, THRESHOLD, Marginal, draw_cross, marginals, shade
+from tensir_jax.plot.densities import RATES, THRESHOLD, Marginal, draw_cross, marginals, shade
 from tensir_jax.series.series import Series, single_series
 from tensir_jax.util.checks import require_known
 

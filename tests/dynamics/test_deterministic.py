@@ -31,6 +31,7 @@ def test_counts_below_one_still_react():
     np.testing.assert_allclose(found, 0.2 + 0.5 * np.exp(-0.5 * TIMES), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_gradients_are_right_at_an_equilibrium_and_at_time_zero():
     points = jnp.array([[2.0, 0.5, 1.0, 3.0], [0.0, 3.0, 0.0, 8.0], [2.0, 0.5, 1.0, 0.0]])
     found = jax.jit(jax.vmap(jax.grad(last)))(points)

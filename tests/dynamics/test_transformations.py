@@ -23,6 +23,7 @@ def colony_mean(params, t):
     return params["a"] * jnp.expm1(growth * t) / growth
 
 
+@pytest.mark.slow
 def test_derivatives_in_boxes_that_move():
     def found(params, times):
         law = tj.transient(COLONY, params, times=times)
@@ -104,6 +105,7 @@ def assert_only_halos_move(compiled, cells):
     assert max(np.prod([int(n) for n in shape.split(",")]) for shape in shapes) < cells / 10
 
 
+@pytest.mark.slow
 def test_a_sharded_law_equals_an_unsharded_one():
     mesh = jax.make_mesh((2,), ("states",))
 

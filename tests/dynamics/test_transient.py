@@ -121,6 +121,7 @@ def test_many_binary_species(n):
     assert law.mean(f"X{n - 1}")[0] == pytest.approx(-on / (on + 1) * np.expm1(-(on + 1) / 2))
 
 
+@pytest.mark.slow
 def test_jobs_past_a_limit_are_refused():
     with pytest.raises(tj.LimitError, match=r"1.15e\+18 states.*TB"):
         tj.transient(switches(60), {"a": 1}, times=[1])

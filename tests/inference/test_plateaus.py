@@ -78,6 +78,7 @@ def unbroken():
     return sample(costly(equilibrium))
 
 
+@pytest.mark.slow
 def test_a_plateau_gets_its_whole_mass(unbroken):
     assert unbroken.attrs["density"] == "table"
     assert unbroken.posterior["alpha"].max() > 1e8

@@ -85,6 +85,7 @@ def test_edges_of_the_parameters(loglik):
         assert np.isnan(solution.pointwise).all()
 
 
+@pytest.mark.slow
 def test_filtered_and_smoothed_laws(loglik):
     _, filtered, smoothed = dense(PARAMS)
     for law, wanted in ((loglik.filtered(PARAMS), filtered), (loglik.smoothed(PARAMS), smoothed)):
@@ -143,6 +144,7 @@ def test_windows_follow_a_large_count_into_a_surprising_row():
     assert exact < -100
 
 
+@pytest.mark.slow
 def test_a_gap_in_one_species_takes_the_filter():
     full = [tj.Series([0, 1, 2], {"S": [5, 3, 2], "I": [2, x, 1]}) for x in (1, 2, 3, 4)]
     each = tj.likelihood(SIR, full).evaluate({"alpha": 0.6, "beta": 1.8}, gradient=False)[0]

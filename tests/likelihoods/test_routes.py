@@ -191,6 +191,7 @@ def test_auto_falls_back_where_laplace_alone_gives_a_status(routes):
     assert np.isnan([*solution.pointwise, *slopes.values()]).all()
 
 
+@pytest.mark.slow
 def test_a_fallback_under_vmap_is_a_loop_and_leaves_gradients_clean(routes):
     rates = jnp.array([0.085, 9.0])
     f = jax.jit(jax.vmap(jax.value_and_grad(lambda a: routes["auto"]({"alpha": a, "beta": 0.09}))))
@@ -199,6 +200,7 @@ def test_a_fallback_under_vmap_is_a_loop_and_leaves_gradients_clean(routes):
         assert_allclose([value, slope], [solution.pointwise.sum(), slopes["alpha"]], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_window_that_is_too_small_says_so_and_can_be_widened():
     reactions = [tj.Reaction({"X": 1}, "k"), tj.Reaction({"X": -1}, "X")]
     loglik = tj.likelihood(tj.Network({"X": None}, reactions), tj.Series([0, 1], {"X": [0, 3]}))

@@ -54,7 +54,10 @@ def test_integer_and_float32_parameters_give_the_float64_result(loglik):
 
 @pytest.mark.parametrize(
     ("method", "transform"),
-    [("lattice", jax.hessian), ("uniformization", lambda f: jax.jacrev(jax.grad(f)))],
+    [
+        ("lattice", jax.hessian),
+        pytest.param("uniformization", lambda f: jax.jacrev(jax.grad(f)), marks=pytest.mark.slow),
+    ],
 )
 def test_second_derivatives(method, transform):
     loglik, x = tj.likelihood(SIR, DATA, method=method), np.array([0.8, 2.1])
@@ -70,6 +73,7 @@ def test_second_derivatives(method, transform):
     assert_allclose(found, wanted, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_grad_of_scan_of_vmap_in_an_equinox_module(loglik):
     class Model(eqx.Module):
         loglik: tj.Likelihood
@@ -85,6 +89,7 @@ def test_grad_of_scan_of_vmap_in_an_equinox_module(loglik):
     assert_allclose(slopes.ravel(), wanted, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_rates_that_change_and_several_series(loglik):
     betas = np.array([2.1, 0.5, 0.5])
     wanted = np.array([dense(0.8, beta)[k] for k, beta in enumerate(betas)])

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import tensir_jax as tj
-from tensir_jax.plot.matrix import matrix
+from tensir_jax.plot.heat_map import matrix
 
 NAMES = ["TP53 (M)", r"$\nosuchsymbol$", "-9p"]
 THETA = np.array([[-1.0, 0.5, 0.0], [0.0, -2.0, 0.0], [-1.25, 0.0, -3.0]])
