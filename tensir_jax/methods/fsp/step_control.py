@@ -5,6 +5,7 @@ which keeps gamma low where the corners of a box have far higher rates than the 
 Nothing here affects accuracy: each step measures its own loss, and is redone if that is large.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -21,8 +22,8 @@ _FIRST, _LONGEST = 30, 1e5
 """The events of the first time step, and the most of any, so that limits are checked in between."""
 _TRIED = (0.6, 1, 1.7, 3)
 """The lengths that are compared, as multiples of the last one."""
-_MARGIN_STEPS, _LEAST_SAFETY = 4, 0.4
-"""Euler steps for the faces. A long run has the time to learn that it needs less than the rule."""
+_MARGIN_STEPS, _LEAST_SAFETY = 4, 0.8
+"""Euler steps for the faces. A face may learn to need less than the rule, but retries are dear."""
 _HEADROOM, _AHEAD, _CALM = 0.02, 1.1, 0.6
 """The log cap lies `_HEADROOM` and a cushion above the log rate, extrapolated `_AHEAD` times as
 fast as it last rose. The cushion shrinks by `_CALM` after a step that did not need it."""
@@ -67,6 +68,7 @@ class StepControl:
     def duration(self, front: Front, left: float) -> float:
         """The length of the step that costs least for each unit of time. It divides `left`."""
 
+        @functools.cache
         def cost(dt: float) -> float:
             window, cap = self.target(front, dt)
             return (self.reachable.cells(window) * (_steps(cap * dt) + FEWEST_STEPS) + _CALL) / dt
@@ -74,7 +76,11 @@ class StepControl:
         lengths = self.dt * np.array(_TRIED if self.started else [1])
         lengths = np.minimum(lengths, _LONGEST / math.exp(front.log_rate))
         lengths = np.unique(left / np.maximum(np.ceil(left / lengths * (1 - 1e-9)), 1)).tolist()
-        return lengths[0] if len(lengths) == 1 else min(lengths, key=cost)
+        dt = lengths[0] if len(lengths) == 1 else min(lengths, key=cost)
+        # Where the counts are about to explode, even the shortest of those is far too long.
+        while dt and cost(dt) * dt > _CHEAP and cost(dt / 2) <= cost(dt) / 2:
+            dt /= 2
+        return dt
 
     def passed(self, rise: float, dt: float, near_leak: np.ndarray) -> None:
         """Learn from a step that held. `near_leak` has an entry for each face, and then the cap."""
