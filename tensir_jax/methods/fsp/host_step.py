@@ -112,6 +112,7 @@ def _flat(
     return _series(chunk, P, offsets.astype(np.int32), q, chunks, mean, tol)
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnums=0)
 def _series(
     chunk: int, P: list[Array], offsets: Array, q: Array, chunks: Array, mean: Array, tol: Array
