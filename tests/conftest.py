@@ -1,4 +1,3 @@
-import gc
 import json
 import os
 import signal
@@ -12,9 +11,6 @@ from hypothesis import HealthCheck, settings
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
-
-# Tracing makes millions of small objects, and the default thresholds keep walking through them.
-gc.set_threshold(50_000, 20, 100)
 
 settings.register_profile(
     "seeded",

@@ -8,6 +8,7 @@ import tensir_jax as tj
 MODEL = "--model model.toml --param rate=4 --start X=0"
 
 
+@pytest.mark.slow
 def test_a_simulation_can_be_fitted(cli):
     words = f"simulate {MODEL} --times 0:2 --paths 2 --firings"
     assert cli(words, "--out paths.csv").status == 0

@@ -46,6 +46,7 @@ def test_a_rate_of_zero_has_its_one_sided_derivative():
     assert jax.jvp(mean, (0.0,), (1.0,)) == pytest.approx((0, np.expm1(3)), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fixed_box_under_jit_and_vmap():
     def run(a, start):
         return tj.transient(COLONY, {"a": a}, start={"X": start}, times=[1, 4], box={"X": (0, 60)})
@@ -69,6 +70,7 @@ def test_the_default_box_under_jit_is_around_a_traced_start():
     assert jax.jit(mean)(50_000) == pytest.approx(100 + 49_900 * np.exp(-0.01), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_like_brings_moving_boxes_under_jit():
     pilot = tj.transient(COLONY, {"a": 3000.0}, times=[4.0])
 

@@ -35,6 +35,7 @@ def test_poisson_counts_pass(seed, rate, rows):
     assert dispersion_warning(loglik, {"rate": max(counts.mean(), 1e-9)}) is None
 
 
+@pytest.mark.slow
 def test_simulated_epidemics_pass_even_when_they_die_out():
     model, params = tj.models.sir(300), {"alpha": 1.0, "beta": 2.5}
     options = {"start": {"S": 299, "I": 1}, "times": [0, 1, 2, 4, 12], "paths": 10}

@@ -54,6 +54,7 @@ def test_the_defaults_give_the_conjugate_posterior(options):
     np.testing.assert_allclose(result.log_likelihood[-1, -1], counts().pointwise(last), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_plain_hmc_stays_stable_whatever_the_key():
     for seed in range(1, 9):
         assert_conjugate(sample(seed=seed, sampler="hmc"))

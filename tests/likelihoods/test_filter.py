@@ -64,6 +64,7 @@ def test_value_and_gradient_with_gaps_in_species_and_reaction_counts(loglik):
     assert [spec.support for spec in loglik.specs] == ["positive", "positive", "unit"]
 
 
+@pytest.mark.slow
 def test_edges_of_the_parameters(loglik):
     def run(**changes):
         return loglik.evaluate({**PARAMS, **changes}, gradient=True)
@@ -128,6 +129,7 @@ def test_vmap_of_hessian_on_the_batched_schedule():
 QUEUE = tj.Network({"X": None}, [tj.Reaction({"X": 1}, "k"), tj.Reaction({"X": -1}, "X")])
 
 
+@pytest.mark.slow
 def test_windows_follow_a_large_count_into_a_surprising_row():
     # From a Poisson start the count stays Poisson. A missing row must act as a dropped one.
     data = tj.Series([0.3, 1], {"y": [np.nan, 2400.0]})
@@ -224,6 +226,7 @@ def test_a_large_population_is_refused_with_the_estimate():
         )
 
 
+@pytest.mark.slow
 def test_a_drifting_count_is_followed_inside_its_window_with_its_derivatives():
     # Two independent Poisson counts. The first outruns most of each window's chunks.
     model = tj.Network({"X": None, "Y": None}, [tj.Reaction({n: 1}, n.lower()) for n in "XY"])

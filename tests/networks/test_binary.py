@@ -44,6 +44,7 @@ def test_the_generator_has_the_documented_rates(case):
     np.testing.assert_allclose(Q, dense(rate), atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_transient_and_simulate(case):
     model, params, rate = CASES[case]
