@@ -50,6 +50,8 @@ class Law:
     _space: StateSpace = dataclasses.field(metadata={"static": True})
     _tops: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
     _plan: Plan | None = dataclasses.field(metadata={"static": True})
+    _varying: dict[str, Array] = dataclasses.field(default_factory=dict)
+    """Parameters with one value for each time."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -99,7 +101,8 @@ class Law:
             )
         if not -len(self.mass) <= (index := whole_number(index, "The index")) < len(self.mass):
             raise ModelError(f"The law has {len(self.mass)} times, so no index {index}.")
-        p, context = self._p[index], (self._origin[index], self._anchor, self._params)
+        params = self._params | {name: x[index] for name, x in self._varying.items()}
+        p, context = self._p[index], (self._origin[index], self._anchor, params)
         found = {name: _values(self._space, name, p, *context) for name in self.names}
         return {name: jnp.broadcast_to(value, p.shape) for name, value in found.items()}, p
 
@@ -109,7 +112,7 @@ class Law:
     def _over_times(self, function: Callable[..., Any], name: str, size: int | None) -> Any:
         require_x64()
         require_known([name], self.names, "name")
-        arrays = self._p, self._origin, self._anchor, self._params
+        arrays = self._p, self._origin, self._anchor, self._params, self._varying
         return _mapped(function, self._space, name, size, *arrays)
 
     def _size(self, name: str) -> int:
@@ -146,12 +149,12 @@ def _mapped(
 ) -> Any:
     """`function(p, values, size)` at each time, and for each law of a batch."""
 
-    def one(p: Array, *context: Any) -> Any:
-        values = _values(space, name, p, *context)
+    def one(p: Array, origin: Array, anchor: Array, params: Any, varying: Any) -> Any:
+        values = _values(space, name, p, origin, anchor, params | varying)
         flat = tuple(axis for axis, n in enumerate(values.shape) if n == 1)
         return function(jnp.sum(p, flat, keepdims=True).ravel(), values.ravel(), size)
 
-    run = jax.vmap(one, (0, 0, None, None))
+    run = jax.vmap(one, (0, 0, None, None, 0))
     for _ in range(arrays[2].ndim - 1):
         run = jax.vmap(run)
     return run(*arrays)

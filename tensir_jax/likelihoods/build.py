@@ -9,12 +9,17 @@ from jax.sharding import Mesh
 from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.base import Likelihood
 from tensir_jax.likelihoods.binary_patterns.likelihood import binary_likelihood
+from tensir_jax.likelihoods.covariates import changes_unseen, covariate_names
 from tensir_jax.likelihoods.exact_counts.feasibility import require_possible
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.intervals import as_series_list
 from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
 from tensir_jax.likelihoods.noisy_counts.observations import Exact
-from tensir_jax.likelihoods.noisy_counts.plan import observation_supports, plan_filter
+from tensir_jax.likelihoods.noisy_counts.plan import (
+    filter_supports,
+    observation_supports,
+    plan_filter,
+)
 from tensir_jax.likelihoods.options import checked_options
 from tensir_jax.likelihoods.piecewise import plan_pieces
 from tensir_jax.likelihoods.transitions import state_table, transitions, with_reservoirs
@@ -38,6 +43,7 @@ def likelihood(
     start: Any = None,
     start_time: Any = None,
     breaks: Any = None,
+    covariates: Sequence[str] | None = None,
     times: Any = None,
     window: float = 1.0,
     max_steps: int | None = None,
@@ -62,10 +68,14 @@ def likelihood(
         observe: For noisy or partial data, the model from `tj.observe` of each column.
         start: With `observe`, the state at `start_time`, or a distribution: a dict in which a
             species has probabilities from count 0, or a list of (state, probability) pairs.
-            Several series may each have their own, in a list.
+            Several series may each have their own, in a list. For an unknown start, give species
+            laws from `tj.observe`, whose new names are parameters. A species may also be text in
+            constants and the other species, such as "N - I".
         start_time: The time or date of `start`. The default is that of the first row.
         breaks: The dates or times at which parameters change, as a list for all of them or a dict
             of lists. Such a parameter has one value for each piece.
+        covariates: Names in the rates or in `observe` that are columns of the data, and not
+            parameters. A row's value holds over the interval that ends at that row.
         times: For a mutual hazard network, each sample's age. The default is exponential.
         window: A factor on the size of the windows of states, for chains that need them.
         max_steps: An interval that needs more steps is NaN, with `Status.STEP_LIMIT`.
@@ -85,6 +95,7 @@ def likelihood(
     if isinstance(model, BinaryNetwork):
         given = {"times": times, "observe": observe, "start": start, "start_time": start_time}
         given |= {"breaks": breaks, "max_steps": max_steps, "mesh": mesh, "schedule": schedule}
+        given |= {"covariates": covariates}
         given |= {"window": None if window == 1 else window}
         given |= {"max_states": None if max_states == _MAX_STATES else max_states}
         chosen = {name: value for name, value in given.items() if value is not None}
@@ -97,18 +108,19 @@ def likelihood(
     options = checked_options(method, rtol, window, max_steps, max_memory, schedule, mesh)
     require_positive(max_states=max_states)
     series = as_series_list(data)
-    supports = {name: model.supports.get(name, "positive") for name in model.parameters}
-    if observe is None and start is None and start_time is None and not has_gaps(model, series):
-        pairs = transitions(model, series)
-        require_possible(StateSpace(model), pairs)
-        pieces = plan_pieces(supports, breaks, series, pairs.rows)
-        return CountLikelihood.planned(model, pairs, pieces, options)
-
+    covariates = covariate_names(covariates, model, series, observe)
+    options = options._replace(covariates=covariates)
     if observe is None and start is None and start_time is None:
+        if not has_gaps(model, series) and not changes_unseen(model, covariates, series):
+            pairs = transitions(model, series)
+            require_possible(StateSpace(model), pairs)
+            supports = {name: model.supports.get(name, "positive") for name in model.parameters}
+            pieces = plan_pieces(supports, breaks, series, pairs.rows, covariates)
+            return CountLikelihood.planned(model, pairs, pieces, options)
         series = [with_reservoirs(model, each) for each in series]
     if observe is None:
         observe = {name: Exact(name) for name in model.species if name in series[0]}
-    supports |= observation_supports(model, observe)
+    changing = {*model.parameters, *observation_supports(model, observe)}
     if method not in ("auto", "uniformization") or mesh is not None:
         raise ModelError(
             "With hidden or missing counts the rows depend on each other, so leave out "
@@ -116,7 +128,8 @@ def likelihood(
             + Message(" and mesh=. To use several devices, give the mesh to tj.sample.", ".")
         )
     chain, legs, starts, rows = plan_filter(model, series, observe, start, start_time, options)
-    pieces = plan_pieces(supports, breaks, series, rows)
+    supports = filter_supports(model, observe, chain.unknown_start)
+    pieces = plan_pieces(supports, breaks, series, rows, covariates, set(supports) - changing)
     return FilterLikelihood(legs, starts, rows, pieces, chain, options, max_states).sized_for(
         options
     )

@@ -4,7 +4,7 @@ Both searches run in NumPy on the unconstrained scale of `util/transforms.py`, s
 nothing. They only have to land near the mode, and no result depends on their accuracy.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -28,7 +28,9 @@ _ROUNDS, _CANDIDATES, _ELITE, _FIRST_VARIANCE = 12, 1000, 25, 9
 """The cross-entropy search. Its first round spans a factor of about 400 either way in a rate."""
 
 
-def guess_rates(model: Network, pairs: Transitions) -> dict[str, float]:
+def guess_rates(
+    model: Network, pairs: Transitions, covariates: Mapping[str, Any] | None = None
+) -> dict[str, float]:
     """Maximise a rough likelihood, in which propensities are constant over each interval.
 
     This is the tau-leaping approximation: firings are Poisson. Where the two states do not fix the
@@ -36,15 +38,17 @@ def guess_rates(model: Network, pairs: Transitions) -> dict[str, float]:
     """
     from scipy.optimize import minimize
 
-    if not model.parameters:
+    covariates = covariates or {}
+    if not (names := [name for name in model.parameters if name not in covariates]):
         return {}
     network, duration = kinetics(model), pairs.rows.duration
-    supports, groups = network.supports, network.distinct_changes[1]
+    supports = [model.supports.get(name, "positive") for name in names]
+    groups = network.distinct_changes[1]
     places = (pairs.start + pairs.end) / 2, pairs.start, pairs.end
     fired = firings(model, pairs) if network.has_lattice else None
 
     def misfit(free: np.ndarray) -> float:
-        values = network.values_of(constrain(free, supports))
+        values = {**model.constants, **covariates, **_named(names, free, supports)}
         rates = [_propensities(model, states, values) for states in places]
         expected = (np.mean(rates, axis=0) * duration[None]).T  # axes: interval, reaction
         if fired is not None:
@@ -58,15 +62,19 @@ def guess_rates(model: Network, pairs: Transitions) -> dict[str, float]:
         ridge = _FAINT_RIDGE * np.sum((free - start) ** 2)
         return float(np.nan_to_num(score, nan=1e300, posinf=1e300) + ridge)
 
-    each = zip(model.parameters, supports, strict=True)
+    each = zip(names, supports, strict=True)
     start = np.array([_own_log_value(model, name, support, 0.0) for name, support in each])
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
         best = minimize(misfit, start, method="L-BFGS-B", bounds=[(-_BOUND, _BOUND)] * len(start))
-    return dict(zip(model.parameters, map(float, constrain(best.x, supports)), strict=True))
+    return {name: float(x) for name, x in _named(names, best.x, supports).items()}
 
 
 def guess_hidden(
-    chain: HiddenChain, specs: Sequence[Parameter], intervals: Interval, starts: Starts
+    chain: HiddenChain,
+    specs: Sequence[Parameter],
+    intervals: Interval,
+    starts: Starts,
+    covariates: Mapping[str, Any] | None = None,
 ) -> dict[str, float]:
     """Fit the rate equations to the first series by the cross-entropy method (Rubinstein 1999).
 
@@ -74,20 +82,24 @@ def guess_hidden(
     """
     model, supports, rng = chain.space.model, [s.support for s in specs], np.random.default_rng(0)
     own = np.flatnonzero(intervals.series == 0)[:_ROWS]
-    mean_start = starts.weights[0] @ starts.states[0, :, chain.counters :]
-    first = chain.space.counts(list(mean_start), intervals.anchor[0], np)
+    estimated, covariates = [spec.name for spec in specs], covariates or {}
     changes, names = kinetics(model).stoichiometry.astype(float), [r.name for r in model.reactions]
 
     def misfit(free: np.ndarray) -> np.ndarray:
         """Of many candidates at once. They are the first axis of every array here."""
-        values = chain.values(constrain(free.T, supports))
-        state = np.tile(np.array(list(first.values()), float), (len(free), 1))
-        total = np.zeros(len(free))
+        values = {**model.constants, **_named(estimated, free.T, supports)}
+        values |= {name: column[0] for name, column in covariates.items()}
+        first = _mean_start(chain, intervals, starts, values)
+        state = np.stack([np.broadcast_to(n, len(free)) for n in first.values()], axis=1)
+        # The filter loses a start that is no state, so the guess must keep away from those.
+        total = np.sum(np.maximum(-state, state - kinetics(model).limits).clip(0) ** 2, axis=1)
+        total += np.maximum(state.sum(axis=1) - (model.population or np.inf), 0) ** 2
 
         def rates(state: np.ndarray) -> np.ndarray:
             return np.stack(_propensities(model, np.maximum(state, 0), values), axis=1)
 
-        for t, seen in zip(intervals.t[own], intervals.seen[own], strict=True):
+        for row, t, seen in zip(own, intervals.t[own], intervals.seen[own], strict=True):
+            values |= {name: column[row] for name, column in covariates.items()}
             fired, dt = 0.0, t / _SUBSTEPS
             for _ in range(_SUBSTEPS):
                 step = dt * rates(state + dt / 2 * rates(state) @ changes)
@@ -111,7 +123,21 @@ def guess_hidden(
             tried = np.vstack([best, rng.multivariate_normal(best, covariance, _CANDIDATES)])
             elite = tried[np.argsort(misfit(tried))[:_ELITE]]
             best, covariance = elite[0], (elite - elite[0]).T @ (elite - elite[0]) / _ELITE
-    return dict(zip(chain.parameters, map(float, constrain(best, supports)), strict=True))
+    return {name: float(x) for name, x in _named(estimated, best, supports).items()}
+
+
+def _mean_start(
+    chain: HiddenChain, intervals: Interval, starts: Starts, values: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The mean counts at the start of the first series."""
+    if (unknown := chain.unknown_start) is not None:
+        return unknown.counts(unknown.centre(values, np), np)
+    free = starts.weights[0] @ starts.states[0, :, chain.counters :]
+    return chain.space.counts(list(free), intervals.anchor[0], np)
+
+
+def _named(names: Sequence[str], free: np.ndarray, supports: Sequence[str]) -> dict[str, Any]:
+    return dict(zip(names, constrain(free, supports), strict=True))
 
 
 def _own_log_value(model: Network, name: str, support: str, default: float) -> float:

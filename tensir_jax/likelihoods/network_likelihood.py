@@ -93,7 +93,8 @@ class NetworkLikelihood(PlannedLikelihood):
         )
         specs += "," * (len(self.specs) == 1)
         options = self.options.method, self.options.rtol
-        return f"({model.species}, {model.constants}, {reactions}, {probes}, ({specs}), {options})"
+        text = f"({model.species}, {model.constants}, {reactions}, {probes}, ({specs}), {options})"
+        return text + "".join(f" covariate {name}" for name in sorted(self.pieces.covariates))
 
     def __repr__(self) -> str:
         return (

@@ -24,6 +24,8 @@ class PlanOptions(NamedTuple):
     max_memory: float
     batched: bool
     mesh: Mesh | None
+    covariates: tuple[str, ...] = ()
+    """The names that a model takes for parameters, and that are columns of the data."""
 
 
 def checked_options(

@@ -1,7 +1,7 @@
 """Parameters that change over time: from what the user passes to one vector for each interval."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.likelihoods.base import Parameter, Params
+from tensir_jax.likelihoods.covariates import covariate_columns
 from tensir_jax.likelihoods.intervals import Rows
 from tensir_jax.series.series import Series, time_of
 from tensir_jax.util.checks import checked_params, require_known
@@ -20,12 +21,22 @@ from tensir_jax.util.messages import mention
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pieces:
-    """Which value of each parameter holds in each interval."""
+    """Which value of each parameter holds in each interval.
+
+    To the solvers a covariate is one more parameter, whose values come from the data.
+    """
 
     piece: dict[str, Any]
     """For each parameter with breaks, the piece that each interval lies in."""
     specs: tuple[Parameter, ...] = dataclasses.field(metadata={"static": True})
     intervals: int = dataclasses.field(metadata={"static": True})
+    covariates: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The value of each covariate in each interval."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns of `table`: the parameters and the covariates, sorted together."""
+        return tuple(sorted([*(spec.name for spec in self.specs), *self.covariates]))
 
     def checked(self, params: Params) -> dict[str, Array]:
         """Each parameter is one number, or has one for each piece, or else for each interval."""
@@ -34,19 +45,21 @@ class Pieces:
         )
 
     def table(self, params: Mapping[str, Any], xp: Any = jnp) -> Array:
-        """Checked parameters as an array. Axes: interval, parameter."""
+        """Checked parameters, and the covariates, as an array. Axes: interval, `names`."""
+        values = {**params, **self.covariates}
         columns = [
             xp.asarray(value)[xp.asarray(self.piece[name])]
             if name in self.piece and xp.ndim(value)
             else xp.broadcast_to(value, (self.intervals,))
-            for name, value in ((spec.name, params[spec.name]) for spec in self.specs)
+            for name, value in ((name, values[name]) for name in self.names)
         ]
         return xp.stack(columns, axis=1) if columns else xp.zeros((self.intervals, 0))
 
     def gradient(self, params: Mapping[str, Any], table: np.ndarray) -> dict[str, np.ndarray]:
         """The gradient in the parameters, from that in `table`, in NumPy."""
-        result = {}
-        for spec, column in zip(self.specs, table.T, strict=True):
+        result, columns = {}, dict(zip(self.names, table.T, strict=True))
+        for spec in self.specs:
+            column = columns[spec.name]
             if not np.ndim(params[spec.name]):
                 column = column.sum()
             elif spec.shape:
@@ -56,11 +69,21 @@ class Pieces:
 
 
 def plan_pieces(
-    supports: Mapping[str, Any], breaks: Any, data: Sequence[Series], rows: Rows
+    supports: Mapping[str, Any],
+    breaks: Any,
+    data: Sequence[Series],
+    rows: Rows,
+    covariates: Sequence[str] = (),
+    steady: Collection[str] = (),
 ) -> Pieces:
-    """Place the breaks, which are a list for every parameter or a dict of lists."""
+    """Place the breaks, which are a dict of lists, or one list for all but the `steady` parameters.
+
+    `supports` has every name that the model takes for a parameter, and so also the `covariates`.
+    """
+    columns = covariate_columns(covariates, supports, data, rows)
+    supports = {name: support for name, support in supports.items() if name not in columns}
     if not isinstance(breaks, Mapping):
-        breaks = {} if breaks is None else dict.fromkeys(supports, breaks)
+        breaks = {} if breaks is None else {name: breaks for name in supports if name not in steady}
     require_known(breaks, supports, "parameter")
     piece, shapes = {}, {}
     begins, slack = rows.time - rows.duration, 1e-9 * rows.duration
@@ -86,4 +109,4 @@ def plan_pieces(
                 "Give only the dates at which it changes, after the first row and before the last."
             )
     specs = tuple(Parameter(n, shapes.get(n, ()), supports[n]) for n in sorted(supports))
-    return Pieces(piece, specs, len(rows.time))
+    return Pieces(piece, specs, len(rows.time), columns)

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tensir_jax.inference.predictive.simulate import first_states
+from tensir_jax.errors import SolverError
+from tensir_jax.inference.predictive.hidden_states import first_states
 from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.noisy_counts import observations
@@ -71,7 +72,7 @@ def _of_counts(loglik: CountLikelihood, params: Params, rng: np.random.Generator
     """With fully observed counts, each interval is simulated from the row before it."""
     pairs, table = jax.device_get(loglik.pairs), np.asarray(loglik.pieces.table(params, np))
     chosen = np.sort(rng.permutation(len(table))[:_MOST_INTERVALS])
-    values = dict(zip(loglik.parameters, table[chosen].T[:, :, None], strict=True))
+    values = dict(zip(loglik.pieces.names, table[chosen].T[:, :, None], strict=True))
     starts = np.repeat(pairs.start[chosen, None], _PATHS, axis=1)
     ends, _, done = _tau_leap(loglik.model, values, starts, pairs.rows.duration[chosen, None], rng)
     usable, floor = done.all(axis=1), np.full(ends.shape[-1], _COUNT_VARIANCE)
@@ -89,7 +90,11 @@ def _of_hidden(loglik: FilterLikelihood, params: Params, rng: np.random.Generato
     data, simulated, log_peaks, states = 0.0, np.zeros(_PATHS), {}, np.zeros(0)
     for row in range(min(len(table), _MOST_INTERVALS)):
         if intervals.first[row]:
-            states = first_states(loglik, intervals.series[row], _PATHS, rng)
+            try:
+                thetas = np.tile(table[row], (_PATHS, 1))
+                states = first_states(loglik, intervals.series[row], thetas, rng)
+            except SolverError:
+                break
         values, seen = chain.values(table[row]), ~np.isnan(intervals.seen[row])
         states, fired, done = _tau_leap(model, values, states, intervals.t[row], rng)
         scope = values | dict(zip(model.species, states.T, strict=True))
@@ -157,21 +162,9 @@ def _tau_leap(
 
 def _noisy(model: observations.Observation, scope: Any, rng: np.random.Generator) -> np.ndarray:
     """Values with the mean and the variance of an observation model. NaN for a custom one."""
-    first, *rest = (evaluate(tree, scope, np) for tree in emission(model).trees)
-    match model:
-        case observations.Exact():
-            mean, variance = first, 0.0
-        case observations.Poisson():
-            mean, variance = first, first
-        case observations.Binomial():
-            mean, variance = first * rest[0], first * rest[0] * (1 - rest[0])
-        case observations.NegativeBinomial():
-            mean, variance = first, first + first**2 / rest[0]
-        case observations.Normal():
-            mean, variance = first, rest[0] ** 2
-        case _:
-            mean = variance = np.nan
-    return mean + np.sqrt(variance) * rng.standard_normal(_PATHS)
+    law = emission(model)
+    arguments = [evaluate(tree, scope, np) for tree in law.trees]
+    return law.centre(arguments) + np.sqrt(law.variance(arguments)) * rng.standard_normal(_PATHS)
 
 
 def _rounded(value: float) -> str:

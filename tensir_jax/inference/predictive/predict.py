@@ -1,5 +1,6 @@
 """Posterior predictive paths over the data's rows, and forecasts past the last."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,8 +9,9 @@ from jax import Array
 
 from tensir_jax.dynamics.gillespie import MAX_EVENTS
 from tensir_jax.errors import ModelError
+from tensir_jax.inference.predictive.hidden_states import first_states, last_states
 from tensir_jax.inference.predictive.prediction import Prediction
-from tensir_jax.inference.predictive.simulate import Simulator, first_states, last_states
+from tensir_jax.inference.predictive.simulate import Simulator
 from tensir_jax.likelihoods.base import Likelihood
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
@@ -53,7 +55,7 @@ def predict(
         thetas = np.array([job.by_interval(params) for params in job.choose(draws, paths)])
         gaps = np.asarray(source.rows.duration)[job.own]
         if isinstance(source, FilterLikelihood):
-            starts = first_states(source, series, paths, job.rng)
+            starts = first_states(source, series, thetas[:, 0], job.rng)
             return job.run(starts, thetas, gaps, data.times)
         # The first row is the start, which an interval of no length reproduces.
         rows = np.stack(list(data.columns.values()), axis=1)
@@ -69,6 +71,7 @@ def forecast(
     *,
     times: Any = None,
     horizon: int | None = None,
+    covariates: Mapping[str, Any] | None = None,
     paths: int = 500,
     distinct: int = 20,
     series: int = 0,
@@ -85,6 +88,8 @@ def forecast(
         key: A JAX random key.
         times: Increasing times or dates after the last row.
         horizon: In place of `times`, a number of further rows at the data's median spacing.
+        covariates: For each covariate, one value for all further rows, or one for each. A
+            covariate that is left out keeps the value of the last row, with a warning.
         paths: The number of paths.
         distinct: With hidden counts, the number of posterior draws that the paths share. Each
             costs one pass of the filter, which gives the last state's distribution for that draw.
@@ -100,6 +105,7 @@ def forecast(
         job = Simulator(loglik, key, series, paths, max_events, max_memory)
         source, data = job.loglik, job.data
         times = job.future(times, horizon)
+        planned = job.future_covariates(covariates, len(times))
         if isinstance(source, FilterLikelihood):
             chosen = job.choose(draws, min(distinct, paths), repeat=False)
             shares = [len(part) for part in np.array_split(np.arange(paths), len(chosen))]
@@ -109,6 +115,8 @@ def forecast(
             chosen, shares = job.choose(draws, paths), 1
             starts = np.tile([column[-1] for column in data.columns.values()], (paths, 1))
         last = np.repeat([job.by_interval(params)[-1] for params in chosen], shares, axis=0)
-        thetas = np.broadcast_to(last[:, None], (paths, len(times), last.shape[1]))
+        thetas = np.repeat(last[:, None], len(times), axis=1)
+        for name, values in planned.items():
+            thetas[:, :, job.pieces.names.index(name)] = values
         gaps = np.diff(times, prepend=data.times[-1])
         return job.run(starts, thetas, gaps, times)

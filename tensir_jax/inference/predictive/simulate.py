@@ -5,6 +5,7 @@ row at a time, since the parameters may change between rows. The host's generato
 choices and seeds, so the compiled step has the same shape for any number of paths and rows.
 """
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Mapping
@@ -16,7 +17,6 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.dynamics.gillespie import advance
-from tensir_jax.dynamics.law import last_box
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.inference.mcmc.options import key_parts
 from tensir_jax.inference.optimize.fit import Fit
@@ -31,6 +31,7 @@ from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.series.series import Series, row_label, time_of
 from tensir_jax.series.time_axis import as_dates
 from tensir_jax.status import Status
+from tensir_jax.util.checks import listed, require_known
 from tensir_jax.util.limits import require_count, require_memory, require_positive
 from tensir_jax.util.messages import mention
 
@@ -81,7 +82,7 @@ class Simulator:
 
     def require_room(self, rows: int) -> None:
         """Refuse a prediction that would not fit into memory, with one copy of its arrays."""
-        width = len(self.loglik.model.species) + len(self.observe) + len(self.loglik.parameters)
+        width = len(self.loglik.model.species) + len(self.observe) + len(self.pieces.names)
         needed = 16.0 * (self.paths + _BATCH) * rows * width
         require_memory(needed, self.max_memory, "The prediction", "Ask for fewer paths or times")
 
@@ -133,8 +134,25 @@ class Simulator:
         return {name: np.asarray(group[key], float) for name, key in keys.items() if key in stored}
 
     def by_interval(self, params: Params) -> np.ndarray:
-        """The parameters in force in this series. Axes: interval, parameter."""
+        """The parameters and covariates in this series. Axes: interval, `Pieces.names`."""
         return np.asarray(self.pieces.table(params, np))[self.own]
+
+    def future_covariates(self, given: Any, rows: int) -> dict[str, np.ndarray]:
+        """The values that the user gave for the rows of a forecast, checked."""
+        known, given = self.pieces.covariates, {} if given is None else given
+        if not isinstance(given, Mapping):
+            raise ModelError('covariates must be a dict such as {"school_open": [1, 1, 0]}.')
+        require_known(given, known, "covariate")
+        found = {name: _future_values(name, values, rows) for name, values in given.items()}
+        if held := [name for name in known if name not in given]:
+            kept = [f"{name} = {known[name][self.own[-1]]:g}" for name in held]
+            warnings.warn(
+                f"The forecast keeps {listed(kept)}, as in the last row. For other values, give "
+                f"tj.forecast covariates={{{held[0]!r}: values}}.",
+                TensirWarning,
+                stacklevel=3,
+            )
+        return found
 
     def run(
         self, starts: np.ndarray, thetas: np.ndarray, gaps: Any, times: Any, restarts: Any = None
@@ -145,7 +163,7 @@ class Simulator:
         With `restarts`, (row, species), all paths begin each interval from those counts.
         """
         model, width = self.loglik.model, starts.shape[1]
-        step = functools.partial(_step, model, self.observe, self.loglik.parameters)
+        step = functools.partial(_step, model, self.observe, self.pieces.names)
         # Axes: path, row, and the species followed by the observed columns.
         cells = np.empty((self.paths, len(gaps), width + len(self.observe)))
         for first in range(0, self.paths, _BATCH):
@@ -184,32 +202,15 @@ class Simulator:
                 raise SolverError(cause.message)
 
 
-def first_states(
-    loglik: FilterLikelihood, series: int, paths: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Hidden counts drawn from the initial distribution. Axes: path, species."""
-    states, weights = (x[series] for x in jax.device_get(loglik.starts))
-    chosen = states[rng.choice(len(weights), paths, p=weights / weights.sum())]
-    return _complete(loglik, series, chosen[:, loglik.chain.counters :].T)
-
-
-def last_states(
-    loglik: FilterLikelihood, series: int, params: Params, paths: int, rng: np.random.Generator
-) -> np.ndarray:
-    """As `first_states`, but from the filtered distribution at the last row."""
-    law = loglik.filtered(params, series=series)
-    # Not `law.joint`, which compiles for each shape of box, and so for nearly each draw.
-    p, origin = last_box(law)
-    cells = np.unravel_index(rng.choice(p.size, paths, p=p.ravel() / p.sum()), p.shape)
-    return _complete(loglik, series, origin[:, None] + np.array(cells))
-
-
-def _complete(loglik: FilterLikelihood, series: int, free: Any) -> np.ndarray:
-    """All counts, from those of the free species."""
-    intervals = jax.device_get(loglik.intervals)
-    first = np.argmax(intervals.series == series)
-    counts = loglik.chain.space.counts(free, intervals.anchor[first], np)
-    return np.stack(np.broadcast_arrays(*counts.values()), axis=1)
+def _future_values(name: str, values: Any, rows: int) -> np.ndarray:
+    with contextlib.suppress(TypeError, ValueError):
+        found = np.asarray(values, float)
+        if found.shape in ((), (rows,)) and np.isfinite(found).all():
+            return found
+    raise ModelError(
+        f"The covariate {name} needs one finite number, or one for each of the forecast's {rows} "
+        f"rows, not {values!r:.60}."
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("observe", "names"))

@@ -51,7 +51,15 @@ class BoxRoute(Route):
             levels = levels[:1]
         limits = not whole, options.rtol, options.max_steps, not options.batched
         stages = tuple(
-            BoxStage(self.space, shapes[level], level, extended, *limits, last=level == levels[-1])
+            BoxStage(
+                self.space,
+                shapes[level],
+                level,
+                extended,
+                *limits,
+                level == levels[-1],
+                options.covariates,
+            )
             for level, extended in [*((level, False) for level in levels), (levels[-1], True)]
         )
         rows, cells = BoxRow(*(x[members] for x in self.rows)), math.prod(shapes[0])

@@ -38,6 +38,9 @@ from tensir_jax.status import Status
 from tensir_jax.util.arrays import all_of
 
 
+EXP = False
+
+
 class BoxRow(NamedTuple):
     """One interval. Bounds have the axes (lowest, highest) and free species."""
 
@@ -66,6 +69,7 @@ class BoxStage:
     sequential: bool
     last: bool
     """Whether there is no wider window to fall back on."""
+    covariates: tuple[str, ...] = ()
 
     method = Method.UNIFORMIZATION
     certified = True
@@ -91,7 +95,8 @@ class BoxStage:
         if not self.has_sinks or not len(theta):
             return slope, report
         counts, values = self._grid(theta, row)
-        weak = weak_rates.floored(self.space.model, counts, values, row.t).weak
+        model = self.space.model
+        weak = weak_rates.floored(model, counts, values, row.t, known=self.covariates).weak
         possible = all_of(self._bounds(counts, row))
         solved = (report.status == Status.OK) & (report.steps > 0) & jnp.isfinite(report.log_p)
         weak = solved & jnp.array([jnp.any(possible & cells) for cells in weak.values()])
@@ -149,7 +154,7 @@ class BoxStage:
         *inside, within = self._bounds(counts, row)
         moves = space.kinetics.moves(space.changes, counts, values)
         if floored:
-            raised = weak_rates.floored(model, counts, values, row.t).rates
+            raised = weak_rates.floored(model, counts, values, row.t, known=self.covariates).rates
             each = zip(space.changes, raised, strict=True)
             moves = [(c, jnp.ones(()), [jnp.broadcast_to(rate, self.dims)]) for c, rate in each]
         rates = [functools.reduce(operator.mul, factors, scale) for _, scale, factors in moves]
@@ -167,7 +172,8 @@ class BoxStage:
         )
         off = jnp.stack([scale == 0 for _, scale, _ in moves])
         ruled_out = _ruled_out(space.kinetics.stoichiometry, off, row)
-        return Transition(Q, row.t, start, target, sinks), cells.invalid, ruled_out
+        rows = (row.boxes[self.level][1][0] - low[0] + 1).astype(int)
+        return Transition(Q, row.t, start, target, sinks, rows if EXP else None), cells.invalid, ruled_out
 
 
 def _masked(factors: list[Array], masks: list[Array]) -> list[Array]:

@@ -102,7 +102,7 @@ class CountLikelihood(NetworkLikelihood):
         return self.planned(self.model, pairs, pieces, options)
 
     def typical_values(self) -> dict[str, float]:
-        return guess_rates(self.model, jax.device_get(self.pairs))
+        return guess_rates(self.model, *jax.device_get((self.pairs, self.pieces.covariates)))
 
     def unidentified(self) -> dict[str, str]:
         model = self.model
@@ -115,7 +115,7 @@ class CountLikelihood(NetworkLikelihood):
             for r in g
         }
         reasons = {}
-        for name in model.parameters:
+        for name in self.parameters:
             users = [
                 index
                 for index, reaction in enumerate(model.reactions)

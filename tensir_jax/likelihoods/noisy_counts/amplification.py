@@ -20,11 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tensir_jax.likelihoods.noisy_counts.forward_backward import (
-    IntervalReport,
-    density_ratio,
-    forgotten,
-)
+from tensir_jax.likelihoods.noisy_counts.emissions import density_ratio
+from tensir_jax.likelihoods.noisy_counts.forward_backward import IntervalReport, forgotten
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval
 from tensir_jax.methods.fsp.box import SIDES, holds, hull
 from tensir_jax.methods.fsp.flat_buffer import Chunk

@@ -25,6 +25,13 @@ A factor of 0 can still have a derivative, as when a probability is exactly 0 or
 """
 
 
+def density_ratio(log: Array, factor: Array, usable: Array, unit: Array) -> Array:
+    """The density over exp(unit). The exponent is held back where the factor is zero."""
+    # exp(700) is finite, and exp(300) stays so when a derivative of the factor multiplies it.
+    ceiling = jnp.where(factor > 0, 700.0, 300.0)
+    return jnp.where(usable, jnp.exp(jnp.minimum(log - unit, ceiling)) * factor, 0.0)
+
+
 class Emission(abc.ABC):
     """The density of a row's value y in each state, and draws from it.
 
@@ -55,6 +62,10 @@ class Emission(abc.ABC):
     def centre(self, arguments: list[Any]) -> Any:
         """A typical value, from the values of the arguments."""
         return arguments[0]
+
+    def variance(self, arguments: list[Any]) -> Any:
+        """From the values of the arguments, or NaN if unknown. The mean is then `centre`."""
+        return math.nan
 
     def ruled_out(self, y: Array, values: Mapping[str, Any]) -> Any:
         """Whether the parameters alone rule out `y`, whatever the counts."""
@@ -107,6 +118,9 @@ def _has_zero_factor(trees: Collection[Node], values: Mapping[str, Any]) -> Any:
 class ExactEmission(Emission):
     counts_only = False
 
+    def variance(self, arguments: list[Any]) -> Any:
+        return 0.0
+
     def has_ceiling(self, known: Collection[str]) -> bool:
         return True
 
@@ -123,6 +137,9 @@ class ExactEmission(Emission):
 
 
 class PoissonEmission(Emission):
+    def variance(self, arguments: list[Any]) -> Any:
+        return arguments[0]
+
     def ruled_out(self, y: Array, values: Mapping[str, Any]) -> Any:
         return (y > 0) & _has_zero_factor(self.trees, values)
 
@@ -146,6 +163,9 @@ class BinomialEmission(Emission):
 
     def centre(self, arguments: list[Any]) -> Any:
         return arguments[0] * arguments[1]
+
+    def variance(self, arguments: list[Any]) -> Any:
+        return arguments[0] * arguments[1] * (1 - arguments[1])
 
     def ruled_out(self, y: Array, values: Mapping[str, Any]) -> Any:
         return (y > 0) & _has_zero_factor(self.trees, values)
@@ -175,6 +195,9 @@ class BinomialEmission(Emission):
 
 
 class NegativeBinomialEmission(Emission):
+    def variance(self, arguments: list[Any]) -> Any:
+        return arguments[0] + arguments[0] ** 2 / arguments[1]
+
     def ruled_out(self, y: Array, values: Mapping[str, Any]) -> Any:
         return (y > 0) & _has_zero_factor(self.trees[:1], values)
 
@@ -205,6 +228,9 @@ class NegativeBinomialEmission(Emission):
 
 class NormalEmission(Emission):
     counts_only = False
+
+    def variance(self, arguments: list[Any]) -> Any:
+        return arguments[1] ** 2
 
     def has_ceiling(self, known: Collection[str]) -> bool:
         return all(name in known for name in names(self.trees[1]))

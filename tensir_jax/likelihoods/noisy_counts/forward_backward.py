@@ -15,12 +15,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tensir_jax.likelihoods.noisy_counts.emissions import density_ratio
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import (
     HiddenChain,
     Interval,
     RowDensity,
     Starts,
 )
+from tensir_jax.likelihoods.noisy_counts.start_window import FirstLaw, first_law
 from tensir_jax.methods.fsp.flat_buffer import Chunk, Layout
 from tensir_jax.methods.fsp.sliding_jit import Timetable, propagate, propagate_back
 from tensir_jax.methods.fsp.time_step import Windowed
@@ -87,13 +89,6 @@ def _weigh(
     return layout.sweep(mass.window, visit, (zero, zero - 1e300, zero, jnp.array(True)))
 
 
-def density_ratio(log: Array, factor: Array, usable: Array, unit: Array) -> Array:
-    """The density over exp(unit). The exponent is held back where the factor is zero."""
-    # exp(700) is finite, and exp(300) stays so when a derivative of the factor multiplies it.
-    ceiling = jnp.where(factor > 0, 700.0, 300.0)
-    return jnp.where(usable, jnp.exp(jnp.minimum(log - unit, ceiling)) * factor, 0.0)
-
-
 def forgotten(hidden: HiddenChain, counts: Sequence[Array]) -> list[Array]:
     """The same cells with every reaction's counter back at zero, as after a row."""
     return [0 * n if axis < hidden.counters else n for axis, n in enumerate(counts)]
@@ -129,8 +124,14 @@ def filter_step(
 ) -> tuple[Filtered, Array, IntervalReport, _Seen]:
     """Predict to the next row and condition on it. It tries to lose less than exp(-depth)."""
     layout, observed = hidden.layout, hidden.row_density(theta, interval, floored)
-    mass = lax.cond(interval.first, lambda: hidden.start(starts, interval), lambda: before.mass)
-    failed = jnp.where(interval.first, Status.OK, before.status)
+
+    def begin() -> FirstLaw:
+        if hidden.unknown_start is not None:
+            return first_law(hidden, theta, depth, floored)
+        return FirstLaw(hidden.start(starts, interval), jnp.float64(0), jnp.int32(Status.OK))
+
+    carried = FirstLaw(before.mass, jnp.float64(0), before.status)
+    mass, left_out, failed = lax.cond(interval.first, begin, lambda: carried)
     t = jnp.where(failed == Status.OK, interval.t, 0.0)
     chain, limit = hidden.chain(theta, interval, floored), jnp.int64(hidden.max_steps)
     moved = propagate(layout, chain, mass, before.safety, t, depth, limit, plan)
@@ -159,7 +160,7 @@ def filter_step(
     )
     log_density = jnp.where(vanishes, 0.0, log_density)
     report = IntervalReport(
-        moved.lost,
+        moved.lost + left_out,
         moved.tail,
         log_density,
         jnp.where(vanishes, jnp.inf, observed.ceiling - log_density),

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tensir_jax.likelihoods.noisy_counts import weak_densities
 from tensir_jax.likelihoods.noisy_counts.emissions import Density, Emission
 from tensir_jax.likelihoods.noisy_counts.observations import Observation, emission
+from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
 from tensir_jax.methods.fsp import weak_rates
 from tensir_jax.methods.fsp.flat_buffer import Layout
 from tensir_jax.methods.fsp.time_step import Chain, Windowed
@@ -19,9 +20,6 @@ from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.network import kinetics
 from tensir_jax.networks.state_space import StateSpace
-
-_WEAK_DENSITY = math.log(30)
-"""A nudge must raise a density this much for it to be weak. Ordinary tails gain less."""
 
 
 class Interval(NamedTuple):
@@ -51,7 +49,10 @@ class RowDensity(NamedTuple):
 
 
 class Starts(NamedTuple):
-    """The first states. Axes: series, state, and for `states` the counters and free species."""
+    """The first states. Axes: series, state, and for `states` the counters and free species.
+
+    There are none if the chain has an `unknown_start`.
+    """
 
     states: Any
     weights: Any
@@ -64,11 +65,20 @@ class HiddenChain:
     space: StateSpace
     observe: tuple[tuple[str, Observation], ...]
     parameters: tuple[str, ...]
+    """The names of the columns of `Pieces.table`, and so of the entries of each `theta`."""
     rtol: float
     max_steps: int
     capacity: int = 0
     chunk: int = 0
-    """These two are the sizes of `Layout`, which `plan.sized` chooses."""
+    """These two are the sizes of `Layout`, which `sizing.sized` chooses."""
+    unknown_start: UnknownStart | None = None
+    covariates: tuple[str, ...] = ()
+    """Those of `parameters` that are data."""
+
+    @property
+    def estimated(self) -> set[str]:
+        """The parameters in which a derivative may be wanted."""
+        return set(self.parameters) - set(self.covariates)
 
     @property
     def emissions(self) -> list[Emission]:
@@ -146,13 +156,17 @@ class HiddenChain:
             found = [rate.state_part(counts, values) for rate in kinetics(model).factored]
             if floored is not None:
                 fixed = self.values(lax.stop_gradient(theta))
-                raised = weak_rates.floored(model, counts, fixed, interval.t).rates
+                raised = self._floored(counts, fixed, interval).rates
                 found = [jnp.where(floored, *pair) for pair in zip(raised, found, strict=True)]
             return found, is_state
 
         if floored is not None:
             constants = [jnp.where(floored, 1.0, scale) for scale in constants]
         return Chain(state_parts, constants, interval.reach)
+
+    def _floored(self, counts: Any, values: Any, interval: Interval) -> weak_rates.Floored:
+        model = self.space.model
+        return weak_rates.floored(model, counts, values, interval.t, known=self.covariates)
 
     def _density(
         self, values: Mapping[str, Any], interval: Interval, axes: Sequence[Array]
@@ -171,26 +185,13 @@ class HiddenChain:
         return log, factor, valid
 
     def _raised(self, theta: Array, interval: Interval, axes: Sequence[Array]) -> dict[str, Array]:
-        """For each parameter of the observations, the log density to which a nudge can raise it.
-
-        A density is weak just as a propensity is, as with a background of 0 or a reporting
-        probability of 1. The result is -inf where it is not weak.
-        """
-        values = self.values(lax.stop_gradient(theta))
-
-        def log_density(values: Mapping[str, Any]) -> Array:
-            log, factor, valid = self._density(values, interval, axes)
-            return jnp.where(valid & (factor > 0), log, -jnp.inf)
-
+        """For each parameter of the observations, the density that `weak_densities` raises."""
         used = set().union(*(observation.used_names() for observation in self.emissions))
         for name in used & set(self.space.model.derived):
             used |= set(names(parse(self.space.model.derived[name])))
-        raised = {}
-        for name in sorted(used & set(self.parameters)):
-            up, down = weak_rates.nudged(values, name)
-            best = jnp.maximum(log_density(up), log_density(down))
-            raised[name] = jnp.where(best > log_density(values) + _WEAK_DENSITY, best, -jnp.inf)
-        return raised
+        density = functools.partial(self._density, interval=interval, axes=axes)
+        values = self.values(lax.stop_gradient(theta))
+        return weak_densities.raised(density, values, used & self.estimated)
 
     def row_density(
         self, theta: Array, interval: Interval, floored: Array | None = None
@@ -199,12 +200,10 @@ class HiddenChain:
         seen, fixed = jnp.where(missing, 0.0, interval.seen), self.values(lax.stop_gradient(theta))
 
         def density(axes: Sequence[Array]) -> Density:
-            log, factor, valid = self._density(values, interval, axes)
-            if floored is not None and (raised := self._raised(theta, interval, axes)):
-                best = functools.reduce(jnp.maximum, raised.values())
-                weak = floored & (best > -jnp.inf)
-                log, factor = jnp.where(weak, best, log), jnp.where(weak, 1.0, factor)
-            return log, factor, valid
+            real = self._density(values, interval, axes)
+            if floored is None:
+                return real
+            return weak_densities.floored(real, self._raised(theta, interval, axes), floored)
 
         each = [(observation, seen[column]) for column, observation in enumerate(self.emissions)]
         ruled_out = jnp.any(jnp.array([o.ruled_out(y, fixed) for o, y in each]))
@@ -216,13 +215,13 @@ class HiddenChain:
     ) -> Array:
         """Which parameters control a weak propensity, or a weak density above `negligible`."""
         counts, is_state = self._states(axes, interval)
-        weak = weak_rates.floored(self.space.model, counts, self.values(theta), interval.t).weak
+        weak = self._floored(counts, self.values(theta), interval).weak
         for name, log in self._raised(theta, interval, axes).items():
             weak[name] = weak.get(name, False) | (log > negligible)
         return jnp.array([jnp.any(is_state & weak.get(n, False)) for n in self.parameters], bool)
 
     def start(self, starts: Starts, interval: Interval) -> Windowed:
-        """The law at the beginning of the interval's series."""
+        """The law at the beginning of the interval's series, if its states are listed."""
         states, weights = starts.states[interval.series], starts.weights[interval.series]
         states = states.at[:, self.counters :].set(self.coordinates(states[:, self.counters :]))
         window = jnp.stack([states.min(axis=0), states.max(axis=0)])

@@ -1,7 +1,8 @@
 """The likelihood of noisy or partial data, by an exact forward filter.
 
-`plan.py` checks the data and sizes the buffers, `hidden_chain.py` presents the model to the solver,
-`passes.py` decides how wide the windows must be, and `forward_backward.py` runs the filter.
+`plan.py` checks the data, `sizing.py` sizes the buffers, `hidden_chain.py` presents the model to
+the solver, `passes.py` decides how wide the windows must be, and `forward_backward.py` runs the
+filter.
 """
 
 import dataclasses
@@ -31,7 +32,7 @@ from tensir_jax.likelihoods.noisy_counts.forward_backward import smooth
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
 from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.likelihoods.noisy_counts.passes import SHORT_SERIES, Diagnostics, forward_filter
-from tensir_jax.likelihoods.noisy_counts.plan import sized
+from tensir_jax.likelihoods.noisy_counts.sizing import sized
 from tensir_jax.likelihoods.options import PlanOptions, on_device
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.solution import Method, Solution
@@ -120,10 +121,10 @@ class FilterLikelihood(NetworkLikelihood):
                 else Status(diagnostics.status[row]).message
             )
             raise SolverError(f"The filter fails at {self.rows.describe(row)}. " + reason)
-        last = dict(zip(self.parameters, self.pieces.table(params)[own[-1]], strict=True))
+        by_row = dict(zip(self.pieces.names, self.pieces.table(params)[own].T, strict=True))
         masses = Windowed(*(x[own] for x in laws[smoothed]))
         return _as_law(
-            loglik.chain, masses, self.rows.time[own], self.intervals.anchor[own[0]], last
+            loglik.chain, masses, self.rows.time[own], self.intervals.anchor[own[0]], by_row
         )
 
     def widened(self) -> Self:
@@ -131,13 +132,15 @@ class FilterLikelihood(NetworkLikelihood):
         return self.sized_for(self.options._replace(window=4 * self.options.window))
 
     def typical_values(self) -> dict[str, float]:
-        return guess_hidden(self.chain, self.specs, *jax.device_get((self.intervals, self.starts)))
+        data = jax.device_get((self.intervals, self.starts, self.pieces.covariates))
+        return guess_hidden(self.chain, self.specs, *data)
 
     def fingerprint(self) -> str:
         observe = tuple(
             (column, emission(each).fingerprint() or each) for column, each in self.chain.observe
         )
-        return super().fingerprint() + repr(observe)
+        start = self.chain.unknown_start
+        return super().fingerprint() + repr(observe) + (repr(start.given) if start else "")
 
     def _require_history(self) -> None:
         # Three buffers of float64 for each row: the law before it, filtered and smoothed.
@@ -148,7 +151,7 @@ class FilterLikelihood(NetworkLikelihood):
 
 
 def _as_law(chain: HiddenChain, masses: Windowed, times: Any, anchor: Any, params: Params) -> Law:
-    """Flat windows, as boxes of counts that all have one shape."""
+    """Flat windows, as boxes of counts that all have one shape. `params` has a value per row."""
     cells = []
     for q, window in zip(*masses, strict=True):
         dims = np.asarray(window[1] - window[0] + 1, int)
@@ -162,7 +165,8 @@ def _as_law(chain: HiddenChain, masses: Windowed, times: Any, anchor: Any, param
     bounds = {name: jnp.asarray(windows[:, :, axis]) for axis, name in enumerate(chain.space.names)}
     ones, origin = jnp.ones(len(p)), jnp.asarray(windows[:, 0], float)
     public = times, ones, 0 * ones, jnp.zeros(len(p), jnp.int32), bounds
-    return Law(*public, jnp.asarray(p), origin, anchor, dict(params), chain.space, None, None)
+    private = jnp.asarray(p), origin, anchor, {}, chain.space, None, None
+    return Law(*public, *private, dict(params))
 
 
 @jax.jit

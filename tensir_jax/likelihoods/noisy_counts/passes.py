@@ -19,6 +19,7 @@ from jax import Array, lax
 from tensir_jax.likelihoods.noisy_counts import amplification, forward_backward
 from tensir_jax.likelihoods.noisy_counts.forward_backward import IntervalReport
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
+from tensir_jax.likelihoods.noisy_counts.start_window import weak_in_start
 from tensir_jax.methods.fsp.sliding_jit import Timetable
 from tensir_jax.methods.fsp.weak_rates import FLOOR
 from tensir_jax.status import Status
@@ -217,6 +218,10 @@ def _weak(
         def visit(chunk: Any, found: Array) -> Array:
             return found | hidden.weak(theta, interval, chunk.counts, own.log_density - depth)
 
-        return hidden.layout.sweep(own.hull, visit, jnp.zeros(len(theta), bool))
+        found = hidden.layout.sweep(own.hull, visit, jnp.zeros(len(theta), bool))
+        if hidden.unknown_start is None:
+            return found
+        at_start = functools.partial(weak_in_start, hidden, theta, depth)
+        return lax.cond(interval.first, lambda: found | at_start(), lambda: found)
 
     return lax.map(one, (thetas, intervals, report, depth))

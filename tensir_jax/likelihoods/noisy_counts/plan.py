@@ -1,35 +1,24 @@
-"""Check noisy or partial data against a model, and size the filter's buffers."""
+"""Check noisy or partial data against a model, and put them into the filter's form."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from tensir_jax.errors import DataError, LimitError, ModelError
+from tensir_jax.errors import DataError, ModelError
 from tensir_jax.likelihoods.intervals import Rows, rows_of
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
 from tensir_jax.likelihoods.noisy_counts.observations import Exact, Observation, emission
-from tensir_jax.likelihoods.noisy_counts.starts import start_laws
+from tensir_jax.likelihoods.noisy_counts.starts import start_laws, unknown_start
+from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
 from tensir_jax.likelihoods.options import PlanOptions
 from tensir_jax.likelihoods.transitions import check_states, state_table
-from tensir_jax.methods.fsp import margins
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.state_space import StateSpace, UnreducedSpace
 from tensir_jax.series.series import Series, row_label, time_of
 from tensir_jax.util.checks import listed
-from tensir_jax.util.limits import require_memory
 from tensir_jax.util.messages import mention
-
-_ROOM = 4
-"""A buffer holds this many times the states that the law is expected to spread over."""
-_NATS, _SPARE_JUMPS = 15.625, 20
-"""That is 10 sqrt(n) + 40 counts on an axis near n, which is about what the windows come to."""
-_LEAST_CELLS = 2**14
-"""A buffer of this size costs nothing to speak of."""
-_CHUNK, _BATCHED_CHUNK = 1024, 2**17
-"""Cells that are worked on at once: few for a CPU's first cache, and many for an accelerator."""
 
 
 def observation_supports(model: Network, observe: Any) -> dict[str, str]:
@@ -60,6 +49,18 @@ def observation_supports(model: Network, observe: Any) -> dict[str, str]:
     return supports
 
 
+def filter_supports(
+    model: Network, observe: Mapping[str, Observation], start: UnknownStart | None
+) -> dict[str, str]:
+    """The range of every parameter: those of the rates, the observations and the start."""
+    supports = dict(zip(model.parameters, kinetics(model).supports, strict=True))
+    supports |= observation_supports(model, observe)
+    for name, support in (start.supports() if start else {}).items():
+        if supports.get(name, "positive") == "positive":
+            supports[name] = support
+    return supports
+
+
 def plan_filter(
     model: Network,
     data: Sequence[Series],
@@ -68,7 +69,10 @@ def plan_filter(
     start_time: Any,
     options: PlanOptions,
 ) -> tuple[HiddenChain, Interval, Starts, Rows]:
-    """The chain, not yet sized, and the data in the filter's form."""
+    """The chain and the data in the filter's form, checked.
+
+    Nothing is sized, and an unknown start is not spelt out, so this suits any population.
+    """
     for number, series in enumerate(data):
         _check_values(model, series, observe, f" of series {number + 1}" if len(data) > 1 else "")
     start = model.start if start is None and not _shows_start(model, data, observe) else start
@@ -81,14 +85,23 @@ def plan_filter(
                 "and " + mention("start_time=") + "."
             )
         start = [dict(zip(model.species, state_table(model, s)[0], strict=True)) for s in data]
-    laws = start_laws(model, start, len(data))
+    unknown = unknown_start(model, start, len(data))
+    laws = [] if unknown else start_laws(model, start, len(data))
     rows = _rows(data, start_time, skip)
 
     space = StateSpace(model)
-    if any(_totals_differ(space, states) for states, _ in laws):
+    spanning = [_spanning_states(unknown)] if unknown else [states for states, _ in laws]
+    if (unknown and not unknown.is_linear) or any(_totals_differ(space, x) for x in spanning):
         space = UnreducedSpace(model)
-    names = tuple(sorted({*model.parameters, *observation_supports(model, observe)}))
-    chain = HiddenChain(space, tuple(observe.items()), names, options.rtol, options.max_steps)
+    chain = HiddenChain(
+        space,
+        tuple(observe.items()),
+        tuple(sorted(filter_supports(model, observe, unknown))),
+        options.rtol,
+        options.max_steps,
+        unknown_start=unknown,
+        covariates=options.covariates,
+    )
     seen = np.concatenate([np.stack([s[name] for name in observe], axis=1)[skip:] for s in data])
     first = np.diff(rows.series, prepend=-1) > 0
     for column, (name, observation) in enumerate(observe.items()):
@@ -102,19 +115,46 @@ def plan_filter(
                 "first row."
             )
 
-    most, counters = max(len(weights) for _, weights in laws), chain.counters
-    states = np.array([np.resize(x[:, list(space.free)], (most, len(space.free))) for x, _ in laws])
-    starts = Starts(
-        np.pad(states.astype(float), [(0, 0), (0, 0), (counters, 0)]),
-        np.array([np.pad(weights, (0, most - len(weights))) for _, weights in laws]),
-    )
-    reaches = {id(law): _reach(chain, law[0]) for law in {id(law): law for law in laws}.values()}
-    reach = np.array([reaches[id(law)] for law in laws])
-    anchors = np.array([x[0] for x, _ in laws], float)
+    if unknown:
+        axes = chain.counters + len(space.free)
+        starts = Starts(np.zeros((len(data), 0, axes)), np.zeros((len(data), 0)))
+        reach = np.array([_reach(chain, None, _first_extent(chain, unknown))] * len(data))
+        anchors = np.array([spanning[0][0]] * len(data))
+    else:
+        starts, reach = _listed(chain, laws)
+        anchors = np.array([x[0] for x in spanning], float)
     intervals = Interval(
         rows.duration, first, rows.series, seen, anchors[rows.series], reach[rows.series]
     )
     return chain, intervals, starts, rows
+
+
+def _listed(
+    chain: HiddenChain, laws: list[tuple[np.ndarray, np.ndarray]]
+) -> tuple[Starts, np.ndarray]:
+    """Each series' first states, padded to one length, and its reach."""
+    most, free = max(len(weights) for _, weights in laws), list(chain.space.free)
+    states = np.array([np.resize(x[:, free], (most, len(free))) for x, _ in laws])
+    starts = Starts(
+        np.pad(states.astype(float), [(0, 0), (0, 0), (chain.counters, 0)]),
+        np.array([np.pad(weights, (0, most - len(weights))) for _, weights in laws]),
+    )
+    reaches = {
+        key: _reach(chain, x[0] if len(x) == 1 else None, chain.coordinates(x[:, free]))
+        for key, (x, _) in {id(law): law for law in laws}.items()
+    }
+    return starts, np.array([reaches[id(law)] for law in laws])
+
+
+def _spanning_states(start: UnknownStart) -> np.ndarray:
+    """The counts where all random species are 0, and where each in turn is 1.
+
+    If the start is linear, these show which conserved totals it changes. They need not be states.
+    """
+    drawn = np.eye(len(start.random) + 1)[1:]
+    with np.errstate(all="ignore"):
+        counts = start.counts(dict(zip(start.random, drawn, strict=True)), np)
+    return np.round(np.nan_to_num(np.stack(np.broadcast_arrays(*counts.values()), axis=1)))
 
 
 def _shows_start(
@@ -175,15 +215,32 @@ def _totals_differ(space: StateSpace, states: np.ndarray) -> bool:
     return bool(np.any(np.abs(apart[:, list(space.free)] @ space.link - apart) > 1e-6))
 
 
-def _reach(chain: HiddenChain, states: np.ndarray) -> np.ndarray:
-    """Bounds on every axis of a window, from any of the first states."""
-    space = chain.space
-    reach = space.reach(states[0] if len(states) == 1 else None)
+def _extent(chain: HiddenChain, box: np.ndarray) -> np.ndarray:
+    """The lowest and highest coordinates on a box of free counts."""
     # The coordinates are linear in the counts, and a bound may be infinite.
-    slopes = chain.coordinates(np.eye(len(space.free), dtype=int))
-    ends = np.where(slopes[None] == 0, 0.0, reach[:, :, None]) * slopes[None]
-    reach = np.stack([ends.min(axis=0).sum(axis=0), ends.max(axis=0).sum(axis=0)])
-    first, steps = chain.coordinates(states[:, list(space.free)]), chain.coordinates(space.changes)
+    slopes = chain.coordinates(np.eye(len(chain.space.free), dtype=int))
+    ends = np.where(slopes[None] == 0, 0.0, box[:, :, None]) * slopes[None]
+    return np.stack([ends.min(axis=0).sum(axis=0), ends.max(axis=0).sum(axis=0)])
+
+
+def _first_extent(chain: HiddenChain, start: UnknownStart) -> np.ndarray:
+    """Bounds on the coordinates of an unknown start."""
+    (low, high), free = start.bounds, list(chain.space.free)
+    extent = _extent(chain, start.bounds[:, free])
+    if (population := start.model.population) is None:
+        return extent
+    # The population is a simplex, whose corners put all who are left into one species.
+    corners = low + (population - low.sum()) * np.vstack([0 * low, np.diag(high > low)])
+    corners = chain.coordinates(corners[:, free])
+    return np.clip(extent, corners.min(axis=0), corners.max(axis=0))
+
+
+def _reach(chain: HiddenChain, only: np.ndarray | None, first: np.ndarray) -> np.ndarray:
+    """Bounds on every axis of a window.
+
+    The rows of `first` span the coordinates of the start. `only` is its state, if it has just one.
+    """
+    reach, steps = _extent(chain, chain.space.reach(only)), chain.coordinates(chain.space.changes)
     rises, falls = (steps >= 0).all(axis=0), (steps <= 0).all(axis=0)
     reach = np.where([rises, falls], [first.min(axis=0), first.max(axis=0)], reach)
     # A reaction cannot fire more often than a coordinate that only moves one way has room for.
@@ -193,52 +250,3 @@ def _reach(chain: HiddenChain, states: np.ndarray) -> np.ndarray:
         for own in steps[list(chain.counted)]
     ]
     return np.hstack([np.array([[0.0] * len(firings), firings]).reshape(2, -1), reach])
-
-
-def sized(
-    chain: HiddenChain, intervals: Interval, starts: Starts, options: PlanOptions, max_states: int
-) -> HiddenChain:
-    """Give the chain buffers that suit the counts, or refuse it with the estimate."""
-    counters, jumps = chain.counters, chain.layout.jumps.max(axis=0)
-    spans = (
-        (intervals.reach[:, 1] - intervals.reach[:, 0]).max(axis=0)
-        + 1
-        + chain.layout.jumps.sum(axis=0)
-    )
-    seen = np.nanmax(np.abs(intervals.seen), initial=0)
-    typical = np.full(len(spans), max(starts.states.max(), seen))
-    # Reports are taken to catch about half of the firings.
-    typical[:counters] = 2 * seen
-    apart = np.pad(
-        np.ptp(chain.coordinates(starts.states[:, :, counters:]), axis=1).max(axis=0), (counters, 0)
-    )
-    widths = np.minimum(
-        spans, 2 * margins.by_counts(typical, jumps, _NATS, _SPARE_JUMPS) + apart + 1
-    )
-    expected = min(math.prod(widths.tolist()), 1e300)
-    if expected > max_states:
-        shape = " x ".join(f"{width:.0f}" for width in widths[:8])
-        raise LimitError(
-            f"The hidden counts would spread over about {expected:.3g} states ({shape}), and the "
-            f"limit is {max_states:,}. Use a smaller population or fewer species, "
-            "or raise " + mention("max_states") + "."
-        )
-    cells = min(math.prod(spans.tolist()), max(_ROOM * expected, _LEAST_CELLS) * options.window)
-    chunk = _BATCHED_CHUNK if options.batched else _CHUNK
-    # A small law should still span a few chunks, so that empty ones can be skipped.
-    chunk = min(chunk, 2 ** math.ceil(math.log2(expected / (1 if options.batched else 4) + 32)))
-    # The zeros on both sides of a window are at most one jump along each axis long.
-    # A window that needs the whole buffer is taken to be at least 8 cells wide on each axis.
-    padding = 2 * sum(
-        jump * cells / min(spans[: a + 1].prod(), 8.0 ** (a + 1)) for a, jump in enumerate(jumps)
-    )
-    capacity = chunk * math.ceil((cells + padding) / chunk + 1)
-    # An array for each reaction, and the working copies of the law and of its tangents.
-    arrays = len(chain.space.changes) + 9 * (1 + len(chain.parameters))
-    require_memory(
-        8.0 * capacity * arrays,
-        options.max_memory,
-        f"A filter on {cells:.3g} states",
-        "Use a smaller model",
-    )
-    return dataclasses.replace(chain, capacity=capacity, chunk=chunk)

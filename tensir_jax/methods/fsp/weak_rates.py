@@ -15,7 +15,7 @@ run it beside the real chain when they find a weak propensity.
 """
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -44,15 +44,23 @@ def nudged(values: Mapping[str, Any], name: str) -> Iterator[dict[str, Any]]:
 
 
 def floored(
-    model: Network, counts: Mapping[str, Any], values: Mapping[str, Any], t: Any, xp: Any = jnp
+    model: Network,
+    counts: Mapping[str, Any],
+    values: Mapping[str, Any],
+    t: Any,
+    xp: Any = jnp,
+    known: Collection[str] = (),
 ) -> Floored:
-    """The floored chain over a time t. `values` holds the parameters and the constants."""
+    """The floored chain over a time t. `values` holds the parameters and the constants.
+
+    The `known` parameters are covariates. They need no derivative, and so make nothing weak.
+    """
     rates, weak = [], dict.fromkeys(model.parameters, False)
     rare = FLOOR / xp.maximum(t, 1e-300)
     for rate, names in zip(kinetics(model).factored, _parameters_of_rates(model), strict=True):
         raised = real = rate.value(counts, values, xp)
         plainly_strong = xp is np and np.all(real >= rare)
-        for name in [] if plainly_strong else names:
+        for name in [] if plainly_strong else [n for n in names if n not in known]:
             for moved in nudged(values, name):
                 change = xp.abs(rate.value(counts, moved, xp) - real)
                 floor = xp.minimum(change, rare)
