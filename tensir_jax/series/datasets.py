@@ -34,6 +34,15 @@ def boarding_school() -> Series:
     return _shipped("boarding-school.csv")
 
 
+def consett() -> Series:
+    """Measles in the English town of Consett in 1948, as in King and Ionides' course `sbied`.
+
+    Returns:
+        The column `cases`, with the reports of weeks 1 to 42. The population is 38,000.
+    """
+    return _shipped("consett.csv")
+
+
 def austria(path: str | os.PathLike[str] | None = None) -> Series:
     """COVID-19 in Austria from 2020-02-26 to 2021-10-12, as reported by BMSGPK and AGES.
 

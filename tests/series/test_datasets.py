@@ -29,6 +29,13 @@ def test_boarding_school(reference):
     assert (series.names, series.population) == (("in_bed",), 763)
 
 
+def test_consett():
+    series = tj.datasets.consett()
+    assert_array_equal(series.times, np.arange(1, 43))
+    assert (series.names, series.population) == (("cases",), 38000)
+    assert (series["cases"].sum(), series["cases"][17]) == (521, 75)
+
+
 @pytest.mark.slow
 def test_shipped_data_and_the_reader_load_no_heavy_library():
     code = (
