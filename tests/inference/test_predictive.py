@@ -110,6 +110,32 @@ def test_paths_past_a_limit_are_nan_and_warn():
     np.testing.assert_array_equal(ahead.band("X", 1)[1], [5, 5, np.nan])
 
 
+@pytest.mark.slow
+def test_large_counts_leap_unless_max_events_is_given():
+    size = 10**6
+    model = tj.Network({"X": None}, DEATH.reactions)
+    observe = {"seen": tj.observe.Binomial("death", 0.4)}
+    options = {"start": {"X": size}, "start_time": 0, "max_states": 10**7}
+    loglik = tj.likelihood(model, tj.Series([1, 2], {"seen": [1, 1]}), observe=observe, **options)
+    found, alive = tj.predict(loglik, {"mu": 0.5}, KEY, paths=2050), np.exp([0, -0.5, -1])
+    assert found.leaped and "leaping" in repr(found)
+    assert_binomial(found["X"], size, alive[1:])
+    assert_binomial(found["seen"], size, -0.4 * np.diff(alive))
+    assert not tj.predict(loglik, {"mu": 0.001}, KEY, paths=3).leaped
+    with pytest.raises(tj.LimitError, match="more than 1,000 events"):
+        tj.predict(loglik, {"mu": 0.5}, KEY, max_events=1000)
+
+
+def test_exact_steps_take_over_where_leaping_does_not_pay(counts, monkeypatch):
+    exact = tj.predict(counts, {"mu": 0.3}, KEY, paths=5)
+    monkeypatch.setattr("tensir_jax.inference.predictive.paths.AFFORDABLE_EVENTS", 3)
+    assert tj.predict(counts, {"mu": 0.3}, KEY, paths=5, one_step=True).leaped
+    monkeypatch.setattr("tensir_jax.dynamics.leaping._REVIEW", 2)
+    again = tj.predict(counts, {"mu": 0.3}, KEY, paths=5)
+    assert not again.leaped
+    np.testing.assert_array_equal(again["X"], exact["X"])
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

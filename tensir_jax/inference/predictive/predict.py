@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from tensir_jax.dynamics.gillespie import MAX_EVENTS
 from tensir_jax.errors import ModelError
 from tensir_jax.inference.predictive.hidden_states import first_states, last_states
 from tensir_jax.inference.predictive.prediction import Prediction
@@ -26,7 +25,7 @@ def predict(
     paths: int = 500,
     one_step: bool = False,
     series: int = 0,
-    max_events: int = MAX_EVENTS,
+    max_events: int | None = None,
     max_memory: float = MAX_MEMORY,
 ) -> Prediction:
     """Simulate the data again, from their start, with a posterior draw for each path.
@@ -40,7 +39,8 @@ def predict(
         paths: The number of paths.
         one_step: For fully observed counts, whether to predict each row from the row before it.
         series: Which of several series, from 0.
-        max_events: The most events on one path.
+        max_events: The most events on one path, all of which are then exact. By default, paths
+            leap if one has more than 250,000 events, and the result's `leaped` says so.
         max_memory: A result that needs more bytes is refused.
 
     Warns:
@@ -75,7 +75,7 @@ def forecast(
     paths: int = 500,
     distinct: int = 20,
     series: int = 0,
-    max_events: int = MAX_EVENTS,
+    max_events: int | None = None,
     max_memory: float = MAX_MEMORY,
 ) -> Prediction:
     """Simulate on from the last row, with the parameters of the last interval.
@@ -94,7 +94,8 @@ def forecast(
         distinct: With hidden counts, the number of posterior draws that the paths share. Each
             costs one pass of the filter, which gives the last state's distribution for that draw.
         series: Which of several series, from 0.
-        max_events: The most events on one path.
+        max_events: The most events on one path, all of which are then exact. By default, paths
+            leap if one has more than 250,000 events, and the result's `leaped` says so.
         max_memory: A result that needs more bytes is refused.
 
     Warns:

@@ -23,6 +23,7 @@ class Prediction:
         columns: For each column of the data, what would be observed. The axes are (path, time).
         species: For each species, the counts behind those. The axes are (path, time).
         data: The rows that the likelihood holds.
+        leaped: Whether the paths come from tau-leaping, and so are approximate.
     """
 
     times: np.ndarray
@@ -30,6 +31,7 @@ class Prediction:
     columns: dict[str, np.ndarray]
     species: dict[str, np.ndarray]
     data: Series
+    leaped: bool = False
 
     def __getitem__(self, name: str) -> np.ndarray:
         paths = self.species | self.columns
@@ -51,4 +53,5 @@ class Prediction:
 
     def __repr__(self) -> str:
         paths = len(next(iter(self.species.values())))
-        return f"Prediction({listed(self.columns)}; {paths} paths at {len(self.times)} times)"
+        how = ", by tau-leaping" if self.leaped else ""
+        return f"Prediction({listed(self.columns)}; {paths} paths at {len(self.times)} times{how})"

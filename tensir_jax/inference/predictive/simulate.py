@@ -1,49 +1,37 @@
-"""Gillespie paths of one series of a likelihood, with what would be observed of them.
+"""One series of a likelihood, made ready for posterior predictive simulation.
 
-This is posterior predictive simulation: each path has its own draw of the parameters. It runs one
-row at a time, since the parameters may change between rows. The host's generator makes all random
-choices and seeds, so the compiled step has the same shape for any number of paths and rows.
+Each path has its own draw of the parameters. `paths.py` simulates them.
 """
 
 import contextlib
-import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from tensir_jax.dynamics.gillespie import advance
-from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
+from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.inference.mcmc.options import key_parts
 from tensir_jax.inference.optimize.fit import Fit
+from tensir_jax.inference.predictive.paths import BATCH, Paths
 from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.inference.storage import Draws, stored_name
 from tensir_jax.inference.surrogate.plateau import slowed_draws
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
-from tensir_jax.likelihoods.noisy_counts.observations import emission
-from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.series.series import Series, row_label, time_of
 from tensir_jax.series.time_axis import as_dates
-from tensir_jax.status import Status
 from tensir_jax.util.checks import listed, require_known
 from tensir_jax.util.limits import require_count, require_memory, require_positive
-from tensir_jax.util.messages import mention
-
-_BATCH = 100
-"""Paths that run together. One program then serves any number of paths and rows."""
 
 
 class Simulator:
     """One series of a likelihood, and the checked options."""
 
     def __init__(
-        self, loglik: Any, key: Any, series: int, paths: int, max_events: int, max_memory: float
+        self, loglik: Any, key: Any, series: int, paths: int, max_events: Any, max_memory: float
     ) -> None:
         if not isinstance(loglik, CountLikelihood | FilterLikelihood):
             raise ModelError(
@@ -52,9 +40,12 @@ class Simulator:
             )
         require_count(1, paths=paths)
         require_count(0, series=series)
-        require_positive(max_events=max_events, max_memory=max_memory)
+        require_positive(max_memory=max_memory)
         self.loglik, self.paths, self.max_memory = loglik, paths, max_memory
-        self.max_events = int(min(max_events, 2**62))
+        self.max_events = max_events
+        if max_events is not None:
+            require_positive(max_events=max_events)
+            self.max_events = int(min(max_events, 2**62))
         self.rng = np.random.default_rng(key_parts(key)[0].tolist())
         self.rows, self.pieces = jax.device_get((loglik.rows, loglik.pieces))
         self.own = np.flatnonzero(self.rows.series == series)
@@ -83,7 +74,7 @@ class Simulator:
     def require_room(self, rows: int) -> None:
         """Refuse a prediction that would not fit into memory, with one copy of its arrays."""
         width = len(self.loglik.model.species) + len(self.observe) + len(self.pieces.names)
-        needed = 16.0 * (self.paths + _BATCH) * rows * width
+        needed = 16.0 * (self.paths + BATCH) * rows * width
         require_memory(needed, self.max_memory, "The prediction", "Ask for fewer paths or times")
 
     def future(self, times: Any, horizon: Any) -> np.ndarray:
@@ -163,22 +154,8 @@ class Simulator:
         With `restarts`, (row, species), all paths begin each interval from those counts.
         """
         model, width = self.loglik.model, starts.shape[1]
-        step = functools.partial(_step, model, self.observe, self.pieces.names)
-        # Axes: path, row, and the species followed by the observed columns.
-        cells = np.empty((self.paths, len(gaps), width + len(self.observe)))
-        for first in range(0, self.paths, _BATCH):
-            own = np.arange(first, min(first + _BATCH, self.paths))
-            padded = np.resize(own, _BATCH)
-            states, budget = starts[padded].astype(float), np.full(_BATCH, self.max_events)
-            for row, gap in enumerate(gaps):
-                if restarts is not None:
-                    states = np.tile(restarts[row], (_BATCH, 1))
-                seeds = self.rng.integers(2**32, size=(_BATCH, 2), dtype=np.uint32)
-                going = ~np.isnan(states[:, 0])
-                paths = states, thetas[padded, row], seeds, budget
-                found, budget, status = jax.device_get(step(gap, *paths))
-                self._require_ok(status[going])
-                cells[own, row], states = found[: len(own)], found[:, :width]
+        job = Paths(model, self.observe, self.pieces.names, starts, thetas, gaps, restarts)
+        cells, leaped = job.draw(self.rng, self.max_events)
         if crossed := int(np.isnan(cells[:, :, 0]).any(axis=1).sum()):
             warnings.warn(
                 f"{crossed} of {self.paths} paths crossed the limit of a species, and are NaN from "
@@ -189,17 +166,7 @@ class Simulator:
         arrays = list(np.moveaxis(cells, 2, 0))
         species = dict(zip(model.species, arrays[:width], strict=True))
         columns = dict(zip(dict(self.observe), arrays[width:], strict=True)) or dict(species)
-        return Prediction(times, self.dates(times), columns, species, self.data)
-
-    def _require_ok(self, status: np.ndarray) -> None:
-        if Status.STEP_LIMIT in status:
-            raise LimitError(
-                f"A path has more than {self.max_events:,} events. Predict over a shorter time, "
-                "or raise " + mention("max_events") + "."
-            )
-        for cause in (Status.INVALID_RATE, Status.INVALID_INPUT):
-            if cause in status:
-                raise SolverError(cause.message)
+        return Prediction(times, self.dates(times), columns, species, self.data, leaped)
 
 
 def _future_values(name: str, values: Any, rows: int) -> np.ndarray:
@@ -211,33 +178,3 @@ def _future_values(name: str, values: Any, rows: int) -> np.ndarray:
         f"The covariate {name} needs one finite number, or one for each of the forecast's {rows} "
         f"rows, not {values!r:.60}."
     )
-
-
-@functools.partial(jax.jit, static_argnames=("observe", "names"))
-def _step(model: Network, observe: Any, names: tuple[str, ...], dt: Array, *paths: Array) -> Any:
-    """For each path: its counts and observed values at the next row, its budget, and its status.
-
-    `observe` pairs each column with its observation model, and `names` label the parameters.
-    `paths` are the arguments of `one`, with a leading axis. A budget is the events that remain.
-    """
-
-    def one(state: Array, theta: Array, seed: Array, budget: Array) -> tuple[Array, Array, Array]:
-        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-        keys = jax.random.split(key, len(observe) + 1)
-        values = dict(zip(names, theta, strict=True))
-        rates = {name: values[name] for name in model.parameters}
-        state, fired, status = advance(model, state, rates, keys[-1], dt, budget)
-        known = jnp.where(status == Status.OK, state, 0.0)
-        firings = {r.name: n for r, n in zip(model.reactions, fired * 1.0, strict=True) if r.name}
-        scope = firings | {**model.constants, **values}
-        scope = kinetics(model).with_derived(scope | dict(zip(model.species, known, strict=True)))
-        seen = []
-        for key, (_, each) in zip(keys, observe, strict=False):
-            # Out of its range, a parameter would give a value such as −1 and no sign of trouble.
-            seen.append(emission(each).draw(key, scope))
-            valid = jnp.all(emission(each).density(seen[-1], scope)[2])
-            status = jnp.where((status == Status.OK) & ~valid, Status.INVALID_INPUT, status)
-        cells = jnp.where(status == Status.OK, jnp.stack([*state, *seen]), jnp.nan)
-        return cells, budget - jnp.sum(fired), status
-
-    return jax.vmap(one)(*paths)

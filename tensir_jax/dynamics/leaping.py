@@ -1,0 +1,162 @@
+"""Approximate sample paths by tau-leaping, with exact steps where counts are small.
+
+A leap of length h fires each reaction a Poisson number of times. It has two halves, as in the weak
+trapezoidal method, so that means and variances are right to second order in h. With propensities a:
+
+    x' = x + the firings in h / 2 at a(x),    x'' = x' + the firings in h / 2 at 2 a(x') - a(x).
+
+The length comes from the *watched* quantities: each propensity, each count, and each count's room
+below its limit. None may change by more than a small share in one leap. A reaction is *critical* if
+a single firing changes one of them noticeably. It never leaps: its next firing ends the step, and
+is drawn by thinning. Where all reactions are critical, that is Gillespie's direct method.
+
+It runs in NumPy, whose Poisson draws are right at any mean. Paths are the last axis of every array.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tensir_jax.errors import LimitError
+from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.networks.reaction import MAX_COUNT
+from tensir_jax.status import Status
+
+_FEW = 30
+"""A quantity that so few firings could use up makes those reactions critical."""
+_DRIFT, _LEAST_DRIFT = 0.3, 1e-3
+"""A quantity that is worth n firings may drift by this share, over the fourth root of n. The bias
+in one e-fold of growth, a sixth of the share's square, is then 1.5% of the Poisson sd."""
+_TURNOVER, _MOST_TURNOVER = 5.0, 0.2
+"""Its gains and losses together may be this many times the drift, and at most this share. That
+keeps a leap short beside the time in which an equilibrium relaxes."""
+_HEADROOM = 0.5
+"""The share by which a leap could raise a critical propensity. Thinning needs such a bound."""
+_REVIEW, _MOST_STEPS, _WORTHWHILE = 10_000, 500_000, 10
+"""After each so many steps, leaping is given up if at that pace it would pass the second number, or
+if a step held fewer events than the third. Compiled exact steps are then as quick."""
+
+
+class Leaper:
+    """Advances a batch of paths, interval after interval, over a total time `duration`."""
+
+    def __init__(self, model: Network, duration: float, rng: np.random.Generator) -> None:
+        self._model, self._rng, self._later = model, rng, duration
+        self._changes, self._limits = kinetics(model).stoichiometry.T * 1.0, kinetics(model).limits
+        self._capped = np.isfinite(self._limits) & (self._changes > 0).any(axis=1)
+        self._steps, self._reviewed, self._events = 0, duration, 0.0
+        """The steps so far, the time that remained at the last review, and the events since."""
+
+    def advance(
+        self, states: np.ndarray, params: Mapping[str, Any], dt: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `gillespie.advance`, for states with the axes (species, path). NaN ones stay so.
+
+        `STEP_LIMIT` says that leaping does not pay for this model.
+        """
+        values, going = {**self._model.constants, **params}, ~np.isnan(states[0])
+        status = np.where(going, Status.OK, Status.WINDOW_TOO_SMALL)
+        x, left, share = np.nan_to_num(states), np.where(going, dt, 0.0), np.ones(len(going))
+        fired = np.zeros((self._changes.shape[1], len(going)))
+        self._later -= dt
+        with np.errstate(all="ignore"):
+            while left.any():
+                # The propensities now, and after one firing of each reaction.
+                nearby = x[:, None] + np.pad(self._changes, [(0, 0), (1, 0)])[:, :, None]
+                rates = self._propensities(nearby, values)
+                invalid = (left > 0) & ~np.all((rates[:, 0] >= 0) & (rates[:, 0] < np.inf), axis=0)
+                status[invalid], left[invalid] = Status.INVALID_RATE, 0.0
+                events, step = self._step(x, np.where(left > 0, rates, 0.0), values, left, share)
+                after = x + self._changes @ events
+                # Only a rate that jumps can overdraw a count. The step is then redone, shorter.
+                kept = np.all(after >= 0, axis=0)
+                x, fired = np.where(kept, after, x), fired + kept * events
+                left, share = left - kept * step, np.where(kept, 1.0, share / 2)
+                crossed = np.any(x > self._limits[:, None], axis=0)
+                status[crossed], left[crossed] = Status.WINDOW_TOO_SMALL, 0.0
+                if x.max() >= MAX_COUNT:
+                    raise LimitError(
+                        "A count on a path grows past 2**53. Check the parameters, or predict over "
+                        "a shorter time."
+                    )
+                if not self._pays(events, left):
+                    status[left > 0] = Status.STEP_LIMIT
+                    break
+        return np.where(status == Status.OK, x, np.nan), fired, status
+
+    def _step(
+        self, x: np.ndarray, rates: np.ndarray, values: Any, left: np.ndarray, share: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The firings of each reaction in one step, and its length."""
+        now, rng = rates[:, 0], self._rng
+        leaps, longest, moving = self._partition(x, rates)
+        bound = np.sum(now * ~leaps * (1 + _HEADROOM * moving), axis=0)
+        wait = rng.standard_exponential(len(left)) / bound
+        step = np.minimum(np.minimum(left, longest) * share, wait)
+        events = np.zeros(now.shape)
+        if leaps.any():
+            events += rng.poisson(np.where(leaps, now * step / 2, 0.0))
+            ahead = 2 * self._propensities(x + self._changes @ events, values) - now
+            events += rng.poisson(
+                np.where(leaps & (ahead > 0), ahead * step / 2, 0.0).clip(0, 1e18)
+            )
+        if (proposed := wait <= step).any():
+            if moving.any():
+                now = self._propensities(x + self._changes @ events, values)
+            # A uniform point below the bound picks a reaction, or lies above them all.
+            tops = np.cumsum(np.where(~leaps & (now > 0), now, 0.0), axis=0)
+            below = proposed & (rng.random(len(left)) * np.maximum(bound, tops[-1]) < tops)
+            events += np.diff(below, axis=0, prepend=False)
+        return events, step
+
+    def _partition(self, x: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Which reactions leap, the longest leap, and which propensities the leap changes."""
+        now, changes, capped = rates[:, 0], self._changes, self._capped
+        watched = np.concatenate([now, x, self._limits[capped, None] - x[capped]])
+        # What one firing adds to each watched quantity. Axes: quantity, reaction, path.
+        effects = np.empty((len(watched), *now.shape))
+        effects[: len(now)] = rates[:, 1:] - now[:, None]
+        effects[len(now) :] = np.concatenate([changes, -changes[capped]])[:, :, None]
+        leaps = (now > 0) & np.all(_FEW * np.abs(effects) <= watched[:, None], axis=0)
+        effects = np.where(leaps, effects, 0.0)
+        sizes = np.abs(effects)
+        net, gross = np.abs(np.sum(effects * now, axis=1)), np.sum(sizes * now, axis=1)
+        drift = np.maximum(_DRIFT * np.sqrt(np.sqrt(sizes.max(axis=1) / watched)), _LEAST_DRIFT)
+        speed = np.maximum(net / drift, gross / np.minimum(_TURNOVER * drift, _MOST_TURNOVER))
+        longest = np.min(np.where(gross > 0, watched / speed, np.inf), axis=0)
+        return leaps, longest, gross[: len(now)] > 0
+
+    def _propensities(self, x: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
+        if any(callable(reaction.rate) for reaction in self._model.reactions):
+            return np.asarray(_compiled(self._model, x, values))
+        counts = dict(zip(self._model.species, x, strict=True))
+        found = np.empty((len(self._model.reactions), *x.shape[1:]))
+        for row, rate in enumerate(kinetics(self._model).propensities(counts, values, np)):
+            found[row] = rate
+        return found
+
+    def _pays(self, events: np.ndarray, left: np.ndarray) -> bool:
+        """Count a step, and say whether to go on."""
+        self._steps, self._events = self._steps + 1, self._events + events.sum(axis=0)
+        if self._steps % _REVIEW:
+            return True
+        remaining = self._later + left.max()
+        to_come = _REVIEW * remaining / np.float64(self._reviewed - remaining)
+        busy = np.max(self._events) >= _WORTHWHILE * _REVIEW
+        self._reviewed, self._events = remaining, 0.0
+        return bool(to_come < _REVIEW or (busy and self._steps + to_come < _MOST_STEPS))
+
+
+@jax.jit
+def _compiled(model: Network, x: Any, values: Mapping[str, Any]) -> jax.Array:
+    """The propensities of a model whose rates are JAX functions, which get one state at a time."""
+
+    def one(state: Any, values: Mapping[str, Any]) -> jax.Array:
+        counts = dict(zip(model.species, state, strict=True))
+        return jnp.stack(kinetics(model).propensities(counts, values))
+
+    flat = {name: jnp.broadcast_to(v, x.shape[1:]).ravel() for name, v in values.items()}
+    return jax.vmap(one, (1, 0), 1)(x.reshape(len(x), -1), flat).reshape(-1, *x.shape[1:])
