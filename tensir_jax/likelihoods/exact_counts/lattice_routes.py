@@ -14,7 +14,8 @@ from tensir_jax.likelihoods.exact_counts.interface import Route, RoutePlan
 from tensir_jax.likelihoods.exact_counts.lattice_stage import EventRow, EventStage
 from tensir_jax.likelihoods.options import PlanOptions
 from tensir_jax.likelihoods.transitions import Transitions
-from tensir_jax.methods.event_lattice.laplace import CHUNK, LaplaceShape, z_score
+from tensir_jax.methods.event_lattice.chunks import CHUNK
+from tensir_jax.methods.event_lattice.laplace import LaplaceShape, z_score
 from tensir_jax.methods.event_lattice.series import LatticeShape
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.util.messages import mention
@@ -27,6 +28,8 @@ _LEAST_LENGTH, _ASPECT = 2048, 16
 """A shared shape is at least so long, and so many times as long as it is wide."""
 _LAYERS, _WIDE_LAYERS, _WIDE = 32, 56, 128
 """Terms of the series in one sweep of the lattice. Past so many cells across, more are quicker."""
+_TINY, _MANY_TINY = LatticeShape(along=63, across=(16,), layers=16), 100
+"""A shape for intervals of a few events, and how many of them repay its compilation in one fit."""
 _MIN_EVENTS = 110
 """Below this the Laplace route's bound fails, or needs many nodes."""
 _MAX_NODES = 96
@@ -66,6 +69,9 @@ class LatticeRoute(Route):
         self.rows = pairs.start, pairs.rows.duration, *np.array([counts, change], np.int32)
         self.shared = len(counts) >= LONG_SERIES and rank <= 2
         self.labels = np.array([_padded_width(int(n[1:].max(initial=0)) + 1, rank) for n in counts])
+        tiny = (counts[:, 0] <= _TINY.along) & np.all(counts[:, 1:] < _TINY.across[0], axis=1)
+        self.tiny = tiny & (self.shared and tiny.sum() >= _MANY_TINY)
+        self.labels[self.tiny] = _TINY.across[0]
         if len(counts) < LONG_SERIES:
             # A short series is quicker in one padded shape than it is to compile in two.
             self.labels = np.maximum(self.labels, _WIDTHS[1] // (rank - 1 or 1) ** 2)
@@ -74,7 +80,9 @@ class LatticeRoute(Route):
         counts, width = self.counts[members], int(self.labels[members[0]])
         along, *across = counts.max(axis=0).tolist()
         across = tuple(width if self.shared else n + 1 for n in across)
-        if self.shared:
+        if self.tiny[members[0]]:
+            along = _TINY.along
+        elif self.shared:
             along = max(2 ** math.ceil(math.log2(along + 1)), _ASPECT * width, _LEAST_LENGTH)
         shape, cost = self._shape(counts, width, along, across)
         stage = EventStage(self.model, shape, self.options.rtol, self.options.max_steps)
@@ -88,6 +96,7 @@ class LatticeRoute(Route):
     ) -> tuple[LatticeShape | LaplaceShape, np.ndarray]:
         """The static sizes, and each interval's cost in them."""
         layers = _WIDE_LAYERS if math.prod(across) > _WIDE else _LAYERS
+        layers = _TINY.layers if self.shared and width == _TINY.across[0] else layers
         cost = (counts.sum(axis=1) + 2.0 * layers) * math.prod(across) * layers
         return LatticeShape(along, across, layers), cost
 
@@ -97,6 +106,12 @@ class LaplaceRoute(LatticeRoute):
 
     name = "laplace"
     conclusive = False
+
+    def plan(self, members: np.ndarray) -> RoutePlan:
+        plan = super().plan(members)
+        # No data in the tiny shape have enough events, so no program needs this stage.
+        useless = self.tiny[members[0]] and self.options.method == "auto"
+        return plan._replace(stages=()) if useless else plan
 
     def _shape(
         self, counts: np.ndarray, width: int, along: int, across: tuple[int, ...]

@@ -22,18 +22,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tensir_jax.methods.event_lattice.grid import EventLattice, from_below, positions
+from tensir_jax.methods.event_lattice.bounding import BoundingSweep
+from tensir_jax.methods.event_lattice.chunks import CHUNK, ChunkRates, arrivals, chunk_rates
+from tensir_jax.methods.event_lattice.grid import EventLattice
 from tensir_jax.methods.event_lattice.likely_path import SEGMENTS, LikelyPath, likely_path
 from tensir_jax.methods.uniformization.entry import Entry
 from tensir_jax.status import Status
-from tensir_jax.util.arrays import sum_of
 
-CHUNK = 16
-"""Anti-diagonals between two moves of the band, and between two rescalings."""
 _HEADROOM = 4.0
 """The most that s + rho outside the band may be, in units of its largest value inside."""
-_FLOOR = 1e-290
-"""Added to each cell of the bounding sweep, so that underflow can only loosen the bound."""
 _SAFETY, _SKEW = 40, 20
 """The Gaussian tails are cut at rtol / _SAFETY. A sum of n holding times has a longer right tail
 than a Gaussian, so the period has _SKEW / sqrt(n) standard deviations more."""
@@ -59,37 +56,6 @@ def z_score(rtol: float) -> float:
     return math.sqrt(2 * math.log(_SAFETY / rtol))
 
 
-class _ChunkRates(NamedTuple):
-    """The rates on a chunk. Cells outside the lattice may be entered, but pass nothing on."""
-
-    moves: list[Array]
-    """Out of the cells of the anti-diagonal before."""
-    exit_rate: Array
-    """Negative outside the lattice, and NaN where a rate is invalid."""
-    live: Array
-    """One on the lattice's anti-diagonals, and zero past the target, where values pass through."""
-
-
-def _chunk_rates(
-    lattice: EventLattice, tilt: Array, index: Array, origin: Array, window: tuple[int, ...]
-) -> _ChunkRates:
-    k = index * CHUNK + jnp.arange(-1, CHUNK)
-    here = lattice.cells(positions(k, origin, window))
-    live = k[1:] <= lattice.events
-    through = lax.broadcast_in_dim(~live | (k[1:] == 0), (CHUNK, *window), (0,))
-    moves = [tilt[j] * move[:-1] for j, move in enumerate(here.moves)]
-    moves[0] = jnp.where(through, 1.0, moves[0])
-    exit_rate = jnp.where(here.inside, here.exit_rate + jnp.where(here.invalid, jnp.nan, 0.0), -1.0)
-    # Without the barrier, XLA evaluates the rates again for each use of them.
-    return _ChunkRates(moves, lax.optimization_barrier(exit_rate[1:]), live.astype(jnp.float64))
-
-
-def _arrivals(moves: list[Array], f: Array) -> Array:
-    """The flow into each cell. `f` may have a leading axis of nodes."""
-    lead = f.ndim - len(moves)
-    return sum_of(from_below(m * f, lead + j) if j else m * f for j, m in enumerate(moves))
-
-
 @jax.custom_jvp
 def _divide(re: Array, im: Array, x: Array, y: Array, norm: Array) -> tuple[Array, Array]:
     """(re + i im) / (x + i y), given norm = 1 / (x^2 + y^2). Real arrays vectorise best."""
@@ -110,7 +76,7 @@ def _divide_jvp(
 def _band_sweep(
     lattice: EventLattice,
     tilt: Array,
-    origin_at: Callable[[Array], Array],
+    origin_at: Callable[[Array, Array], Array],
     band: tuple[int, ...],
     s: tuple[Array, Array],
 ) -> tuple[Array, Array, Array, Array, Array]:
@@ -118,20 +84,20 @@ def _band_sweep(
     rank, nodes = len(band), len(s[0])
     real, imag = (x.reshape((nodes,) + (1,) * rank) for x in s)
 
-    def step(f: tuple[Array, Array], row: _ChunkRates) -> tuple[tuple[Array, Array], None]:
+    def step(f: tuple[Array, Array], row: ChunkRates) -> tuple[tuple[Array, Array], None]:
         moves = [move[None] for move in row.moves]
         x, y = real * row.live + row.exit_rate[None], imag * row.live
         y = jnp.broadcast_to(y, x.shape)
         norm = 1 / (x * x + y * y)
-        return _divide(_arrivals(moves, f[0]), _arrivals(moves, f[1]), x, y, norm), None
+        return _divide(arrivals(moves, f[0]), arrivals(moves, f[1]), x, y, norm), None
 
     def chunk(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         re, im, log_size, previous, low, high = state
-        origin = jnp.clip(origin_at(index), previous, previous + CHUNK)
+        origin = origin_at(index, previous)
         # Each node is rescaled to a total of one, which keeps it in the range of float64.
         size = lax.stop_gradient(jnp.sum(jnp.abs(re) + jnp.abs(im), axis=range(1, rank + 1)))
         re, im = (_slide(x, origin - previous) / size.reshape(real.shape) for x in (re, im))
-        rows = _chunk_rates(lattice, tilt, index, origin, band)
+        rows = chunk_rates(lattice, tilt, index, origin, band)
         rate = lax.stop_gradient(rows.exit_rate)
         inside = ~(rate < 0)
         low, high = jnp.minimum(low, jnp.where(inside, rate, jnp.inf)), jnp.maximum(high, rate)
@@ -160,37 +126,10 @@ def _slide(f: Array, distance: Array) -> Array:
     return lax.dynamic_slice(padded, (jnp.int32(0), *distance), f.shape)
 
 
-def _whole_sweep(
-    lattice: EventLattice, tilt: Array, across: tuple[int, ...], s: Array, ceiling: Array
-) -> tuple[Array, Array]:
-    """A bound on F(s) as (value, log scale). It is NaN unless 0 < s + rho <= ceiling."""
-    origin = jnp.zeros(len(across))
-
-    def chunk(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        f, log_size = state
-        rows = _chunk_rates(lattice, tilt, index, origin, across)
-        x = s + rows.exit_rate
-        holding = jnp.where((x > 0) & (x <= ceiling), 1 / x, jnp.nan)
-        passing = lax.broadcast_in_dim(1 - rows.live, x.shape, (0,))
-        holding = jnp.where(rows.exit_rate < 0, passing, holding)
-        size = jnp.sum(f)
-        f, _ = lax.scan(
-            lambda f, row: (_arrivals(row[0], f) * row[1] + _FLOOR, None),
-            f / size,
-            (rows.moves, holding),
-        )
-        return f, log_size + jnp.log(size)
-
-    start = jnp.zeros(across).at[(0,) * len(across)].set(1.0), jnp.float64(0)
-    f, log_size = lax.fori_loop(0, lattice.events // CHUNK + 1, chunk, start)
-    # Adding 0 times the sum passes on a NaN from any cell.
-    return f[tuple(lattice.firings[1:])] + 0 * jnp.sum(f), log_size
-
-
 def _band_origin(
-    lattice: EventLattice, path: LikelyPath, band: tuple[int, ...], index: Array
+    lattice: EventLattice, path: LikelyPath, band: tuple[int, ...], index: Array, previous: Array
 ) -> Array:
-    """Centre a chunk's band on the path, inside the lattice."""
+    """Centre a chunk's band on the path, inside the lattice and within a chunk of the last band."""
     width, last = jnp.array(band, jnp.int32), lattice.firings[1:]
     knots = jnp.concatenate([0.0 * last[:, None], path.middles[1:], 1.0 * last[:, None]], axis=1)
     at = jnp.concatenate([jnp.zeros(1), (jnp.arange(SEGMENTS) + 0.5) / SEGMENTS, jnp.ones(1)])
@@ -199,7 +138,8 @@ def _band_origin(
     hats = jnp.clip((share - at[:-1]) / jnp.diff(at), 0, 1)
     centre = jnp.diff(knots, axis=1) @ hats
     origin = jnp.round(centre - (width - 1) / 2).astype(jnp.int32)
-    return jnp.clip(origin, 0, jnp.maximum(last + 1 - width, 0))
+    origin = jnp.clip(origin, 0, jnp.maximum(last + 1 - width, 0))
+    return jnp.clip(origin, previous, previous + CHUNK)
 
 
 def laplace_entry(lattice: EventLattice, shape: LaplaceShape, *, rtol: float) -> Entry:
@@ -224,6 +164,8 @@ def laplace_entry(lattice: EventLattice, shape: LaplaceShape, *, rtol: float) ->
     weight = jnp.full(nodes, h / math.pi).at[0].mul(0.5)
     terms = weight * (size * lax.complex(re, im) * jnp.exp(1j * imag * t))[:nodes]
     p = jnp.sum(terms.real)
+    log_tilt = jnp.sum(lattice.firings * jnp.log(jnp.where(lattice.firings > 0, path.tilt, 1.0)))
+    log_p = jnp.log(p) + s0 * t + log_size[0] - log_tilt + lattice.log_constants()
 
     # The three errors. First, the nodes past the last: |F| decays at least as fast as if every
     # state had the highest exit rate.
@@ -236,16 +178,15 @@ def laplace_entry(lattice: EventLattice, shape: LaplaceShape, *, rtol: float) ->
     peak = 1 / jnp.sqrt(2 * math.pi * jnp.maximum(visits - 2, 0))
     aliases = (size * re)[nodes:] * (sides + high) * peak / jnp.expm1(jnp.abs(sides - s0) * period)
     aliases = aliases[0] + jnp.where(period < t, aliases[1], 0.0)
-    # Third, the paths that leave the band: what the whole lattice has more at the real node s0.
-    outside = 0.0
+    # Third, the paths that leave the band: what a wider window has more at the real node s0, and
+    # the probability of leaving that too.
+    outside = dropped = 0.0
     if shape.band != shape.across:
-        constant = lattice._replace(rates=lambda n: lax.stop_gradient(lattice.rates(n)))
-        whole, log_whole = _whole_sweep(constant, path.tilt, shape.across, s0, _HEADROOM * width)
-        outside = jnp.abs(whole * jnp.exp(log_whole - log_size[0]) - re[0])
+        sweep = BoundingSweep(lattice, path.tilt, s0, _HEADROOM * width, shape.across)
+        wide, log_wide, dropped = sweep.run(origin_at, shape.band, log_p, rtol / _SAFETY)
+        outside = jnp.abs(wide * jnp.exp(log_wide - log_size[0]) - re[0])
         outside = outside * _HEADROOM * width * peak
-    bound = lax.stop_gradient((left_out + aliases + outside) / p)
-    log_tilt = jnp.sum(lattice.firings * jnp.log(jnp.where(lattice.firings > 0, path.tilt, 1.0)))
-    log_p = jnp.log(p) + s0 * t + log_size[0] - log_tilt + lattice.log_constants()
+    bound = lax.stop_gradient((left_out + aliases + outside) / p + dropped)
     accepted = (bound >= 0) & (bound <= rtol) & (sides[0] + low > 0) & jnp.isfinite(log_p)
     return Entry(
         log_p=log_p,
