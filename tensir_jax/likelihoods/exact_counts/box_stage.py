@@ -22,23 +22,12 @@ from tensir_jax.likelihoods.solution import Method
 from tensir_jax.methods.fsp import weak_rates
 from tensir_jax.methods.fsp.box import Cells, are_valid, holds, interior, longest_jumps
 from tensir_jax.methods.uniformization.algorithms import Stop
-from tensir_jax.methods.uniformization.entry import (
-    LOG_FLOOR,
-    ExtendedRange,
-    Float64,
-    Transition,
-    absorbed,
-    box_entry,
-    box_pullback,
-)
-from tensir_jax.methods.uniformization.tiled import MIN_CELLS
+from tensir_jax.methods.uniformization.arithmetic import LOG_FLOOR, ExtendedRange, Float64
+from tensir_jax.methods.uniformization.entry import Transition, absorbed, box_entry, box_pullback
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.operators.tensor import generator
 from tensir_jax.status import Status
 from tensir_jax.util.arrays import all_of
-
-
-EXP = False
 
 
 class BoxRow(NamedTuple):
@@ -118,8 +107,9 @@ class BoxStage:
         numbers = ExtendedRange() if self.extended else Float64()
         broken = invalid.ravel()[box.start] if self.has_sinks else jnp.any(invalid)
         max_steps = jnp.where(wanted & ~broken & ~ruled_out, self.max_steps, 0)
-        tiled = self.sequential and not self.extended and math.prod(self.dims) >= MIN_CELLS
-        entry, held = box_entry(box, numbers, rtol=self.rtol, max_steps=max_steps, tiled=tiled)
+        entry, held = box_entry(
+            box, numbers, rtol=self.rtol, max_steps=max_steps, on_cpu=self.sequential
+        )
         if self.has_sinks:
             broken |= numbers.log_total(held, invalid, entry.steps) > -jnp.inf
         status = jnp.select([broken, ruled_out], [Status.INVALID_RATE, Status.OK], entry.status)
@@ -172,8 +162,8 @@ class BoxStage:
         )
         off = jnp.stack([scale == 0 for _, scale, _ in moves])
         ruled_out = _ruled_out(space.kinetics.stoichiometry, off, row)
-        rows = (row.boxes[self.level][1][0] - low[0] + 1).astype(int)
-        return Transition(Q, row.t, start, target, sinks, rows if EXP else None), cells.invalid, ruled_out
+        sizes = row.boxes[self.level][1] - low + 1
+        return Transition(Q, row.t, start, target, sinks, sizes), cells.invalid, ruled_out
 
 
 def _masked(factors: list[Array], masks: list[Array]) -> list[Array]:

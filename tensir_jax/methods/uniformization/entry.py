@@ -5,10 +5,9 @@ the series of `algorithms.py` is summed at the target alone, on a logarithmic sc
 Poisson tail is small against that sum. Half of `rtol` goes to the tail, and half to the mass that
 the box's absorbing cells, its *sinks*, take in.
 
-The vectors q = P^n p0 have one of two arithmetics, `Float64` or `ExtendedRange`.
+The vectors q = P^n p0 are in the `Float64` or `ExtendedRange` of `arithmetic.py`.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -18,17 +17,19 @@ from jax import Array, lax
 
 from tensir_jax.autodiff.checkpointing import adjoint
 from tensir_jax.autodiff.custom_jvp import vjp_of_floats
-from tensir_jax.methods.uniformization import poisson, scaling
+from tensir_jax.methods.uniformization import packed, poisson
 from tensir_jax.methods.uniformization.algorithms import Stop, algorithm_1, repeat
-from tensir_jax.methods.uniformization.tiled import Tiling
+from tensir_jax.methods.uniformization.arithmetic import (
+    Arithmetic,
+    Float64,
+    PackedFloat64,
+    TiledFloat64,
+)
+from tensir_jax.methods.uniformization.tiled import MIN_CELLS
 from tensir_jax.operators import tensor
-from tensir_jax.operators.band import shift
 from tensir_jax.operators.tensor import TensorOperator
 from tensir_jax.status import Status
-from tensir_jax.util.arrays import sum_of
 
-LOG_FLOOR = -640.0
-"""Below this, values that float64 flushed to zero could matter, and `ExtendedRange` is needed."""
 LOG_ZERO = -1e300
 """The logarithm of an empty sum. It is finite, so that the difference of two is not NaN."""
 STAY_MARGIN = 1 + 1e-9
@@ -57,102 +58,8 @@ class Transition(NamedTuple):
     target: Array
     sinks: Array | None
     """Absorbing cells that stand for states which were left out, and that might have mattered."""
-
-
-class Float64:
-    """q as an array of float64."""
-
-    floor = LOG_FLOOR
-
-    def first(self, p0: Array) -> Any:
-        return p0
-
-    def advance(self, P: TensorOperator, q: Any) -> Any:
-        return P @ q
-
-    def read(self, q: Any, index: Array) -> tuple[Array, Array]:
-        """An entry as (mantissa, log scale)."""
-        return q.ravel()[index], jnp.float64(0)
-
-    def mass_and_support(self, q: Any) -> tuple[Array, Array]:
-        """A bound on the log of the mass, and the number of cells reached, or NaN if not known."""
-        return jnp.float64(0), jnp.float64(jnp.nan)
-
-    def gather(self, held: Array | None, log_weight: Array, q: Any) -> Array:
-        """Add a term to p(t), which shows how much went into the sinks."""
-        return jnp.zeros_like(q) if held is None else held + jnp.exp(log_weight) * q
-
-    def log_total(self, held: Array, where: Array, steps: Array) -> Array:
-        """The log of the gathered mass on some cells, or of a bound on it."""
-        return jnp.log(jnp.sum(jnp.where(where, held, 0.0)))
-
-
-class ExtendedRange:
-    """q as (mantissas, exponents), as in `scaling.py`. It is slower, and cannot underflow."""
-
-    floor = -math.inf
-    _EMPTY, _LOG2_SLACK = -(2.0**30), 0.01
-    """The exponent of a cell that nothing has reached, and more than the error of a magnitude."""
-
-    def first(self, p0: Array) -> Any:
-        return p0, jnp.where(p0 > 0, 0.0, self._EMPTY)
-
-    def advance(self, P: TensorOperator, q: Any) -> Any:
-        value, power = q[0], lax.stop_gradient(q[1])
-        level = scaling.log2(value) + power
-        edges = tensor.weights_by_shift(P).items()
-        outside = scaling.ZERO + self._EMPTY
-        arrivals = [scaling.log2(w) + shift(level, k, outside) for k, w in edges]
-        # A cell takes the exponent of its largest inflow.
-        new = scaling.exponent(functools.reduce(jnp.maximum, arrivals))
-        flows = []
-        for (k, w), log in zip(edges, arrivals, strict=True):
-            old = shift(power, k, self._EMPTY).astype(jnp.int32)
-            flows.append(w * scaling.ratio(old, new, log > scaling.ZERO / 2) * shift(value, k))
-        return sum_of(flows), new.astype(float)
-
-    def read(self, q: Any, index: Array) -> tuple[Array, Array]:
-        return q[0].ravel()[index], lax.stop_gradient(q[1].ravel()[index]) * math.log(2)
-
-    def mass_and_support(self, q: Any) -> tuple[Array, Array]:
-        mass = jnp.max(self._logs(q)) + math.log(q[0].size)
-        return jnp.minimum(mass, 0.0), jnp.sum(q[0] > 0, dtype=float)
-
-    def gather(self, held: Array | None, log_weight: Array, q: Any) -> Array:
-        if held is None:
-            return jnp.full(q[0].shape, -jnp.inf, float)
-        return jnp.maximum(held, log_weight + self._logs(q))
-
-    def log_total(self, held: Array, where: Array, steps: Array) -> Array:
-        return jnp.max(jnp.where(where, held, -jnp.inf)) + jnp.log(held.size * (steps + 1.0))
-
-    def _logs(self, q: Any) -> Array:
-        """An upper bound on the logarithm of each cell."""
-        magnitude = scaling.log2(q[0]) + q[1] + self._LOG2_SLACK
-        return jnp.where(q[0] > 0, magnitude * math.log(2), -jnp.inf)
-
-
-class _TiledFloat64(Float64):
-    """`Float64` for a large box on a CPU. A state is two padded arrays that take turns."""
-
-    def __init__(self, P: TensorOperator) -> None:
-        self.tiling = Tiling(lambda P, _, q, total: (P @ q, total), P)
-
-    def first(self, p0: Array) -> Any:
-        return self.tiling.padded(p0), self.tiling.padded(0 * p0)
-
-    def advance(self, P: TensorOperator, q: Any) -> Any:
-        return self.tiling.sweep(jnp.int32(0), q[0], q[1], None)[0], q[0]
-
-    def read(self, q: Any, index: Array) -> tuple[Array, Array]:
-        cell = zip(jnp.unravel_index(index, self.tiling.dims), self.tiling.halo, strict=True)
-        return q[0][tuple(i + k for i, k in cell)], jnp.float64(0)
-
-    def gather(self, held: Array | None, log_weight: Array, q: Any) -> Array:
-        return super().gather(held, log_weight, self.tiling.interior(q[0]))
-
-
-Arithmetic = Float64 | ExtendedRange
+    sizes: Array
+    """The cells on each axis that are not padding."""
 
 
 class _PartialSum(NamedTuple):
@@ -179,14 +86,19 @@ def _uniformized(box: Transition) -> tuple[TensorOperator, Array, Array]:
 
 
 def box_entry(
-    box: Transition, numbers: Arithmetic, *, rtol: float, max_steps: Array, tiled: bool
+    box: Transition, numbers: Arithmetic, *, rtol: float, max_steps: Array, on_cpu: bool
 ) -> tuple[Entry, Array]:
     """The probability of the target at time t, and each cell's mass for `numbers.log_total`.
 
     Forward-mode differentiation of this loop is Algorithm 2 with a constant gamma.
     """
     P, mean, p0 = _uniformized(box)
-    numbers = _TiledFloat64(P) if tiled else numbers
+    plain = numbers
+    if on_cpu and isinstance(numbers, Float64):
+        if box.sinks is None and P.shape[0] in packed.CELLS:
+            numbers = PackedFloat64(P, box.sizes, box.target)
+        elif P.shape[0] >= MIN_CELLS:
+            numbers = TiledFloat64(P)
     # A term's derivative can be gamma t times the term, and must not be cut short either.
     log_tolerance = math.log(rtol / 2) - jnp.log1p(mean)
 
@@ -219,8 +131,8 @@ def box_entry(
     held = None if box.sinks is None else numbers.gather(None, zero, q0)
     start = _PartialSum(jnp.int32(0), q0, zero, zero + LOG_ZERO, held, zero, zero, jnp.array(False))
     limit = jnp.where(mean < max_steps, max_steps, 0)
-    # The two buffers of a tiled state are back in their places after two steps.
-    body = (lambda s: step(step(s))) if tiled else step
+    # The two buffers of a tiled or packed state are back in their places after two steps.
+    body = step if numbers is plain else lambda s: step(step(s))
     series = lax.while_loop(lambda s: ~converged(s) & (s.n < limit), body, start)
 
     result = log_p(series)
