@@ -4,13 +4,13 @@ A period is the whole series, or one month of it with `--by month`. The stored f
 "window". It has nothing to do with the windows of a finite state projection.
 """
 
+import contextlib
 import functools
 import shutil
 import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,12 @@ from tensir_jax.cli.report import span
 from tensir_jax.cli.settings import Settings, identity, outputs_digest
 from tensir_jax.errors import LimitError, TensirWarning
 from tensir_jax.inference.evaluator import Evaluator
-from tensir_jax.inference.mcmc.sample import require_room, sample_arrays, sample_options
+from tensir_jax.inference.mcmc.sample import (
+    compile_sampler,
+    require_room,
+    sample_arrays,
+    sample_options,
+)
 from tensir_jax.inference.optimize.fit import Fit, maximise
 from tensir_jax.inference.parameter_vector import ParameterSpace
 from tensir_jax.inference.predictive.overdispersion import dispersion_warning
@@ -115,13 +120,15 @@ class FitJob:
         space = ParameterSpace.of(loglik, settings.fixed)
         evaluate, draws = Evaluator(loglik, space, self.mesh, progress=self.progress), None
         start, ahead = space.constrain(next(evaluate.starts(space, None))), []
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, contextlib.ExitStack() as stack:
             if first:
                 self._say(index, "compiling.")
-                imports = [functools.partial(import_module, name) for name in self._slow_modules()]
+                sampler = functools.partial(compile_sampler, loglik, self.key, **self._sampling())
+                programs = [sampler] if settings.sampling and runtime.cores() > 1 else []
+                imported = stack.enter_context(runtime.warming_up(self._slow_modules(), programs))
                 began = time.monotonic()
-                with meanwhile(imports):
-                    evaluate(start, widen=False)
+                evaluate(start, widen=False)
+                imported()
                 if (seconds := time.monotonic() - began) > _SLOW:
                     self._say(
                         index,
@@ -163,14 +170,17 @@ class FitJob:
         checkpoint = self.folder and self._path(index, f"checkpoint-{self.folder.digest}")
         resumed = checkpoint and any(checkpoint.glob("*.npz"))
         self._say(index, "resuming." if resumed else "sampling.")
-        options = {"fixed": self.settings.fixed, "start": best}
-        options |= {"mesh": self.mesh, "checkpoint": checkpoint, **(self.settings.sampling or {})}
+        options = {"start": best, "checkpoint": checkpoint, **self._sampling()}
         draws = sample_arrays(loglik, self.key, reporter=self.progress, **options)
         if self.folder:
             save_draws(draws, self._path(index, "draws.nc"), overwrite=True)
         if self.settings.study:
             self.draws[index] = draws
         return draws
+
+    def _sampling(self) -> dict[str, Any]:
+        """The options of `sample` that all periods share."""
+        return {"fixed": self.settings.fixed, "mesh": self.mesh, **(self.settings.sampling or {})}
 
     def _redraw(self, index: int, period: dict[str, Any]) -> list[str]:
         """Draw a finished period's missing pictures from what is stored. Return any warnings."""
@@ -191,9 +201,9 @@ class FitJob:
         """
         settings, estimate, ahead = self.settings, best if draws is None else draws, None
         if settings.study:
-            from tensir_jax.dynamics.ode.api import least_squares
+            from tensir_jax.dynamics.ode.on_host import smooth_least_squares
 
-            return {"least_squares": least_squares(self.model, self.data[index]).params}
+            return {"least_squares": smooth_least_squares(self.model, self.data[index])}
         if settings.horizon:
             self._say(index, "forecasting.")
             options = {"horizon": settings.horizon, **settings.predicting}
@@ -231,7 +241,7 @@ class FitJob:
         modules += ["blackjax", "scipy.special", "tqdm"] if sampled else []
         modules += ["matplotlib.figure"] if self.folder else []
         modules += ["xarray", "h5netcdf"] if self.folder and sampled else []
-        return modules + (["diffrax"] if self.settings.study else [])
+        return modules + (["scipy.integrate"] if self.settings.study else [])
 
     def _records(self) -> list[str]:
         """The files that hold a period's results."""

@@ -1,5 +1,7 @@
 """The entry point. It imports nothing slow until the arguments are known to be well formed."""
 
+import atexit
+import gc
 import importlib
 import os
 import warnings
@@ -9,6 +11,10 @@ from tensir_jax.cli import console
 from tensir_jax.cli.parser import build_parser
 from tensir_jax.errors import TensirError
 from tensir_jax.util.messages import say, with_flags
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+"""Imports and tracing make millions of objects that stay. At Python's usual interval, searching
+them for garbage takes a twentieth of a short run."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         except SystemExit as stop:
             console.write("")
             return int(stop.code or 0)
+        if argv is None:
+            _tune_process()
         from tensir_jax.cli import runtime
 
         runtime.configure(getattr(args, "devices", None))
@@ -47,6 +55,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             os._exit(130)
         return 130
     return 0
+
+
+def _tune_process() -> None:
+    """For a process that runs nothing but the command. Call it before NumPy is imported."""
+    # The matrices are small, and BLAS's idle threads spin on the cores that XLA needs.
+    if "OMP_NUM_THREADS" not in os.environ:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    # Python would search every object several more times on its way out.
+    atexit.register(gc.freeze)
 
 
 def _is_interrupt(error: BaseException | None) -> bool:

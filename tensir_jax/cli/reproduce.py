@@ -15,7 +15,6 @@ from tensir_jax.cli.settings import Settings
 from tensir_jax.errors import DataError
 from tensir_jax.inference.priors import LogUniform
 from tensir_jax.networks.builtin import sir
-from tensir_jax.plot.dynamics import illustration
 from tensir_jax.series.datasets import AUSTRIA_POPULATION, austria, download_austria
 from tensir_jax.series.series import Series, row_stamp
 from tensir_jax.util.messages import say
@@ -41,6 +40,9 @@ def run(args: Namespace) -> None:
         _draw_study(data, job, result["windows"], folder)
     for part in parts:
         if part != "study":
+            # Not earlier: the study imports Matplotlib while its first program compiles.
+            from tensir_jax.plot.dynamics import illustration
+
             if not args.quiet:
                 say(f"Drawing the illustration {part}.")
             save_figure(illustration(part), folder.path / _FIGURES[part][0])

@@ -1,8 +1,11 @@
-"""JAX's settings for a command: precision, devices and the compilation cache."""
+"""JAX's settings for a command: precision, devices, and compiling ahead or from the cache."""
 
 import contextlib
 import functools
 import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -10,6 +13,7 @@ from jax.sharding import Mesh
 
 from tensir_jax.cli import console
 from tensir_jax.errors import ModelError
+from tensir_jax.util.devices import meanwhile
 from tensir_jax.util.files import user_path
 from tensir_jax.util.jax_internals import on_unreadable_cache_entry
 
@@ -77,3 +81,19 @@ def mesh(devices: int | None, jobs: int) -> Mesh | None:
         raise ModelError(f"--devices is {devices}, but JAX finds only {len(found)}.")
     chosen = found[: min(devices or len(found), jobs)]
     return Mesh(chosen, ("devices",)) if len(chosen) > 1 else None  # pyright: ignore
+
+
+@contextlib.contextmanager
+def warming_up(
+    modules: Sequence[str], compilations: Sequence[Callable[[], object]]
+) -> Iterator[Callable[[], object]]:
+    """Import and then compile on another thread.
+
+    Importing and tracing hold Python's lock and XLA's compiler does not, so they overlap well.
+    The block must call the function that it is given, which waits for the imports, before it uses
+    any of those modules.
+    """
+    imported = threading.Event()
+    imports = [functools.partial(import_module, name) for name in modules]
+    with meanwhile([*imports, imported.set, *compilations]):
+        yield imported.wait

@@ -7,7 +7,7 @@ doubt, it also starts from the best few of some random points.
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -43,8 +43,12 @@ def minimise(
     observed: np.ndarray,
     guess: Mapping[str, Any] | None,
     stiff: bool,
+    solver: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> tuple[dict[str, float], bool, float]:
-    """The parameters, whether they converged, and the sum of squares. The start is at time 0."""
+    """The parameters, whether they converged, and the sum of squares. The start is at time 0.
+
+    `solver` takes the place of diffrax. From x it gives the solution and its Jacobian.
+    """
     from scipy.optimize import least_squares
 
     supports, seen = kinetics(model).supports, ~np.isnan(observed)  # axes: row, species
@@ -54,7 +58,8 @@ def minimise(
 
     @functools.lru_cache(maxsize=1)
     def at(*x: float) -> tuple[np.ndarray, np.ndarray]:
-        solution = _with_jacobian(model, stiff, state, np.array(x), gaps)
+        point = np.array(x)
+        solution = solver(point) if solver else _with_jacobian(model, stiff, state, point, gaps)
         y, J = (np.asarray(part)[: len(times)][seen] for part in solution)
         return y - observed[seen], J
 
@@ -92,7 +97,7 @@ def minimise(
             "switch that the solution slides along, smooth it, for instance with sigmoid."
         )
     best = min(fits, key=lambda fit: fit.cost * (1 if converged(fit) else 1 + _TIE))
-    params = {name: float(value) for name, value in _params(model, best.x, np).items()}
+    params = {name: float(value) for name, value in params_at(model, best.x, np).items()}
     return params, converged(best), 2 * float(best.cost)
 
 
@@ -104,8 +109,8 @@ def _with_jacobian(
     plain = rate_equations(model)
     varied = with_variation(
         plain._replace(
-            field=lambda y, args: plain.field(y, (_params(model, args[0]), args[1])),
-            switches=lambda y, x: plain.switches(y, _params(model, x)),
+            field=lambda y, args: plain.field(y, (params_at(model, args[0]), args[1])),
+            switches=lambda y, x: plain.switches(y, params_at(model, x)),
         )
     )
     # All columns of the Jacobian share the solution, and so its steps.
@@ -118,7 +123,8 @@ def _with_jacobian(
     return solve(system, stiff, _RTOL, _MAX_STEPS, start, (x, jnp.eye(len(x))), (gaps, 0 * gaps))[0]
 
 
-def _params(model: Network, x: Any, xp: Any = jnp) -> dict[str, Any]:
+def params_at(model: Network, x: Any, xp: Any = jnp) -> dict[str, Any]:
+    """The parameters by name, on the natural scale."""
     return dict(zip(model.parameters, constrain(x, kinetics(model).supports, xp), strict=True))
 
 
@@ -142,7 +148,7 @@ def _from_slopes(
     y = np.array([np.interp(knots, knots[s], c[s]) for c, s in zip(rows.T, seen, strict=True)])
 
     def errors(x: np.ndarray) -> np.ndarray:
-        rate = np.asarray(right_hand_side(model, y, _params(model, x, np), np))
+        rate = np.asarray(right_hand_side(model, y, params_at(model, x, np), np))
         change = np.cumsum((rate[:, 1:] + rate[:, :-1]) / 2 * np.diff(knots), axis=1)
         return np.append((change - (y[:, 1:] - y[:, :1]))[seen[:, 1:]], _RIDGE * (x - typical))
 

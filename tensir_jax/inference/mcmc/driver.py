@@ -141,6 +141,15 @@ class Run:
             slabs = Slabs.constant(self.space.size, self.posterior.loglik_at(modes[0]))
             advance(*self.arguments(self.begin(modes, slabs, 0, 0), 0))
 
+    def compile_for_table(self) -> None:
+        """The same for the usual case, one mode and one table, before even the mode is known."""
+        size, position = self.space.size, np.zeros(self.space.size)
+        prior = np.sum(self.posterior.terms.log_density_at(self.space, position))
+        table = Slabs.constant(size, 0.0).pieces[0]
+        with jax.enable_x64(True):
+            state = self.begin([Mode(position, float(prior), np.eye(size))], table, 0, 0)
+            advance(*self.arguments(state, 0))
+
     def resume(self, state: RunState) -> None:
         """Bring the likelihood to where it was when `state` was saved."""
         self.evaluate.value_only, self.evaluate.plateaus = bool(state.value_only), state.plateaus

@@ -140,6 +140,20 @@ def sample_arrays(
         return _draw(Run(Posterior(evaluate, terms), options, key), for_arviz)
 
 
+def compile_sampler(loglik: Likelihood, key: jax.Array, **given: Any) -> None:
+    """Compile the program that `sample_arrays` will probably need, and evaluate no likelihood.
+
+    It may run on another thread, while the likelihood compiles or its maximum is sought.
+    """
+    options, loglik = sample_options(**given), planned(loglik)
+    space = ParameterSpace.of(loglik, options.fixed)
+    terms = joint_terms(space, chosen_priors(loglik.specs, space, options.prior))
+    run = Run(Posterior(Evaluator(loglik, space), terms), options, key)
+    # Several processes must run their programs in the same order, which a thread would upset.
+    if Survey(run.posterior, options).may_interpolate and jax.process_count() == 1:
+        run.compile_for_table()
+
+
 def _draw(run: Run, for_arviz: bool) -> Draws:
     options, space, progress = run.options, run.evaluate.space, run.evaluate.progress
     store = None if options.checkpoint is None else Checkpoint(options.checkpoint, run)

@@ -27,7 +27,7 @@ class Survey:
     def __init__(self, posterior: Posterior, options: SampleOptions) -> None:
         self.posterior, self.options, self.evaluate = posterior, options, posterior.evaluate
         self._walks: list[Walker] = []
-        self._may_interpolate = not options.exact and posterior.space.size in SIZES
+        self.may_interpolate = not options.exact and posterior.space.size in SIZES
 
     def modes(self) -> list[Mode]:
         """The modes, heaviest first. The evaluator learns of the plateaus that they lead to."""
@@ -48,12 +48,12 @@ class Survey:
     @property
     def has_one_ridge(self) -> bool:
         """Whether slabs are to be tried. Two plateaus span a region that they cannot cover."""
-        return len(self._walks) == 1 and self._may_interpolate
+        return len(self._walks) == 1 and self.may_interpolate
 
     def surrogate(self, modes: list[Mode], attempt: int) -> Surrogate | Slabs | None:
         """A surrogate if one pays. `attempt` counts those that have failed their check."""
         options, evaluate, progress = self.options, self.evaluate, self.evaluate.progress
-        if not self._may_interpolate or attempt >= len(_TOLERANCES):
+        if not self.may_interpolate or attempt >= len(_TOLERANCES):
             return None
         progress.phase("Tabulating the likelihood")
         # An iteration takes about four values, so a failure wastes a quarter at most.

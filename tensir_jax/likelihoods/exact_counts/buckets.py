@@ -225,18 +225,27 @@ def drive(
     outcomes: list[Any] = [untried(bucket, np) for bucket in hosted]
     if gradient:
         outcomes = [((o[0], 0 * theta), *o[1:]) for o, theta in zip(outcomes, thetas, strict=True)]
-    for position in range(max(len(bucket.stages) for bucket in hosted)):
+    # For each slot, the first stage that it has not been through. Slots advance independently, so
+    # that the first stages of all intervals compile side by side.
+    reached = [np.zeros(len(bucket.interval), int) for bucket in hosted]
+    while True:
         jobs = {}
         for index, bucket in enumerate(hosted):
-            for stage in bucket.stages[position : position + 1]:
-                if (wanted := bucket.wanted(position, outcomes[index][1].status)).any():
+            idle = np.ones(len(bucket.interval), bool)
+            for position, stage in enumerate(bucket.stages):
+                wanted = bucket.wanted(position, outcomes[index][1].status)
+                if (wanted := wanted & idle & (reached[index] <= position)).any():
+                    idle[wanted], reached[index][wanted] = False, position + 1
                     schedule, rows = bucket.schedule_of(position), bucket.rows[position]
-                    jobs[index] = stage, schedule, gradient, thetas[index], rows, wanted
-        for (index, job), found in zip(jobs.items(), _run_all(list(jobs.values())), strict=True):
+                    jobs[index, position] = stage, schedule, gradient, thetas[index], rows, wanted
+        if not jobs:
+            break
+        results = _run_all(list(jobs.values()))
+        for ((index, _), job), found in zip(jobs.items(), results, strict=True):
             outcomes[index] = updated(outcomes[index], job[0], job[-1], found, np)
-    results = []
+    solved = []
     for bucket, outcome in zip(hosted, outcomes, strict=True):
         value, slope = outcome[0] if gradient else (outcome[0], np.zeros((len(outcome[0]), 0)))
         solution = concluded(bucket, (value, *outcome[1:]), np)
-        results.append((solution, np.where(solution.status[:, None] == Status.OK, slope, np.nan)))
-    return results
+        solved.append((solution, np.where(solution.status[:, None] == Status.OK, slope, np.nan)))
+    return solved
