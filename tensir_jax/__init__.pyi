@@ -15,6 +15,7 @@ from .errors import (
 )
 from .inference.mcmc.sample import sample
 from .inference.optimize.fit import Fit, fit
+from .inference.optimize.profile import Profile, profile
 from .inference.predictive.predict import forecast, predict
 from .inference.predictive.prediction import Prediction
 from .inference.storage import load_draws, save_draws
@@ -43,6 +44,7 @@ __all__ = [
     "Network",
     "PrecisionError",
     "Prediction",
+    "Profile",
     "Reaction",
     "Series",
     "Solution",
@@ -67,6 +69,7 @@ __all__ = [
     "plot",
     "predict",
     "priors",
+    "profile",
     "read_series",
     "sample",
     "save_draws",

@@ -3,6 +3,7 @@ from .dynamics import moments, paths, regions
 from .heat_map import matrix
 from .over_time import prediction, series
 from .paper import posteriors, timeline
+from .profiles import profile
 
 __all__ = [
     "matrix",
@@ -11,6 +12,7 @@ __all__ = [
     "posterior",
     "posteriors",
     "prediction",
+    "profile",
     "regions",
     "series",
     "timeline",

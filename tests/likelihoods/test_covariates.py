@@ -37,6 +37,7 @@ def loglik():
     return tj.likelihood(MODEL, series(), covariates=["dose"])
 
 
+@pytest.mark.slow
 def test_value_gradient_and_guess_with_exact_counts(loglik):
     assert loglik.parameters == ("base", "kill")
     solution, slopes = loglik.evaluate(PARAMS, gradient=True)

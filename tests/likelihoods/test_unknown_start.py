@@ -120,6 +120,13 @@ def test_an_unbounded_start_with_data_far_in_its_tail():
 
 
 @pytest.mark.lengthy
+def test_batches_of_second_derivatives():
+    loglik, means = deaths([3, 2], Poisson("x0")), np.array([4.0, 20.0])
+    curvature = jax.jit(jax.vmap(jax.hessian(lambda x0: loglik({"mu": 0.5, "x0": x0}))))
+    assert_allclose(curvature(means), -5 / means**2, rtol=1e-7)
+
+
+@pytest.mark.lengthy
 def test_the_derivative_at_a_mean_of_zero():
     slopes = deaths([0, 0], Poisson("x0")).evaluate({"mu": 0.5, "x0": 0.0}, gradient=True)[1]
     assert slopes["x0"] == pytest.approx(-shares(0.5, 2).sum(), rel=1e-8)

@@ -73,10 +73,11 @@ def minimise(
 
 def hessian_at(problem: Problem, point: Point, free: np.ndarray) -> np.ndarray:
     """Central differences of the exact gradient, so that no new program is compiled."""
-    x = point.position
+    # A noisy gradient needs a longer step.
+    x, first = point.position, max(_FIRST_SHIFT, problem.noise)
     hessian = np.zeros((x.size, x.size))
     for entry in np.flatnonzero(free):
-        step = _FIRST_SHIFT * (1.0 if problem.logarithmic[entry] else max(1.0, abs(x[entry])))
+        step = first * (1.0 if problem.logarithmic[entry] else max(1.0, abs(x[entry])))
         # Shorten a step that fails on both sides, or that proves long in standard errors.
         for _ in range(4):
             shift = step * (np.arange(x.size) == entry)

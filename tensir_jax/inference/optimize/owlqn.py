@@ -53,6 +53,8 @@ class Problem(NamedTuple):
     """Is told of several positions that are about to be asked for."""
     announce: Callable[[str], None] = lambda phase: None
     """Is told of each phase of the search, in words."""
+    noise: float = 0.0
+    """The error of a cost beyond rounding. Where two are closer than this, their slopes decide."""
 
     def at_each(self, positions: Sequence[np.ndarray]) -> list[Point]:
         """`at` for several positions, which may be solved side by side."""
@@ -132,7 +134,7 @@ def line_search(problem: Problem, start: Point, direction: np.ndarray) -> Point 
     limits = _MAX_STEP * np.where(problem.logarithmic, 1.0, np.maximum(2.0, np.abs(x)))
     longest = 1 / np.max(np.abs(direction) / limits)
     orthant = np.where(x == 0, -np.sign(slope), np.sign(x))
-    noise = _ABSOLUTE_NOISE + _RELATIVE_NOISE * abs(start.cost)
+    noise = problem.noise + _ABSOLUTE_NOISE + _RELATIVE_NOISE * abs(start.cost)
     length, best, shrunk = min(1.0, longest), None, False
     for _ in range(_MOST_TRIALS):
         position = x + length * direction
