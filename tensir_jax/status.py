@@ -17,6 +17,9 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 6
     NOT_A_GENERATOR = 7
     UNDERFLOW = 8
+    TOLERANCE_NOT_MET = 9
+    SECOND_PATH = 10
+    NO_PATH = 11
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -58,6 +61,21 @@ _MESSAGES = {
     Status.UNDERFLOW: (
         "At these parameters the data are impossible, or need states too unlikely for float64. "
         "Check the parameters, the start and the observation model."
+    ),
+    Status.TOLERANCE_NOT_MET: (
+        "The saddle-point method's error estimate is above the tolerance, even on its finest grid. "
+        "Check the parameters, raise " + mention("atol") + ", or refine it outside jit with "
+        "loglik = loglik.adapted(params)."
+    ),
+    Status.SECOND_PATH: (
+        "Two different paths both explain the data, such as extinction and survival, and the "
+        "saddle-point method can follow only one. Check the parameters and the start, or use the "
+        "exact route, " + mention('method="uniformization"') + ", if the counts are small enough."
+    ),
+    Status.NO_PATH: (
+        "The saddle-point method found no most likely path. The data may be impossible at these "
+        "parameters, or the rates very fast for the time between rows. Check the parameters and "
+        "the start."
     ),
     Status.NOT_A_GENERATOR: (
         "Q creates probability: its columns must sum to zero or less. If its rows do, pass the "

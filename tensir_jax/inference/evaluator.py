@@ -251,6 +251,6 @@ def _one_per_device(
     """Points × intervals, for as many points as the mesh has devices."""
 
     def local(loglik: PlannedLikelihood, space: ParameterSpace, own: jax.Array) -> jax.Array:
-        return loglik.pointwise(space.params(own[0])).reshape(1, -1)
+        return loglik.parts(space.params(own[0])).reshape(1, -1)
 
     return over_mesh(local, mesh, loglik, space, points)

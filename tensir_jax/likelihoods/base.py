@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +75,9 @@ class PlannedLikelihood(Likelihood):
     Each kind of data has a subclass, which is a frozen dataclass and a pytree.
     """
 
+    evaluates_rows: ClassVar[bool] = True
+    """Whether `evaluate` and `parts` have an entry for each row. If not, it is for each series."""
+
     @property
     @abc.abstractmethod
     def specs(self) -> tuple[Parameter, ...]:
@@ -87,6 +90,15 @@ class PlannedLikelihood(Likelihood):
     @property
     def parameters(self) -> tuple[str, ...]:
         return tuple(spec.name for spec in self.specs)
+
+    def parts(self, params: Params) -> Array:
+        """Terms that add up to the log-likelihood, and cost no more than it."""
+        return self.pointwise(params)
+
+    @property
+    def noise(self) -> float:
+        """How far the total may jump between nearby parameters, beyond `rtol`."""
+        return 0.0
 
     def evaluate(
         self, params: Params, *, gradient: bool
@@ -114,7 +126,7 @@ class PlannedLikelihood(Likelihood):
         return {}
 
     def describe(self, interval: int) -> str:
-        """An entry of `pointwise` in words, for messages."""
+        """An entry of `parts` in words, for messages."""
         return f"interval {interval + 1}"
 
     def fingerprint(self) -> str:

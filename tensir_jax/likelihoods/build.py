@@ -12,6 +12,7 @@ from tensir_jax.likelihoods.binary_patterns.likelihood import binary_likelihood
 from tensir_jax.likelihoods.covariates import changes_unseen, covariate_names
 from tensir_jax.likelihoods.exact_counts.feasibility import require_possible
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
+from tensir_jax.likelihoods.hidden_routes import choose_filter
 from tensir_jax.likelihoods.intervals import as_series_list
 from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
 from tensir_jax.likelihoods.noisy_counts.observations import Exact
@@ -30,15 +31,16 @@ from tensir_jax.series.series import Series
 from tensir_jax.util.limits import MAX_MEMORY, require_positive
 from tensir_jax.util.messages import Message, mention
 
-_MAX_STATES = 4_000_000
+_MAX_STATES, _MAX_STEPS, _MAX_PRODUCTS = 4_000_000, 1_000_000, 20_000
 
 
 def likelihood(
     model: Network,
     data: Any,
     *,
-    method: Literal["auto", "uniformization", "lattice", "laplace"] = "auto",
+    method: Literal["auto", "uniformization", "lattice", "laplace", "saddlepoint"] = "auto",
     rtol: float = 1e-10,
+    atol: float | None = None,
     observe: Mapping[str, Any] | None = None,
     start: Any = None,
     start_time: Any = None,
@@ -63,8 +65,11 @@ def likelihood(
             mutual hazard network, a table of 0/1 mutations.
         method: "uniformization" is Algorithm 2 on a box of states. "lattice" and "laplace" need
             reactions with linearly independent changes. "auto" takes the quickest route that
-            meets `rtol`, interval by interval.
+            meets `rtol`, interval by interval. "saddlepoint" costs the same at any size of the
+            counts, and estimates its error where the others prove a bound on it.
         rtol: The largest truncation error, relative to each interval's probability.
+        atol: The largest error of the summed log-likelihood. With it, "auto" may take a route that
+            only estimates its error. A job that is too large for the others gets 1e-3.
         observe: For noisy or partial data, the model from `tj.observe` of each column.
         start: With `observe`, the state at `start_time`, or a distribution: a dict in which a
             species has probabilities from count 0, or a list of (state, probability) pairs.
@@ -79,9 +84,11 @@ def likelihood(
         times: For a mutual hazard network, each sample's age. The default is exponential.
         window: A factor on the size of the windows of states, for chains that need them.
         max_steps: An interval that needs more steps is NaN, with `Status.STEP_LIMIT`.
-            The default is 1,000,000, and 100,000 for the two binary families.
+            The default is 1,000,000, 100,000 for the two binary families, and 20,000 for the
+            saddle-point filter.
         max_memory: A job that needs more bytes is refused.
-        max_states: With `observe`, a model whose law would spread over more states is refused.
+        max_states: With `observe`, a model whose law would spread over more states goes to
+            the saddle-point filter. That refuses one that needs a tenth as many nodes.
         schedule: "batched" runs intervals as wide arrays, and is the default on an accelerator.
             "sequential" runs them in turn, and is the default on a CPU.
         mesh: Devices to spread the intervals over, balanced by cost.
@@ -92,6 +99,8 @@ def likelihood(
     """
     if not isinstance(model, Network):
         raise ModelError("The model must be a tj.Network, such as tj.models.sir(population=261).")
+    if atol is not None:
+        require_positive(atol=atol)
     if isinstance(model, BinaryNetwork):
         given = {"times": times, "observe": observe, "start": start, "start_time": start_time}
         given |= {"breaks": breaks, "max_steps": max_steps, "mesh": mesh, "schedule": schedule}
@@ -104,12 +113,12 @@ def likelihood(
         )
     if times is not None:
         raise ModelError("times= is for mutual hazard networks. A tj.Series holds its own times.")
-    max_steps = 1_000_000 if max_steps is None else max_steps
+    is_default, max_steps = max_steps is None, _MAX_STEPS if max_steps is None else max_steps
     options = checked_options(method, rtol, window, max_steps, max_memory, schedule, mesh)
     require_positive(max_states=max_states)
     series = as_series_list(data)
     covariates = covariate_names(covariates, model, series, observe)
-    options = options._replace(covariates=covariates)
+    options = options._replace(covariates=covariates, atol=atol and float(atol))
     if observe is None and start is None and start_time is None:
         if not has_gaps(model, series) and not changes_unseen(model, covariates, series):
             pairs = transitions(model, series)
@@ -121,7 +130,7 @@ def likelihood(
     if observe is None:
         observe = {name: Exact(name) for name in model.species if name in series[0]}
     changing = {*model.parameters, *observation_supports(model, observe)}
-    if method not in ("auto", "uniformization") or mesh is not None:
+    if method not in ("auto", "uniformization", "saddlepoint") or mesh is not None:
         raise ModelError(
             "With hidden or missing counts the rows depend on each other, so leave out "
             + mention("method=")
@@ -130,9 +139,8 @@ def likelihood(
     chain, legs, starts, rows = plan_filter(model, series, observe, start, start_time, options)
     supports = filter_supports(model, observe, chain.unknown_start)
     pieces = plan_pieces(supports, breaks, series, rows, covariates, set(supports) - changing)
-    return FilterLikelihood(legs, starts, rows, pieces, chain, options, max_states).sized_for(
-        options
-    )
+    unsized = FilterLikelihood(legs, starts, rows, pieces, chain, options, max_states)
+    return choose_filter(unsized, max_states, _MAX_PRODUCTS if is_default else options.max_steps)
 
 
 def has_gaps(model: Network, data: Sequence[Series]) -> bool:

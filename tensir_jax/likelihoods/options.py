@@ -12,8 +12,10 @@ from tensir_jax.util.devices import checked_mesh, is_batched
 from tensir_jax.util.limits import require_positive
 from tensir_jax.util.tracing import has_x64
 
-METHODS = ("auto", "uniformization", "lattice", "laplace")
+METHODS = ("auto", "uniformization", "lattice", "laplace", "saddlepoint")
 """What `method=` may be: "auto", or the name of a route."""
+DEFAULT_ATOL = 1e-3
+"""For a job that is too large for the routes that prove their error."""
 
 
 class PlanOptions(NamedTuple):
@@ -26,6 +28,8 @@ class PlanOptions(NamedTuple):
     mesh: Mesh | None
     covariates: tuple[str, ...] = ()
     """The names that a model takes for parameters, and that are columns of the data."""
+    atol: float | None = None
+    """The largest error of the summed log-likelihood, if an estimate of it will do."""
 
 
 def checked_options(

@@ -15,6 +15,7 @@ class Method(enum.IntEnum):
     LATTICE = 1
     LAPLACE = 2
     FILTER = 3
+    SADDLEPOINT = 4
 
 
 class _Items(NamedTuple):

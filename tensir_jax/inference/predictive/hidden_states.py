@@ -14,8 +14,9 @@ from tensir_jax.likelihoods.noisy_counts.emissions import (
     Emission,
     PoissonEmission,
 )
-from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
+from tensir_jax.likelihoods.reported_cases.laws import NodeLaw
 
 _REDRAWS = 2000
 """Enough for every path if one draw in a hundred is a state of the model."""
@@ -24,7 +25,7 @@ _LARGEST = 2.0**53
 
 
 def first_states(
-    loglik: FilterLikelihood, series: int, thetas: np.ndarray, rng: np.random.Generator
+    loglik: HiddenLikelihood, series: int, thetas: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Hidden counts drawn from the initial distribution. Axes: path, species.
 
@@ -38,17 +39,20 @@ def first_states(
 
 
 def last_states(
-    loglik: FilterLikelihood, series: int, params: Params, paths: int, rng: np.random.Generator
+    loglik: HiddenLikelihood, series: int, params: Params, paths: int, rng: np.random.Generator
 ) -> np.ndarray:
     """As `first_states`, but from the filtered distribution at the last row."""
-    law = loglik.filtered(params, series=series)
+    # At the last row the two laws are one. The saddle-point filter has the smoothed one sooner.
+    law = (loglik.filtered if loglik.evaluates_rows else loglik.smoothed)(params, series=series)
+    if isinstance(law, NodeLaw):
+        return law.last_states(paths, rng)
     # Not `law.joint`, which compiles for each shape of box, and so for nearly each draw.
     p, origin = last_box(law)
     cells = np.unravel_index(rng.choice(p.size, paths, p=p.ravel() / p.sum()), p.shape)
     return _complete(loglik, series, origin[:, None] + np.array(cells))
 
 
-def _complete(loglik: FilterLikelihood, series: int, free: Any) -> np.ndarray:
+def _complete(loglik: HiddenLikelihood, series: int, free: Any) -> np.ndarray:
     """All counts, from those of the free species."""
     intervals = jax.device_get(loglik.intervals)
     first = np.argmax(intervals.series == series)

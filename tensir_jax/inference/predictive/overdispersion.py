@@ -18,7 +18,7 @@ from tensir_jax.inference.predictive.hidden_states import first_states
 from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.noisy_counts import observations
-from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.network import Network, kinetics
@@ -51,7 +51,7 @@ class Scatter(NamedTuple):
 
 def dispersion_warning(loglik: Likelihood, params: Params) -> str | None:
     """A warning if the data scatter far more than the model allows at `params`, or else None."""
-    if not isinstance(loglik, CountLikelihood | FilterLikelihood):
+    if not isinstance(loglik, CountLikelihood | HiddenLikelihood):
         return None
     rng = np.random.default_rng(0)
     with jax.enable_x64(True), np.errstate(all="ignore"):
@@ -79,7 +79,7 @@ def _of_counts(loglik: CountLikelihood, params: Params, rng: np.random.Generator
     return _scatter(ends[usable], pairs.end[chosen][usable], floor)[0]
 
 
-def _of_hidden(loglik: FilterLikelihood, params: Params, rng: np.random.Generator) -> Scatter:
+def _of_hidden(loglik: HiddenLikelihood, params: Params, rng: np.random.Generator) -> Scatter:
     """By an ensemble Kalman filter, whose alarm the exact filter must confirm."""
     chain, model = loglik.chain, loglik.model
     intervals = jax.device_get(loglik.intervals)
@@ -116,7 +116,8 @@ def _of_hidden(loglik: FilterLikelihood, params: Params, rng: np.random.Generato
     if Scatter(data, simulated).excess >= _LEAST_EXCESS:
         # For a normal density, a squared residual is twice the fall from its peak.
         # With the gradient, because that is the program that a fit has compiled.
-        exact = loglik.evaluate(params, gradient=True)[0].pointwise
+        by_row = loglik.evaluate(params, gradient=True)[0]
+        exact = np.asarray((by_row if loglik.evaluates_rows else loglik.solve(params)).pointwise)
         data = np.fmin(data, sum(2 * (peak - exact[row]) for row, peak in log_peaks.items()))
     return Scatter(float(data), simulated)
 

@@ -13,7 +13,7 @@ from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.inference.predictive.simulate import Simulator
 from tensir_jax.likelihoods.base import Likelihood
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
-from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.util.limits import MAX_MEMORY, require_count
 
 
@@ -54,7 +54,7 @@ def predict(
         job.require_room(len(data))
         thetas = np.array([job.by_interval(params) for params in job.choose(draws, paths)])
         gaps = np.asarray(source.rows.duration)[job.own]
-        if isinstance(source, FilterLikelihood):
+        if isinstance(source, HiddenLikelihood):
             starts = first_states(source, series, thetas[:, 0], job.rng)
             return job.run(starts, thetas, gaps, data.times)
         # The first row is the start, which an interval of no length reproduces.
@@ -107,7 +107,7 @@ def forecast(
         source, data = job.loglik, job.data
         times = job.future(times, horizon)
         planned = job.future_covariates(covariates, len(times))
-        if isinstance(source, FilterLikelihood):
+        if isinstance(source, HiddenLikelihood):
             chosen = job.choose(draws, min(distinct, paths), repeat=False)
             shares = [len(part) for part in np.array_split(np.arange(paths), len(chosen))]
             pairs = zip(chosen, shares, strict=True)

@@ -20,7 +20,7 @@ from tensir_jax.inference.storage import Draws, stored_name
 from tensir_jax.inference.surrogate.plateau import slowed_draws
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
-from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.series.series import Series, row_label, time_of
 from tensir_jax.series.time_axis import as_dates
 from tensir_jax.util.checks import listed, require_known
@@ -33,7 +33,7 @@ class Simulator:
     def __init__(
         self, loglik: Any, key: Any, series: int, paths: int, max_events: Any, max_memory: float
     ) -> None:
-        if not isinstance(loglik, CountLikelihood | FilterLikelihood):
+        if not isinstance(loglik, CountLikelihood | HiddenLikelihood):
             raise ModelError(
                 "Predictions need the result of tj.likelihood for a reaction network, "
                 f"not {loglik!r:.60}."
@@ -53,7 +53,7 @@ class Simulator:
         if not len(self.own):
             raise ModelError(f"There is no series {series}. They are numbered from 0.")
         times, model = self.rows.time[self.own], loglik.model
-        if isinstance(loglik, FilterLikelihood):
+        if isinstance(loglik, HiddenLikelihood):
             self.observe = loglik.chain.observe
             names, seen = list(dict(self.observe)), np.asarray(loglik.intervals.seen)[self.own]
         else:

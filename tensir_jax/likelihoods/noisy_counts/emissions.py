@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, gammasgn
 
 from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.noisy_counts import variates
@@ -89,6 +89,15 @@ class Emission(abc.ABC):
         """The log part of the density of `y`, for given values of the arguments."""
         scope = {f"x{index}": argument for index, argument in enumerate(arguments)}
         return cls(tuple(map(parse, scope))).density(y, scope)[0]
+
+    def continued(self, y: Array, scope: Mapping[str, Any]) -> tuple[Array, Array]:
+        """(log part, factor) at real counts, as smoothly as it can be. The factor may be −1."""
+        log, factor, valid = self.density(y, scope)
+        return log, jnp.where(valid, factor, 0.0)
+
+    def guide(self, y: Array, scope: Mapping[str, Any]) -> Array:
+        """About the log density at real counts, with a slope toward those that can give `y`."""
+        return self.density(y, scope)[0]
 
     @abc.abstractmethod
     def density(self, y: Array, scope: Mapping[str, Any]) -> Density: ...
@@ -188,6 +197,26 @@ class BinomialEmission(Emission):
         seen, unseen = _power(p, y), _power(1 - p, missed)
         log = gammaln(y + missed + 1) - gammaln(y + 1) - gammaln(missed + 1) + seen[0] + unseen[0]
         return log, jnp.where(whole >= y, seen[1] * unseen[1], 0.0), is_count & is_probability
+
+    def continued(self, y: Array, scope: Mapping[str, Any]) -> tuple[Array, Array]:
+        # The binomial coefficient is a polynomial in the count, with roots at 0, 1, …, y − 1.
+        count, p = self._arguments(scope)
+        missed, possible = count - y, (count > -1) & (p >= 0) & (p <= 1)
+        possible &= (missed > -1) | (missed != jnp.round(missed))
+        p, missed = _usable(possible, p), jnp.where(possible, missed, 0.0)
+        seen, unseen = _power(p, y), _power(1 - p, missed)
+        log = gammaln(y + missed + 1) - gammaln(y + 1) - gammaln(missed + 1) + seen[0] + unseen[0]
+        # With p = 1 there is nothing smooth between the whole numbers.
+        sign = jnp.where((p < 1) | (missed == jnp.round(missed)), gammasgn(missed + 1), jnp.nan)
+        return log, jnp.where(possible, sign * seen[1] * unseen[1], 0.0)
+
+    def guide(self, y: Array, scope: Mapping[str, Any]) -> Array:
+        count, p = self._arguments(scope)
+        missed, short = jnp.maximum(count - y, 0.0), jnp.minimum(count - y, 0.0)
+        p = jnp.clip(p, 1e-12, 1 - 1e-12)
+        log = gammaln(y + missed + 1) - gammaln(y + 1) - gammaln(missed + 1) + y * jnp.log(p)
+        # Below y it goes on as a parabola, with about the slope that it has there.
+        return log + (count - y) * jnp.log1p(-p) + short * (jnp.log(2 * y + 1) - short)
 
     def draw(self, key: Array, scope: Mapping[str, Any]) -> Array:
         count, p = self._arguments(scope)

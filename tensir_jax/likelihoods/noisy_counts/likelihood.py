@@ -43,9 +43,43 @@ from tensir_jax.util.limits import require_memory
 from tensir_jax.util.tracing import require_x64
 
 
+class HiddenLikelihood(NetworkLikelihood):
+    """What this filter shares with the saddle-point filter."""
+
+    intervals: Interval
+    starts: Starts
+    chain: HiddenChain
+
+    @property
+    def model(self) -> Network:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.chain.space.model
+
+    @property
+    def identifying_data(self) -> Any:
+        return self.intervals, self.starts, self.pieces
+
+    def typical_values(self) -> dict[str, float]:
+        data = jax.device_get((self.intervals, self.starts, self.pieces.covariates))
+        return guess_hidden(self.chain, self.specs, *data)
+
+    def fingerprint(self) -> str:
+        observe = tuple(
+            (column, emission(each).fingerprint() or each) for column, each in self.chain.observe
+        )
+        start = self.chain.unknown_start
+        return super().fingerprint() + repr(observe) + (repr(start.given) if start else "")
+
+    def rows_of(self, series: int) -> np.ndarray:
+        """The intervals of one series."""
+        own = np.flatnonzero(np.asarray(self.rows.series) == series)
+        if not len(own):
+            raise ModelError(f"There is no series {series}. They are numbered from 0.")
+        return own
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class FilterLikelihood(NetworkLikelihood):
+class FilterLikelihood(HiddenLikelihood):
     """Each entry of `pointwise` is the log density of a row, given the rows before it."""
 
     intervals: Interval
@@ -67,14 +101,6 @@ class FilterLikelihood(NetworkLikelihood):
         hosted = jax.device_get(self)
         chain = sized(self.chain, hosted.intervals, hosted.starts, options, self._max_states)
         return on_device(dataclasses.replace(hosted, chain=chain, options=options))
-
-    @property
-    def model(self) -> Network:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.chain.space.model
-
-    @property
-    def identifying_data(self) -> Any:
-        return self.intervals, self.starts, self.pieces
 
     @property
     def step_cost(self) -> float:
@@ -107,9 +133,7 @@ class FilterLikelihood(NetworkLikelihood):
         return self._law(params, series, smoothed=True)
 
     def _law(self, params: Params, series: int, *, smoothed: bool) -> Law:
-        own = np.flatnonzero(np.asarray(self.rows.series) == series)
-        if not len(own):
-            raise ModelError(f"There is no series {series}. They are numbered from 0.")
+        own = self.rows_of(series)
         loglik, params = self.widened_for(params, gradient=False), self.pieces.checked(params)
         diagnostics, laws = jax.device_get(_laws(loglik._quick() or loglik, params))
         if np.any(diagnostics.status == Status.BOUND_NOT_MET):
@@ -130,17 +154,6 @@ class FilterLikelihood(NetworkLikelihood):
     def widened(self) -> Self:
         # Twice as wide, for a window with two axes.
         return self.sized_for(self.options._replace(window=4 * self.options.window))
-
-    def typical_values(self) -> dict[str, float]:
-        data = jax.device_get((self.intervals, self.starts, self.pieces.covariates))
-        return guess_hidden(self.chain, self.specs, *data)
-
-    def fingerprint(self) -> str:
-        observe = tuple(
-            (column, emission(each).fingerprint() or each) for column, each in self.chain.observe
-        )
-        start = self.chain.unknown_start
-        return super().fingerprint() + repr(observe) + (repr(start.given) if start else "")
 
     def _require_history(self) -> None:
         # Three buffers of float64 for each row: the law before it, filtered and smoothed.

@@ -1,0 +1,96 @@
+"""Put the filter's data into the saddle-point filter's form, and choose its axes."""
+
+import dataclasses
+
+import numpy as np
+
+from tensir_jax.errors import ModelError
+from tensir_jax.likelihoods.noisy_counts.emissions import CustomEmission, ExactEmission
+from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
+from tensir_jax.likelihoods.reported_cases import structure
+from tensir_jax.likelihoods.reported_cases.first_state import clusters_of, require_few_laws
+from tensir_jax.likelihoods.reported_cases.jobs import Problem
+from tensir_jax.likelihoods.reported_cases.ladder import Shape
+from tensir_jax.likelihoods.reported_cases.smooth_chain import Row, SmoothChain
+from tensir_jax.networks.network import kinetics
+from tensir_jax.networks.state_space import UnreducedSpace
+
+_FEW_STATES = 12
+"""A species with at most so many states keeps an exact axis."""
+_LARGE_START, _LARGE_ROW, _POOL = 200, 30, 2000
+"""From these counts on, few nodes are worth a try. They only decide what is tried first."""
+
+
+def require_smooth(chain: HiddenChain) -> None:
+    for (column, _), emission in zip(chain.observe, chain.emissions, strict=True):
+        if isinstance(emission, ExactEmission):
+            raise ModelError(
+                f"The saddle-point filter needs noisy observations, and {column} is seen exactly. "
+                "Give it an observation model, such as Poisson or NegativeBinomial."
+            )
+
+
+def _first_counts(chain: HiddenChain, intervals: Interval, starts: Starts) -> np.ndarray:
+    """Axes: series, state, species. Of an unknown start, the most that each count can be."""
+    if chain.unknown_start is not None:
+        return chain.unknown_start.bounds[None, 1:]
+    anchors = intervals.anchor[intervals.first].T[..., None]
+    free = list(np.moveaxis(starts.states[..., chain.counters :], -1, 0))
+    counts = [
+        np.stack(np.broadcast_arrays(*chain.space.counts([x[n] for x in free], a, np).values()), -1)
+        for n, a in enumerate(np.moveaxis(anchors, 1, 0))
+    ]
+    return np.array(counts)
+
+
+def _highest(chain: HiddenChain, first: np.ndarray) -> np.ndarray:
+    """A bound on each count that follows from the reactions, and not from its own limit."""
+    model = chain.space.model
+    if np.isinf(first).any():
+        return np.full(len(model.species), np.inf)
+    bare = dataclasses.replace(model, species=dict.fromkeys(model.species), start=None)
+    return UnreducedSpace(bare).reach(first.max(axis=(0, 1)))[1]
+
+
+def plan_problem(
+    hidden: HiddenChain, intervals: Interval, starts: Starts, max_products: int
+) -> tuple[Problem, Shape]:
+    require_smooth(hidden)
+    model, unknown = hidden.space.model, hidden.unknown_start
+    first = _first_counts(hidden, intervals, starts)
+    least, highest = first.min(axis=(0, 1)), _highest(hidden, first)
+    unreduced = isinstance(hidden.space, UnreducedSpace)
+    space = hidden.space if unreduced else structure.smallest_first(model, least)
+    free, tops = list(space.free), np.minimum(highest, kinetics(model).limits)
+    is_whole = np.isin(np.arange(len(tops)), free) & (tops < _FEW_STATES)
+    states = (0,) * hidden.counters + tuple(int(tops[k]) + 1 if is_whole[k] else 0 for k in free)
+    leaky = structure.leaky(model, highest) & ~is_whole
+    chain = SmoothChain(hidden, space, states, tuple(leaky.tolist()))
+
+    counts = np.bincount(intervals.series)
+    position = np.minimum(np.arange(counts.max())[None], counts[:, None] - 1)
+    index = np.flatnonzero(intervals.first)[:, None] + position
+    rows = Row(intervals.seen[index], intervals.anchor[index], 1.0 * (intervals.t[index] > 0))
+    clusters = None
+    if unknown is None:
+        axes = np.pad(first[..., free], [(0, 0), (0, 0), (hidden.counters, 0)])
+        clusters = clusters_of(axes, starts.weights)
+    else:
+        require_few_laws(unknown)
+
+    made = (kinetics(model).stoichiometry > 0).any(axis=0)
+    pools = (least >= _POOL) & ~made
+    sizes = np.abs(intervals.seen[intervals.t > 0])
+    # A species that starts at zero may be filled at once, as E is from many I.
+    large = np.min(sizes[~np.isnan(sizes)], initial=np.inf) >= _LARGE_ROW
+    large &= not chain.mortal.any() or least[chain.mortal].sum() >= _LARGE_START
+    custom = any(isinstance(emission, CustomEmission) for emission in hidden.emissions)
+    shape = Shape(
+        states,
+        (False,) * hidden.counters + tuple(pools[free].tolist()),
+        hidden.counters,
+        bool(large) and not chain.has_kink,
+        chain.is_mass_action and not custom,
+        int(counts.max()),
+    )
+    return Problem(index, rows, intervals.t[index], clusters, chain, max_products), shape

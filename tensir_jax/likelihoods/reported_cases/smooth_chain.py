@@ -1,0 +1,179 @@
+"""A network and its observation models at real counts, as the saddle-point method sees them."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain
+from tensir_jax.likelihoods.reported_cases import structure
+from tensir_jax.methods.saddle_point.likely_path import Path
+from tensir_jax.methods.saddle_point.process import Axes, Process, Series
+from tensir_jax.networks.expressions.parser import parse
+from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.networks.propensities import rate_as_written
+from tensir_jax.networks.reaction import rate_tree
+from tensir_jax.networks.state_space import StateSpace
+from tensir_jax.status import Status
+
+_LEAST_COUNT = 0.05
+"""The path's densities see at least this count of a species that has no axis."""
+_CROSSINGS = 30.0
+"""A generous number of chances in a row to cross a limit, for its share of the error."""
+
+
+class Row(NamedTuple):
+    seen: Any
+    """The value in each observed column, or NaN."""
+    anchor: Any
+    """Counts that fix the conserved totals."""
+    elapsed: Any
+    """Whether any time passes before the row. If none does, its counters are zero."""
+
+
+@dataclasses.dataclass(frozen=True)
+class SmoothChain:
+    """The axes are the counted reactions, and then the free species of `space`."""
+
+    hidden: HiddenChain
+    space: StateSpace
+    states: tuple[int, ...]
+    """See `Process`."""
+    leaky: tuple[bool, ...]
+    """For each species, whether probability can be lost across a limit that no axis holds."""
+
+    @property
+    def model(self) -> Network:
+        return self.space.model
+
+    @functools.cached_property
+    def mortal(self) -> np.ndarray:
+        return structure.mortal(self.model)
+
+    @functools.cached_property
+    def _forms(self) -> list[tuple[bool, tuple[tuple[str, int], ...]]]:
+        model = self.model
+        return [
+            (structure.is_polynomial(model, r), structure.unguarded(model, r))
+            for r in model.reactions
+        ]
+
+    @functools.cached_property
+    def has_kink(self) -> bool:
+        """Whether a rate or an observation may have a kink, other than on an axis with few states."""
+        model, free = (
+            self.model,
+            zip(self.space.names, self.states[self.hidden.counters :], strict=True),
+        )
+        counts = {*model.species, *model.derived, *(r.name or "" for r in model.reactions)}
+        counts -= {name for name, whole in free if whole}
+        trees = [*map(rate_tree, model.reactions), *map(parse, model.derived.values())]
+        trees += [tree for each in self.hidden.emissions for tree in each.trees]
+        ramps = any(name in counts for _, needs in self._forms for name, _ in needs)
+        return ramps or structure.has_kink(trees, counts)
+
+    @property
+    def is_mass_action(self) -> bool:
+        return all(polynomial for polynomial, _ in self._forms)
+
+    def counts(self, axes: Axes, anchor: Any) -> dict[str, Any]:
+        """The count of every species. Nothing is rounded."""
+        free, space, found = axes[self.hidden.counters :], self.space, {}
+        for index, name in enumerate(self.model.species):
+            if index in space.free:
+                found[name] = free[space.free.index(index)]
+                continue
+            moves = zip(space.link[:, index].tolist(), free, space.free, strict=True)
+            found[name] = anchor[index] + sum(n * (x - anchor[own]) for n, x, own in moves if n)
+        return found
+
+    def rates(self, axes: Axes, theta: Array, row: Row, *, seeded: bool = False) -> list[Array]:
+        """As written, so that under mass action they are polynomials across a count of zero."""
+        counts, values, found = self.counts(axes, row.anchor), self.hidden.values(theta), []
+        mortal = dict(zip(counts, self.mortal.tolist(), strict=True))
+        for reaction, (polynomial, needs) in zip(self.model.reactions, self._forms, strict=True):
+            own = {}
+            for name, x in counts.items():
+                x = x + 1 if seeded and mortal[name] and reaction.change.get(name, 0) >= 0 else x
+                own[name] = x if polynomial else jnp.maximum(x, 0.0)
+            rate = jnp.asarray(rate_as_written(reaction, own, values), float)
+            for name, need in needs:
+                ramp = jnp.clip(counts[name] - need + 1, 0.0, 1.0)
+                rate = jnp.where(ramp > 0, rate * ramp, 0.0)
+            found.append(rate)
+        return found
+
+    def _scope(self, axes: Axes, counts: dict[str, Any], theta: Array, row: Row) -> Any:
+        counted = enumerate(self.hidden.counted)
+        fired = {str(self.model.reactions[r].name): row.elapsed * axes[a] for a, r in counted}
+        return kinetics(self.model).with_derived({**self.hidden.values(theta), **counts, **fired})
+
+    def _columns(self, row: Row) -> list[tuple[Any, Array, Array]]:
+        """Each column's density, whether its value is missing, and the value."""
+        missing = jnp.isnan(row.seen)
+        seen = jnp.where(missing, 0.0, row.seen)
+        return [(each, missing[n], seen[n]) for n, each in enumerate(self.hidden.emissions)]
+
+    def density(self, axes: Axes, theta: Array, row: Row) -> tuple[Array, Array]:
+        scope = self._scope(axes, self.counts(axes, row.anchor), theta, row)
+        log, factor = jnp.zeros((1,) * len(axes)), jnp.ones((1,) * len(axes))
+        for emission, missing, y in self._columns(row):
+            own = emission.continued(y, scope)
+            log, factor = (
+                log + jnp.where(missing, 0.0, own[0]),
+                factor * jnp.where(missing, 1.0, own[1]),
+            )
+        return log, factor
+
+    def guide(self, axes: Axes, theta: Array, row: Row) -> Array:
+        counts = {n: jnp.maximum(x, _LEAST_COUNT) for n, x in self.counts(axes, row.anchor).items()}
+        scope = self._scope(axes, counts, theta, row)
+        logs = (jnp.where(missing, 0.0, e.guide(y, scope)) for e, missing, y in self._columns(row))
+        return jnp.stack([jnp.broadcast_to(log, axes[0].shape) for log in logs])
+
+    def process(self, *, windows: bool) -> Process:
+        """On a grid with `windows` a negative rate would be unstable, so there it is zero."""
+
+        def rates(axes: Axes, theta: Array, row: Row) -> list[Array]:
+            found = self.rates(axes, theta, row)
+            return [jnp.where(rate >= 0, rate, 0.0) for rate in found] if windows else found
+
+        ticks = np.eye(len(self.space.changes), dtype=int)[:, list(self.hidden.counted)]
+        mortal = np.pad(self.mortal[list(self.space.free)], (self.hidden.counters, 0))
+        seeded = functools.partial(self.rates, seeded=True)
+        axes = np.hstack([ticks, self.space.changes]), self.hidden.counters, self.states, mortal
+        return Process(*axes, rates, seeded, self.density, self.guide)
+
+    def check(self, x: Array, theta: Array, row: Row) -> tuple[Array, Array]:
+        """At the whole counts nearest to x: a `Status`, and whether no counts can give the row."""
+        model, values = self.model, self.hidden.values(theta)
+        axes = list(jnp.round(jnp.nan_to_num(x, posinf=0.0)))
+        counts = {n: jnp.maximum(jnp.round(x), 0) for n, x in self.counts(axes, row.anchor).items()}
+        rates = kinetics(model).propensities(counts, values)
+        rates += [
+            each.rate_constant(values) for each in kinetics(model).factored if not each.factors
+        ]
+        has_rates = jnp.all(jnp.array([(rate >= 0) & (rate < jnp.inf) for rate in rates]))
+        scope, columns = self._scope(axes, counts, theta, row), self._columns(row)
+        valid = jnp.all(jnp.array([missing | e.density(y, scope)[2] for e, missing, y in columns]))
+        status = jnp.where(valid, Status.OK, Status.INVALID_INPUT)
+        ruled_out = jnp.any(jnp.array([e.ruled_out(y, values) for e, _, y in columns]))
+        return jnp.where(has_rates, status, Status.INVALID_RATE), ruled_out
+
+    def spread(self, sd: Array) -> Array:
+        """At most the standard deviation of each species, from those of the axes, which are last."""
+        return sd[..., self.hidden.counters :] @ np.abs(self.space.link)
+
+    def leaked(self, series: Series, path: Path) -> Array:
+        """About the probability of crossing a species' limit, which the nodes take no notice of."""
+        axes, sd = list(jnp.moveaxis(path.x, -1, 0)), self.spread(jnp.sqrt(jnp.abs(path.variance)))
+        counts, total = self.counts(axes, series.rows.anchor[0]), jnp.zeros(())
+        for index, (name, limit) in enumerate(self.model.species.items()):
+            if self.leaky[index] and limit is not None:
+                root = jnp.sqrt(jnp.maximum(counts[name], 0) + 1)
+                z = 2 * root * jnp.maximum(np.sqrt(limit) - root, 0) / (sd[..., index] + 1)
+                total += _CROSSINGS * jnp.sum(jnp.max(jnp.exp(-(z**2) / 2), axis=1))
+        return total

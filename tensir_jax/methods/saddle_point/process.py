@@ -1,0 +1,59 @@
+"""What the saddle-point method needs to know of a jump process and of its observations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+Axes = Sequence[Array]
+"""One array of real counts for each axis. They broadcast against each other."""
+
+
+class Process(NamedTuple):
+    """The axes are *counters* of firings, which restart at each row, and then the free species.
+
+    Each function takes the axes, and the parameters and the data of one row. It must be smooth in
+    the counts, since the nodes are not whole numbers.
+    """
+
+    changes: np.ndarray
+    """Axes: reaction, axis."""
+    counters: int
+    states: tuple[int, ...]
+    """For an axis with so few states that all are held, their number, and otherwise 0."""
+    mortal: np.ndarray
+    """For each axis, whether it is a species that multiplies and can die out for good."""
+    rates: Callable[[Axes, Array, Any], list[Array]]
+    seeded_rates: Callable[[Axes, Array, Any], list[Array]]
+    """The rates with one more of each mortal catalyst. Only the path uses them.
+
+    A branching process that is known to survive grows as if it had one immortal member. Without
+    it, the path would pay a high price for passing through counts far below one.
+    """
+    density: Callable[[Axes, Array, Any], tuple[Array, Array]]
+    """(log part, factor). The density of the row is exp(log part) * factor."""
+    guide: Callable[[Axes, Array, Any], Array]
+    """For the path: about the log density of each column, along a first axis, and finite."""
+
+
+class Start(NamedTuple):
+    """The law of the first state."""
+
+    guess: Array
+    normal: Callable[[Array], tuple[Array, Array, Array]]
+    """x -> the mean and covariance of a normal law that resembles it near x, and its log at x."""
+    points: Callable[[Array, Array, Array, bool], tuple[Axes, Array, Array]]
+    """(parameters, mean, sd, coarse) -> (states, log part, factor) of a sum over the start.
+
+    The mean and sd are those given the data. A sum that skips states must differ if `coarse`.
+    """
+
+
+class Series(NamedTuple):
+    """The rows, along the first axis of each array. Only the first `count` are used."""
+
+    thetas: Array
+    rows: Any
+    durations: Array
+    count: Array

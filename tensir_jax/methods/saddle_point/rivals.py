@@ -1,0 +1,85 @@
+"""The search for a second likely path, which nodes around the first one cannot see.
+
+Newton's method runs from three guesses: the rate equations, a path that follows the data at almost
+any price, and one that dies out. Where they end on different paths, the likeliest gets the nodes,
+and the others' share of the likelihood counts as error.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from tensir_jax.methods.saddle_point.likely_path import Path, firing, likely_paths
+from tensir_jax.methods.saddle_point.process import Process, Series, Start
+from tensir_jax.methods.saddle_point.small import applied
+
+_DATA_WEIGHT = 64.0
+_DYING_TILT, _FEW_LEFT = -1.5, 300.0
+_JOINED, _APART = 0.5, 3.0
+"""Standard deviations within which two paths are one, and beyond which the nodes miss one."""
+UNCERTAINTY = 4.0
+"""Nats by which a rival may weigh more than its cost says, as when it can leave at any time."""
+
+
+def _rolled_out(process: Process, series: Series, x: Array, tilt: Array, steps: int) -> Array:
+    """The path under a fixed tilt, by Patankar's form of Euler's method, which stays positive."""
+    gains, losses = (jnp.maximum(sign * process.changes.T, 0.0) for sign in (1, -1))
+    keep = np.arange(len(x)) >= process.counters
+
+    def over_row(x: Array, own: Any) -> tuple[Array, Array]:
+        theta, row, h = own
+
+        def step(x: Array, _: None) -> tuple[Array, Array]:
+            rates, factors = firing(process, x, tilt, theta, row)
+            gain, loss = (h * applied(each, rates * factors) for each in (gains, losses))
+            return x + (gain - loss) / (1 + jnp.maximum(loss - gain, 0) / (x + 1e-9)), x
+
+        x, knots = lax.scan(step, x, length=steps + 1)
+        return keep * knots[-1], knots
+
+    durations = jnp.where(jnp.arange(len(series.durations)) < series.count, series.durations, 0.0)
+    knots = lax.scan(over_row, x, (series.thetas, series.rows, durations / steps))[1]
+    return jnp.clip(knots, 0.0, 1e15)
+
+
+def best_path(
+    process: Process, series: Series, start: Start, steps: int
+) -> tuple[Path, Array, Array]:
+    """The likeliest path with `steps` steps in a row, its rivals' share, and the rounds taken."""
+    tilts = np.array([0 * process.mortal, _DYING_TILT * process.mortal], float)
+    tilts = tilts[: 1 + process.mortal.any()]
+    x = jax.vmap(lambda tilt: _rolled_out(process, series, start.guess, tilt, steps))(tilts)
+    # From counts that stay large, the guess that follows the data is the likelier way to die out.
+    within_reach = jnp.min(jnp.sum(x[0] * process.mortal[None, None], axis=-1)) < _FEW_LEFT
+    x, tilts = jnp.where(within_reach, x, x[:1]), within_reach * tilts
+    # The guess that follows the data holds the first counts, and repeats the first row's firings.
+    is_counter = (np.arange(x.shape[-1]) < process.counters)[None]
+    held = jnp.where(is_counter, x[0, jnp.argmax(series.durations > 0)], start.guess[None])
+    x = jnp.concatenate([x, jnp.broadcast_to(held, x[:1].shape)])
+    tilt = jnp.broadcast_to(jnp.vstack([tilts, tilts[:1]])[:, None, None], x.shape)
+    weights = jnp.array([1.0] * len(tilts) + [_DATA_WEIGHT])
+    paths, rounds = likely_paths(process, series, start, x, tilt, weights)
+    totals = jnp.where(paths.settled, paths.cost.sum(axis=1), jnp.inf)
+    best = jax.tree.map(lambda z: z[jnp.argmin(jnp.nan_to_num(totals, nan=jnp.inf))], paths)
+    shares = jax.vmap(lambda other: _share(process, best, other))(paths)
+    return best, jnp.max(jnp.where(paths.settled, shares, 0.0)), rounds
+
+
+def _share(process: Process, best: Path, other: Path) -> Array:
+    """The likelihood of another path, relative to the best.
+
+    Each stretch on which they differ is judged alone, since a third path can take just that one.
+    """
+    gap = other.x - best.x
+    distance = jnp.max(jnp.abs(gap) / (jnp.sqrt(jnp.abs(best.variance)) + 1), axis=2)
+    joined = distance[:, -1] < _JOINED
+    stretch = jnp.cumsum(joined) - joined
+    # What is left of the gap at a joint changes the cost of the later rows by the tilt.
+    joints = jnp.sum((best.tilt * gap)[1:, 0, process.counters :], axis=1)
+    extra = other.cost - best.cost - jnp.diff(joints, prepend=0.0, append=0.0)
+    extra = jax.ops.segment_sum(extra, stretch, len(extra))
+    apart = jax.ops.segment_max(jnp.max(distance, axis=1), stretch, len(extra)) > _APART
+    return jnp.sum(jnp.where(apart, jnp.exp(jnp.minimum(UNCERTAINTY - extra, 0.0)), 0.0))

@@ -1,0 +1,68 @@
+"""Linear algebra for many tiny matrices, in element-wise operations that XLA can fuse.
+
+A call to BLAS or LAPACK costs more than the arithmetic of a 3 by 3 matrix. Leading axes broadcast.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tensir_jax.util.arrays import sum_of
+
+
+def total(a: Array, axis: int) -> Array:
+    """The sum along a short axis. XLA's own reductions are a call to a library too."""
+    return sum_of(jnp.unstack(a, axis=axis))
+
+
+def times(a: Array, b: Array) -> Array:
+    return total(a[..., :, :, None] * b[..., None, :, :], -2)
+
+
+def applied(a: Array, x: Array) -> Array:
+    return total(a * x[..., None, :], -1)
+
+
+def transposed(a: Array) -> Array:
+    return jnp.swapaxes(a, -1, -2)
+
+
+def identity_like(a: Array) -> Array:
+    return jnp.broadcast_to(jnp.eye(a.shape[-1]), a.shape)
+
+
+def inverse(a: Array) -> Array:
+    """By Gauss–Jordan elimination without pivoting, for a matrix that is the identity plus more."""
+    size = a.shape[-1]
+    both = jnp.concatenate([a, identity_like(a)], axis=-1)
+    for k in range(size):
+        pivot = both[..., k : k + 1, :] / both[..., k : k + 1, k : k + 1]
+        is_pivot = jnp.broadcast_to((np.arange(size) == k)[:, None], both.shape)
+        both = jnp.where(is_pivot, pivot, both - both[..., :, k : k + 1] * pivot)
+    return both[..., size:]
+
+
+def by_differences(
+    f: Callable[[Array], Array], x: Array, step: Array
+) -> tuple[Array, Array, Array]:
+    """The value, gradient and Hessian of each output of f, by central differences.
+
+    f maps (axis, point) to (output, point). Differences compile a density once, where automatic
+    derivatives of its gamma functions would take seconds.
+    """
+    size = len(x)
+    eye, pairs = np.eye(size), list(itertools.product(range(size), repeat=2))
+    moves = np.array([*eye, *(eye[i] + eye[j] for i, j in pairs if i < j)])
+    found = f(x[:, None] + step[:, None] * np.vstack([np.zeros(size), moves, -moves]).T)
+    value, ahead, behind = found[:, :1], found[:, 1 : 1 + len(moves)], found[:, 1 + len(moves) :]
+    bends = ahead + behind - 2 * value
+    # The bend along e_i + e_j is H_ii + 2 H_ij + H_jj.
+    mixed = {pair: size + n for n, pair in enumerate(p for p in pairs if p[0] < p[1])}
+    index = np.array([mixed.get((min(i, j), max(i, j)), i) for i, j in pairs]).reshape(size, size)
+    own = bends[:, :size]
+    cross = (bends[:, index] - own[:, :, None] - own[:, None, :]) / 2
+    hessian = jnp.where(eye[None] > 0, own[:, :, None], cross) / jnp.outer(step, step)[None]
+    return value[:, 0], (ahead - behind)[:, :size] / (2 * step[None]), hessian
