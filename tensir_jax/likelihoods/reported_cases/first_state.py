@@ -16,8 +16,10 @@ from tensir_jax.methods.saddle_point.small import applied, by_differences, times
 _MOST_CLUSTERS, _MOST_STATES, _MOST_RANDOM = 8, 20_000, 4
 _GAP = 4.0
 """States that are this many Poisson standard deviations apart each get a path of their own."""
-_POINTS = {False: (48, 8.0), True: (40, 7.0)}
-"""For the fine and the coarse sum over a random species: its terms, and its reach in sd."""
+_TERMS, _REACH = 48, 8.0
+"""Of the sum over a random species, and how many standard deviations they span on each side."""
+_COARSER = 0.85
+"""The coarse sum reaches this much as far, and takes longer strides."""
 
 
 class Clusters(NamedTuple):
@@ -120,14 +122,14 @@ def random_start(chain: SmoothChain, law: UnknownStart, theta: Array, anchor: Ar
         mean = state(z) + applied(link, variance * slope)
         return mean, times(link * variance[None], link.T), log
 
-    def points(theta: Array, x: Array, sd: Array, coarse: bool) -> tuple[Axes, Array, Array]:
+    def points(theta: Array, x: Array, sd: Array, coarse: Array) -> tuple[Axes, Array, Array]:
         # Every nth count stands for n. For a smooth law that errs by less than any power of n.
-        count, reach = _POINTS[coarse]
-        count = count if len(law.random) < 3 else count // 2 + 2
+        count = _TERMS if len(law.random) < 3 else _TERMS // 2 + 2
+        share = jnp.where(coarse, _COARSER, 1.0)
         root, own = jnp.sqrt(drawn(x) + 1), np.array([species.index(name) for name in law.random])
-        width = reach * (chain.spread(sd)[own] + 0.5) / (2 * root)
+        width = share * _REACH * (chain.spread(sd)[own] + 0.5) / (2 * root)
         low = jnp.floor(jnp.maximum(jnp.maximum(root - width, 0) ** 2 - 1, 0))
-        stride = jnp.ceil(((root + width) ** 2 - low) / (count - 1))
+        stride = jnp.ceil(((root + width) ** 2 - low) / (share**2 * count - 1))
         z = jnp.ix_(*(a + n * jnp.arange(count) for a, n in zip(low, stride, strict=True)))
         counts = {name: jnp.round(n) for name, n in complete(z).items()}
         log, factor, _ = law.density(counts, chain.hidden.values(theta))

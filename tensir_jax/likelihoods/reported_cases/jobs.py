@@ -116,7 +116,7 @@ def _sweep(
 ) -> tuple[Outcome, Estimate]:
     """The outcome, and each cluster's estimate, whose weights then add up to 1 over all."""
     chain, safety = problem.chain, _SAFETY_AT_KINKS if problem.chain.has_kink else _SAFETY
-    process = chain.process(windows=nodes.has_windows(chain.process(windows=False), rung.fine))
+    process = chain.process(windows=nodes.has_windows(chain.states, rung.fine))
 
     def solve(series: Series, start: Start, own: _Paths) -> Estimate:
         worthwhile = (own.status == Status.OK) & ~own.ruled_out & jnp.isfinite(own.path.cost.sum())

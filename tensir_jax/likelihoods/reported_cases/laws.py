@@ -202,6 +202,9 @@ def node_law(
     counters, nodes = chain.hidden.counters, []
     for (found, row), theta in zip(parts, table, strict=True):
         weights = np.asarray(found.weights[:, row]).sum(axis=tuple(range(1, 1 + counters)))
-        axes = [np.nan_to_num(x[:, row]) for x in found.counts[counters:]]
+        axes = [
+            np.nan_to_num(found.counts[:, row, counters + k, :n])
+            for k, n in enumerate(weights.shape[1:])
+        ]
         nodes.append(_Nodes(weights, axes, theta))
     return NodeLaw(chain, nodes, jnp.asarray(times), anchor)

@@ -1,6 +1,6 @@
-"""A grid for every row of a series, and the steps that carry a function along it."""
+"""The fine and the coarse grid of every row, and the steps that carry a function along them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,33 +9,39 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.methods.saddle_point import frame, nodes
-from tensir_jax.methods.saddle_point.frame import Knot
-from tensir_jax.methods.saddle_point.interpolation import at_points
+from tensir_jax.methods.saddle_point.frame import Frame
+from tensir_jax.methods.saddle_point.interpolation import along, along_each
 from tensir_jax.methods.saddle_point.likely_path import Path
-from tensir_jax.methods.saddle_point.process import Axes, Process, Series, Start
+from tensir_jax.methods.saddle_point.nodes import Layout, Nodes
+from tensir_jax.methods.saddle_point.process import Axes, Series
+from tensir_jax.util.arrays import sum_of
 
+FINE, COARSE = 0, 1
+_DAMPING = 0.3
+"""The rate at which ripples fade, relative to that at which the fastest flow passes a node.
+
+A central stencil lets errors from a window's edge run inward as ripples. Damping stops them.
+"""
 # Ketcheson's (2008) ten-stage Runge–Kutta method of order four. For each product it is stable for
 # twice as long a step as the classical one. With r the second register, which starts as v, a stage
-# is w = v + h dv/ds / 6, and then (v, r) = (a w + b r, c w + d r).
-_STAGES = np.tile([1.0, 0, 0, 1], (10, 1))
-_STAGES[4], _STAGES[9] = [2 / 5, 3 / 5, 9 / 25, 1 / 25], [3 / 5, 1, 3 / 5, 1]
-_TIMES = np.array([0, 1, 2, 3, 4, 2, 3, 4, 5, 6]) / 6
+# is w = v + h dv/ds / 6, and then (v, r) = (a w + b r, c w + d r). The last column is its time.
+_STAGES = np.column_stack([np.tile([1.0, 0, 0, 1], (10, 1)), np.r_[0:5, 2:7] / 6])
+_STAGES[4, :4], _STAGES[9, :4] = [2 / 5, 3 / 5, 9 / 25, 1 / 25], [3 / 5, 1, 3 / 5, 1]
 
 
-class Grid(NamedTuple):
-    """Each array has the rows as its first axis."""
+class Grids(NamedTuple):
+    """Each array has the rows as its first axis. `RowGrid` reads one row."""
 
-    knots: Knot
-    axes: list[nodes.Axis]
-    matrices: list[nodes.Matrices]
-    onward: list[Array]
-    """For each axis, from the next row's nodes to this row's, where the two meet."""
-    radius: Array
-    """About the spectral radius, times the time between two knots."""
+    cubics: Array
+    nodes: Nodes
+    matrices: Array
+    """Axes: row, grid, axis, kind, and those of a padded matrix.
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(own.offsets.shape[-1] for own in self.axes)
+    The kinds lead to: the previous row's nodes; for each of `Layout.changes`, this grid's nodes
+    after it; the same for the coarse grid's nodes; the slope; and the damping.
+    """
+    data: Any
+    """The parameters, the data and the time between two knots."""
 
 
 class Scaled(NamedTuple):
@@ -44,117 +50,176 @@ class Scaled(NamedTuple):
     values: Array
     log: Array
 
+    @classmethod
+    def of(cls, log: Array, factor: Array) -> "Scaled":
+        log, factor = jnp.broadcast_arrays(log, factor)
+        top = lax.stop_gradient(jnp.max(jnp.where(factor != 0, log, -1e300)))
+        return cls(jnp.exp(jnp.minimum(log - top, 700.0)) * factor, top)
+
     def rescaled(self) -> "Scaled":
         size = lax.stop_gradient(jnp.max(jnp.abs(self.values)))
         return Scaled(self.values / size, self.log + jnp.log(size))
 
 
-def at(tree: Any, *index: Any) -> Any:
-    """The entries of all arrays of a pytree at an index, which must be in range."""
-
-    def entry(z: Array) -> Array:
-        for n in index:
-            z = lax.dynamic_index_in_dim(z, n, keepdims=False)
-        return z
-
-    return jax.tree.map(entry, tree)
+def at(tree: Any, index: Any) -> Any:
+    """The entries of all arrays of a pytree at an index, which is moved into their range."""
+    options = {"keepdims": False, "allow_negative_indices": False}
+    return jax.tree.map(lambda z: lax.dynamic_index_in_dim(z, index, **options), tree)
 
 
-def following(series: Series, tree: Any) -> Any:
-    """For each row the next one's entries, and for the last its own."""
-    later = jnp.minimum(jnp.arange(len(series.durations)) + 1, series.count - 1)
-    return jax.tree.map(lambda z: z[later], tree)
+class RowGrid(NamedTuple):
+    """One of the two grids, in one row."""
+
+    layout: Layout
+    own: Grids
+    which: int
+
+    @property
+    def sizes(self) -> list[int]:
+        return self.layout.sizes[self.which].tolist()
+
+    @property
+    def offsets(self) -> Axes:
+        return jnp.ix_(
+            *(self.own.nodes.offsets[self.which, k, :n] for k, n in enumerate(self.sizes))
+        )
+
+    @property
+    def slides(self) -> Array:
+        return self.own.nodes.slides[self.which]
+
+    def matrix(self, axis: int, kind: int, rows: int | None = None) -> Array:
+        size = self.sizes[axis]
+        return self.own.matrices[self.which, axis, kind, : rows or size, :size]
+
+    def inward(self) -> list[Array]:
+        """From the start of this row to the end of the one before."""
+        return [self.matrix(axis, 0) for axis in range(len(self.sizes))]
+
+    def downward(self, change: list[int]) -> list[Array]:
+        """To the coarse grid's nodes, after a change."""
+        changes, sizes = self.layout.changes, self.layout.sizes[COARSE].tolist()
+        kinds = (1 + len(changes) + changes.index(n) for n in change)
+        return [self.matrix(axis, kind, sizes[axis]) for axis, kind in enumerate(kinds)]
+
+    def frames(self, step: Any, share: Any) -> tuple[Frame, Frame]:
+        return frame.frame_at(at(self.own.cubics, step), share, len(self.sizes))
+
+    def rates(self, theta: Array) -> Callable[[Axes], list[Array]]:
+        """From counts to the propensities, times the time between two knots."""
+        _, row, h = self.own.data
+        return lambda counts: [h * a for a in self.layout.process.rates(counts, theta, row)]
+
+    def coefficients(self, frames: tuple[Frame, Frame]) -> frame.Coefficients:
+        rates = self.rates(self.own.data[0])
+        return frame.coefficients(
+            self.layout.process.changes, frames, self.offsets, self.slides, rates
+        )
+
+    def advance(self, step: Array, count: Array, v: Scaled) -> Scaled:
+        """Over one step between knots, in `count` Runge–Kutta steps.
+
+        The fine grid takes v backward. The coarse one takes quadrature weights forward, by the
+        transposed equation.
+        """
+        process, changes, forward = self.layout.process, self.layout.changes, self.which == COARSE
+
+        def matrix(axis: int, kind: int) -> Array:
+            return self.matrix(axis, kind).T if forward else self.matrix(axis, kind)
+
+        jumps = [
+            [matrix(k, 1 + changes.index(n)) if n else None for k, n in enumerate(change)]
+            for change in process.changes.tolist()
+        ]
+        moving = [k for k, whole in enumerate(process.states) if not whole]
+        slopes = {k: matrix(k, -2) for k in moving}
+        damping = {k: matrix(k, -1) for k in moving if self.layout.is_window[0, k]}
+        cubic, dt = at(self.own.cubics, step), 1 / count.astype(float)
+
+        def stage(n: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            (v, kept, log), (a, b, c, d, time) = state, at(jnp.asarray(_STAGES), lax.rem(n, 10))
+            share = (lax.div(n, 10) + time) * dt
+            now = self.coefficients(frame.frame_at(cubic, share if forward else 1 - share, v.ndim))
+            slope = now.potential * v
+            for rate, shifts in zip(now.jumps, jumps, strict=True):
+                slope += along_each(shifts, rate * v) if forward else rate * along_each(shifts, v)
+            for k in moving:
+                if k in damping:
+                    slope -= along(now.speeds[k] * slopes[k] + damping[k], v, k)
+                else:
+                    slope -= now.speeds[k] * along(slopes[k], v, k)
+            w = v + dt / 6 * slope
+            return a * w + b * kept, c * w + d * kept, log + dt / 10 * now.growth
+
+        values, _, log = lax.fori_loop(0, 10 * count, stage, (v.values, v.values, v.log))
+        return Scaled(values, log)
+
+    def passage(self, next_cubics: Array, is_last: Array, theta: Array) -> Scaled:
+        """The factor that takes v from the start of the next row to the end of this one."""
+        process, axes = self.layout.process, len(self.sizes)
+        here = self.frames(len(self.own.cubics) - 1, 1.0)[0]
+        there = frame.frame_at(next_cubics[0], 0.0, axes)[0]
+        y, counts = frame.positions(here, self.offsets, self.slides)
+        log, factor = process.density(counts, theta, self.own.data[1])
+        # The counters begin again at zero, which is where the path has them.
+        onward = [
+            0.0 if k < process.counters else here.x[k] - there.x[k] + y[k] for k in range(axes)
+        ]
+        log += jnp.where(is_last, 0.0, frame.envelope(there, onward)) - frame.envelope(here, y)  # pyright: ignore[reportArgumentType]
+        return Scaled.of(log, factor)
 
 
-def _rates(process: Process, theta: Array, row: Any, h: Array) -> Callable[[Axes], list[Array]]:
-    return lambda counts: [h * a for a in process.rates(counts, theta, row)]
+def plan_grids(
+    layout: Layout, series: Series, path: Path, cubics: Array, stretch: Array
+) -> tuple[Grids, Array]:
+    """The grids, and for each row about the spectral radius of the equation on the fine one."""
+    placed = nodes.place(layout, path, stretch)
+    offsets, size = placed.offsets, layout.sizes.max()
+    # Padding nodes are no targets.
+    offsets = jnp.where(
+        np.arange(size)[None, None, None] < layout.sizes[None, ..., None], offsets, 0
+    )
+    is_species = (np.arange(layout.sizes.shape[1]) >= layout.process.counters)[None, None, :, None]
+    before = offsets + (placed.slides * path.x[:, -1, None])[..., None]
+    before = is_species * jnp.roll(before, 1, axis=0) - (placed.slides * path.x[:, :1])[..., None]
+    coarse = jnp.broadcast_to(offsets[:, COARSE:], offsets.shape)
+    targets = [before, *(own + n for own in (offsets, coarse) for n in layout.changes)]
+    outside = np.repeat(np.arange(len(targets)) > 0, size)
+    found = nodes.matrices(layout, placed, jnp.concatenate(targets, axis=-1), outside)
+
+    data = series.thetas, series.rows, series.durations / cubics.shape[1]
+    grids = Grids(
+        cubics, placed, found.at_targets.reshape(*offsets.shape[:3], -1, size, size), data
+    )
+    each = lax.stop_gradient((grids, found.spacing[:, FINE]))
+    radius, speeds = jax.vmap(lambda own, spacing: _flows(RowGrid(layout, own, FINE), spacing))(
+        *each
+    )
+    damping = _DAMPING * speeds[:, None, :, None, None] * found.ripple
+    matrices = [grids.matrices, found.slope[:, :, :, None], damping[:, :, :, None]]
+    return grids._replace(matrices=jnp.concatenate(matrices, axis=3)), radius
 
 
-def plan_grid(
-    process: Process, series: Series, path: Path, knots: Knot, sizes: Sequence[int], stretch: Array
-) -> Grid:
-    """`stretch` widens the window of each axis."""
-    axes = [nodes.place(process, path, k, sizes, stretch[k]) for k in range(len(sizes))]
-    steps = path.x.shape[1] - 1
+def _flows(grid: RowGrid, spacings: Array) -> tuple[Array, Array]:
+    """At most the spectral radius in a row, and the fastest flow past the nodes of each axis."""
+    changes = grid.layout.process.changes.T.tolist()
+    gaps = jnp.ix_(*(spacings[k, :n] for k, n in enumerate(grid.sizes)))
 
-    def for_row(each: Any) -> tuple[list[nodes.Matrices], list[Array], Array]:
-        knots, axes, next_x, next_axes, theta, row, duration = each
-        rates = _rates(process, theta, row, duration / steps)
+    def at_time(step: Array, share: Array) -> Array:
+        now = grid.coefficients(grid.frames(step, share))
+        radius, speeds = jnp.abs(now.potential + sum_of(now.jumps)), []
+        for k, gap in enumerate(gaps):
+            moves = [(jump, n) for jump, n in zip(now.jumps, changes[k], strict=True) if n] or [
+                (0, 0)
+            ]
+            noise = sum_of(jnp.abs(jump) * n**2 for jump, n in moves)
+            speeds.append(jnp.abs(sum_of(jump * n for jump, n in moves) - now.speeds[k]))
+            # On nodes that are one apart, the radius is twice the rate.
+            radius = radius + noise * jnp.minimum(3.5 / gap, 2.0) / gap
+            radius = radius + 2 * speeds[k] * nodes.rate_of_passing(gap, grid.slides[k])
+        return jnp.stack(jnp.broadcast_arrays(radius, *speeds)).reshape(1 + len(gaps), -1)
 
-        def flows(k: Array, share: Array) -> tuple[Array, list[Array]]:
-            ends = jax.tree.map(lambda z: lax.dynamic_slice_in_dim(z, k, 2), knots)
-            found = frame.coefficients(process, ends, share, axes, rates)
-            return frame.rates_of_flow(process, found, axes)
-
-        samples = np.array([0, steps // 2, steps - 1]), np.array([0.0, 0.0, 1.0])
-        radius, damping = jax.tree.map(lambda z: z.max(axis=0), jax.vmap(flows)(*samples))
-        matrices, onward = [], []
-        for k, (own, other) in enumerate(zip(axes, next_axes, strict=True)):
-            found = nodes.matrices(process, k, own)
-            matrices.append(found._replace(ripple=damping[k][:, None] * found.ripple))
-            counts = (k >= process.counters) * (own.offsets + own.slides * knots.x[-1, k])
-            onward.append(nodes.interpolation(process, k, other, counts - other.slides * next_x[k]))
-        return matrices, onward, radius
-
-    later = following(series, (knots.x[:, 0], axes))
-    own = series.thetas, series.rows, series.durations
-    return Grid(knots, axes, *jax.vmap(for_row)((knots, axes, *later, *own)))
-
-
-def advance(
-    process: Process, row: Grid, data: Any, k: Array, steps: Array, v: Scaled, *, adjoint: bool
-) -> Scaled:
-    """In one row, from knot k + 1 back to knot k, or with `adjoint` the other way.
-
-    `data` are the row's parameters, its data and its duration.
-    """
-    ends = jax.tree.map(lambda z: lax.dynamic_slice_in_dim(z, k, 2), row.knots)
-    rates = _rates(process, data[0], data[1], data[2] / (len(row.knots.x) - 1))
-    matrices = jax.tree.map(jnp.transpose, row.matrices) if adjoint else row.matrices
-    dt, table = 1 / steps.astype(float), jnp.asarray(np.column_stack([_STAGES, _TIMES]))
-
-    def stage(n: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (v, kept, log), (a, b, c, d, time) = state, at(table, lax.rem(n, 10))
-        share = (lax.div(n, 10) + time) * dt
-        found = frame.coefficients(process, ends, share if adjoint else 1 - share, row.axes, rates)
-        w = v + dt / 6 * frame.product(process, found, matrices, v, adjoint=adjoint)
-        return a * w + b * kept, c * w + d * kept, log + dt / 10 * found.growth
-
-    first = v.values, v.values, v.log
-    values, _, log = lax.fori_loop(0, 10 * steps.astype(int), stage, first)
-    return Scaled(values, log).rescaled()
-
-
-def _exp(log: Array, factor: Array) -> Scaled:
-    log, factor = jnp.broadcast_arrays(log, factor)
-    top = lax.stop_gradient(jnp.max(jnp.where(factor != 0, log, -1e300)))
-    return Scaled(jnp.exp(jnp.minimum(log - top, 700.0)) * factor, top)
-
-
-def passage(
-    process: Process, row: Grid, next_knot: Knot, last: Array, theta: Array, seen: Any
-) -> Scaled:
-    """The factor that takes v from the start of the next row to the end of this one."""
-    knot = jax.tree.map(lambda z: z[-1], row.knots)
-    y, counts = frame.positions(process, knot, row.axes)
-    log, factor = process.density(counts, theta, seen)
-    next_y = [
-        (k >= process.counters) * (knot.x[k] + each) - next_knot.x[k] for k, each in enumerate(y)
-    ]
-    log += jnp.where(last, 0.0, frame.envelope(next_knot, next_y)) - frame.envelope(knot, y)
-    return _exp(log, factor)
-
-
-def from_start(
-    process: Process, start: Start, grid: Grid, theta: Array, sd: Array, v: Array, *, coarse: bool
-) -> Scaled:
-    """The mean of u over the law of the start."""
-    knot, axes = at(grid.knots, 0, 0), at(grid.axes, 0)
-    states, log, factor = start.points(theta, knot.x, sd, coarse)
-    y = [each - knot.x[k] for k, each in enumerate(states)]
-    weights = _exp(log + frame.envelope(knot, y), factor)
-    matrices = [
-        nodes.interpolation(process, k, own, each - own.slides * knot.x[k])
-        for k, (own, each) in enumerate(zip(axes, states, strict=True))
-    ]
-    return Scaled(jnp.sum(weights.values * at_points(matrices, v)), weights.log)
+    steps = len(grid.own.cubics)
+    samples = np.array([0, steps // 2, steps - 1]), np.array([0.0, 0.0, 1.0])
+    found = jnp.max(lax.map(lambda each: at_time(*each).max(axis=1), samples), axis=0)
+    return found[0], found[1:]

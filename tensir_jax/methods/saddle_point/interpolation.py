@@ -1,13 +1,13 @@
 """Polynomial interpolation along one axis of a grid, as small dense matrices."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tensir_jax.util.arrays import sum_of
+from tensir_jax.util.arrays import sum_of, take_rows
 
 FEW = 9
 """Up to so many nodes are those of Gauss and Hermite, with one polynomial through them all."""
@@ -17,27 +17,58 @@ _AT_EDGE, _AT_ZERO = 3, 7
 """The nodes that it takes at the edge of a window, and at a count of zero, where mass may lie."""
 
 
-def stencils(count: int) -> np.ndarray:
-    """The nodes to use near each node. Axes: whether the first node is zero, centre, node."""
-    if count <= FEW:
-        return np.ones((2, count, count), bool)
-    centre, node = np.ogrid[:count, :count]
+def stencils(count: int, size: int) -> np.ndarray:
+    """The nodes to use near each node, padded to `size`.
+
+    Axes: whether the first node is a count of zero, centre, node.
+    """
+    centre, node = np.ogrid[:size, :size]
     half = np.minimum(_HALF, np.minimum(centre, count - 1 - centre))
     plain = np.abs(node - centre) <= np.where(half > 0, half, _AT_EDGE - 1)
-    return np.stack([plain, plain | ((centre < _AT_ZERO / 2) & (node < _AT_ZERO))])
+    at_zero = plain | ((centre < _AT_ZERO / 2) & (node < _AT_ZERO))
+    found = (np.stack([plain, at_zero]) | (count <= FEW)) & (node < count)
+    return np.where(centre < count, found, centre == node)
 
 
-def lagrange(nodes: Array, targets: Array, used: Any) -> Array:
-    """From values at the nodes to values at targets. `used` marks each target's nodes."""
-    own = np.eye(len(nodes), dtype=bool)
-    inverse_gaps = 1 / jnp.where(own, 1.0, nodes[None] - nodes[:, None])
+class Polynomials(NamedTuple):
+    """Lagrange's polynomials on one stencil for each node, in the barycentric form.
 
-    def include(matrix: Array, each: tuple[Array, ...]) -> tuple[Array, None]:
-        node, inverse_gap, is_own, is_used = each
-        factor = (targets - node)[:, None] * inverse_gap[None]
-        return matrix * jnp.where(is_used[:, None] & ~is_own[None], factor, 1.0), None
+    One axis of one row is meant here. `vmap` does all the others in the same few kernels.
+    """
 
-    return lax.scan(include, jnp.where(used, 1.0, 0.0), (nodes, inverse_gaps, own, used.T))[0]
+    nodes: Array
+    used: Array
+    weights: Array
+    """The last two have the axes (centre, node)."""
+
+    @classmethod
+    def on(cls, nodes: Array, used: Array) -> "Polynomials":
+        gaps = jnp.where(np.eye(len(nodes), dtype=bool), 1.0, nodes[:, None] - nodes[None])
+        products = jnp.prod(jnp.where(used[:, None], gaps[None], 1.0), axis=2)
+        return cls(nodes, used, jnp.where(used, 1 / products, 0.0))
+
+    def at(self, targets: Array) -> Array:
+        """From values at the nodes to values at targets, each by its nearest node's stencil."""
+        gaps = targets[:, None] - self.nodes[None]
+        nearest = jnp.argmin(jnp.abs(gaps), axis=1)
+        # At a node, the tiny factor cancels in its own column, and clears the others.
+        gaps = jnp.where(gaps == 0, 1e-100, gaps)
+        weights = take_rows(self.weights, nearest)
+        return jnp.prod(jnp.where(weights != 0, gaps, 1.0), axis=1, keepdims=True) * weights / gaps
+
+    def slope(self) -> Array:
+        """From values at the nodes to slopes there."""
+        own = np.eye(len(self.nodes), dtype=bool)
+        inverse = 1 / jnp.where(own, jnp.inf, self.nodes[:, None] - self.nodes[None])
+        diagonal = jnp.sum(jnp.where(self.used, inverse, 0.0), axis=1, keepdims=True)
+        return jnp.where(
+            own, diagonal, inverse * self.weights / jnp.diagonal(self.weights)[:, None]
+        )
+
+    def ripple(self) -> Array:
+        """It takes a smooth function to zero, and leaves one that alternates as it is."""
+        size = jnp.sum(jnp.abs(self.weights), axis=1) * jnp.sign(jnp.diagonal(self.weights))
+        return self.weights / size[:, None]
 
 
 def along(matrix: Array, v: Array, axis: int) -> Array:

@@ -11,14 +11,14 @@ still if the count comes near zero. An axis is of one of three kinds, by its num
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tensir_jax.methods.saddle_point.interpolation import FEW, lagrange, stencils
+from tensir_jax.methods.saddle_point.interpolation import FEW, Polynomials, stencils
 from tensir_jax.methods.saddle_point.likely_path import Path
 from tensir_jax.methods.saddle_point.process import Process
 
@@ -26,14 +26,24 @@ _HALF_COUNT, _SPARE = 0.3, 4.0
 """Counts added to the path, which may be zero, and to both ends of a window."""
 _CLEAR = 4.0
 """A count this many standard deviations from zero is clear of it."""
+_REACH, _REACH_FOR_A_NODE = 4.2, 0.055
+"""A window's half width in standard deviations."""
 _OWN_CURVATURE = 0.6
 """Less than all of P, since the other counts make up for part of a change in this one."""
 _COUNTER_CROWDING = 0.65
 """A counter's nodes crowd less near zero, since their spacing there limits the time step."""
+_UNDAMPED = 5
+"""The nodes from a count of zero on, whose stencils are one-sided."""
+_FAR = 1e18
+"""Where the padding nodes are."""
 
 
-class Axis(NamedTuple):
-    """The nodes of one axis, for each row along a first axis."""
+class Nodes(NamedTuple):
+    """Axes: row, grid, axis of the process, and for the first, node.
+
+    The grids are the fine and the coarse one. All axes are padded to one length, since XLA takes
+    seconds to compile the same steps once for each.
+    """
 
     offsets: Array
     """The counts at the nodes, less the path if they slide."""
@@ -42,126 +52,147 @@ class Axis(NamedTuple):
     """With c this number, v is taken to be exp(c offset² / 2) times a polynomial."""
 
 
-def _spread(path: Path, axis: int) -> tuple[Array, Array]:
-    """The root of the count, and its standard deviation. Axes: row, knot."""
-    mean = path.x[..., axis] + _HALF_COUNT
-    variance = jnp.maximum(path.variance[..., axis], jnp.minimum(mean, 1.0))
-    return jnp.sqrt(mean), jnp.sqrt(variance / mean) / 2
+class Layout(NamedTuple):
+    """What is known of the nodes before there is a path."""
+
+    process: Process
+    sizes: np.ndarray
+    """Axes: grid, axis."""
+
+    @property
+    def is_whole(self) -> np.ndarray:
+        return np.broadcast_to(np.array(self.process.states) > 0, self.sizes.shape)
+
+    @property
+    def is_window(self) -> np.ndarray:
+        return (self.sizes > FEW) & ~self.is_whole
+
+    @property
+    def changes(self) -> list[int]:
+        """Zero, and then the other steps that some reaction makes along some axis."""
+        return [0, *sorted(set(self.process.changes.ravel().tolist()) - {0})]
+
+    def for_each(self, f: Any) -> np.ndarray:
+        """`f(count)`, padded, for each grid and axis."""
+        size = self.sizes.max()
+        return np.array([[np.pad(f(n), (0, size - n)) for n in own] for own in self.sizes.tolist()])
 
 
-def has_windows(process: Process, sizes: Sequence[int]) -> bool:
-    return any(n > FEW and not whole for n, whole in zip(sizes, process.states, strict=True))
+def has_windows(states: Sequence[int], sizes: Sequence[int]) -> bool:
+    return any(n > FEW and not whole for n, whole in zip(sizes, states, strict=True))
 
 
-def place(process: Process, path: Path, axis: int, sizes: Sequence[int], stretch: Array) -> Axis:
-    """The nodes of an axis. A window reaches further with more, and by the factor `stretch`."""
-    x, count, zeros = path.x[..., axis], sizes[axis], jnp.zeros(len(path.x))
-    if process.states[axis]:
-        return Axis(jnp.broadcast_to(jnp.arange(float(count)), (len(x), count)), zeros, zeros)
-    root, sd = _spread(path, axis)
-    if count <= FEW:
-        unit = np.polynomial.hermite_e.hermegauss(count)[0]
-        widest = jnp.max(2 * root * sd, axis=1)
-        # Beside windows the envelope has no curvature, so the nodes bring some of their own.
-        own = jnp.clip(path.curvature[:, x.shape[1] // 2, axis, axis], -1 / widest**2, 0.0)
-        curvature = _OWN_CURVATURE * own * has_windows(process, sizes)
-        return Axis(widest[:, None] * unit[None], zeros + 1, curvature)
+def place(layout: Layout, path: Path, stretch: Array) -> Nodes:
+    """`stretch` widens the window of each axis."""
+    # The axes here are (row, knot, grid, axis). Windows are measured in the root of the count.
+    x, variance = (z[:, :, None] + np.zeros((1, 1, 2, 1)) for z in (path.x, path.variance))
+    mean = x + _HALF_COUNT
+    variance = jnp.maximum(variance, jnp.minimum(mean, 1.0))
+    widest = jnp.sqrt(jnp.max(variance, axis=1))
+    offsets = (
+        widest[..., None]
+        * layout.for_each(lambda n: np.polynomial.hermite_e.hermegauss(n)[0])[None]
+    )
+    slides, curvature = jnp.ones(widest.shape), jnp.zeros(widest.shape)
+    is_window, is_whole = layout.is_window[None], layout.is_whole[None]
+    if is_window.any():
+        # Beside windows the envelope has no curvature, so the few nodes bring some of their own.
+        own = jnp.diagonal(path.curvature[:, x.shape[1] // 2], axis1=1, axis2=2)[:, None]
+        curvature = _OWN_CURVATURE * jnp.clip(own, -1 / widest**2, 0.0) * ~(is_window | is_whole)
+        windows, moving = _windows(
+            layout, x, jnp.sqrt(mean), jnp.sqrt(variance / mean) / 2, stretch
+        )
+        offsets = jnp.where(is_window[..., None], windows, offsets)
+        slides = jnp.where(is_window, moving, slides)
+    number = np.arange(layout.sizes.max())[None, None, None]
+    offsets = jnp.where(is_whole[..., None], number, offsets)
+    offsets = jnp.where(number < layout.sizes[None, ..., None], offsets, _FAR * (1 + number))
+    return Nodes(offsets, slides * ~is_whole, curvature)
 
+
+def _windows(
+    layout: Layout, x: Array, root: Array, sd: Array, stretch: Array
+) -> tuple[Array, Array]:
+    sizes = layout.sizes[None]
+    is_counter = (np.arange(sizes.shape[-1]) < layout.process.counters)[None, None]
     # A counter's zero matters only at the end of the row, since no rate depends on it. A species
     # that leaves zero at great speed is better followed than held in a window that stands still.
-    is_counter, clear = axis < process.counters, root - _CLEAR * sd > 1.5
-    leaves = jnp.ptp(root, axis=1) > 4 * _CLEAR * jnp.max(sd, axis=1)
+    clear = root - _CLEAR * sd > 1.5
+    leaves = root[:, -1] - root[:, 0] > 4 * _CLEAR * sd[:, -1]
     slides = clear[:, -1] & (is_counter | leaves | jnp.all(clear, axis=1))
-    reach = sd * stretch * (4.2 + 0.055 * count)
+    reach = sd * (stretch[None] * (_REACH + _REACH_FOR_A_NODE * layout.sizes))[None, None]
     carried = jnp.where(slides[:, None], x, 0.0)
     base = jnp.max(carried, axis=1)
     low = jnp.min(jnp.maximum(root - reach, 0) ** 2 - carried, axis=1) + base - _SPARE
     high = jnp.max((root + reach) ** 2 - carried, axis=1) + base + _SPARE
     low = jnp.where(slides, jnp.maximum(low, 0), 0.0)
     crowding = (high - low) / (jnp.sqrt(high) + jnp.sqrt(low)) ** 2
-    crowding = crowding[:, None] * (_COUNTER_CROWDING if is_counter else 1.0)
-    n = np.arange(count)[None]
-    shares = crowding * n * (n - 1) / ((count - 1) * (count - 2)) + (1 - crowding) * n / (count - 1)
-    room = jnp.maximum(high - low - (count - 1), 0)[:, None]
-    return Axis((low - base)[:, None] + n + room * shares, 1.0 * slides, zeros)
+    crowding = (crowding * np.where(is_counter, _COUNTER_CROWDING, 1.0))[..., None]
+    number = layout.for_each(np.arange)[None]
+    even = number / np.maximum(sizes[..., None] - 1, 1)
+    crowded = even * (number - 1) / np.maximum(sizes[..., None] - 2, 1)
+    room = jnp.maximum(high - low - (sizes - 1), 0)[..., None]
+    return (low - base)[..., None] + number + room * (even + crowding * (crowded - even)), slides
 
 
-def is_clear(process: Process, path: Path, sizes: Sequence[int]) -> Array:
+def is_clear(layout: Layout, path: Path) -> Array:
     """For each row, whether the axes with few nodes end it clear of zero, as they must."""
-    few = [axis for axis, n in enumerate(sizes) if n <= FEW and not process.states[axis]]
-    x, variance = path.x[:, -1, few], path.variance[:, -1, few]
+    x, variance = path.x[:, -1], path.variance[:, -1]
     # A count that stays what it was at the start, as when no time passes, needs no room.
-    return jnp.all((x**2 > _CLEAR**2 * variance) | (variance < 1e-9), axis=1)
-
-
-def interpolation(process: Process, axis: int, own: Axis, targets: Array) -> Array:
-    """In one row, from the nodes to offsets of any shape. Beyond a window, v stays constant."""
-    nodes, flat = own.offsets, targets.ravel()
-    if process.states[axis]:
-        matrix = jnp.where(jnp.abs(flat[:, None] - nodes[None]) < 0.5, 1.0, 0.0)
-    else:
-        flat = flat if len(nodes) <= FEW else jnp.clip(flat, nodes[0], nodes[-1])
-        matrix = _basis(own, flat, _stencils(own)[_nearest(nodes, flat)])
-    return matrix.reshape(*targets.shape, len(nodes))
-
-
-def _basis(own: Axis, targets: Array, used: Array) -> Array:
-    matrix = lagrange(own.offsets, targets, used)
-    if len(own.offsets) > FEW:
-        return matrix
-    return matrix * jnp.exp(own.curvature / 2 * (targets[:, None] ** 2 - own.offsets[None] ** 2))
-
-
-def _stencils(own: Axis) -> Array:
-    return jnp.where(own.slides > 0, *stencils(len(own.offsets)))
-
-
-def _nearest(nodes: Array, targets: Array) -> Array:
-    return jnp.searchsorted((nodes[1:] + nodes[:-1]) / 2, targets, method="compare_all")
+    clear = (x**2 > _CLEAR**2 * variance) | (variance < 1e-9)
+    return jnp.all(clear | (layout.is_window | layout.is_whole)[:1], axis=1)
 
 
 class Matrices(NamedTuple):
-    """What the generator needs of one axis in one row."""
+    """Axes: row, grid, axis, and then those of a matrix from the nodes' values."""
 
-    shifts: dict[int, Array]
-    """For each change, from the nodes to the nodes that are that much further."""
+    at_targets: Array
     slope: Array
     ripple: Array
-    """It leaves a smooth function at zero, and one that alternates from node to node as it is."""
+    """It is scaled to the rate at which a speed of 1 passes the nodes."""
+    spacing: Array
 
 
-def matrices(process: Process, axis: int, own: Axis) -> Matrices:
-    nodes, count = own.offsets, len(own.offsets)
-    changes = sorted(set(process.changes[:, axis].tolist()) - {0})
-    moved = jnp.concatenate([nodes[:0], *(nodes + n for n in changes)])
-    nothing = jnp.zeros((count, count))
-    if process.states[axis]:
-        shifts = interpolation(process, axis, own, moved).reshape(-1, count, count)
-        return Matrices(dict(zip(changes, shifts, strict=True)), nothing, nothing)
+def matrices(layout: Layout, nodes: Nodes, targets: Array, outside: np.ndarray) -> Matrices:
+    """The targets are offsets, along a last axis. Beyond a window, v stays constant.
 
-    # A jump and the slide nearly cancel at large counts, so both extrapolate alike at an edge.
-    around, inner = _stencils(own), stencils(count)[0]
-    largest = max(map(abs, changes), default=0)
-    targets = moved if largest <= 1 else jnp.clip(moved, *_just_outside(nodes, largest))
-    used = [around[_nearest(nodes, targets)], around, inner & ~np.eye(count, dtype=bool)]
-    points = jnp.concatenate([targets, nodes, nodes])
-    found, slopes = jax.jvp(
-        lambda points: _basis(own, points, jnp.concatenate(used)),
-        (points,),
-        (jnp.ones_like(points),),
-    )
-    *shifts, _, from_others = found.reshape(-1, count, count)
-    ripple = np.eye(count) - from_others
-    # The edge nodes have no ripple of their own, and nor do those near a count of zero.
-    index = np.arange(count)
-    damped = (index < count - 1) & (index >= jnp.where(own.slides > 0, 1, 5)) & (count > FEW)
-    ripple = jnp.where(damped[:, None], ripple / jnp.abs(ripple).sum(axis=1, keepdims=True), 0.0)
-    slope = slopes.reshape(-1, count, count)[-2]
-    return Matrices(dict(zip(changes, shifts, strict=True)), slope, ripple)
+    Only those targets that `outside` marks may extrapolate, by one spacing. A jump and the slide
+    nearly cancel at large counts, so they must treat an edge alike.
+    """
+    size, number = layout.sizes.max(), np.arange(layout.sizes.max())
+    masks = np.array([[stencils(n, size) for n in own] for own in layout.sizes.tolist()])
+
+    def line(
+        own: Nodes, targets: Array, mask: Array, count: Array, is_window: Array, is_whole: Array
+    ) -> Matrices:
+        x, c = own.offsets, own.curvature
+        polynomials = Polynomials.on(x, jnp.where(own.slides > 0, mask[0], mask[1]))
+        ends = jnp.stack([0, 1, count - 2, count - 1])
+        first, second, before, last = x[ends]
+        above, below = jnp.append(jnp.diff(x), 0.0), jnp.insert(jnp.diff(x), 0, second - first)
+        spacing = jnp.where(number < count - 1, (above + below) / 2, last - before)
+        ripple, slope = jnp.zeros((size, size)), polynomials.slope()
+        if layout.is_window.any():
+            bounds = first - outside * (second - first), last + outside * (last - before)
+            targets = jnp.where(is_window, jnp.clip(targets, *bounds), targets)
+            damped = (number < count - 1) & (number >= jnp.where(own.slides > 0, 1, _UNDAMPED))
+            passes = jnp.where(damped & is_window, rate_of_passing(spacing, own.slides), 0.0)
+            ripple = passes[:, None] * polynomials.ripple()
+        found = polynomials.at(targets)
+        if layout.is_window.any():
+            real = jnp.where(number < count, x, 0.0)
+            found *= jnp.exp(c / 2 * (targets[:, None] ** 2 - real[None] ** 2))
+            slope = slope * jnp.exp(c / 2 * (real[:, None] ** 2 - real[None] ** 2)) + jnp.diag(
+                c * real
+            )
+        if layout.is_whole.any():
+            found = jnp.where(is_whole, jnp.abs(targets[:, None] - x[None]) < 0.5, found)
+        return Matrices(found, slope, ripple, spacing)
+
+    known = masks, layout.sizes, layout.is_window, layout.is_whole
+    return jax.vmap(lambda *row: jax.vmap(jax.vmap(line))(*row, *known))(nodes, targets)
 
 
-def _just_outside(nodes: Array, jump: int) -> tuple[Array, Array]:
-    """How far a jump may extrapolate: all the way from few nodes, and else by one spacing."""
-    if len(nodes) <= FEW:
-        return nodes[0] - jump, nodes[-1] + jump
-    return 2 * nodes[0] - nodes[1], 2 * nodes[-1] - nodes[-2]
+def rate_of_passing(spacing: Array, slides: Array) -> Array:
+    """For a speed of 1. Still nodes that are one apart carry the true generator, and have none."""
+    return jnp.where(slides > 0, 1.0, 1 - 1 / spacing) / spacing

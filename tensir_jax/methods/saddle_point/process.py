@@ -43,7 +43,7 @@ class Start(NamedTuple):
     guess: Array
     normal: Callable[[Array], tuple[Array, Array, Array]]
     """x -> the mean and covariance of a normal law that resembles it near x, and its log at x."""
-    points: Callable[[Array, Array, Array, bool], tuple[Axes, Array, Array]]
+    points: Callable[[Array, Array, Array, Array], tuple[Axes, Array, Array]]
     """(parameters, mean, sd, coarse) -> (states, log part, factor) of a sum over the start.
 
     The mean and sd are those given the data. A sum that skips states must differ if `coarse`.

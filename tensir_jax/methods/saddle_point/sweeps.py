@@ -18,17 +18,10 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.methods.saddle_point import frame, nodes
-from tensir_jax.methods.saddle_point.grid import (
-    Grid,
-    Scaled,
-    advance,
-    at,
-    following,
-    from_start,
-    passage,
-)
-from tensir_jax.methods.saddle_point.interpolation import along_each
-from tensir_jax.methods.saddle_point.process import Process, Series, Start
+from tensir_jax.methods.saddle_point.grid import COARSE, FINE, Grids, RowGrid, Scaled, at
+from tensir_jax.methods.saddle_point.interpolation import along_each, at_points
+from tensir_jax.methods.saddle_point.nodes import Layout
+from tensir_jax.methods.saddle_point.process import Axes, Start
 from tensir_jax.util.arrays import sum_of
 
 
@@ -40,145 +33,160 @@ class Sweeps(NamedTuple):
     """In each parameter of the row."""
     slope_error: Array
     """The same by a simpler rule in time, less `slopes`."""
-    at_start: Array
-    within: Array
-    between: Array
-    """The change of the log overlap on the way to the row, and at it."""
+    overlaps: Array
+    """Their logarithms just before the row and just after it."""
     laws: Array
     """The weights of the law given all rows, on the coarse grid."""
 
 
-def _data(series: Series, r: Array) -> tuple[Array, Any, Array]:
-    return at((series.thetas, series.rows, series.durations), r)
+def _stored(kept: Any, r: Array, new: Any) -> Any:
+    def store(z: Array, own: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(z, own, r, 0, allow_negative_indices=False)
+
+    return jax.tree.map(store, kept, new)
 
 
-def _backward(process: Process, series: Series, grid: Grid, steps: Array) -> Scaled:
-    """v at every knot."""
-    rows, knots = grid.knots.x.shape[:2]
-    next_knots = following(series, jax.tree.map(lambda z: z[:, 0], grid.knots))
+def _backward(layout: Layout, grids: Grids, count: Array, steps: Array) -> tuple[Scaled, Scaled]:
+    """v at every knot, and at the end of every row before its density."""
+    rows, knots = len(steps), grids.cubics.shape[1] + 1
 
-    def over_row(n: Array, state: tuple[Scaled, Scaled]) -> tuple[Scaled, Scaled]:
-        (v, history), r = state, series.count - 1 - n
-        row, data = at(grid, r), _data(series, r)
-        factor = passage(process, row, at(next_knots, r), n == 0, *data[:2])
-        later = jnp.where(n == 0, 1.0, along_each(row.onward, v.values))
+    def over_row(n: Array, state: tuple[Scaled, Any]) -> tuple[Scaled, Any]:
+        (later, history), r = state, count - 1 - n
+        grid = RowGrid(layout, at(grids, r), FINE)
+        factor = grid.passage(at(grids.cubics, r + 1), n == 0, grid.own.data[0])
 
         def to_knot(v: Scaled, k: Array) -> tuple[Scaled, Scaled]:
-            v = advance(process, row, data, k, steps[r] * (k < knots - 1), v, adjoint=False)
+            v = grid.advance(k, at(steps, r) * (k < knots - 1), v)
             return v, v
 
-        v = Scaled(factor.values * later, v.log + factor.log)
+        v = Scaled(factor.values * later.values, later.log + factor.log).rescaled()
         v, found = lax.scan(to_knot, v, jnp.arange(knots), reverse=True)
-        return v, _stored(history, r, found)
+        return Scaled(along_each(grid.inward(), v.values), v.log), _stored(
+            history, r, (found, later)
+        )
 
-    empty = Scaled(jnp.zeros((rows, knots, *grid.shape)), jnp.zeros((rows, knots)))
-    return lax.fori_loop(0, series.count, over_row, (at(empty, 0, 0), empty))[1]
-
-
-def _stored(kept: Any, r: Array, new: Any) -> Any:
-    return jax.tree.map(lambda z, own: lax.dynamic_update_index_in_dim(z, own, r, 0), kept, new)
-
-
-def _downward(process: Process, fine: Grid, coarse: Grid) -> list[dict[int, Array]]:
-    """For each axis and change, from the fine nodes to the coarse ones that have made it."""
-    found = []
-    for k, (own, other) in enumerate(zip(fine.axes, coarse.axes, strict=True)):
-        changes = sorted({0, *process.changes[:, k].tolist()})
-        targets = jnp.stack([other.offsets + n for n in changes], axis=1)
-        matrices = jax.vmap(lambda *z, k=k: nodes.interpolation(process, k, *z))(own, targets)
-        found.append(dict(zip(changes, jnp.unstack(matrices, axis=1), strict=True)))
-    return found
-
-
-def _meet(
-    process: Process, row: Grid, data: Any, down: Any, k: Array, f: Array, v: Array
-) -> tuple[Array, Array]:
-    """At a knot: the overlap, and the slope of the log-likelihood for each unit of time."""
-    knot, changes = at(row.knots, k), process.changes.tolist()
-    y, counts = frame.positions(process, knot, row.axes)
-    here, *after = (
-        along_each([own[n] for own, n in zip(down, change, strict=True)], v)
-        for change in ([0] * len(y), *changes)
+    shape = layout.sizes[FINE].tolist()
+    empty = tuple(
+        Scaled(jnp.zeros((*lead, *shape)), jnp.zeros(lead)) for lead in ((rows, knots), (rows,))
     )
-    pairs = zip(changes, after, strict=True)
-    gains = [f * (frame.jump_factor(knot, y, change) * there - here) for change, there in pairs]
+    return lax.fori_loop(0, count, over_row, (Scaled(jnp.ones(shape), jnp.zeros(())), empty))[1]
+
+
+def _meet(fine: RowGrid, coarse: RowGrid, k: Array, f: Array, v: Array) -> tuple[Array, Array]:
+    """At a knot: the overlap, and the slope of the log-likelihood for each step of time."""
+    now = coarse.frames(k, 1.0 * (k == len(coarse.own.cubics)))[0]
+    y, counts = frame.positions(now, coarse.offsets, coarse.slides)
+    here, changes = (
+        along_each(fine.downward([0] * f.ndim), v),
+        coarse.layout.process.changes.tolist(),
+    )
+    gains = [
+        f * (frame.jump_factor(now, y, change) * along_each(fine.downward(change), v) - here)
+        for change in changes
+    ]
 
     def gain(theta: Array) -> Array:
-        rates = process.rates(counts, theta, data[1])
+        rates = coarse.rates(theta)(counts)
         return jnp.sum(sum_of(a * each for a, each in zip(rates, gains, strict=True)))
 
     overlap = jnp.sum(f * here)
-    return overlap, jax.grad(gain)(data[0]) / overlap
+    return overlap, jax.grad(gain)(coarse.own.data[0]) / overlap
 
 
 def _rules(steps: int) -> np.ndarray:
-    """The weights of Boole's and of Simpson's rule on the knots of a row of length 1."""
+    """The weights of Boole's rule on the knots of a row, and those of Simpson's less them."""
     weights = np.zeros((2, steps + 1))
     for own, rule in zip(weights, ([7, 32, 12, 32, 7], [1, 4, 1]), strict=True):
         for first in range(0, steps, len(rule) - 1):
             own[first : first + len(rule)] += rule
-    return weights / weights.sum(axis=1, keepdims=True)
+    boole, simpson = steps * weights / weights.sum(axis=1, keepdims=True)
+    return np.stack([boole, simpson - boole])
+
+
+def _first_row(
+    layout: Layout, grids: Grids, start: Start, sd: Array, v: Array
+) -> tuple[Array, Array, Scaled]:
+    """From the fine grid, the log of the mean of u and its slopes. For the coarse one, weights."""
+    first = jax.tree.map(lambda z: z[:1], grids.nodes)
+    now, theta = frame.frame_at(grids.cubics[0, 0], 0.0, v.ndim)[0], grids.data[0][0]
+
+    def terms(theta: Array) -> tuple[Array, tuple[Array, Axes]]:
+        """Those of the sum over the start. The first axis runs over the two grids."""
+
+        def on_grid(coarse: Array) -> tuple[Array, tuple[Array, Axes]]:
+            states, log, factor = start.points(theta, jnp.stack(now.x), sd, coarse)
+            y = [each - x for each, x in zip(states, now.x, strict=True)]
+            found = Scaled.of(log + frame.envelope(now, y), factor)
+            return found.values, (found.log, states)
+
+        return jax.vmap(on_grid)(np.array([False, True]))
+
+    weights, pull, (logs, states) = jax.vjp(terms, theta, has_aux=True)
+    most = max(each[0].size for each in states)
+    targets = jnp.stack(
+        [jnp.pad(x.reshape(2, -1), ((0, 0), (0, most - x[0].size)), "edge") for x in states], 1
+    )
+    targets -= (first.slides[0] * jnp.stack(now.x)[None])[..., None]
+    matrices = nodes.matrices(layout, first, targets[None], np.zeros(most)).at_targets[0]
+
+    def on_points(which: int, v: Array) -> Array:
+        pairs = enumerate(zip(states, v.shape, strict=True))
+        own = [matrices[which, k, : x[0].size, :n].reshape(*x.shape[1:], n) for k, (x, n) in pairs]
+        return at_points(own, v)
+
+    values = jnp.broadcast_to(on_points(FINE, v), weights.shape[1:])
+    mean = jnp.sum(weights[FINE] * values)
+    f = jax.grad(lambda v: jnp.sum(weights[COARSE] * on_points(COARSE, v)))(
+        jnp.zeros(layout.sizes[COARSE])
+    )
+    (slopes,) = pull(jnp.stack([values / mean, 0 * values]))
+    return jnp.log(mean) + logs[FINE], slopes, Scaled(f, logs[COARSE])
 
 
 def sweeps(
-    process: Process,
-    series: Series,
-    start: Start,
-    sd: Array,
-    grids: tuple[Grid, Grid],
-    steps: tuple[Array, Array],
+    layout: Layout, grids: Grids, count: Array, start: Start, sd: Array, steps: Array
 ) -> Sweeps:
-    """Both sweeps, on the fine and the coarse grid, with each row's steps between two knots.
+    """Both sweeps over the first `count` rows.
 
-    `sd` is that of the first state, given the rows.
+    `sd` is that of the first state, given the rows. `steps` are the Runge–Kutta steps between two
+    knots, with the axes (grid, row).
     """
-    fine, coarse = grids
-    history = _backward(process, series, fine, steps[0])
-    (rows, knots), first = history.log.shape, at(history, 0, 0)
-
-    def on_fine(theta: Array) -> tuple[Array, Array]:
-        mean = from_start(process, start, fine, theta, sd, first.values, coarse=False)
-        return (found := jnp.log(mean.values) + mean.log + first.log), found
-
-    def on_coarse(v: Array) -> Scaled:
-        return from_start(process, start, coarse, series.thetas[0], sd, v, coarse=True)
-
-    start_slope, log_likelihood = jax.grad(on_fine, has_aux=True)(series.thetas[0])
-    f = Scaled(*jax.grad(on_coarse, has_aux=True)(jnp.zeros(coarse.shape)))
-    downward = _downward(process, fine, coarse)
-    next_knots = following(series, jax.tree.map(lambda z: z[:, 0], coarse.knots))
+    history, laters = _backward(layout, grids, count, steps[FINE])
+    rows, knots = history.log.shape
+    log_mean, start_slopes, f = _first_row(layout, grids, start, sd, history.values[0, 0])
 
     def over_row(r: Array, state: tuple[Scaled, Any]) -> tuple[Scaled, Any]:
-        row, data, down = at(coarse, r), _data(series, r), at(downward, r)
+        own, later = at(grids, r), at(laters, r)
+        fine, coarse = RowGrid(layout, own, FINE), RowGrid(layout, own, COARSE)
 
-        def to_knot(f: Scaled, each: tuple[Array, Scaled]) -> Any:
+        def to_knot(f: Scaled, each: tuple[Array, Array]) -> Any:
             k, v = each
-            f = advance(process, row, data, k - 1, steps[1][r] * (k > 0), f, adjoint=True)
-            overlap, slope = _meet(process, row, data, down, k, f.values, v.values)
-            return f, (jnp.log(overlap) + f.log + v.log, slope)
+            f = coarse.advance(k - 1, at(steps[COARSE], r) * (k > 0), f)
+            return f, _meet(fine, coarse, k, f.values, v)
 
-        f, (overlaps, slopes) = lax.scan(to_knot, state[0], (jnp.arange(knots), at(history, r)))
-        boole, simpson = jnp.asarray(_rules(knots - 1)) @ slopes * data[2]
+        f, v = state[0], at(history, r)
+        entered = along_each([matrix.T for matrix in coarse.inward()], f.values)
+        f = Scaled(jnp.where(r == 0, f.values, entered), f.log).rescaled()
+        f, (overlaps, slopes) = lax.scan(to_knot, f, (jnp.arange(knots), v.values))
+
+        def density(theta: Array) -> Scaled:
+            return coarse.passage(at(grids.cubics, r + 1), r + 1 == count, theta)
 
         # The slope of the density counts by the law before it, and by the likelihood after it.
-        last, later = r + 1 == series.count, jnp.minimum(r + 1, series.count - 1)
-        density = lambda theta: passage(process, row, at(next_knots, r), last, theta, data[1])  # noqa: E731
-        factor, pull, log = jax.vjp(density, data[0], has_aux=True)
-        v = at(history, later, 0)
-        matrices = [E @ own[0] for E, own in zip(row.onward, at(downward, later), strict=True)]
-        weights = f.values * jnp.where(last, 1.0, along_each(matrices, v.values))
+        factor, pull, log = jax.vjp(density, own.data[0], has_aux=True)
+        weights = f.values * along_each(fine.downward([0] * f.values.ndim), later.values)
         overlap = jnp.sum(weights * factor)
-        after = jnp.log(overlap) + f.log + log + jnp.where(last, 0.0, v.log)
-        slope, law = boole + pull(weights / overlap)[0], weights * factor / overlap
-        found = slope, simpson - boole, overlaps[0], overlaps[-1], after, law
-        f = Scaled(along_each([E.T for E in row.onward], f.values * factor), f.log + log)
-        return f, _stored(state[1], r, found)
+        slope, slope_error = jnp.asarray(_rules(knots - 1)) @ slopes
+        logs = jnp.log(jnp.stack([overlaps[-1], overlap])) + jnp.stack([v.log[-1], later.log + log])
+        found = (
+            slope + pull(weights / overlap)[0],
+            slope_error,
+            logs + f.log,
+            weights * factor / overlap,
+        )
+        return Scaled(f.values * factor, f.log + log), _stored(state[1], r, found)
 
-    table, column = jnp.zeros(series.thetas.shape), jnp.zeros(rows)
-    empty = table, table, column, column, column, jnp.zeros((rows, *coarse.shape))
-    slopes, error, begin, end, after, laws = lax.fori_loop(0, series.count, over_row, (f, empty))[1]
-    between = after - end
-    slopes = slopes.at[0].add(start_slope)
-    return Sweeps(
-        log_likelihood, slopes, error, begin[0] - log_likelihood, end - begin, between, laws
-    )
+    table = jnp.zeros(grids.data[0].shape)
+    empty = table, table, jnp.zeros((rows, 2)), jnp.zeros((rows, *f.values.shape))
+    slopes, *others = lax.fori_loop(0, count, over_row, (f, empty))[1]
+    return Sweeps(log_mean + history.log[0, 0], slopes.at[0].add(start_slopes), *others)
