@@ -87,6 +87,10 @@ class PlannedLikelihood(Likelihood):
     def initial_values(self) -> dict[str, np.ndarray]:
         """A starting point for a fit, from the data, on the natural scale."""
 
+    def initial_values_given(self, held: Params) -> dict[str, np.ndarray]:
+        """`initial_values` for a fit that holds these parameters, or starts from them."""
+        return self.initial_values()
+
     @property
     def parameters(self) -> tuple[str, ...]:
         return tuple(spec.name for spec in self.specs)
@@ -116,6 +120,36 @@ class PlannedLikelihood(Likelihood):
         It shares its compiled programs with the strict one.
         """
         return self
+
+    def within(self, atol: float, *, refine: bool) -> Self:
+        """One with `noise`, whose total is free to err by `atol`.
+
+        Without `refine`, it fails wherever its cheapest way misses that.
+        """
+        return self
+
+    def for_search(self, evaluations: int) -> Self:
+        """This likelihood on the routes that are quickest for so many evaluations.
+
+        They may only estimate their error, so check with `against_proved`. With 0 it is as built.
+        """
+        return self
+
+    def proved(self) -> Self:
+        """This likelihood without the estimating routes that `against_proved` would check."""
+        return self
+
+    @property
+    def can_cross_check(self) -> bool:
+        """Whether it estimates some values for which `against_proved` may have a proved route."""
+        return False
+
+    def against_proved(self, params: Params, solution: Solution) -> tuple[np.ndarray, float]:
+        """How far each estimate in `solution` is from a proved value, and how far it may be.
+
+        It is NaN for the intervals that were not worth the time.
+        """
+        return np.full(np.shape(solution.pointwise), np.nan), 0.0
 
     def unidentified(self) -> dict[str, str]:
         """The parameters that the data cannot pin down, each with the reason as a sentence."""

@@ -125,7 +125,9 @@ def likelihood(
             require_possible(StateSpace(model), pairs)
             supports = {name: model.supports.get(name, "positive") for name in model.parameters}
             pieces = plan_pieces(supports, breaks, series, pairs.rows, covariates)
-            return CountLikelihood.planned(model, pairs, pieces, options)
+            # A limit on the steps that the user set is meant to refuse.
+            plan = CountLikelihood.of_any_size if is_default else CountLikelihood.planned
+            return plan(model, pairs, pieces, options)
         series = [with_reservoirs(model, each) for each in series]
     if observe is None:
         observe = {name: Exact(name) for name in model.species if name in series[0]}

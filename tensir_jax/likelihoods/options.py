@@ -30,6 +30,8 @@ class PlanOptions(NamedTuple):
     """The names that a model takes for parameters, and that are columns of the data."""
     atol: float | None = None
     """The largest error of the summed log-likelihood, if an estimate of it will do."""
+    evaluations: int = 0
+    """For exact counts: how many a search will take, if an estimate will do for those."""
 
 
 def checked_options(

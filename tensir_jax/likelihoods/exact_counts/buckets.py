@@ -3,6 +3,9 @@
 The intervals of exact counts are independent. A *bucket* holds some that fit one padded shape, one
 in each *slot*. It has a list of *stages*, which come from the routes of `routes.py`. Each stage
 runs on the slots that the stages before it left open.
+
+A likelihood may have a *front*: one more bucket, whose intervals are in the others too. It runs
+first, and they take the intervals on which it fails.
 """
 
 import dataclasses
@@ -20,12 +23,9 @@ from tensir_jax.autodiff.custom_jvp import rowwise
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.uniformization.entry import Entry
 from tensir_jax.status import Status
-from tensir_jax.util.devices import in_threads
 
 PENDING = -1
 """The status of an interval that no stage has tried yet."""
-_THREADS = 4
-"""About as many as a long series has buckets."""
 
 
 class Report(NamedTuple):
@@ -141,11 +141,13 @@ def untried(bucket: Bucket, xp: Any) -> Outcome:
 
 def updated(outcome: Any, stage: Stage, wanted: Any, found: Any, xp: Any) -> Any:
     """The outcome, with what a stage found in the slots that wanted it."""
+    return _chosen(wanted, (*found, np.int32(stage.method), stage.certified), outcome, xp)
 
-    def choose(new: Any, old: Any) -> Any:
-        return xp.where(wanted.reshape(-1, *[1] * (old.ndim - 1)), new, old)
 
-    return jax.tree.map(choose, (*found, np.int32(stage.method), stage.certified), outcome)
+def _chosen(slots: Any, new: Any, old: Any, xp: Any) -> Any:
+    return jax.tree.map(
+        lambda a, b: xp.where(slots.reshape(-1, *[1] * (b.ndim - 1)), a, b), new, old
+    )
 
 
 def concluded(bucket: Bucket, outcome: Outcome, xp: Any) -> Solution:
@@ -192,12 +194,18 @@ def replicated(tree: Any, mesh: Mesh | None) -> Any:
     return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
-_gathered = jax.jit(replicated, static_argnums=1)
+def handed_on(bucket: Bucket, own: Any, front: Any, source: Any, xp: Any) -> Any:
+    """A bucket's outcome, with the front's in the slots whose `source` there is not -1.
+
+    A failure of the front leaves the slot pending, if there is a stage to try.
+    """
+    found = jax.tree.map(lambda x: x[source], front)
+    taken = (source >= 0) & ((found[1].status == Status.OK) | (not bucket.stages))
+    return _chosen(taken, found, own, xp)
 
 
-def solve_bucket(bucket: Bucket, thetas: Array) -> Solution:
-    """The solution in each slot, from the parameters in each slot."""
-    outcome = untried(bucket, jnp)
+def run_bucket(bucket: Bucket, thetas: Array, outcome: Outcome) -> Outcome:
+    """Run all stages, from the parameters in each slot."""
     for position, stage in enumerate(bucket.stages):
         wanted = bucket.wanted(position, outcome[1].status)
         run = functools.partial(run_stage, stage, bucket.schedule_of(position))
@@ -205,47 +213,4 @@ def solve_bucket(bucket: Bucket, thetas: Array) -> Solution:
         found = solve(thetas, bucket.rows[position], wanted)
         outcome = updated(outcome, stage, wanted, found, jnp)
     # The sum carries a NaN parameter into the value, even if no stage has read it.
-    value = outcome[0] + 0 * jnp.sum(thetas, axis=1)
-    return concluded(bucket, (value, *outcome[1:]), jnp)
-
-
-def _run_all(jobs: list[Any]) -> list[Any]:
-    """`run_stage` for each job. Threads let one program compile while the next is traced."""
-    if jax.process_count() > 1:
-        return jax.device_get([_gathered(run_stage(*job), job[1].mesh) for job in jobs])
-    return jax.device_get(in_threads(lambda job: run_stage(*job), jobs, _THREADS))
-
-
-def drive(
-    buckets: Sequence[Bucket], table: np.ndarray, *, gradient: bool
-) -> list[tuple[Solution, np.ndarray]]:
-    """`solve_bucket` and its gradient from the host, which compiles only the stages it needs."""
-    hosted: Sequence[Bucket] = jax.device_get(buckets)
-    thetas = [table[bucket.interval] for bucket in hosted]
-    outcomes: list[Any] = [untried(bucket, np) for bucket in hosted]
-    if gradient:
-        outcomes = [((o[0], 0 * theta), *o[1:]) for o, theta in zip(outcomes, thetas, strict=True)]
-    # For each slot, the first stage that it has not been through. Slots advance independently, so
-    # that the first stages of all intervals compile side by side.
-    reached = [np.zeros(len(bucket.interval), int) for bucket in hosted]
-    while True:
-        jobs = {}
-        for index, bucket in enumerate(hosted):
-            idle = np.ones(len(bucket.interval), bool)
-            for position, stage in enumerate(bucket.stages):
-                wanted = bucket.wanted(position, outcomes[index][1].status)
-                if (wanted := wanted & idle & (reached[index] <= position)).any():
-                    idle[wanted], reached[index][wanted] = False, position + 1
-                    schedule, rows = bucket.schedule_of(position), bucket.rows[position]
-                    jobs[index, position] = stage, schedule, gradient, thetas[index], rows, wanted
-        if not jobs:
-            break
-        results = _run_all(list(jobs.values()))
-        for ((index, _), job), found in zip(jobs.items(), results, strict=True):
-            outcomes[index] = updated(outcomes[index], job[0], job[-1], found, np)
-    solved = []
-    for bucket, outcome in zip(hosted, outcomes, strict=True):
-        value, slope = outcome[0] if gradient else (outcome[0], np.zeros((len(outcome[0]), 0)))
-        solution = concluded(bucket, (value, *outcome[1:]), np)
-        solved.append((solution, np.where(solution.status[:, None] == Status.OK, slope, np.nan)))
-    return solved
+    return outcome[0] + 0 * jnp.sum(thetas, axis=1), *outcome[1:]

@@ -60,13 +60,8 @@ class LatticeRoute(Route):
         rank = max(int((counts > 0).sum(axis=1).max()), min(counts.shape[1], 2))
         change = np.argsort(-counts, axis=1, kind="stable")[:, :rank]
         self.counts = counts = np.take_along_axis(counts, change, axis=1)
-        for worst in np.flatnonzero(counts.sum(axis=1) > options.max_steps)[:1]:
-            raise LimitError(
-                f"Reaching {pairs.rows.describe(worst)} takes at least {counts[worst].sum():,} "
-                f"steps, and the limit is {options.max_steps:,}. Use rows that are closer, or "
-                "raise " + mention("max_steps") + "."
-            )
         self.rows = pairs.start, pairs.rows.duration, *np.array([counts, change], np.int32)
+        self.too_long = counts.sum(axis=1) > options.max_steps
         self.shared = len(counts) >= LONG_SERIES and rank <= 2
         self.labels = np.array([_padded_width(int(n[1:].max(initial=0)) + 1, rank) for n in counts])
         tiny = (counts[:, 0] <= _TINY.along) & np.all(counts[:, 1:] < _TINY.across[0], axis=1)
@@ -75,9 +70,16 @@ class LatticeRoute(Route):
         if len(counts) < LONG_SERIES:
             # A short series is quicker in one padded shape than it is to compile in two.
             self.labels = np.maximum(self.labels, _WIDTHS[1] // (rank - 1 or 1) ** 2)
+        self.labels[self.too_long] = 0
 
     def plan(self, members: np.ndarray) -> RoutePlan:
         counts, width = self.counts[members], int(self.labels[members[0]])
+        if self.too_long[members[0]]:
+            raise LimitError(
+                f"Reaching {self.intervals.describe(members[0])} takes at least "
+                f"{counts[0].sum():,} steps, and the limit is {self.options.max_steps:,}. "
+                "Use rows that are closer, or raise " + mention("max_steps") + "."
+            )
         along, *across = counts.max(axis=0).tolist()
         across = tuple(width if self.shared else n + 1 for n in across)
         if self.tiny[members[0]]:

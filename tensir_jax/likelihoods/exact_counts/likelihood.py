@@ -9,32 +9,37 @@ import jax.numpy as jnp
 import numpy as np
 
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
+from tensir_jax.errors import LimitError
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.exact_counts.box_route import WIDER
 from tensir_jax.likelihoods.exact_counts.buckets import (
     Bucket,
     Schedule,
     balance,
-    drive,
+    concluded,
+    handed_on,
     replicated,
-    solve_bucket,
+    run_bucket,
+    untried,
 )
+from tensir_jax.likelihoods.exact_counts.driver import compared, drive
 from tensir_jax.likelihoods.exact_counts.feasibility import (
     firings,
     reaction_name,
 )
 from tensir_jax.likelihoods.exact_counts.lattice_routes import LONG_SERIES
-from tensir_jax.likelihoods.exact_counts.routes import plan_groups
+from tensir_jax.likelihoods.exact_counts.routes import Group, plan_groups, proved_costs
 from tensir_jax.likelihoods.initial_values import guess_rates
 from tensir_jax.likelihoods.intervals import Rows
 from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
-from tensir_jax.likelihoods.options import PlanOptions, on_device
+from tensir_jax.likelihoods.options import DEFAULT_ATOL, PlanOptions, on_device
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.likelihoods.transitions import Transitions
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import used_names
 from tensir_jax.util.devices import require_usable
+from tensir_jax.util.messages import mention
 from tensir_jax.util.tracing import require_x64
 
 _SLOTS = 32
@@ -51,28 +56,47 @@ class CountLikelihood(NetworkLikelihood):
     buckets: tuple[Bucket, ...]
     _slot: Any
     """Where each interval is, among the slots of all buckets."""
+    front: Bucket | None
+    """The intervals that the saddle-point route tries first."""
+    _sources: tuple[Any, ...]
+    """With a front, for each bucket: where each slot's interval is in the front, or -1."""
+    _costs: Any
+    """What each interval costs on a proved route."""
     model: Network = dataclasses.field(metadata={"static": True})
     options: PlanOptions = dataclasses.field(metadata={"static": True})
+    _cutoff: Any = None
 
     @classmethod
     def planned(
         cls, model: Network, pairs: Transitions, pieces: Pieces, options: PlanOptions
     ) -> Self:
-        groups = plan_groups(model, pairs, options)
-        devices = 1 if options.mesh is None else options.mesh.size
-        multiple = _SLOTS if pieces.intervals >= LONG_SERIES and not options.batched else 1
-        buckets = []
-        orders = balance([group.cost for group in groups], devices, multiple)
-        for group, order in zip(groups, orders, strict=True):
-            batch = max(int(options.max_memory // group.memory), 1) if options.batched else 1
-            rows, eligible = jax.tree.map(operator.itemgetter(order), (group.rows, group.eligible))
-            interval = np.where(order >= 0, group.members[order], -1)
-            schedule = Schedule(min(batch, len(order)), options.mesh)
-            buckets.append(
-                Bucket(rows, eligible, interval, group.stages, schedule, group.unresolved)
-            )
+        groups, first = plan_groups(model, pairs, options)
+        buckets, front, sources = _laid_out(groups, pieces.intervals, options), None, ()
         slot = np.argsort(np.concatenate([b.interval for b in buckets]))[-pieces.intervals :]
-        return on_device(cls(pairs, pieces, tuple(buckets), slot, model, options))
+        if first is not None:
+            (front,) = _laid_out([first], pieces.intervals, options)
+            place = np.full(pieces.intervals + 1, -1)
+            place[front.interval[front.interval >= 0]] = np.flatnonzero(front.interval >= 0)
+            sources = tuple(place[bucket.interval] for bucket in buckets)
+        arrays = buckets, slot, front, sources, proved_costs(groups)
+        return on_device(cls(pairs, pieces, *arrays, model, options))
+
+    @classmethod
+    def of_any_size(
+        cls, model: Network, pairs: Transitions, pieces: Pieces, options: PlanOptions
+    ) -> Self:
+        """`planned`, with the default `atol` if the job is too large for the proved routes."""
+        try:
+            return cls.planned(model, pairs, pieces, options)
+        except LimitError:
+            if options.method != "auto" or options.atol is not None:
+                raise
+        return cls.planned(model, pairs, pieces, options._replace(atol=DEFAULT_ATOL))
+
+    def _replanned(self, **changes: Any) -> Self:
+        if (options := self.options._replace(**changes)) == self.options:
+            return self
+        return self.planned(self.model, *jax.device_get((self.pairs, self.pieces)), options)
 
     @property
     def rows(self) -> Rows:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -92,14 +116,46 @@ class CountLikelihood(NetworkLikelihood):
     ) -> tuple[Solution, dict[str, np.ndarray] | None]:
         # Stage by stage, so that other months of data find their programs compiled.
         table = np.asarray(self.pieces.table(params, np), float)
-        parts, slot = drive(self.buckets, table, gradient=gradient), np.asarray(self._slot)
+        plan, cutoff = jax.device_get(((self.buckets, self.front, self._sources), self._cutoff))
+        parts, slot = drive(*plan, table, gradient=gradient, cutoff=cutoff), np.asarray(self._slot)
         solution, slopes = jax.tree.map(lambda *x: np.concatenate(x)[slot], *parts)
         return solution, self.pieces.gradient(params, slopes) if gradient else None
 
     def widened(self) -> Self:
-        options = self.options._replace(window=self.options.window * WIDER)
-        pairs, pieces = jax.device_get((self.pairs, self.pieces))
-        return self.planned(self.model, pairs, pieces, options)
+        return self._replanned(window=self.options.window * WIDER)
+
+    def relaxed(self, rtol: float, cutoff: float, gap: float = 0.0) -> Self:
+        if self.front is None or (not rtol and cutoff == -np.inf):
+            return self
+        rows = [
+            r._replace(tolerance=np.maximum(np.asarray(r.tolerance), rtol)) for r in self.front.rows
+        ]
+        front = dataclasses.replace(self.front, rows=tuple(rows))
+        return dataclasses.replace(self, front=front, _cutoff=np.float64(cutoff))
+
+    def for_search(self, evaluations: int) -> Self:
+        return self._replanned(evaluations=evaluations)
+
+    def proved(self) -> Self:
+        if self.front is None:
+            return self.for_search(0)
+        for interval in np.flatnonzero(np.isinf(np.asarray(self._costs)))[:1]:
+            raise LimitError(
+                f"Only the saddle-point route can take {self.describe(int(interval))}, and it "
+                "estimates its error. Leave out " + mention("exact") + "."
+            )
+        return self._replanned(method="auto", atol=None, evaluations=0)
+
+    @property
+    def can_cross_check(self) -> bool:
+        return self.front is not None
+
+    def against_proved(self, params: Params, solution: Solution) -> tuple[np.ndarray, float]:
+        assert self.front is not None
+        table = np.asarray(self.pieces.table(params, np), float)
+        buckets, costs, rows = jax.device_get((self.buckets, self._costs, self.front.rows[0]))
+        distances = compared(buckets, costs, table, solution, self.options.evaluations)
+        return distances, float(rows.tolerance[0]) + self.options.rtol
 
     def typical_values(self) -> dict[str, float]:
         return guess_rates(self.model, *jax.device_get((self.pairs, self.pieces.covariates)))
@@ -134,14 +190,38 @@ class CountLikelihood(NetworkLikelihood):
         return self.options.mesh is not None
 
 
+def _laid_out(groups: list[Group], intervals: int, options: PlanOptions) -> tuple[Bucket, ...]:
+    """A bucket for each group, with its intervals shared among the devices."""
+    devices = 1 if options.mesh is None else options.mesh.size
+    multiple = _SLOTS if intervals >= LONG_SERIES and not options.batched else 1
+    costs = [np.nan_to_num(group.cost, posinf=0.0) for group in groups]
+    buckets = []
+    for group, order in zip(groups, balance(costs, devices, multiple), strict=True):
+        batch = max(int(options.max_memory // group.memory), 1) if options.batched else 1
+        rows, eligible = jax.tree.map(operator.itemgetter(order), (group.rows, group.eligible))
+        interval = np.where(order >= 0, group.members[order], -1)
+        schedule = Schedule(min(batch, len(order)), options.mesh)
+        buckets.append(Bucket(rows, eligible, interval, group.stages, schedule, group.unresolved))
+    return tuple(buckets)
+
+
 @on_any_mesh
 @jax.jit
 def _solve(loglik: CountLikelihood, params: Params) -> Solution:
     table = loglik.pieces.table(params)
-    # Padding takes no parameters, so that it cannot touch their gradient.
+
+    def run(bucket: Bucket, outcome: Any) -> Any:
+        # Padding takes no parameters, so that it cannot touch their gradient.
+        thetas = jnp.where(bucket.interval[:, None] >= 0, table[bucket.interval], 1.0)
+        return run_bucket(bucket, thetas, outcome)
+
+    outcomes = [untried(bucket, jnp) for bucket in loglik.buckets]
+    if loglik.front is not None:
+        first = replicated(run(loglik.front, untried(loglik.front, jnp)), loglik.options.mesh)
+        each = zip(loglik.buckets, outcomes, loglik._sources, strict=True)
+        outcomes = [handed_on(bucket, own, first, source, jnp) for bucket, own, source in each]
     parts = [
-        solve_bucket(bucket, jnp.where(bucket.interval[:, None] >= 0, table[bucket.interval], 1.0))
-        for bucket in loglik.buckets
+        concluded(b, run(b, own), jnp) for b, own in zip(loglik.buckets, outcomes, strict=True)
     ]
     parts = replicated(parts, loglik.options.mesh)
     return jax.tree.map(lambda *x: jnp.concatenate(x)[loglik._slot], *parts)

@@ -4,13 +4,16 @@ To add one, subclass `interface.Route` and put it in `ROUTES`. "auto" takes thos
 model, in this order, up to the first that is conclusive. It tries a route on an interval if the
 route fits the memory and no later one is cheaper. An interval that a route cannot vouch for goes on
 to the next.
+
+Those routes prove their error. The saddle-point route estimates it, so it is not among them. Where
+it is allowed and cheaper, it runs first, as the *front* of the plan.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensir_jax.errors import ModelError
+from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.likelihoods.exact_counts.box_route import BoxRoute
 from tensir_jax.likelihoods.exact_counts.buckets import Stage
 from tensir_jax.likelihoods.exact_counts.interface import Route
@@ -19,6 +22,7 @@ from tensir_jax.likelihoods.exact_counts.lattice_routes import (
     LaplaceRoute,
     LatticeRoute,
 )
+from tensir_jax.likelihoods.exact_counts.saddle_route import COMPILATION, FINER, SaddleRoute
 from tensir_jax.likelihoods.options import PlanOptions
 from tensir_jax.likelihoods.transitions import Transitions
 from tensir_jax.networks.network import Network
@@ -37,18 +41,98 @@ class Group(NamedTuple):
     rows: tuple[Any, ...]
     eligible: tuple[np.ndarray, ...]
     cost: np.ndarray
+    """Of the first route that is tried. It is infinite if the group is too large for any."""
     memory: float
     unresolved: int
 
 
-def plan_groups(model: Network, pairs: Transitions, options: PlanOptions) -> list[Group]:
-    """Sort the intervals into groups that have one padded shape on every route."""
+def plan_groups(
+    model: Network, pairs: Transitions, options: PlanOptions
+) -> tuple[list[Group], Group | None]:
+    """Sort the intervals into groups that have one padded shape on every route, and the front."""
+    asked = options.method == SaddleRoute.name
+    if asked:
+        _require_suited(SaddleRoute, model)
+        options = options._replace(method="auto")
+    granted = asked or options.atol is not None
+    saddle = None
+    if options.method == "auto" and (granted or options.evaluations):
+        saddle = None if SaddleRoute.obstacle(model) else SaddleRoute(model, pairs, options)
+    if options.atol is not None:
+        options = options._replace(rtol=min(options.rtol, options.atol / len(pairs.start)))
     routes = [route(model, pairs, options) for route in _candidates(model, options.method)]
     label = np.unique([route.labels for route in routes], axis=1, return_inverse=True)[1].ravel()
     # A long series keeps the stages that it does not need, so that other data share its program.
     keep_all = len(label) >= LONG_SERIES
-    members = (np.flatnonzero(label == each) for each in range(label.max() + 1))
-    return [_group(routes, each, options.max_memory, keep_all) for each in members]
+    groups = []
+    for members in (np.flatnonzero(label == each) for each in range(label.max() + 1)):
+        try:
+            groups.append(_group(routes, members, options.max_memory, keep_all))
+        except LimitError:
+            if saddle is None or not granted or not saddle.suits[members].all():
+                raise
+            cost = np.full(len(members), np.inf)
+            groups.append(Group(members, (), (), (), cost, 1.0, int(Status.TOLERANCE_NOT_MET)))
+    front = saddle and _front(saddle, groups, options, asked)
+    if front and not (granted or _pays(front, groups, options.evaluations)):
+        front = None
+    if options.evaluations:
+        taken = front.members if front else np.zeros(0, int)
+        groups = [_in_search(group, routes[-1], taken, options.evaluations) for group in groups]
+    return groups, front
+
+
+def proved_costs(groups: list[Group]) -> np.ndarray:
+    """What each interval costs on a proved route."""
+    members, costs = map(np.concatenate, zip(*((g.members, g.cost) for g in groups), strict=True))
+    return costs[np.argsort(members)]
+
+
+def _front(
+    saddle: SaddleRoute, groups: list[Group], options: PlanOptions, asked: bool
+) -> Group | None:
+    """The intervals that the saddle-point route tries: all, if it was `asked` for by name."""
+    proved = proved_costs(groups)
+    cheaper = saddle.plan(np.arange(len(proved))).cost < proved
+    if not len(members := np.flatnonzero(saddle.suits & (cheaper | asked))):
+        return None
+    plan = saddle.plan(members)
+    if plan.memory > options.max_memory and not asked and np.isfinite(proved).all():
+        return None
+    require_memory(plan.memory, options.max_memory, *plan.refusal)
+    eligible = np.ones(len(members), bool), asked | (FINER * plan.cost < proved[members])
+    rows, unresolved = (plan.rows,) * len(plan.stages), int(Status.TOLERANCE_NOT_MET)
+    return Group(members, plan.stages, rows, eligible, plan.cost, plan.memory, unresolved)
+
+
+def _pays(front: Group, groups: list[Group], evaluations: int) -> bool:
+    """Whether the front saves a search more than its own compilation and that of the check."""
+    saved = evaluations * np.sum(proved_costs(groups)[front.members] - front.cost)
+    spared = sum(np.isin(group.members, front.members).all() for group in groups)
+    # If no proved shape is left in the search, the check must compile one.
+    return saved + COMPILATION * min(spared, len(groups) - 1) >= COMPILATION
+
+
+def _in_search(group: Group, last: Route, taken: np.ndarray, evaluations: int) -> Group:
+    """If the `last` route is needed anyway, without those that cannot repay their compilation.
+
+    `taken` are the intervals of the front.
+    """
+    if not group.stages or group.unresolved == Status.MEMORY_LIMIT:
+        return group
+    plan, left = last.plan(group.members), ~np.isin(group.members, taken)
+    extra = (plan.cost - group.cost)[left]
+    if extra.all() or evaluations * extra.sum() > COMPILATION:
+        return group
+    kept = [stage in plan.stages for stage in group.stages]
+    eligible = tuple(tried & own for tried, own in zip(group.eligible, kept, strict=True))
+    return group._replace(eligible=eligible, cost=plan.cost)
+
+
+def _require_suited(route: type[Route], model: Network) -> None:
+    if obstacle := route.obstacle(model):
+        asked, auto = mention(f'method="{route.name}"'), mention('method="auto"')
+        raise ModelError(asked + f" needs {obstacle}. Use " + auto + ".")
 
 
 def _candidates(model: Network, method: str) -> list[type[Route]]:
@@ -56,9 +140,7 @@ def _candidates(model: Network, method: str) -> list[type[Route]]:
         usable = [route for route in ROUTES if not route.obstacle(model)]
         return usable[: [route.conclusive for route in usable].index(True) + 1]
     route = next(route for route in ROUTES if route.name == method)
-    if obstacle := route.obstacle(model):
-        asked, auto = mention(f'method="{method}"'), mention('method="auto"')
-        raise ModelError(asked + f" needs {obstacle}. Use " + auto + ".")
+    _require_suited(route, model)
     return [route]
 
 

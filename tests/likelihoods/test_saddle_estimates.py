@@ -1,0 +1,158 @@
+"""With status OK, the saddle-point route is within its tolerance of a proved one.
+
+The days are drawn near each network's own rates. They are solved at 1e-3 to 1e3 times those.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import tensir_jax as tj
+from tensir_jax.likelihoods.exact_counts.driver import drive
+from tensir_jax.networks.network import kinetics
+
+TOLERANCES = 1e-3, 1e-6, 1e-9
+
+
+class Case(NamedTuple):
+    model: tj.Network
+    rates: dict
+    starts: list
+    """The lowest and the highest start of each species."""
+    longest: float
+
+
+def network(species, *reactions):
+    return tj.Network(dict.fromkeys(species), [tj.Reaction(*each) for each in reactions])
+
+
+UP, DOWN = {"X": 1}, {"X": -1}
+# Slow rates make it worth leaving the diagonal, and either side will do.
+_FORKED = "k * (1 + c * ((A - B) / 160) ** 2 + e - e / (1 + ((A - B) / 110) ** 16))"
+FORK = network("AB", *(({name: 1}, _FORKED) for name in "AB"))
+CASES = {
+    "SIR": Case(tj.models.sir(20_000), {"alpha": 0.2, "beta": 0.5}, [(3e3, 15e3), (150, 2e3)], 1),
+    "two paths": Case(FORK, {"k": 200.0, "c": 0.2, "e": 1e-7}, [(1, 8), (1, 8)], 1),
+    "birth and death": Case(tj.models.birth_death(), {"beta": 1, "delta": 1.1}, [(40, 1500)], 2),
+    "rare odd steps": Case(
+        network("X", ({"X": 2}, "a"), ({"X": -2}, "b * X"), (UP, "c")),
+        {"a": 400.0, "b": 0.5, "c": 8.0},
+        [(300, 1200)],
+        2,
+    ),
+    "even steps": Case(
+        network("X", ({"X": 2}, "a"), ({"X": -2}, "b * X * (X - 1)")),
+        {"a": 300.0, "b": 1e-3},
+        [(100, 1200)],
+        2,
+    ),
+    "kink": Case(
+        network("X", (UP, "a"), (DOWN, "b * min(X, 600)")), {"a": 250.0, "b": 0.5}, [(200, 1200)], 1
+    ),
+    "boundary": Case(network("X", (UP, "a"), (DOWN, "b")), {"a": 150, "b": 170}, [(60, 900)], 1),
+    "bistable": Case(
+        network("X", (UP, "a * (0.08 + X**4 / (500**4 + X**4))"), (DOWN, "b * X")),
+        {"a": 900.0, "b": 1.0},
+        [(60, 1000)],
+        8,
+    ),
+    "predator-prey": Case(
+        tj.models.predator_prey(2000),
+        {"alpha": 1.0, "beta": 0.002, "delta": 0.8},
+        [(250, 600), (250, 500)],
+        0.5,
+    ),
+    "SEIR": Case(
+        tj.models.seir(20_000),
+        {"alpha": 0.2, "beta": 0.35, "sigma": 0.25},
+        [(9e3, 15e3), (200, 500), (300, 600)],
+        1,
+    ),
+    "four species": Case(
+        network(
+            "ABCD",
+            ({"A": -1, "B": 1}, "a * A * D / 300"),
+            ({"B": -1, "C": 1}, "b * B"),
+            ({"C": -1, "D": 1}, "b * C"),
+            ({"D": -1}, "a * D"),
+        ),
+        {"a": 0.12, "b": 0.12},
+        [(280, 340)] * 4,
+        1,
+    ),
+}
+
+
+def drawn_day(case, rng):
+    """Two rows, by leaps that never go below zero."""
+    model, t = case.model, case.longest * rng.uniform(0.6, 1)
+    changes = np.array([[r.change.get(name, 0) for name in model.species] for r in model.reactions])
+    start = state = np.round(np.exp(rng.uniform(*np.log(case.starts).T)))
+    for _ in range(40):
+        counts, values = dict(zip(model.species, state, strict=True)), model.constants | case.rates
+        rates = kinetics(model).propensities(counts, values, np)
+        moved = state + rng.poisson(np.array(rates) * t / 40) @ changes
+        state = moved if moved.min() > 0 else state
+    return tj.Series([0, t], dict(zip(model.species, np.array([start, state]).T, strict=True)))
+
+
+def unaided(model, days, params, tolerance):
+    """Each day's value and status on the saddle-point route, with no route to fall back on."""
+    loglik = tj.likelihood(model, days, method="saddlepoint", atol=tolerance * len(days))
+    front = jax.device_get(loglik.front)
+    ((found, _),) = drive([front], None, (), loglik.pieces.table(params, np), gradient=False)
+    values = np.full(len(days) + 1, np.nan)
+    values[front.interval] = found.pointwise
+    return values[:-1]
+
+
+def trial(name, count, seed):
+    """The numbers of values accepted, refused and checked, and the worst error over tolerance."""
+    case, rng = CASES[name], np.random.default_rng(seed)
+    days = [drawn_day(case, rng) for _ in range(count)]
+    decades = np.resize([0.05, 0.5, 1.5, 3], count)
+    params = {n: x * 10 ** (decades * rng.uniform(-1, 1, count)) for n, x in case.rates.items()}
+
+    def only(kept):
+        """Wild rates are slow, so a day that has been refused gets NaN, which ends at once."""
+        return {name: np.where(kept, x, np.nan) for name, x in params.items()}
+
+    found = [unaided(case.model, days, params, TOLERANCES[0])]
+    for tolerance in TOLERANCES[1:]:
+        found.append(unaided(case.model, days, only(np.isfinite(found[-1])), tolerance))
+    accepted = np.isfinite(found := np.array(found))
+    steps = 3000 if kinetics(case.model).has_lattice else 10_000
+    proved = tj.likelihood(case.model, days, rtol=1e-11, max_steps=steps)
+    truth = proved.evaluate(only(accepted[0]), gradient=False)[0].pointwise
+    ratios = np.abs(found - truth[None]) / np.array(TOLERANCES)[:, None]
+    print(name, accepted.sum(axis=1), accepted[:, ::4].sum(axis=1), np.fmax.reduce(ratios, axis=1))
+    return accepted.sum(), (~accepted).sum(), np.isfinite(ratios).sum(), np.nanmax(ratios)
+
+
+@pytest.mark.slow
+def test_a_few_days_with_two_paths_are_within_the_tolerance():
+    _, refused, checked, worst = trial("two paths", 24, seed=0)
+    assert checked >= 10 and refused >= 3
+    assert worst <= 1
+
+
+@pytest.mark.slow
+def test_a_path_that_is_best_only_nearby_is_refused():
+    """The rates are flat around the diagonal, so no node there feels the two better paths."""
+    days = [tj.Series([0, 1], {"A": [1, 201], "B": [1, 201]})] * 12
+    found = unaided(FORK, days, {"k": 20.0, "c": 0.0, "e": np.resize([0.0, 9.0], 12)}, 1e-3)
+    assert found[0] == pytest.approx(2 * stats.poisson.logpmf(200, 20), abs=1e-8)
+    assert np.isnan(found[1])
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("name", CASES)
+def test_many_days_are_within_the_tolerance(name, record_property):
+    found = trial(name, 32 if name in ("predator-prey", "four species") else 96, seed=1)
+    record_property("accepted, refused, checked, worst", found)
+    print("TOTAL", name, found)
+    assert found[2] >= 10
+    assert found[3] <= 1
