@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln, gammasgn
+from jax.scipy.special import gammaln
 
 from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.noisy_counts import variates
@@ -91,7 +91,7 @@ class Emission(abc.ABC):
         return cls(tuple(map(parse, scope))).density(y, scope)[0]
 
     def continued(self, y: Array, scope: Mapping[str, Any]) -> tuple[Array, Array]:
-        """(log part, factor) at real counts, as smoothly as it can be. The factor may be −1."""
+        """(log part, factor) at real counts, as smoothly as it can be."""
         log, factor, valid = self.density(y, scope)
         return log, jnp.where(valid, factor, 0.0)
 
@@ -199,16 +199,14 @@ class BinomialEmission(Emission):
         return log, jnp.where(whole >= y, seen[1] * unseen[1], 0.0), is_count & is_probability
 
     def continued(self, y: Array, scope: Mapping[str, Any]) -> tuple[Array, Array]:
-        # The binomial coefficient is a polynomial in the count, with roots at 0, 1, …, y − 1.
         count, p = self._arguments(scope)
-        missed, possible = count - y, (count > -1) & (p >= 0) & (p <= 1)
-        possible &= (missed > -1) | (missed != jnp.round(missed))
+        missed, possible = count - y, (count > y - 1) & (p >= 0) & (p <= 1)
         p, missed = _usable(possible, p), jnp.where(possible, missed, 0.0)
         seen, unseen = _power(p, y), _power(1 - p, missed)
         log = gammaln(y + missed + 1) - gammaln(y + 1) - gammaln(missed + 1) + seen[0] + unseen[0]
         # With p = 1 there is nothing smooth between the whole numbers.
-        sign = jnp.where((p < 1) | (missed == jnp.round(missed)), gammasgn(missed + 1), jnp.nan)
-        return log, jnp.where(possible, sign * seen[1] * unseen[1], 0.0)
+        smooth = jnp.where((p < 1) | (missed == jnp.round(missed)), 1.0, jnp.nan)
+        return log, jnp.where(possible, smooth * seen[1] * unseen[1], 0.0)
 
     def guide(self, y: Array, scope: Mapping[str, Any]) -> Array:
         count, p = self._arguments(scope)

@@ -16,10 +16,10 @@ from tensir_jax.methods.saddle_point.small import applied, by_differences, times
 _MOST_CLUSTERS, _MOST_STATES, _MOST_RANDOM = 8, 20_000, 4
 _GAP = 4.0
 """States that are this many Poisson standard deviations apart each get a path of their own."""
-_TERMS, _REACH = 48, 8.0
+_TERMS, _REACH = 64, 8.0
 """Of the sum over a random species, and how many standard deviations they span on each side."""
 _COARSER = 0.85
-"""The coarse sum reaches this much as far, and takes longer strides."""
+"""The coarse sum reaches this much as far, and strides between the fine one's terms."""
 
 
 class Clusters(NamedTuple):
@@ -124,12 +124,13 @@ def random_start(chain: SmoothChain, law: UnknownStart, theta: Array, anchor: Ar
 
     def points(theta: Array, x: Array, sd: Array, coarse: Array) -> tuple[Axes, Array, Array]:
         # Every nth count stands for n. For a smooth law that errs by less than any power of n.
-        count = _TERMS if len(law.random) < 3 else _TERMS // 2 + 2
+        count = _TERMS if len(law.random) < 3 else _TERMS // 2 - 4
         share = jnp.where(coarse, _COARSER, 1.0)
         root, own = jnp.sqrt(drawn(x) + 1), np.array([species.index(name) for name in law.random])
         width = share * _REACH * (chain.spread(sd)[own] + 0.5) / (2 * root)
         low = jnp.floor(jnp.maximum(jnp.maximum(root - width, 0) ** 2 - 1, 0))
         stride = jnp.ceil(((root + width) ** 2 - low) / (share**2 * count - 1))
+        low += coarse * jnp.floor(stride / 2)
         z = jnp.ix_(*(a + n * jnp.arange(count) for a, n in zip(low, stride, strict=True)))
         counts = {name: jnp.round(n) for name, n in complete(z).items()}
         log, factor, _ = law.density(counts, chain.hidden.values(theta))

@@ -27,8 +27,6 @@ from tensir_jax.methods.saddle_point.process import Series, Start
 from tensir_jax.methods.saddle_point.solve import Estimate, Resolution, estimate
 from tensir_jax.status import Status
 
-_SAFETY, _SAFETY_AT_KINKS = 1.0, 3.0
-"""Factors on the coarse grid's error. At a kink the fine grid is hardly better."""
 _NO_USE = 0.5
 """With a larger error, a cluster of the start is weighed by the cost of its path instead."""
 
@@ -115,7 +113,7 @@ def _sweep(
     problem: Problem, table: Array, job: Job, paths: _Paths, rung: Resolution
 ) -> tuple[Outcome, Estimate]:
     """The outcome, and each cluster's estimate, whose weights then add up to 1 over all."""
-    chain, safety = problem.chain, _SAFETY_AT_KINKS if problem.chain.has_kink else _SAFETY
+    chain, safety = problem.chain, problem.chain.safety
     process = chain.process(windows=nodes.has_windows(chain.states, rung.fine))
 
     def solve(series: Series, start: Start, own: _Paths) -> Estimate:
@@ -178,17 +176,18 @@ def climb(
     problem: Problem, table: Any, job: Job, rungs: tuple[Resolution, ...]
 ) -> tuple[Outcome, Estimate, Resolution]:
     """One job outside `jit`, with the rung on which it ended."""
-    paths, spent = {}, 0.0
+    paths, tried = {}, []
     for rung in rungs:
         if rung.steps not in paths:
             paths[rung.steps] = _find_paths(problem, table, job, rung.steps)
+        elif tried[-1][0].status == Status.NO_PATH:
+            continue
         outcome, found = _sweep(problem, table, job, paths[rung.steps], rung)
-        outcome = jax.device_get(outcome)
-        spent += outcome.products
-        result = outcome._replace(products=spent), found, rung
-        if not _is_open(job, outcome, rung.steps < rungs[-1].steps):
+        tried.append((jax.device_get(outcome), found, rung))
+        if not _is_open(job, tried[-1][0], rung.steps < rungs[-1].steps):
             break
-    return result  # pyright: ignore[reportPossiblyUnboundVariable]
+    outcome, found, rung = tried[-1]
+    return outcome._replace(products=sum(each[0].products for each in tried)), found, rung
 
 
 def on_host(problem: Problem, table: Any, jobs: Job, rungs: tuple[Resolution, ...]) -> Outcome:
@@ -199,9 +198,11 @@ def on_host(problem: Problem, table: Any, jobs: Job, rungs: tuple[Resolution, ..
 
 
 @on_any_mesh
-@functools.partial(jax.jit, static_argnames="rungs")
-def traced(problem: Problem, table: Array, jobs: Job, rungs: tuple[Resolution, ...]) -> Outcome:
-    """The same under any transformation but reverse mode."""
+@functools.partial(jax.jit, static_argnames=("rungs", "batched"))
+def traced(
+    problem: Problem, table: Array, jobs: Job, rungs: tuple[Resolution, ...], *, batched: bool
+) -> Outcome:
+    """The same under any transformation but reverse mode. `batched` allows for `vmap`."""
 
     def on_rung(rung: Resolution, given: tuple[Problem, Array, Job]) -> Outcome:
         problem, table, job = given
@@ -221,4 +222,4 @@ def traced(problem: Problem, table: Array, jobs: Job, rungs: tuple[Resolution, .
         return lax.map(functools.partial(one, problem, table), jobs)
 
     # Each member of a batch has its own steps, so they cannot share array operations.
-    return in_turn(run)(problem, table, jobs)
+    return (in_turn(run) if batched else run)(problem, table, jobs)

@@ -40,8 +40,8 @@ class Shape(NamedTuple):
     states: tuple[int, ...]
     pools: tuple[bool, ...]
     counters: int
-    large: bool
-    """Whether the counts seem large throughout, and the model is smooth in them."""
+    large: int
+    """The rungs with few nodes: 0 for small counts or a kink, 2 for ample ones, and 1 between."""
     polynomial: bool
     rows: int
 
@@ -62,16 +62,17 @@ def _resolution(shape: Shape, nodes: tuple[int, ...], steps: int, *, pools: bool
 def _all_rungs(shape: Shape, atol: float) -> Iterator[Resolution]:
     if shape.large:
         # Few nodes reach only a little way out, and a rate that is no polynomial may turn there.
-        first = 3 if not shape.polynomial else 1 if atol >= 1e-3 else 2
+        first = 3 if not shape.polynomial else 1 if atol >= 1e-4 and shape.large > 1 else 2
         rungs = [_resolution(shape, nodes, 4, pools=True) for nodes in _FEW_NODES]
         while shape.polynomial and first and math.prod(rungs[first].fine) > _QUICK:
             first -= 1
         yield rungs[first]
-        yield _resolution(shape, _FEW_NODES[min(first + 2, 3)], 8, pools=True)
+        if shape.large > 1:
+            yield _resolution(shape, _FEW_NODES[min(first + 2, 3)], 8, pools=True)
     first = sum(atol < least for least in _FIRST_WINDOW)
     for number, nodes in enumerate(_WINDOWS[first:]):
         # In the end a pool gets a window too, in case it runs dry.
-        yield _resolution(shape, nodes, (4, 8, 16, 32)[min(number, 3)], pools=number < 2)
+        yield _resolution(shape, nodes, (4, 4, 12, 24)[min(number, 3)], pools=number < 2)
 
 
 def ladder(

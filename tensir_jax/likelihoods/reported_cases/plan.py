@@ -17,8 +17,10 @@ from tensir_jax.networks.state_space import UnreducedSpace
 
 _FEW_STATES = 12
 """A species with at most so many states keeps an exact axis."""
-_LARGE_START, _LARGE_ROW, _POOL = 200, 30, 2000
+_LARGE_START, _LARGE_ROW, _POOL = 50, 5, 2000
 """From these counts on, few nodes are worth a try. They only decide what is tried first."""
+_AMPLE = 6
+"""Counts that are so many times larger are likely to need no windows at all."""
 
 
 def require_smooth(chain: HiddenChain) -> None:
@@ -82,14 +84,15 @@ def plan_problem(
     pools = (least >= _POOL) & ~made
     sizes = np.abs(intervals.seen[intervals.t > 0])
     # A species that starts at zero may be filled at once, as E is from many I.
-    large = np.min(sizes[~np.isnan(sizes)], initial=np.inf) >= _LARGE_ROW
-    large &= not chain.mortal.any() or least[chain.mortal].sum() >= _LARGE_START
+    large = np.min(sizes[~np.isnan(sizes)], initial=np.inf) / _LARGE_ROW
+    if chain.mortal.any():
+        large = min(large, least[chain.mortal].sum() / _LARGE_START)
     custom = any(isinstance(emission, CustomEmission) for emission in hidden.emissions)
     shape = Shape(
         states,
         (False,) * hidden.counters + tuple(pools[free].tolist()),
         hidden.counters,
-        bool(large) and not chain.has_kink,
+        0 if chain.has_kink else int(large >= 1) + int(large >= _AMPLE),
         chain.is_mass_action and not custom,
         int(counts.max()),
     )

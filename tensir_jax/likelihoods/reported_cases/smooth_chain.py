@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tensir_jax.likelihoods.noisy_counts.emissions import BinomialEmission
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain
 from tensir_jax.likelihoods.reported_cases import structure
 from tensir_jax.methods.saddle_point.likely_path import Path
@@ -21,6 +22,8 @@ from tensir_jax.status import Status
 
 _LEAST_COUNT = 0.05
 """The path's densities see at least this count of a species that has no axis."""
+_SAFETY_AT_KINKS, _SAFETY_AT_EDGES = 20.0, 4.0
+"""At a kink, or where a binomial density ends, the fine grid may be no better than the coarse."""
 _CROSSINGS = 30.0
 """A generous number of chances in a row to cross a limit, for its share of the error."""
 
@@ -51,7 +54,9 @@ class SmoothChain:
 
     @functools.cached_property
     def mortal(self) -> np.ndarray:
-        return structure.mortal(self.model)
+        is_whole = np.zeros(len(self.model.species), bool)
+        is_whole[list(self.space.free)] = np.array(self.states[self.hidden.counters :]) > 0
+        return structure.mortal(self.model) & ~is_whole
 
     @functools.cached_property
     def _forms(self) -> list[tuple[bool, tuple[tuple[str, int], ...]]]:
@@ -63,7 +68,7 @@ class SmoothChain:
 
     @functools.cached_property
     def has_kink(self) -> bool:
-        """Whether a rate or an observation may have a kink, other than on an axis with few states."""
+        """Whether a rate or an observation may have a kink along an axis with many states."""
         model, free = (
             self.model,
             zip(self.space.names, self.states[self.hidden.counters :], strict=True),
@@ -74,6 +79,12 @@ class SmoothChain:
         trees += [tree for each in self.hidden.emissions for tree in each.trees]
         ramps = any(name in counts for _, needs in self._forms for name, _ in needs)
         return ramps or structure.has_kink(trees, counts)
+
+    @property
+    def safety(self) -> float:
+        """The error estimate is the coarse grid's error, times this."""
+        has_edge = any(isinstance(each, BinomialEmission) for each in self.hidden.emissions)
+        return _SAFETY_AT_KINKS if self.has_kink else _SAFETY_AT_EDGES if has_edge else 1.0
 
     @property
     def is_mass_action(self) -> bool:
@@ -164,7 +175,7 @@ class SmoothChain:
         return jnp.where(has_rates, status, Status.INVALID_RATE), ruled_out
 
     def spread(self, sd: Array) -> Array:
-        """At most the standard deviation of each species, from those of the axes, which are last."""
+        """At most the standard deviation of each species, from those of the axes."""
         return sd[..., self.hidden.counters :] @ np.abs(self.space.link)
 
     def leaked(self, series: Series, path: Path) -> Array:

@@ -16,7 +16,7 @@ from tensir_jax.networks.reaction import Reaction, rate_tree
 from tensir_jax.networks.state_space import StateSpace
 
 _KINKS = {"min", "max", "abs", "where", "floor", "ceil", *COMPARISONS}
-_PROBES = (1.0, 2.0, 7.0)
+_PROBES = (0.0, 1.0, 2.0, 7.0)
 """Counts at which a rate is tried, to see whether it can be above zero."""
 
 
@@ -41,27 +41,33 @@ def smallest_first(model: Network, sizes: np.ndarray) -> ChosenSpace:
     return ChosenSpace(model, tuple(sorted(chosen)))
 
 
-def _can_fire(model: Network, reaction: Reaction, held: Mapping[str, float]) -> bool:
-    """Whether its rate, as written, is not always zero when some counts are held."""
+def _rates(model: Network, reaction: Reaction, held: Mapping[str, float]) -> np.ndarray:
+    """Its rate as written in a few states, in which some counts are held."""
     values = {name: 0.37 + 0.11 * i for i, name in enumerate(model.parameters)}
-    counts = {name: np.array((0.0, *_PROBES)) for name in model.species}
-    counts |= {name: np.full(1 + len(_PROBES), float(n)) for name, n in held.items()}
+    counts = {name: np.array(_PROBES) for name in model.species}
+    counts |= {name: np.full(len(_PROBES), float(n)) for name, n in held.items()}
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        rate = rate_as_written(reaction, counts, {**values, **model.constants}, np)
-        return bool(np.any(np.abs(np.asarray(rate)) > 1e-12))
+        return np.asarray(rate_as_written(reaction, counts, {**values, **model.constants}, np))
+
+
+def _can_fire(model: Network, reaction: Reaction, held: Mapping[str, float]) -> bool:
+    return bool(np.any(np.abs(_rates(model, reaction, held)) > 1e-12))
 
 
 def mortal(model: Network) -> np.ndarray:
-    """The species that some reaction makes, and none once they are all gone: a siphon."""
-    gone, made = set(model.species), (kinetics(model).stoichiometry > 0).any(axis=0)
+    """The species that help to make more of themselves, and so grow like a branching process."""
+    # Entry (i, j): species i speeds up a reaction that makes species j.
+    changes = kinetics(model).stoichiometry
+    speeds_up = [
+        [np.any(_rates(model, r, {name: 3}) > _rates(model, r, {name: 2})) for r in model.reactions]
+        for name in model.species
+    ]
+    leads = np.array(speeds_up, int) @ (changes > 0) > 0
     for _ in model.species:
-        for reaction in model.reactions:
-            needs = {name for name, step in reaction.change.items() if step < 0}
-            # The species that nothing makes, such as S, are taken to be there.
-            absent = {name for name, own in zip(model.species, made, strict=True) if own} & gone
-            if not needs & absent and _can_fire(model, reaction, dict.fromkeys(absent, 0)):
-                gone -= {name for name, step in reaction.change.items() if step > 0}
-    return made & np.array([name in gone for name in model.species])
+        leads = leads | (leads.astype(int) @ leads > 0)
+    # A reversible conversion is a cycle too, but one in which nothing multiplies.
+    is_catalyst = (np.array(speeds_up, bool) & (changes.T >= 0)).any(axis=1)
+    return np.diag(leads) & (is_catalyst | (leads[:, is_catalyst] & leads.T[:, is_catalyst]).any(1))
 
 
 def unguarded(model: Network, reaction: Reaction) -> tuple[tuple[str, int], ...]:

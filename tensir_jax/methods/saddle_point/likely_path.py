@@ -194,6 +194,11 @@ def _improved(
     size = jnp.maximum(jnp.max(dlog) / _MOST_TILT, jnp.max(jnp.abs(dx) / (x + 1)) / _MOST_FACTOR)
     share = jnp.clip(1 / size, _LEAST_SHARE, 1.0)
     new_x = jnp.clip(x + share * dx, x / _MOST_FACTOR, _MOST_FACTOR * (x + 1))
+    if any(process.states):
+        top = np.where(process.states, np.array(process.states) - 1.0, np.inf)[None, None]
+        new_x = jnp.minimum(
+            new_x, top * (1 - 1 / _MOST_FACTOR) + jnp.minimum(x, top) / _MOST_FACTOR
+        )
     new_x = new_x.at[:, 0, : process.counters].set(0.0)
     new_tilt = tilt + dtilt * jnp.minimum(share, _MOST_TILT / dlog)[..., None]
 

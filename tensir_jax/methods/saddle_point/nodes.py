@@ -24,14 +24,16 @@ from tensir_jax.methods.saddle_point.process import Process
 
 _HALF_COUNT, _SPARE = 0.3, 4.0
 """Counts added to the path, which may be zero, and to both ends of a window."""
-_CLEAR = 4.0
-"""A count this many standard deviations from zero is clear of it."""
+_CLEAR, _CLEAR_FOR_FEW = 4.0, 3.0
+"""The standard deviations from zero that a count needs for a window to slide, and for few nodes."""
 _REACH, _REACH_FOR_A_NODE = 4.2, 0.055
 """A window's half width in standard deviations."""
 _OWN_CURVATURE = 0.6
 """Less than all of P, since the other counts make up for part of a change in this one."""
 _COUNTER_CROWDING = 0.65
 """A counter's nodes crowd less near zero, since their spacing there limits the time step."""
+_WORTH_SLIDING = 1.5
+"""The least mean spacing of nodes that slide."""
 _UNDAMPED = 5
 """The nodes from a count of zero on, whose stencils are one-sided."""
 _FAR = 1e18
@@ -50,6 +52,11 @@ class Nodes(NamedTuple):
     slides: Array
     curvature: Array
     """With c this number, v is taken to be exp(c offset² / 2) times a polynomial."""
+
+    @property
+    def from_zero(self) -> Array:
+        """Whether the first node is a count of zero throughout."""
+        return (self.slides == 0) & (self.offsets[..., 0] == 0)
 
 
 class Layout(NamedTuple):
@@ -115,23 +122,37 @@ def _windows(
 ) -> tuple[Array, Array]:
     sizes = layout.sizes[None]
     is_counter = (np.arange(sizes.shape[-1]) < layout.process.counters)[None, None]
+    reach = sd * (stretch[None] * (_REACH + _REACH_FOR_A_NODE * layout.sizes))[None, None]
+    lows, highs = jnp.maximum(root - reach, 0) ** 2 - _SPARE, (root + reach) ** 2 + _SPARE
+    # Of still nodes, and of sliding ones when the path is highest.
+    base = jnp.max(x, axis=1)
+    low, high = jnp.min(lows, axis=1), jnp.max(highs, axis=1)
+    sliding = jnp.min(lows - x, axis=1) + base, jnp.max(highs - x, axis=1) + base
+
     # A counter's zero matters only at the end of the row, since no rate depends on it. A species
     # that leaves zero at great speed is better followed than held in a window that stands still.
     clear = root - _CLEAR * sd > 1.5
     leaves = root[:, -1] - root[:, 0] > 4 * _CLEAR * sd[:, -1]
     slides = clear[:, -1] & (is_counter | leaves | jnp.all(clear, axis=1))
-    reach = sd * (stretch[None] * (_REACH + _REACH_FOR_A_NODE * layout.sizes))[None, None]
-    carried = jnp.where(slides[:, None], x, 0.0)
-    base = jnp.max(carried, axis=1)
-    low = jnp.min(jnp.maximum(root - reach, 0) ** 2 - carried, axis=1) + base - _SPARE
-    high = jnp.max((root + reach) ** 2 - carried, axis=1) + base + _SPARE
-    low = jnp.where(slides, jnp.maximum(low, 0), 0.0)
+    # Sliding nodes that are one apart would make the same error on both grids, and hide it.
+    slides = (slides & (sliding[1] - sliding[0] > _WORTH_SLIDING * sizes))[:, :1]
+    # A pool keeps its first count in view while it can, since an outbreak may have died out there.
+    falls = ~(layout.process.changes > 0).any(axis=0)[None, None]
+    top = highs[:1, 0] + (high - low) / 8
+    high = jnp.where(falls & (top < high + sizes / 2), top, high)
+    # Nodes to spare go where the count can go. A small count can have a very long tail.
+    spare = jnp.maximum(stretch[None, None] ** 2 * (sizes - 1) - (high - low), 0)
+    below = np.where(falls, 1.0, 0.5)
+    low, high = low - below * spare, high + (1 - below) * spare
+    high = high + jnp.clip(-low, 0, below * spare)
+    low = jnp.maximum(jnp.where(slides, sliding[0], jnp.floor(low)), 0)
+    high, base = jnp.where(slides, sliding[1], high), jnp.where(slides, base, 0.0)
     crowding = (high - low) / (jnp.sqrt(high) + jnp.sqrt(low)) ** 2
     crowding = (crowding * np.where(is_counter, _COUNTER_CROWDING, 1.0))[..., None]
     number = layout.for_each(np.arange)[None]
     even = number / np.maximum(sizes[..., None] - 1, 1)
     crowded = even * (number - 1) / np.maximum(sizes[..., None] - 2, 1)
-    room = jnp.maximum(high - low - (sizes - 1), 0)[..., None]
+    room = jnp.maximum(high - low - sizes, 0)[..., None]
     return (low - base)[..., None] + number + room * (even + crowding * (crowded - even)), slides
 
 
@@ -139,7 +160,7 @@ def is_clear(layout: Layout, path: Path) -> Array:
     """For each row, whether the axes with few nodes end it clear of zero, as they must."""
     x, variance = path.x[:, -1], path.variance[:, -1]
     # A count that stays what it was at the start, as when no time passes, needs no room.
-    clear = (x**2 > _CLEAR**2 * variance) | (variance < 1e-9)
+    clear = (x**2 > _CLEAR_FOR_FEW**2 * variance) | (variance < 1e-9)
     return jnp.all(clear | (layout.is_window | layout.is_whole)[:1], axis=1)
 
 
@@ -166,7 +187,7 @@ def matrices(layout: Layout, nodes: Nodes, targets: Array, outside: np.ndarray) 
         own: Nodes, targets: Array, mask: Array, count: Array, is_window: Array, is_whole: Array
     ) -> Matrices:
         x, c = own.offsets, own.curvature
-        polynomials = Polynomials.on(x, jnp.where(own.slides > 0, mask[0], mask[1]))
+        polynomials = Polynomials.on(x, jnp.where(own.from_zero, mask[1], mask[0]))
         ends = jnp.stack([0, 1, count - 2, count - 1])
         first, second, before, last = x[ends]
         above, below = jnp.append(jnp.diff(x), 0.0), jnp.insert(jnp.diff(x), 0, second - first)
@@ -175,7 +196,7 @@ def matrices(layout: Layout, nodes: Nodes, targets: Array, outside: np.ndarray) 
         if layout.is_window.any():
             bounds = first - outside * (second - first), last + outside * (last - before)
             targets = jnp.where(is_window, jnp.clip(targets, *bounds), targets)
-            damped = (number < count - 1) & (number >= jnp.where(own.slides > 0, 1, _UNDAMPED))
+            damped = (number < count - 1) & (number >= jnp.where(own.from_zero, _UNDAMPED, 1))
             passes = jnp.where(damped & is_window, rate_of_passing(spacing, own.slides), 0.0)
             ripple = passes[:, None] * polynomials.ripple()
         found = polynomials.at(targets)

@@ -23,7 +23,7 @@ class Process(NamedTuple):
     states: tuple[int, ...]
     """For an axis with so few states that all are held, their number, and otherwise 0."""
     mortal: np.ndarray
-    """For each axis, whether it is a species that multiplies and can die out for good."""
+    """For each axis, whether it is a species that multiplies, and so may die out or take off."""
     rates: Callable[[Axes, Array, Any], list[Array]]
     seeded_rates: Callable[[Axes, Array, Any], list[Array]]
     """The rates with one more of each mortal catalyst. Only the path uses them.

@@ -74,7 +74,9 @@ def _share(process: Process, best: Path, other: Path) -> Array:
     Each stretch on which they differ is judged alone, since a third path can take just that one.
     """
     gap = other.x - best.x
-    distance = jnp.max(jnp.abs(gap) / (jnp.sqrt(jnp.abs(best.variance)) + 1), axis=2)
+    # Above the path, a law reaches as far as it would if the root of the count were normal.
+    shrink = 2 / (1 + jnp.sqrt((jnp.maximum(other.x, best.x) + 1) / (best.x + 1)))
+    distance = jnp.max(jnp.abs(gap) * shrink / (jnp.sqrt(jnp.abs(best.variance)) + 1), axis=2)
     joined = distance[:, -1] < _JOINED
     stretch = jnp.cumsum(joined) - joined
     # What is left of the gap at a joint changes the cost of the later rows by the tilt.
