@@ -7,7 +7,7 @@ and chooses between the program with the gradient and the one that gives values 
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +33,11 @@ _INSIDE, _ABOVE_ZERO = 0.05, 1e-3
 """A start on or past a bound moves inside by this share of the bound, or to this if it is 0."""
 _SHIFTS, _RANDOM_STARTS, _RANDOM_SD = (-2.0, 2.0, -5.0, -10.0), 12, 2
 """Where the guess fails: shifts of all log-rates, mostly to slower ones, and then random shifts."""
+_ANY_ERROR = 30.0
+"""A value within this still shows whether a point is worth a better one."""
+
+Grade = Callable[[np.ndarray, float], float]
+"""The error that is allowed at a point, given a rough total there, which may be NaN."""
 
 
 class Evaluation(NamedTuple):
@@ -83,6 +88,8 @@ class Evaluator:
         self.value_only = False
         """Whether values alone come from the program that has no gradient."""
         self._tolerances = 0.0, -np.inf
+        self._grading: tuple[Grade, bool] | None = None
+        self._guesses: dict[bytes, dict[str, np.ndarray]] = {}
 
     @contextlib.contextmanager
     def relaxed(self, rtol: float, cutoff: float = -np.inf) -> Iterator[None]:
@@ -95,6 +102,18 @@ class Evaluator:
             yield
         finally:
             self._tolerances = outer
+
+    @contextlib.contextmanager
+    def graded(self, grade: Grade, *, refine: bool = True) -> Iterator[None]:
+        """Solve a likelihood with `noise` on its coarsest grid, and again if `grade` asks for more.
+
+        Without `refine`, a point that would need a finer grid fails.
+        """
+        outer, self._grading = self._grading, (grade, refine) if self.loglik.noise else None
+        try:
+            yield
+        finally:
+            self._grading = outer
 
     def expect(self, count: int) -> None:
         """Choose the program for so many values, at about the cost of the latest one.
@@ -126,7 +145,7 @@ class Evaluator:
     def _solved(self, values: np.ndarray, gradient: bool, widenings: int) -> Evaluation:
         """Solve at one point, and again in wider windows up to `widenings` times."""
         self._solve([values], gradient)
-        solution, grads = self._known[values.tobytes(), gradient, self._tolerances]
+        solution, grads = self._known[self._key(values, gradient)]
         total = float(np.sum(solution.pointwise))
         score = np.zeros_like(values) if grads is None else self.space.join(grads)
         # A window that holds the value but not its derivative gives NaN for the latter.
@@ -146,23 +165,50 @@ class Evaluator:
         if self._threads > 1:
             self._solve([slowed(self.plateaus, space.constrain(x))[0] for x in positions], gradient)
 
+    def solve_all(self, points: np.ndarray) -> None:
+        """Solve at all these points, with gradients. They are remembered until the next solve."""
+        self._solve(points, True)
+
+    def _key(self, values: np.ndarray, gradient: bool) -> tuple[Any, ...]:
+        return values.tobytes(), gradient, self._tolerances, self._grading
+
+    def _graded(self, values: np.ndarray, gradient: bool, grade: Grade, refine: bool) -> Any:
+        params = self.space.params(values)
+        found = self.loglik.within(_ANY_ERROR, refine=False).evaluate(params, gradient=gradient)
+        allowed = max(grade(values, float(np.sum(found[0].pointwise))), self.loglik.noise)
+        if np.all(found[0].status == Status.OK):
+            if np.sum(found[0].error_bound) <= allowed:
+                return found
+        elif not refine:
+            return found
+        return self.loglik.within(allowed, refine=refine).evaluate(params, gradient=gradient)
+
     def _solve(
         self, points: Sequence[np.ndarray] | np.ndarray, gradient: bool, gaps: Any = 0.0
     ) -> None:
         """Bring the solutions at these points into `_known`, on threads if there are several."""
 
         def solve(job: tuple[np.ndarray, float]) -> Any:
-            loglik = self.loglik.relaxed(*self._tolerances, job[1])
-            found = loglik.evaluate(self.space.params(job[0]), gradient=gradient)
+            if self._grading:
+                found = self._graded(job[0], gradient, *self._grading)
+            else:
+                loglik = self.loglik.relaxed(*self._tolerances, job[1])
+                found = loglik.evaluate(self.space.params(job[0]), gradient=gradient)
             self.progress.evaluated()
             return found
 
         jobs = zip(points, np.broadcast_to(gaps, len(points)), strict=True)
-        keyed = {(job[0].tobytes(), gradient, self._tolerances): job for job in jobs}
+        keyed = {self._key(job[0], gradient): job for job in jobs}
         if new := {key: job for key, job in keyed.items() if key not in self._known}:
             found = in_threads(solve, list(new.values()), self._threads)
-            self._known = dict([*self._known.items()][-_REMEMBERED:])
+            asked = {key: self._known[key] for key in keyed if key not in new}
+            self._known = dict([*self._known.items()][-_REMEMBERED:]) | asked
             self._known.update(zip(new, found, strict=True))
+
+    def replace(self, loglik: PlannedLikelihood) -> None:
+        """Go over to the same likelihood on other routes."""
+        if loglik is not self.loglik:
+            self.loglik, self._known = loglik, {}
 
     def widen(self, values: np.ndarray) -> bool:
         """Make the windows wide enough at this point, and say whether that changed them."""
@@ -225,11 +271,18 @@ class Evaluator:
         remedy = "Check the model and any fixed values, or give another start."
         return SolverError(f"{opening}: {cause}. {remedy}")
 
+    def _guess(self, given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The likelihood's own start. It can take a second, so it is kept."""
+        key = repr(list(given)).encode() + b"".join(x.tobytes() for x in given.values())
+        if key not in self._guesses:
+            self._guesses[key] = self.loglik.initial_values_given({**self.space.fixed, **given})
+        return self._guesses[key]
+
     def starts(self, space: ParameterSpace, start: Params | None) -> Iterator[np.ndarray]:
         """Positions in `space` to start from, best first. Only entries not in `start` vary."""
         given = checked_values(self.loglik.specs, start, "start", closed=False)
         free = ~space.mask(given)
-        values = self.space.join({**self.loglik.initial_values(), **given} if free.any() else given)
+        values = self.space.join({**self._guess(given), **given} if free.any() else given)
         # A guess may be 0, or outside the prior. Move it a little way inside.
         values = np.where(np.isfinite(values), values, space.constrain(np.zeros(space.size)))
         bounds = np.array([space.low, space.high])

@@ -24,7 +24,7 @@ class Draws(NamedTuple):
 
     posterior: dict[str, np.ndarray]
     sample_stats: dict[str, np.ndarray]
-    log_likelihood: np.ndarray  # chains × draws × intervals
+    log_likelihood: np.ndarray | None  # chains × draws × intervals, if those are known
     fixed: dict[str, np.ndarray]
     attrs: dict[str, Any]
     warnings: tuple[str, ...] = ()  # `attrs` has them too, as plain text
@@ -151,8 +151,9 @@ def _as_tree(draws: Any) -> Any:
     groups = {
         "posterior": group(posterior, _BY_DRAW).assign_attrs(draws.attrs),
         "sample_stats": group(draws.sample_stats, _BY_DRAW),
-        "log_likelihood": group({"counts": draws.log_likelihood}, (*_BY_DRAW, "interval")),
     }
+    if draws.log_likelihood is not None:
+        groups["log_likelihood"] = group({"counts": draws.log_likelihood}, (*_BY_DRAW, "interval"))
     if draws.fixed:
         groups["constant_data"] = group(draws.fixed, ())
     return xarray.DataTree.from_dict(groups)

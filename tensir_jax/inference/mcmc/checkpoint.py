@@ -23,11 +23,17 @@ import numpy as np
 
 from tensir_jax.errors import StorageError
 from tensir_jax.inference.mcmc.driver import STATISTICS, Run, RunState
+from tensir_jax.inference.mcmc.estimated import EstimatedRun
 from tensir_jax.inference.mcmc.kernel import ChainState
 from tensir_jax.inference.optimize.modes import Mode
+from tensir_jax.inference.surrogate.nodes import Nodes
 from tensir_jax.inference.surrogate.plateau import Plateau
+from tensir_jax.inference.surrogate.regression import Regression
+from tensir_jax.inference.surrogate.scattered import Scattered
 from tensir_jax.inference.surrogate.slabs import Slabs
+from tensir_jax.inference.surrogate.spine import Spine
 from tensir_jax.inference.surrogate.surrogate import Surrogate
+from tensir_jax.status import Status
 from tensir_jax.util.files import atomic_path, user_path
 
 FORMAT = "tensir-jax checkpoint"
@@ -82,7 +88,8 @@ class Checkpoint:
         if (state := self._load()) is None:
             return None
         self.run.evaluate.progress.phase("Comparing the checkpoint with the likelihood")
-        if not _same_density(self.run, state):
+        run = self.run
+        if not (run.matches(state) if isinstance(run, EstimatedRun) else _same_density(run, state)):
             raise self._mismatch(["model"])
         return state
 
@@ -129,12 +136,15 @@ def _as_arrays(state: RunState) -> dict[str, Any]:
     """The state under the keys that it has in the archive."""
     records: dict[str, Any] = {"modes": state.modes, "chains": state.chains}
     records |= {f"plateau{i}": plateau for i, plateau in enumerate(state.plateaus)}
-    if isinstance(state.surrogate, Slabs):
+    arrays = {_key(field): getattr(state, field) for field in _ARRAYS}
+    if isinstance(state.surrogate, Scattered):
+        records |= state.surrogate._asdict()
+        arrays["corrected"] = records.pop("corrected")
+    elif isinstance(state.surrogate, Slabs):
         records["slabs"] = state.surrogate._replace(pieces=len(state.surrogate.pieces))
         records |= {f"slab{i}": piece for i, piece in enumerate(state.surrogate.pieces)}
     elif state.surrogate:
         records["table"] = state.surrogate
-    arrays = {_key(field): getattr(state, field) for field in _ARRAYS}
     for name, record in records.items():
         arrays |= {f"{name}.{_key(field)}": x for field, x in record._asdict().items()}
     return arrays
@@ -154,12 +164,18 @@ def _from_arrays(archive: Any) -> RunState:
     surrogate = record(Surrogate, "table") if "table" in stored else None
     if "slabs" in stored:
         surrogate = record(Slabs, "slabs")._replace(pieces=numbered(Surrogate, "slab"))
+    if "corrected" in stored:
+        parts = record(Spine, "spine"), record(Regression, "density"), record(Nodes, "nodes")
+        surrogate = Scattered(*parts, bool(archive["corrected"]))
+    arrays = {field: archive[_key(field)] for field in _ARRAYS}
+    # There is a count for each status that the writing release knew.
+    arrays["failures"] = np.pad(arrays["failures"], (0, len(Status) - len(arrays["failures"])))
     return RunState(
         modes=record(Mode, "modes"),
         chains=record(ChainState, "chains"),
         plateaus=numbered(Plateau, "plateau"),
         surrogate=surrogate,
-        **{field: archive[_key(field)] for field in _ARRAYS},
+        **arrays,
     )
 
 

@@ -58,7 +58,8 @@ class RunState(NamedTuple):
     modes: Mode
     """With a leading axis."""
     plateaus: tuple[Plateau, ...]
-    surrogate: Surrogate | Slabs | None
+    surrogate: Any
+    """A `Surrogate`, `Slabs`, `Scattered` or None."""
     done: Any
     scale: Any
     """The metric: a position is the first mode's plus `scale @ z`."""

@@ -5,6 +5,8 @@
 3. A surrogate is checked against the exact likelihood at the draws. If it fails, the chains run
    again on a finer one, and then on the exact likelihood.
 4. `diagnostics` puts what is wrong with the draws into words.
+
+A likelihood that is an estimate has a table and a `Run` of its own, in `estimated`.
 """
 
 import contextlib
@@ -20,10 +22,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from tensir_jax.errors import StorageError, TensirWarning
+from tensir_jax.inference.cross_check import FOR_POSTERIOR, CrossCheck, cross_check, searching
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.mcmc import diagnostics
 from tensir_jax.inference.mcmc.checkpoint import Checkpoint
 from tensir_jax.inference.mcmc.driver import STATISTICS, Run, RunState
+from tensir_jax.inference.mcmc.estimated import EstimatedRun
 from tensir_jax.inference.mcmc.options import SampleOptions
 from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.inference.optimize.modes import Mode, Posterior
@@ -65,7 +69,9 @@ def sample(
     """Draw from the posterior, with BlackJAX.
 
     With up to three free numbers the chains run on a table of the likelihood, which is checked
-    against the exact function to 1e-6. It enters 64-bit mode itself. Call it outside `jit`.
+    against the exact function to 1e-6. The saddle-point filter has a table for any number, which is
+    held to the draws' own Monte Carlo error or to `atol`, whichever is larger. It enters 64-bit
+    mode itself. Call it outside `jit`.
 
     Args:
         loglik: The result of `likelihood`.
@@ -80,7 +86,9 @@ def sample(
         sampler: "nuts", or "hmc" for plain Hamiltonian Monte Carlo.
         leapfrog_steps: The length of a path of "hmc".
         target_accept: The acceptance rate that warm-up aims at. Higher gives smaller steps.
-        exact: Whether to use the exact likelihood at every step, and never a table.
+        exact: Whether to use the exact likelihood at every step, and never a table. Exact
+            counts then keep to the routes that prove their error. With the
+            saddle-point filter, the likelihood accepts or rejects each step that a table proposes.
         progress: Whether to report each long phase and the table's error, on standard error.
         mesh: A mesh with one axis, over whose devices the chains and the table's nodes are spread.
         schedule: Whether a device runs its chains in turn or as one batch. The default is
@@ -92,7 +100,10 @@ def sample(
     Returns:
         An ArviZ object, with the groups `posterior` (natural scale), `sample_stats`,
         `log_likelihood`, and `constant_data` for any fixed parameters. `posterior.attrs` holds
-        `density` ("table" or "exact"), `table_error`, `plateau_error`, `priors` and `warnings`.
+        `density` ("table", "exact" or "corrected"), `table_error`, `plateau_error`, `priors` and
+        `warnings`. With the saddle-point filter there is no `log_likelihood`. If exact counts took
+        the saddle-point route, it also has `estimated_intervals`, `checked_intervals`,
+        `checked_difference` and `check_passed`, from the comparison with a proved route.
 
     Raises:
         ModelError: An option or a prior is not valid.
@@ -131,13 +142,15 @@ def sample_arrays(
     a caller that will convert the result.
     """
     options, loglik = sample_options(**given), planned(loglik)
+    loglik = searching(loglik, FOR_POSTERIOR, exact=options.exact)
     space = ParameterSpace.of(loglik, options.fixed)
     terms = joint_terms(space, chosen_priors(loglik.specs, space, options.prior))
     require_room(options, space.size, 0)
     own = contextlib.nullcontext(reporter) if reporter else Progress(options.progress)
     with own as progress, jax.enable_x64(True):
         evaluate = Evaluator(loglik, space, options.mesh, is_batched(options.schedule), progress)
-        return _draw(Run(Posterior(evaluate, terms), options, key), for_arviz)
+        kind = EstimatedRun if loglik.noise else Run
+        return _draw(kind(Posterior(evaluate, terms), options, key), for_arviz)
 
 
 def compile_sampler(loglik: Likelihood, key: jax.Array, **given: Any) -> None:
@@ -148,9 +161,10 @@ def compile_sampler(loglik: Likelihood, key: jax.Array, **given: Any) -> None:
     options, loglik = sample_options(**given), planned(loglik)
     space = ParameterSpace.of(loglik, options.fixed)
     terms = joint_terms(space, chosen_priors(loglik.specs, space, options.prior))
-    run = Run(Posterior(Evaluator(loglik, space), terms), options, key)
+    posterior = Posterior(Evaluator(loglik, space), terms)
+    run = (EstimatedRun if loglik.noise else Run)(posterior, options, key)
     # Several processes must run their programs in the same order, which a thread would upset.
-    if Survey(run.posterior, options).may_interpolate and jax.process_count() == 1:
+    if (loglik.noise or Survey(posterior, options).may_interpolate) and jax.process_count() == 1:
         run.compile_for_table()
 
 
@@ -165,41 +179,61 @@ def _draw(run: Run, for_arviz: bool) -> Draws:
         # Before the long work, so that a broken installation cannot cost it.
         progress.phase("Importing ArviZ")
         import_arviz()
-    state = state or _begin(run, survey, modes, 0)
-    while True:
-        state = _complete(run, state, store)
-        values = run.space.constrain(state.positions[:, options.warmup :])
-        if not state.surrogate:
-            pointwise, error = state.pointwise, 0.0
-            break
-        progress.phase("Checking the table")
-        flat = values.reshape(-1, space.size)
-        slow, correction = slowed(state.plateaus, flat)
-        pointwise = state.surrogate.pointwise(space, slow) + correction
-        error = error_at_draws(run.posterior, flat, pointwise)
-        progress.say(f"The table is within {error:.1e} of the exact log-likelihood.")
-        if error <= state.surrogate.allowed:
-            break
-        progress.say("That is not close enough, so sampling starts again.")
-        modes = [Mode(*parts) for parts in zip(*state.modes, strict=True)]
-        state = _begin(run, survey, modes, int(state.attempt) + 1)
+    if isinstance(run, EstimatedRun):
+        state = state or run.attempt(modes[0], 0, None)
+        state, found, notes = run.finish(state, lambda state: _complete(run, state, store))
+        pointwise = None
+    else:
+        state = state or _begin(run, survey, modes, 0)
+        state, pointwise, error, check = _on_exact(run, survey, state, store)
+        found = {"density": "table" if state.surrogate else "exact", "table_error": error}
+        found, notes = (found | check.as_attrs(), check.warnings) if check else (found, ())
+        pointwise = pointwise.reshape(options.chains, options.draws, -1)
     progress.phase("Checking the draws")
+    values = run.space.constrain(state.positions[:, options.warmup :])
     statistics = _statistics(options, state)
-    notes = tuple(_notes(run, state, values, statistics))
+    notes = (*notes, *_notes(run, state, values, statistics))
     priors = chosen_priors(run.evaluate.loglik.specs, space, options.prior)
     attrs = {
         "inference_library": "tensir-jax",
         "sampler": options.sampler,
         "tuning_steps": int(options.warmup),
-        "density": "table" if state.surrogate else "exact",
-        "table_error": error,
+        **found,
         "plateau_error": float(sum(plateau.error for plateau in state.plateaus)),
         "knees": knees_as_text(state.plateaus, space),
         "priors": "\n".join(f"{name} ~ {prior!r}" for name, prior in priors.items()),
         "warnings": "\n".join(" ".join(note.split()) for note in notes),
     }
-    pointwise = pointwise.reshape(*values.shape[:2], -1)
     return Draws(space.split(values), statistics, pointwise, space.fixed, attrs, notes)
+
+
+def _on_exact(
+    run: Run, survey: Survey, state: RunState, store: Checkpoint | None
+) -> tuple[RunState, np.ndarray, float, CrossCheck | None]:
+    """The finished state, each interval's value at each draw, the table's error, and the check."""
+    evaluate, check = run.evaluate, None
+    space, progress = evaluate.space, evaluate.progress
+    while True:
+        if not state.surrogate:
+            evaluate.replace(evaluate.loglik.for_search(0))
+        state = _complete(run, state, store)
+        flat = run.space.constrain(state.positions[:, run.options.warmup :]).reshape(-1, space.size)
+        slow, correction = slowed(state.plateaus, flat)
+        pointwise, error, allowed = state.pointwise, 0.0, 0.0
+        if state.surrogate:
+            progress.phase("Checking the table")
+            pointwise = state.surrogate.pointwise(space, slow) + correction
+            error, allowed = error_at_draws(run.posterior, flat, pointwise), state.surrogate.allowed
+            kind = "" if evaluate.loglik.can_cross_check else "exact "
+            progress.say(f"The table is within {error:.1e} of the {kind}log-likelihood.")
+        totals = pointwise.reshape(len(flat), -1).sum(axis=1)
+        latest = cross_check(evaluate, slow[[totals.argmax(), totals.argmin()]])
+        check = latest or check
+        if error <= allowed and not (latest and latest.repeated):
+            return state, pointwise, error, check
+        progress.say("That is not close enough, so sampling starts again.")
+        modes = [Mode(*parts) for parts in zip(*state.modes, strict=True)]
+        state = _begin(run, survey, modes, int(state.attempt) + 1)
 
 
 def _begin(run: Run, survey: Survey, modes: list[Mode], attempt: int) -> RunState:
@@ -212,6 +246,8 @@ def _begin(run: Run, survey: Survey, modes: list[Mode], attempt: int) -> RunStat
     with meanwhile([functools.partial(run.compile_for_slabs, modes)] * ahead):
         surrogate = survey.surrogate(modes, attempt)
     if surrogate is None:
+        # Only a table may stand on an estimate that the user did not ask for.
+        evaluate.replace(evaluate.loglik.for_search(0))
         evaluate.expect(options.chains * options.draws)
     evaluate.progress.phase("Starting the chains")
     return run.begin(modes, surrogate, latest.pointwise.size, attempt)

@@ -15,8 +15,10 @@ import jax
 import numpy as np
 
 from tensir_jax.errors import ModelError, TensirWarning
+from tensir_jax.inference.cross_check import FOR_FIT, CrossCheck, cross_check, searching
 from tensir_jax.inference.evaluator import Evaluator
-from tensir_jax.inference.optimize.newton import Optimum, minimise
+from tensir_jax.inference.optimize.estimated import minimum
+from tensir_jax.inference.optimize.newton import Optimum
 from tensir_jax.inference.optimize.owlqn import Point, Problem
 from tensir_jax.inference.parameter_vector import ParameterSpace, first_few, planned
 from tensir_jax.inference.progress import Progress
@@ -50,6 +52,9 @@ class Fit:
             parameters as logarithms and probabilities as logits. Entries without a finite
             standard error have NaN.
         warnings: The text of each warning that `fit` gave.
+        cross_check: If the search on exact counts took the saddle-point route, how that compared
+            with a proved one at the estimates: the `intervals` that were checked, of the number
+            `estimated`, their largest `difference`, and whether they `passed`. Otherwise None.
     """
 
     params: dict[str, Any]
@@ -58,6 +63,7 @@ class Fit:
     converged: bool
     covariance: np.ndarray = dataclasses.field(repr=False)
     warnings: tuple[str, ...] = ()
+    cross_check: CrossCheck | None = None
 
 
 def fit(
@@ -69,6 +75,7 @@ def fit(
     stderr: bool = True,
     max_iterations: int = MAX_ITERATIONS,
     progress: bool = True,
+    exact: bool = False,
 ) -> Fit:
     """Find the parameters that make the data most likely.
 
@@ -85,6 +92,8 @@ def fit(
         stderr: Whether to compute standard errors, at two gradients for each free entry.
         max_iterations: The most quasi-Newton steps to take.
         progress: Whether a fit that takes over three seconds reports on standard error.
+        exact: Whether exact counts keep to the routes that prove their error. Otherwise the search
+            takes the saddle-point route where that is quicker, and checks the result.
 
     Returns:
         The estimates, with their standard errors.
@@ -96,7 +105,7 @@ def fit(
     Warns:
         TensirWarning: The data do not determine a parameter, or the fit did not converge.
     """
-    loglik = planned(loglik)
+    loglik = searching(planned(loglik), FOR_FIT, exact=exact)
     with Progress(progress) as reporter:
         evaluate = Evaluator(loglik, ParameterSpace.of(loglik, fixed), progress=reporter)
         best = maximise(evaluate, start, l1=l1, stderr=stderr, max_iterations=max_iterations)
@@ -130,10 +139,15 @@ def maximise(
         evaluate.progress.phase("Finding the maximum")
         prepare = partial(evaluate.prepare, space)
         problem = Problem(cost, np.isfinite(space.low), penalty, prepare, evaluate.progress.phase)
-        point = starting_point(problem, evaluate, space, start)
-        best = minimise(problem, point, _TOLERANCE, max_iterations, curvature=stderr)
+        begin = partial(starting_point, evaluate=evaluate, space=space, start=start)
+        best = minimum(evaluate, problem, begin, _TOLERANCE, max_iterations, curvature=stderr)
         unpenalised = interactions & (l1 == 0)
         notes = tuple(_notes(evaluate, best, statuses[-_RECENT:], unpenalised))
+        check = cross_check(evaluate, [space.constrain(best.point.position)])
+    if check and check.repeated:
+        again = maximise(evaluate, start, l1=l1, stderr=stderr, max_iterations=max_iterations)
+        notes = (*check.warnings, *again.warnings)
+        return dataclasses.replace(again, warnings=notes, cross_check=check)
 
     position = best.point.position
     # The standard error is infinite where `loose`, and NaN where otherwise `unknown`.
@@ -149,7 +163,8 @@ def maximise(
         stderr={name: x[()] for name, x in sorted({**space.split(errors), **held}.items())},
         converged=bool(best.converged and not best.diverging.any()),
         covariance=covariance,
-        warnings=notes,
+        warnings=(*check.warnings, *notes) if check else notes,
+        cross_check=check,
     )
 
 

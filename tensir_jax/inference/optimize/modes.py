@@ -10,15 +10,15 @@ sampler moves in it. `evaluate.space` ignores the prior, and the surrogate is bu
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tensir_jax.inference.evaluator import Evaluator
+from tensir_jax.inference.optimize.estimated import minimum
 from tensir_jax.inference.optimize.fit import MAX_ITERATIONS, Fit, starting_point
-from tensir_jax.inference.optimize.newton import minimise
 from tensir_jax.inference.optimize.owlqn import Point, Problem, owlqn
 from tensir_jax.inference.parameter_vector import ParameterSpace
 from tensir_jax.inference.priors import Terms
@@ -120,12 +120,15 @@ class Posterior:
     def mode(self, start: Fit | Params | None) -> Mode:
         """The mode that is reached from `start`."""
         problem, space = self.problem(), self.space
+        begin = partial(starting_point, evaluate=self.evaluate, space=space)
         if not isinstance(start, Fit):
-            return self._climb(problem, starting_point(problem, self.evaluate, space, start))
+            return self._climb(problem, partial(begin, start=start))
         # A fit may have ended at the edge of a range, or have fixed a parameter there.
         params = {name: x for name, x in start.params.items() if name not in space.fixed}
-        point = starting_point(problem, self.evaluate, space, params if start.converged else None)
-        return self._mode_at_fit(start, point) or self._climb(problem, point)
+        if self.evaluate.loglik.noise and not start.converged:
+            return self._climb(problem, partial(begin, start=None))
+        point = begin(problem, start=params if start.converged else None)
+        return self._mode_at_fit(start, point) or self._climb(problem, lambda _: point)
 
     def modes(self, first: Mode) -> list[Mode]:
         """`first` and any other mode of weight that a few probes reveal, heaviest first.
@@ -151,7 +154,7 @@ class Posterior:
         for probe in sorted(filter(suspect, probes[1:]), key=lambda p: p.cost)[:climbs]:
             point = owlqn(problem, probe, *_SHORT_CLIMB)[0]
             if min(mode.distance(point.position) for mode in modes) > 1:
-                found = self._climb(problem, point)
+                found = self._climb(problem, lambda _, point=point: point)
                 if min(mode.distance(found.position) for mode in modes) > 1:
                     modes.append(found)
         modes.sort(key=lambda mode: -mode.log_mass)
@@ -180,9 +183,9 @@ class Posterior:
                 if np.abs((position - centre) * problem.logarithmic).max() <= _FARTHEST:
                     yield problem.at(position)
 
-    def _climb(self, problem: Problem, point: Point) -> Mode:
-        """The mode above a point, with a covariance that has a Cholesky factor."""
-        best = minimise(problem, point, _TOLERANCE, MAX_ITERATIONS)
+    def _climb(self, problem: Problem, begin: Callable[[Problem], Point]) -> Mode:
+        """The mode above `begin`'s point, with a covariance that has a Cholesky factor."""
+        best = minimum(self.evaluate, problem, begin, _TOLERANCE, MAX_ITERATIONS)
         # Where the curvature says nothing, begin with unit width. Warm-up finds the real one.
         unknown = best.flat | (np.diag(best.covariance) == 0)
         covariance = best.covariance * np.outer(~unknown, ~unknown) + np.diag(unknown)

@@ -22,6 +22,9 @@ _NEAR_ENOUGH, _LEVEL = 1e-4, 1e-3
 """A distance in standard errors, and a pseudo-gradient, that rounding can leave at a minimum."""
 _FIRST_SHIFT, _AIMED_SHIFT, _LONGEST_SHIFT = 1e-4, 0.01, 0.1
 """A difference's step: relative at first, then in standard errors, where the cost is quadratic."""
+_NOISY_SHIFTS, _NOISY_AIM = (2e-3, 0.05), 0.3
+"""With noise: the first step and the longest, in a logarithm, and the second, in standard errors.
+A longer one would leave a curved ridge."""
 _NOTICEABLE = 0.01
 """The least change in a cost or a log-rate that is worth a trial."""
 
@@ -62,7 +65,8 @@ def minimise(
             converged = False
             continue
         point, converged = newton_steps(problem, point, covariance, tolerance)
-        if origin.cost - point.cost < max(_SETTLED if converged else _STUCK, tolerance**2):
+        least = max(_SETTLED if converged else _STUCK, tolerance**2, problem.noise)
+        if origin.cost - point.cost < least:
             break
         converged = False
     # A penalised entry at zero is optimal only while its gradient stays below the penalty.
@@ -73,6 +77,8 @@ def minimise(
 
 def hessian_at(problem: Problem, point: Point, free: np.ndarray) -> np.ndarray:
     """Central differences of the exact gradient, so that no new program is compiled."""
+    if problem.estimated:
+        return _noisy_hessian(problem, point, free)
     # A noisy gradient needs a longer step.
     x, first = point.position, max(_FIRST_SHIFT, problem.noise)
     hessian = np.zeros((x.size, x.size))
@@ -91,6 +97,29 @@ def hessian_at(problem: Problem, point: Point, free: np.ndarray) -> np.ndarray:
                 break
             step *= max(_AIMED_SHIFT / errors, 1e-3) if span else _AIMED_SHIFT
     return (hessian + hessian.T) / 2 * np.outer(free, free)
+
+
+def _noisy_hessian(problem: Problem, point: Point, free: np.ndarray) -> np.ndarray:
+    """Differences along the entries, and then along the principal axes that those show.
+
+    On a ridge, the noise of the steep directions would swamp the curvature along it.
+    """
+    x, hessian = point.position, np.zeros((len(free), len(free)))
+    units = np.where(problem.logarithmic, 1.0, np.maximum(1.0, np.abs(x)))
+    axes = np.diag(units)[:, free]
+    steps = axes * _NOISY_SHIFTS[0]
+    for _ in range(2 if free.any() else 0):
+        sides = problem.at_each([x + sign * step for step in steps.T for sign in (1, -1)])
+        usable = np.isfinite([side.cost for side in sides])
+        slopes = np.where(usable[:, None], [side.gradient for side in sides], point.gradient)
+        spans = np.maximum(usable.reshape(-1, 2).sum(axis=1), 1)
+        along = (slopes[::2] - slopes[1::2]) @ steps / spans[:, None]
+        inverse = np.linalg.pinv(steps)
+        hessian = inverse.T @ (along + along.T) / 2 @ inverse
+        values, vectors = np.linalg.eigh(axes.T @ hessian @ axes)
+        lengths = _NOISY_AIM / np.sqrt(np.abs(values) + (_NOISY_AIM / _NOISY_SHIFTS[1]) ** 2)
+        steps = axes @ vectors * lengths
+    return hessian * np.outer(free, free)
 
 
 def _invert(hessian: np.ndarray, logarithmic: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
@@ -153,6 +182,7 @@ def newton_steps(
         found = line_search(problem, point, -covariance @ slope) if attempt < _MOST_STEPS else None
         if found is None:
             # Rounding in the gradient can forbid the last digits.
-            return point, bool(distance < _NEAR_ENOUGH)
+            lost_in_noise = problem.estimated and distance**2 < problem.noise
+            return point, bool(distance < _NEAR_ENOUGH or lost_in_noise)
         point = found
     return point, False

@@ -55,6 +55,8 @@ class Problem(NamedTuple):
     """Is told of each phase of the search, in words."""
     noise: float = 0.0
     """The error of a cost beyond rounding. Where two are closer than this, their slopes decide."""
+    estimated: bool = False
+    """Whether the cost and its gradient really jump by up to `noise` between nearby positions."""
 
     def at_each(self, positions: Sequence[np.ndarray]) -> list[Point]:
         """`at` for several positions, which may be solved side by side."""
@@ -87,6 +89,7 @@ def owlqn(
     """
     diverging = np.zeros_like(point.position)
     memory, previous, steps, close, stalled = None, point, [], 0, 0
+    no_gain = problem.noise if problem.estimated else NO_GAIN
     for _ in range(max_iterations):
         free = (diverging == 0) & ~problem.zeroed(point)
         slope = problem.pseudo_gradient(point) * free
@@ -108,8 +111,8 @@ def owlqn(
         if not informed and problem.logarithmic.any():
             direction = direction * min(1.0, _FIRST_STEP / np.abs(direction).max(initial=1e-300))
         if (found := line_search(problem, point, direction)) is None:
-            if not informed or gain < NO_GAIN:
-                return point, bool(gain < NO_GAIN), diverging
+            if not informed or gain < no_gain:
+                return point, bool(gain < no_gain), diverging
             memory = None
             continue
         previous, point = point, found
@@ -118,7 +121,7 @@ def owlqn(
         # At a jump in the cost, or against points that fail, the steps shrink and never end.
         stalled = stalled + 1 if -slope @ step < _STALLED_SHARE * gain else 0
         if stalled >= _STALLED_STEPS and small_gain:
-            return point, bool(gain < NO_GAIN), diverging
+            return point, bool(gain < no_gain), diverging
         steps = [*steps, step][-_STEADY_STEPS:] if small_gain else []
         if len(steps) == _STEADY_STEPS and (signs := _diverging(problem, point, steps)).any():
             diverging, memory, steps = diverging + signs, None, []

@@ -10,7 +10,8 @@ import numpy as np
 
 from tensir_jax.errors import ModelError, SolverError
 from tensir_jax.inference.evaluator import Evaluator
-from tensir_jax.inference.optimize.fit import starting_point
+from tensir_jax.inference.optimize.estimated import below, minimum
+from tensir_jax.inference.optimize.fit import MAX_ITERATIONS, starting_point
 from tensir_jax.inference.optimize.owlqn import Point, Problem
 from tensir_jax.inference.optimize.profile_curve import NOISE, Curve, Knot, highest
 from tensir_jax.inference.optimize.profile_walk import HIGHER, End, Walk
@@ -19,6 +20,8 @@ from tensir_jax.likelihoods.base import Params
 
 _MOST_RESTARTS, _WORTH_SAYING = 8, 0.1
 """How often a higher maximum may turn up, and the gain from which the user hears of it."""
+_MARGIN = 2.0
+"""The walk's values are accurate down to about so many times the threshold's drop."""
 _MOST_VALUES = 10_000
 """Each value is a fit of its own."""
 
@@ -76,14 +79,22 @@ class Search:
         self._problem = Problem(cost, logarithmic, np.zeros(space.size), prepare, noise=NOISE)
         evaluate.progress.phase("Finding the maximum")
         self._home = next(evaluate.starts(space, None))
-        self._first = starting_point(self._problem, evaluate, space, start)
+        begin = partial(starting_point, evaluate=evaluate, space=space, start=start)
+        if not (noise := evaluate.loglik.noise):
+            self._first = begin(self._problem)
+            return
+        best = minimum(evaluate, self._problem, begin, 0.0, MAX_ITERATIONS, curvature=False)
+        self._problem = self._problem._replace(noise=max(NOISE, noise), estimated=True)
+        self._first = best.point
 
     def run(self, wanted: np.ndarray) -> list[Knot]:
         """Find the `ends`, and give the profile at the `wanted` positions."""
         point = self._first
         for _ in range(_MOST_RESTARTS):
-            curve, knots = self._begin(point), []
-            self._walk_from([curve.top])
+            # The walk's trial points may be poor, and must not cost an estimate its finest grids.
+            with self._evaluate.graded(below(-point.cost - _MARGIN * (self._drop + 1))):
+                curve, knots = self._begin(point), []
+                self._walk_from([curve.top])
             if not self.walk.beaten():
                 knots = self._visit(wanted)
                 self._walk_from([*self._tops[:-1], *(k for k in knots if np.isfinite(k.x))])

@@ -22,6 +22,7 @@ from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.util.messages import Message
 
 _PATHS, _MOST_INTERVALS, _MOST_LEAPS = 200, 300, 300
 """The limits on the check's cost. So many paths give a variance to about a tenth."""
@@ -64,7 +65,24 @@ def dispersion_warning(loglik: Likelihood, params: Params) -> str | None:
         f"The data are far more scattered than the model allows: from row to row, their variance "
         f"is about {_rounded(excess)} times the model's. The posterior and the standard errors are "
         f"therefore too narrow, by a factor of roughly {_rounded(np.sqrt(excess))}. Reporting "
-        "noise or changing rates can cause this. Try a noisy observation model, or breaks."
+        "noise or changing rates can cause this. "
+    ) + _remedy(loglik)
+
+
+def _remedy(loglik: CountLikelihood | HiddenLikelihood) -> str:
+    names = {*loglik.model.species, *(reaction.name for reaction in loglik.model.reactions)}
+    if isinstance(loglik, HiddenLikelihood):
+        if any(isinstance(x, observations.NegativeBinomial) for _, x in loglik.chain.observe):
+            return "Try breaks, or leave the size of the negative binomial free."
+        return "Try a noisy observation model, such as NegativeBinomial, or breaks."
+    if loglik.model.name not in ("SIR", "SEIR") or not {"S", "infection"} <= names:
+        return "Try a noisy observation model, or breaks."
+    return Message(
+        "Try a noisy observation model, or breaks. For an epidemic of any size, fit the new cases "
+        'with observe={"cases": tj.observe.NegativeBinomial("rho * infection", "k")} and '
+        'start={"I": tj.observe.Poisson("i0"), "S": "N - I"}, with alpha fixed.',
+        "Fit the new cases as negative-binomial reports, with tensir-jax fit DATA --columns cases "
+        "--fix alpha=RATE, or give --breaks.",
     )
 
 
@@ -116,8 +134,9 @@ def _of_hidden(loglik: HiddenLikelihood, params: Params, rng: np.random.Generato
     if Scatter(data, simulated).excess >= _LEAST_EXCESS:
         # For a normal density, a squared residual is twice the fall from its peak.
         # With the gradient, because that is the program that a fit has compiled.
-        by_row = loglik.evaluate(params, gradient=True)[0]
-        exact = np.asarray((by_row if loglik.evaluates_rows else loglik.solve(params)).pointwise)
+        has_rows = loglik.evaluates_rows
+        by_row = loglik.evaluate(params, gradient=True)[0] if has_rows else loglik.solve(params)
+        exact = np.asarray(by_row.pointwise)
         data = np.fmin(data, sum(2 * (peak - exact[row]) for row, peak in log_peaks.items()))
     return Scatter(float(data), simulated)
 

@@ -6,4 +6,7 @@ over the whole posterior, and the chains then run on that. Start at `survey`, wh
 - `chebyshev`: adaptive sparse interpolation on a cube.
 - `region`, `surrogate`: the box that holds the posterior, and the surrogate on it.
 - `plateau`, `ridges`, `slabs`: the same for a posterior that reaches out to very fast rates.
+
+A likelihood that is an estimate has another kind of table, for any number of entries. Start at
+`scattered`, which builds on `nodes`, `spine` and `regression`.
 """
