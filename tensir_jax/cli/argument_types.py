@@ -59,6 +59,22 @@ def numbers(text: str) -> list[tuple[str, float]]:
     return [(name, real(value)) for name, value in pairs]
 
 
+def start_entries(text: str) -> list[tuple[str, float | str | Call]]:
+    """`S=762,I=1`, or with laws and expressions, `I=Poisson(i0),S=N-I`."""
+    entries: list[tuple[str, float | str | Call]] = []
+    if (parts := _outside_brackets(text)) is None:
+        raise ArgumentTypeError(f"the brackets do not match in {text!r:.60}")
+    for part in parts:
+        name, value = pair(part, "NAME=NUMBER,NAME=NUMBER")
+        if re.fullmatch(r"[A-Z]\w*\s*\(.*\)|(?i:poisson|\w*binomial)\s*\(.*\)", value, re.DOTALL):
+            entries.append((name, call(value)))
+        elif re.search(r"[A-Za-z]", value) and not _is_float(value):
+            entries.append((name, value))
+        else:
+            entries.append((name, real(value)))
+    return entries
+
+
 def named_call(text: str) -> tuple[str, Call]:
     """`in_bed=Poisson(I)`."""
     name, value = pair(text, "NAME=Kind(arguments)")
@@ -67,16 +83,7 @@ def named_call(text: str) -> tuple[str, Call]:
 
 def call(text: str) -> Call:
     found = re.fullmatch(r"([A-Za-z][\w-]*)\s*\((.*)\)", text.strip(), re.DOTALL)
-    parts, depth = [""], 0
-    for letter in found[2] if found else "":
-        depth += (letter == "(") - (letter == ")")
-        if depth < 0:
-            break
-        if letter == "," and depth == 0:
-            parts.append("")
-        else:
-            parts[-1] += letter
-    if not found or depth:
+    if not found or (parts := _outside_brackets(found[2])) is None:
         raise ArgumentTypeError(f"write it as Kind(arguments), not {text!r:.60}")
     arguments, keywords = [], {}
     for part in parts if found[2].strip() else ():
@@ -123,6 +130,28 @@ def merged(pairs: Iterable[tuple[Any, Any]] | None, flag: str) -> dict[Any, Any]
             raise ModelError(f"{flag} gives {name or 'a list'} twice. Keep one.")
         result[name] = value
     return result
+
+
+def _outside_brackets(text: str) -> list[str] | None:
+    """The parts between commas that no bracket encloses. None if the brackets do not match."""
+    parts, depth = [""], 0
+    for letter in text:
+        depth += (letter == "(") - (letter == ")")
+        if depth < 0:
+            break
+        if letter == "," and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    return None if depth else parts
+
+
+def _is_float(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
 
 
 def _decimal(text: str) -> decimal.Decimal | None:

@@ -25,8 +25,9 @@ def is_epidemic(loglik: PlannedLikelihood) -> TypeGuard[NetworkLikelihood]:
     return {"S", "I"} <= set(loglik.model.species) and {"alpha", "beta"} <= set(loglik.parameters)
 
 
-def of_fit(best: Fit, space: ParameterSpace, solution: Solution) -> dict[str, Any]:
-    routes = solution.method_names
+def of_fit(best: Fit, space: ParameterSpace, solution: Solution, loglik: Any) -> dict[str, Any]:
+    # The saddle-point filter has one entry for the whole series.
+    routes = solution.method_names * (1 if loglik.evaluates_rows else loglik.pieces.intervals)
     # On the scale of the covariance, so that an interval stays inside its parameter's range.
     centre = space.unconstrain(space.join(best.params))
     half = _Z * np.sqrt(np.diag(best.covariance))
@@ -42,16 +43,31 @@ def of_fit(best: Fit, space: ParameterSpace, solution: Solution) -> dict[str, An
         "routes": {name: routes.count(name) for name in sorted(set(routes))},
         "error_bound": np.max(solution.error_bound),
         "certified": bool(np.all(solution.certified)),
+        **({"atol": loglik.noise} if loglik.noise else {}),
+        "cross_check": best.cross_check and _of_check(best.cross_check.as_attrs()),
     }
 
 
 def of_draws(draws: Draws) -> dict[str, Any]:
-    chains, length = draws.log_likelihood.shape[:2]
+    chains, length = draws.sample_stats["lp"].shape
     sampling = {"sampler": draws.attrs["sampler"], "chains": chains, "draws": length}
     sampling |= {name: draws.attrs[name] for name in ("density", "table_error")}
+    sampling |= {name: x for name, x in draws.attrs.items() if name == "typical_table_error"}
     sampling["divergences"] = draws.sample_stats["diverging"].sum()
     sampling["priors"] = dict(line.split(" ~ ") for line in draws.attrs["priors"].splitlines())
+    if "checked_intervals" in draws.attrs:
+        sampling["cross_check"] = _of_check(draws.attrs)
     return {"posterior": summarize(draws), "sampling": sampling}
+
+
+def _of_check(attrs: dict[str, Any]) -> dict[str, Any]:
+    """The comparison of the saddle-point route with a proved one."""
+    return {
+        "estimated": attrs["estimated_intervals"],
+        "intervals": [int(index) for index in attrs["checked_intervals"].split()],
+        "difference": attrs["checked_difference"],
+        "passed": bool(attrs["check_passed"]),
+    }
 
 
 def of_forecast(forecast: Prediction) -> dict[str, Any]:
@@ -63,6 +79,15 @@ def of_forecast(forecast: Prediction) -> dict[str, Any]:
     return {"level": 0.9, "times": forecast.times, "dates": dates, "columns": columns}
 
 
+def constant_spans(loglik: NetworkLikelihood) -> tuple[np.ndarray, np.ndarray]:
+    """For each span with constant alpha and beta: their two pieces, and its first and last time."""
+    pieces, ends = loglik.pieces, np.asarray(loglik.rows.time)
+    which = [np.asarray(pieces.piece.get(n, [0] * pieces.intervals)) for n in ("alpha", "beta")]
+    pairs, first = np.unique(np.stack(which, axis=1), axis=0, return_index=True)
+    begins = (ends - np.asarray(loglik.rows.duration))[first]
+    return pairs, np.column_stack([begins, np.append(begins[1:], ends[-1])])
+
+
 def reproduction_numbers(
     loglik: NetworkLikelihood, best: Fit, fixed: Any, draws: Draws | None
 ) -> dict[str, Any]:
@@ -70,9 +95,7 @@ def reproduction_numbers(
 
     The standard error is by the delta method, from log R0 = log beta - log alpha.
     """
-    pieces = loglik.pieces
-    which = [np.asarray(pieces.piece.get(n, [0] * pieces.intervals)) for n in ("alpha", "beta")]
-    pairs = np.unique(np.stack(which, axis=1), axis=0)
+    pairs, spans = constant_spans(loglik)
     free = [
         (s.name, i) for s in loglik.specs if s.name not in fixed for i in range(math.prod(s.shape))
     ]
@@ -91,13 +114,14 @@ def reproduction_numbers(
                 ratios = _entry(draws, "beta", b) / _entry(draws, "alpha", a)
                 entry["posterior"] = summarize(draws._replace(posterior={"R0": ratios}))["R0"]
                 entry["interval"] = np.quantile(ratios, [0.025, 0.975])
+        entry["times"] = spans[number]
         result["R0" if len(pairs) == 1 else f"R0[{number}]"] = entry
     return result
 
 
 def _entry(draws: Draws, name: str, index: int) -> np.ndarray:
     """Axes: chain, draw."""
-    shape = draws.log_likelihood.shape[:2]
+    shape = draws.sample_stats["lp"].shape
     if name in draws.fixed:
         return np.full(shape, np.ravel(draws.fixed[name])[index])
     return draws.posterior[name].reshape(*shape, -1)[..., index]

@@ -1,12 +1,13 @@
 """`tensir-jax fit`."""
 
+import dataclasses
 from argparse import Namespace
 from typing import Any
 
 from tensir_jax.cli import console, models
 from tensir_jax.cli.argument_types import merged
 from tensir_jax.cli.fit_job import FitJob
-from tensir_jax.cli.inputs import read_inputs
+from tensir_jax.cli.inputs import Inputs, read_inputs
 from tensir_jax.cli.parser import given
 from tensir_jax.cli.report import report
 from tensir_jax.cli.settings import Settings
@@ -19,7 +20,8 @@ MAX_HORIZON = 10_000
 
 def run(args: Namespace) -> None:
     settings = _settings(args)
-    job = FitJob(read_inputs(args), settings, args, args.out)
+    inputs = read_inputs(args)
+    job = FitJob(inputs, _with_defaults(settings, inputs), args, args.out)
     result = run_periods(job, show=not args.json)
     if args.json:
         console.write(console.as_json("fit", result))
@@ -37,6 +39,17 @@ def run_periods(job: FitJob, *, show: bool) -> dict[str, Any]:
         if show:
             console.write(("\n" if len(periods) > 1 else "") + report(job.model, period))
     return result
+
+
+def _with_defaults(settings: Settings, inputs: Inputs) -> Settings:
+    """The settings, with the usual model's values and priors where they leave those open."""
+    assumed, sampling = inputs.assumed, settings.sampling
+    named = {*settings.fixed, *(sampling["prior"] if sampling else ())}
+    fixed = {name: x for name, x in assumed.fixed.items() if name not in named}
+    if sampling is not None:
+        priors = {name: x for name, x in assumed.priors.items() if name not in named}
+        sampling = sampling | {"prior": priors | sampling["prior"]}
+    return dataclasses.replace(settings, fixed=fixed | settings.fixed, sampling=sampling)
 
 
 def _settings(args: Namespace) -> Settings:
@@ -58,11 +71,12 @@ def _settings(args: Namespace) -> Settings:
         )
     return Settings(
         sampling=sampling,
-        likelihood=given(args, "method", "rtol", "max_steps", "max_states", "max_memory"),
+        likelihood=given(args, "method", "rtol", "atol", "max_steps", "max_states", "max_memory"),
         predicting=given(args, "max_events", "max_memory"),
         fixed=merged(args.fix, "--fix"),
         seed=args.seed,
         l1=args.l1,
         horizon=args.forecast,
         by_month=args.by is not None,
+        exact=args.exact,
     )

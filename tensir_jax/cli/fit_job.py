@@ -21,8 +21,11 @@ from tensir_jax.cli import console, estimates, runtime
 from tensir_jax.cli.inputs import Inputs
 from tensir_jax.cli.output_folder import Folder, save_figure
 from tensir_jax.cli.report import span
+from tensir_jax.cli.reported import assumptions
+from tensir_jax.cli.reported.pictures import Findings
 from tensir_jax.cli.settings import Settings, identity, outputs_digest
-from tensir_jax.errors import LimitError, TensirWarning
+from tensir_jax.errors import ModelError, TensirWarning
+from tensir_jax.inference.cross_check import FOR_FIT, FOR_POSTERIOR, searching
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.mcmc.sample import (
     compile_sampler,
@@ -33,7 +36,7 @@ from tensir_jax.inference.mcmc.sample import (
 from tensir_jax.inference.optimize.fit import Fit, maximise
 from tensir_jax.inference.parameter_vector import ParameterSpace
 from tensir_jax.inference.predictive.overdispersion import dispersion_warning
-from tensir_jax.inference.predictive.predict import forecast, predict
+from tensir_jax.inference.predictive.predict import forecast
 from tensir_jax.inference.priors import chosen_priors, joint_terms
 from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.storage import Draws, load_draws, save_draws
@@ -43,8 +46,6 @@ from tensir_jax.series.series import Series, row_stamp
 from tensir_jax.util.devices import meanwhile
 from tensir_jax.util.messages import located, say, with_flags
 
-_PLOTTED: dict[str, Any] = {"paths": 200, "max_events": 10**6}
-"""A picture that nobody asked for must not take long."""
 _SLOW = 45.0
 """The seconds for a first evaluation from which the user is told what is to come."""
 
@@ -58,13 +59,20 @@ class FitJob:
     def __init__(
         self, inputs: Inputs, settings: Settings, args: Namespace, out: str | Path | None
     ) -> None:
-        self.model, self.data, options = inputs
+        self.model, self.data, options, self.assumed = inputs
         self.settings, self.quiet, self.draws = settings, args.quiet, {}
         self.progress, self.overwrite = Progress(), args.overwrite
         self.binary, self.key = isinstance(self.model, BinaryNetwork), jax.random.key(settings.seed)
         chains = sample_options(**settings.sampling or {}).chains
         self.mesh = runtime.mesh(args.devices, max(chains, *(_rows(x) - 1 for x in self.data)))
         self.heads = [_head(data) for data in self.data]
+        priors = (settings.sampling or {}).get("prior", {})
+        doubtful = [name for name in self.assumed.doubtful if name not in settings.fixed]
+        self.doubtful = [name for name in doubtful if name not in priors]
+        self.held = {n: assumptions.usual_value(priors[n]) for n in doubtful if n in priors}
+        """The maximum knows no priors, so it holds the rates that only a prior determines."""
+        for sentence in () if self.quiet else self.assumed.said:
+            say(sentence)
         self.logliks = [self._checked(index, options) for index in range(len(self.data))]
         self.folder, self.drawn = None, out is not None and not settings.study
         if out is not None:
@@ -108,7 +116,16 @@ class FitJob:
         with located(self._place(index)):
             # Only independent intervals can be spread over devices.
             mesh = None if self.binary or hidden or has_gaps(self.model, [data]) else self.mesh
-            loglik: Any = likelihood(self.model, data, mesh=mesh, **options, **settings.likelihood)
+            assumptions.require_wave(data, self.doubtful, bool(options.get("breaks")))
+            options = {"atol": assumptions.ATOL if self.assumed.said else None, **options}
+            build = functools.partial(likelihood, self.model, data, mesh=mesh)
+            loglik: Any = build(**options | settings.likelihood)
+            if not loglik.evaluates_rows and not (options | settings.likelihood)["atol"]:
+                loose = {"method": "saddlepoint", "atol": assumptions.ATOL}
+                loglik = build(**options | settings.likelihood | loose)
+            loglik = assumptions.with_shares(loglik, self.assumed.shares)
+            evaluations = FOR_FIT if settings.sampling is None else FOR_POSTERIOR
+            loglik = searching(loglik, evaluations, exact=settings.exact)
         space = ParameterSpace.of(loglik, settings.fixed)
         if settings.sampling is not None:
             joint_terms(space, chosen_priors(loglik.specs, space, settings.sampling["prior"]))
@@ -117,7 +134,7 @@ class FitJob:
 
     def _run(self, index: int, first: bool) -> dict[str, Any]:
         loglik, settings = self.logliks[index], self.settings
-        space = ParameterSpace.of(loglik, settings.fixed)
+        space = ParameterSpace.of(loglik, settings.fixed | self.held)
         evaluate, draws = Evaluator(loglik, space, self.mesh, progress=self.progress), None
         start, ahead = space.constrain(next(evaluate.starts(space, None))), []
         with warnings.catch_warnings(record=True) as caught, contextlib.ExitStack() as stack:
@@ -127,7 +144,8 @@ class FitJob:
                 programs = [sampler] if settings.sampling and runtime.cores() > 1 else []
                 imported = stack.enter_context(runtime.warming_up(self._slow_modules(), programs))
                 began = time.monotonic()
-                evaluate(start, widen=False)
+                with evaluate.graded(lambda *_: np.inf, refine=False):
+                    evaluate(start, widen=False)
                 imported()
                 if (seconds := time.monotonic() - began) > _SLOW:
                     self._say(
@@ -136,7 +154,8 @@ class FitJob:
                         "12, and a posterior about 100 more. --from and --to choose fewer rows.",
                     )
                 # The search leaves a core free for the program that the table will want.
-                if settings.sampling and not loglik.is_sharded and evaluate.worth_compiling(50):
+                has_one = settings.sampling and not loglik.is_sharded and not loglik.noise
+                if has_one and evaluate.worth_compiling(50):
                     ahead = [
                         functools.partial(loglik.evaluate, space.params(start), gradient=False)
                     ]
@@ -144,16 +163,19 @@ class FitJob:
             errors = not self.binary or settings.sampling is not None
             with meanwhile(ahead):
                 best = maximise(evaluate, None, l1=settings.l1, stderr=errors)
-            period = estimates.of_fit(best, space, evaluate(space.join(best.params)).solution)
+            if (vague := assumptions.vague_rates(best, self.doubtful)) and settings.sampling:
+                raise ModelError(vague)
+            solution = evaluate(space.join(best.params)).solution
+            period = estimates.of_fit(best, space, solution, loglik) | self._assumed()
             loglik = evaluate.loglik
             if settings.sampling is None:
-                notes, period["posterior"] = [dispersion_warning(loglik, best.params)], None
+                notes, period["posterior"] = [vague, dispersion_warning(loglik, best.params)], None
             else:
                 draws = self._sample(index, loglik, best)
                 notes, period = draws.warnings, period | estimates.of_draws(draws)
             if estimates.is_epidemic(loglik):
                 period["r0"] = estimates.reproduction_numbers(loglik, best, space.fixed, draws)
-            period |= self._extras(index, loglik, best.params, draws, self._pictures())
+            period |= self._extras(index, loglik, best.params, draws, self._pictures(), period)
         notes = [*best.warnings, *_issued(caught), *notes]
         period["warnings"] = list(dict.fromkeys(map(with_flags, filter(None, notes))))
         period = console.plain(period)
@@ -165,6 +187,15 @@ class FitJob:
             for checkpoint in self._path(index, "").glob("checkpoint-" + "[0-9a-f]" * 16):
                 shutil.rmtree(checkpoint, ignore_errors=True)
         return period
+
+    def _assumed(self) -> dict[str, Any]:
+        """The entries of a period's results that say what the options left to the defaults."""
+        said = [*self.assumed.said]
+        said += [
+            f"The maximum holds {n} at its prior's median, unlike the draws." for n in self.held
+        ]
+        held = {"held": sorted(self.held), "fixed": sorted(self.settings.fixed)}
+        return {"assumptions": said, **(held if self.held else {})} if said else {}
 
     def _sample(self, index: int, loglik: Any, best: Fit) -> Draws:
         checkpoint = self.folder and self._path(index, f"checkpoint-{self.folder.digest}")
@@ -189,11 +220,11 @@ class FitJob:
             if missing:
                 best = {name: np.array(values, float) for name, values in period["mle"].items()}
                 draws = self.posterior(index) if self.settings.sampling else None
-                self._extras(index, self.logliks[index], best, draws, missing)
+                self._extras(index, self.logliks[index], best, draws, missing, period)
         return _issued(caught)
 
     def _extras(
-        self, index: int, loglik: Any, best: Any, draws: Any, pictures: list[str]
+        self, index: int, loglik: Any, best: Any, draws: Any, pictures: list[str], period: Any
     ) -> dict[str, Any]:
         """Save these pictures, and return the least-squares fit or the forecast, if one is wanted.
 
@@ -209,31 +240,12 @@ class FitJob:
             options = {"horizon": settings.horizon, **settings.predicting}
             ahead = forecast(loglik, estimate, jax.random.fold_in(self.key, 1), **options)
         if pictures:
-            from tensir_jax import plot
-
             self._say(index, "drawing.")
+            found = Findings(self.model, self.data[index], loglik, best, draws, ahead, period)
             for name in pictures:
-                if name == "posterior.png":
-                    figure = plot.posterior(draws, r0=estimates.is_epidemic(loglik))
-                elif name == "matrix.png":
-                    figure = plot.matrix(self.model, best)
-                else:
-                    figure = self._prediction(self.data[index], loglik, estimate, ahead)
+                figure = found.figure(name, jax.random.fold_in(self.key, 2), settings.predicting)
                 save_figure(figure, self._path(index, name))
         return {} if ahead is None else {"forecast": estimates.of_forecast(ahead)}
-
-    def _prediction(self, data: Series, loglik: Any, estimate: Any, ahead: Any) -> Any:
-        """The figure of the data against the model's paths, or alone if those are past a limit."""
-        from tensir_jax.plot import canvas, prediction, series
-
-        try:
-            options = _PLOTTED | self.settings.predicting
-            check = predict(loglik, estimate, jax.random.fold_in(self.key, 2), **options)
-            return prediction(check, ahead, names=list(check.columns)[: canvas.MAX_PANELS])
-        except LimitError as error:
-            note = "The plot shows the data alone. " + str(error)
-            warnings.warn(note, TensirWarning, stacklevel=1)
-            return series(data, names=data.names[: canvas.MAX_PANELS])
 
     def _slow_modules(self) -> list[str]:
         """What later steps import, which can be done while the first evaluation compiles."""
@@ -251,6 +263,9 @@ class FitJob:
         """The files that can be made again from those."""
         names = ["posterior.png"] if self.settings.sampling else []
         names.append("matrix.png" if self.binary else "prediction.png")
+        loglik = self.logliks[0]
+        if estimates.is_epidemic(loglik) and {"alpha", "beta"} & set(loglik.pieces.piece):
+            names.append("reproduction.png")
         return names if self.drawn else []
 
     def _stored(self, index: int) -> dict[str, Any] | None:

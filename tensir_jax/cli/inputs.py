@@ -1,11 +1,17 @@
 """From the options of `fit` to a model, its data, and how they are observed."""
 
+import os
 from argparse import Namespace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from tensir_jax.cli import models
 from tensir_jax.cli.argument_types import merged
 from tensir_jax.cli.parser import DATASETS, READER_OPTIONS, given
+from tensir_jax.cli.reported import assumptions
+from tensir_jax.cli.reported.assumptions import Assumptions
+from tensir_jax.cli.reported.weekly import WEEKLY, weekly_breaks
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.likelihoods.noisy_counts.observations import Poisson
 from tensir_jax.networks.binary import glauber, mutual_hazard
@@ -22,19 +28,20 @@ class Inputs(NamedTuple):
     """A series for each period that is fitted on its own, or one table of mutations."""
     options: dict[str, Any]
     """For `likelihood`."""
+    assumed: Assumptions = Assumptions()
 
 
 def read_inputs(args: Namespace) -> Inputs:
     family = models.family(args.model)
     if family in models.BINARY:
         _refuse(args, family, "by", "observe", "start", "start_time", "breaks", "forecast")
-        _refuse(args, family, "population")
+        _refuse(args, family, "population", "covariates")
     if args.by:
         _refuse(args, "--by, which starts each month afresh", "start", "start_time", "breaks")
     if family == "mutual-hazard":
         return _tumours(args)
 
-    observe, start = models.chosen_observations(args.observe), merged(args.start, "--start")
+    observe, start = models.chosen_observations(args.observe), models.chosen_start(args.start)
     # These models take their size from the data. The others say which columns to read.
     sized = family in (*models.EPIDEMICS, "glauber")
     model = None if sized else models.network(args.model, args.population)
@@ -48,37 +55,99 @@ def read_inputs(args: Namespace) -> Inputs:
         start_time = 0.0 if start_time is None else start_time
         if not start and model.start is None and model.population and "S" in model.species:
             start = dict.fromkeys(model.species, 0) | {"S": model.population - 1, "I": 1}
-    options = {
+    options: dict[str, Any] = {
         "observe": observe or None,
         "start": {**(model.start or {}), **start} if start else None,
-        "start_time": start_time,
-        "breaks": _breaks(args),
     }
-    periods = data.by_month() if args.by else [data]
+    periods, assumed = data.by_month() if args.by else [data], Assumptions()
+    if _is_dataset(args) and models.family(args.data) == "consett":
+        start_time = 0.0 if start_time is None else start_time
+        if {"S", "I"} <= set(model.species) and model.start is None:
+            options, assumed = assumptions.for_consett(model, observe, start)
+    elif family in models.EPIDEMICS and _lacks_model(model, data, observe, start):
+        options, assumed = assumptions.for_cases(model, observe, start)
+        # A month's first row belongs to the month before.
+        periods = [_without_first(month) for month in periods] if args.by else periods
+        if start_time is None and not args.by and len(data) > 1 and data["cases"][0] >= 0:
+            start_time = float(data.times[0] - np.median(np.diff(data.times)))
+    options |= {"start_time": start_time, "breaks": _breaks(args, model, data, start_time)}
+    options |= {"covariates": _covariates(args)} if args.covariates else {}
     if not periods:
         raise DataError("No month has two rows, and a fit needs at least two. Leave out --by.")
-    return Inputs(model, periods, options)
+    return Inputs(model, periods, options, assumed)
+
+
+def _lacks_model(model: Network, data: Series, observe: Any, start: Any) -> bool:
+    """Whether the data are cases, and the options do not say in full how they came about."""
+    if observe:
+        return list(observe) == ["cases"] and not set(model.species) <= set(start)
+    return "cases" in data and not any(name in data for name in model.species)
+
+
+def _without_first(data: Series) -> Series:
+    return _with_columns(data, {"cases": np.append(np.nan, data["cases"][1:])})
+
+
+def _with_columns(data: Series, columns: dict[str, Any]) -> Series:
+    return Series(data.times, data.columns | columns, dates=data.dates, population=data.population)
+
+
+def _new_cases(data: Series) -> Series:
+    """The falls in S as a column of cases."""
+    cases = {"cases": -np.diff(data["S"], prepend=np.nan)}
+    return Series(data.times, cases, dates=data.dates, population=data.population)
 
 
 def _is_dataset(args: Namespace) -> bool:
-    return models.family(args.data) in DATASETS
+    # Commands that name a file "consett" are older than the data set.
+    is_file = models.family(args.data) == "consett" and os.path.isfile(args.data)
+    return models.family(args.data) in DATASETS and not is_file
 
 
 def _dataset(args: Namespace) -> Series:
     name = models.family(args.data)
-    _refuse(args, f"the built-in data set {name}", *READER_OPTIONS)
+    as_cases = name in ("austria", "eyam") and args.columns == ["cases"]
+    refused = [option for option in READER_OPTIONS if option != "columns" or not as_cases]
+    _refuse(args, f"the built-in data set {name}", *refused)
     if name == "austria" and args.population not in (None, datasets.AUSTRIA_POPULATION):
         _refuse(args, "austria, whose counts of S rest on its own population", "population")
     if name == "austria":
         example = f"tensir-jax fit FILE --population {datasets.AUSTRIA_POPULATION}"
         data = datasets.austria(datasets.download_austria(example))
     else:
-        data = datasets.eyam() if name == "eyam" else datasets.boarding_school()
-    return data.between(args.first, args.last)
+        data = getattr(datasets, name.replace("-", "_"))()
+    return (_new_cases(data) if as_cases else data).between(args.first, args.last)
 
 
 def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series:
-    options, optional = _reader_options(args), []
+    options, wanted = _reader_options(args), _covariates(args)
+    named = options.get("columns", {})
+    named = named if isinstance(named, dict) else dict(zip(named, named, strict=True))
+    if set(named) & set(wanted):
+        rest = {name: column for name, column in named.items() if name not in wanted}
+        options["columns"] = rest if isinstance(options["columns"], dict) else list(rest)
+        options = {name: x for name, x in options.items() if name != "columns" or x}
+    data = _counts(args, dict(options), model, observed)
+    if not wanted:
+        return data
+    # Covariates may be any numbers, and are never differenced, so they are read on their own.
+    options = {name: x for name, x in options.items() if name not in ("counts", "repair")}
+    options |= {"columns": {f"covariate {n}": named.get(n, n) for n in wanted}, "quiet": True}
+    options["measurements"] = True
+    found = read_series(args.data, first=args.first, last=args.last, **options)
+    # The counts may have lost rows that were blank.
+    kept = np.isin(*((x.times if x.dates is None else x.dates) for x in (found, data)))
+    return _with_columns(data, {name: found[f"covariate {name}"][kept] for name in wanted})
+
+
+def _covariates(args: Namespace) -> list[str]:
+    return [name.strip() for word in args.covariates or () for name in word.split(",")]
+
+
+def _counts(
+    args: Namespace, options: dict[str, Any], model: Network | None, observed: list[str]
+) -> Series:
+    optional, from_falls = [], False
     if "columns" not in options and observed:
         options["columns"] = observed
     elif "columns" not in options and model and not model.population:
@@ -86,13 +155,19 @@ def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series
     options["population"] = model.population if model else args.population
     while True:
         try:
-            return read_series(args.data, first=args.first, last=args.last, **options)
+            data = read_series(args.data, first=args.first, last=args.last, **options)
+            return _new_cases(data) if from_falls else data
         except DataError as error:
             if "source" in options_of(error) and args.data.replace("-", "").isalpha():
                 hint = f"The built-in data sets are {', '.join(DATASETS)}."
                 raise DataError(f"{error} {hint}") from None
             # A species that never changes is read only if the file has it.
             absent = options_of(error).get("columns")
+            if absent == "cases" and args.columns == ["cases"] and model is None:
+                options["columns"], from_falls, lacking = ["S"], True, error
+                continue
+            if from_falls and absent == "S":
+                raise lacking from None  # pyright: ignore[reportPossiblyUnboundVariable]
             if absent not in optional:
                 raise
             optional.remove(absent)
@@ -115,10 +190,17 @@ def _reader_options(args: Namespace) -> dict[str, Any]:
     return options
 
 
-def _breaks(args: Namespace) -> Any:
+def _breaks(args: Namespace, model: Network, data: Series, start_time: Any) -> Any:
     breaks = merged(args.breaks, "--breaks")
     if None in breaks and len(breaks) > 1:
         raise ModelError("Give --breaks for all parameters at once, or by name, but not both.")
+    if WEEKLY in breaks.values():
+        if _is_dataset(args) and models.family(args.data) in ("eyam", "consett"):
+            raise ModelError(f"--breaks weekly needs days, and {args.data} has none. List times.")
+        if None in breaks and {"S", "I"} <= set(model.species) and "beta" in model.parameters:
+            breaks = {"beta": WEEKLY}
+        weeks = weekly_breaks(data, start_time)
+        breaks = {name: weeks if points == WEEKLY else points for name, points in breaks.items()}
     return breaks.get(None, breaks or None)
 
 

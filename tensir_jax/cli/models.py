@@ -94,6 +94,13 @@ def chosen_observations(pairs: Iterable[tuple[str, Call]] | None) -> dict[str, A
     return {n: _made(call, _OBSERVATIONS, "observation model", str) for n, call in calls.items()}
 
 
+def chosen_start(pairs: Iterable[tuple[str, Any]] | None) -> dict[str, Any]:
+    return {
+        name: _made(entry, _OBSERVATIONS, "law", str) if isinstance(entry, Call) else entry
+        for name, entry in merged(pairs, "--start").items()
+    }
+
+
 def _made(call: Call, makers: Mapping[str, Any], what: str, read: Callable[[str], Any]) -> Any:
     """Call the one of `makers` that `call` names. `read` converts each argument."""
     name = next((name for name in makers if name.lower() == call.name.lower()), call.name)

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 from tensir_jax.cli import argument_types
 from tensir_jax.cli.argument_types import breaks, named_call, pair, positive, real, whole
 
-DATASETS = ("eyam", "boarding-school", "austria")
+DATASETS = ("eyam", "boarding-school", "consett", "austria")
 PARTS = ("study", "sir", "predator-prey")
 READER_OPTIONS = (
     *("time", "columns", "region", "where", "counts", "repair", "measurements", "day_first"),
@@ -70,12 +70,21 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _numbers(add, "--fix", "hold parameters at these values")
     text = "such as 'alpha=LogUniform(0.01,1)'; repeat it for each parameter"
     add("--prior", type=named_call, action="append", metavar="NAME=PRIOR", help=text)
-    text = "the dates or times at which all parameters change, or one does"
+    text = "the dates or times at which all parameters change, or one does; weekly is for beta"
     add("--breaks", type=breaks, action="append", metavar="[NAME=]DATE,...", help=text)
     text = "for noisy or partial data, such as 'cases=Binomial(infection,rho)'"
     add("--observe", type=named_call, action="append", metavar="COLUMN=LAW", help=text)
-    _numbers(add, "--start", "with --observe, the first counts, such as S=762,I=1")
+    text = "the first counts or their laws, such as S=762,I=1 or 'I=Poisson(i0),S=N-I'"
+    add(
+        "--start",
+        type=argument_types.start_entries,
+        action="extend",
+        metavar="NAME=COUNT,...",
+        help=text,
+    )
     add("--start-time", metavar="DATE", help="the date or time of --start (default: the first row)")
+    text = "names in the rates or in --observe that are columns of the data"
+    add("--covariates", nargs="+", action="extend", metavar="COLUMN", help=text)
     add("--l1", type=real, default=0.0, help="a lasso penalty, for mutual-hazard and glauber")
 
     add = parser.add_argument_group("sampling").add_argument
@@ -86,7 +95,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--sampler", choices=["nuts", "hmc"], default="nuts", help="(default: nuts)")
     _count(add, "--leapfrog-steps", 1, 10, "the length of a path of hmc (default: 10)")
     add("--target-accept", type=real, default=0.8, metavar="P", help="(default: 0.8)")
-    add("--exact", action="store_true", help="never sample from a table of the likelihood")
+    add("--exact", action="store_true", help="keep to proved routes, and sample from no table")
 
     add = parser.add_argument_group("output").add_argument
     _count(add, "--forecast", 1, None, "forecast this many rows past the last")
@@ -94,9 +103,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _output(add)
 
     add = parser.add_argument_group("computing").add_argument
-    methods = ["auto", "uniformization", "lattice", "laplace"]
+    methods = ["auto", "uniformization", "lattice", "laplace", "saddlepoint"]
     add("--method", choices=methods, default="auto", help="the route (default: auto)")
     add("--rtol", type=positive, help="each interval's relative error (default: 1e-10)")
+    text = "the log-likelihood's error, if an estimate of it will do (default: 0.05 where needed)"
+    add("--atol", type=positive, help=text)
     _devices(add)
     _limits(add, "steps", "states", "events", "memory")
     _reader(parser.add_argument_group("reading a file").add_argument)
@@ -150,6 +161,7 @@ def _reproduce(parser: argparse.ArgumentParser) -> None:
     add("--data", metavar="FILE", help="a copy of the Austrian counts (default: download them)")
     add("--out", metavar="DIR", default="reproduction", help="(default: reproduction)")
     add("--only", nargs="+", action="extend", choices=PARTS, help="run these parts alone")
+    add("--exact", action="store_true", help="keep to proved routes, and sample from no table")
     _count(add, "--seed", 0, 0)
     _output(add)
     _devices(add)

@@ -34,17 +34,41 @@ def report(model: Network, period: dict[str, Any]) -> str:
         f"Log-likelihood {period['loglik']:.3f} {found}.",
         f"Route: {routes}. Largest relative error {claim}: {number(period['error_bound'], 2)}.",
     ]
+    lines += _checked(period.get("cross_check"), "at the maximum")
+    if "atol" in period:
+        error = f"{number(period['error_bound'], 2)}, for --atol {period['atol']:g}"
+        lines[1] = f"Route: {routes}. Error {claim} of the log-likelihood: {error}."
     if sampling := period.get("sampling"):
         density = "the exact likelihood"
-        if sampling["density"] == "table":
+        if sampling["density"] == "corrected":
+            density = "a table, with each step accepted or rejected by the likelihood itself"
+        elif "typical_table_error" in sampling:
+            errors = sampling["typical_table_error"], sampling["table_error"]
+            density = "a table that is off by about {:.1e}, and by {:.1e} at the worst draw checked"
+            density = density.format(*errors)
+        elif sampling["density"] == "table":
             density = f"a table within {sampling['table_error']:.1e} of the exact log-likelihood"
+        if "cross_check" in sampling:
+            density = density.replace("exact ", "")
         size = f"{sampling['chains']} x {sampling['draws']} draws"
         lines.append(f"{sampling['sampler'].upper()}: {size}, on {density}.")
+        lines += _checked(sampling.get("cross_check"), "at the best and the worst draw")
     if squares := period.get("least_squares"):
         fitted = ", ".join(f"{name} = {number(value)}" for name, value in squares.items())
         lines.append(f"Least-squares fit of the ODE: {fitted}.")
+    lines += period.get("assumptions", [])
     text += "\n" + "".join(f"  {line}\n" for line in lines)
     return text + (_forecast(period["forecast"]) if "forecast" in period else "")
+
+
+def _checked(check: dict[str, Any] | None, where: str) -> list[str]:
+    """How the saddle-point route compared with a proved one, if it was taken."""
+    if not check:
+        return []
+    if not check["intervals"]:
+        return [f"Not checked {where}: a proved route would take too long."]
+    share = f"{len(check['intervals'])} of {check['estimated']} estimated intervals"
+    return [f"Checked by a proved route {where}: {share}, within {check['difference']:.1e}."]
 
 
 def _estimates(period: dict[str, Any]) -> list[list[str]]:
@@ -60,6 +84,7 @@ def _estimates(period: dict[str, Any]) -> list[list[str]]:
                 rows.append([label, number(value), "fixed"])
                 continue
             remark = number(error, 3) if np.isfinite(error) else "not identified"
+            remark = "held" if name in period.get("held", ()) else remark
             rows.append([label, number(value), remark])
             if sampled:
                 rows[-1] += _posterior(period["posterior"][label])

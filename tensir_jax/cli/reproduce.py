@@ -63,7 +63,8 @@ def _study(args: Namespace, folder: Folder) -> tuple[Series, FitJob]:
         )
     # The paper's authors took each log-rate as uniform between log 0.01 and 0.
     prior = {"alpha": LogUniform(0.01, 1), "beta": LogUniform(0.01, 1)}
-    settings = Settings({"draws": 1000, "prior": prior}, seed=args.seed, by_month=True, study=True)
+    sampling = {"draws": 1000, "prior": prior} | ({"exact": True} if args.exact else {})
+    settings = Settings(sampling, seed=args.seed, by_month=True, study=True, exact=args.exact)
     inputs = Inputs(sir(AUSTRIA_POPULATION), data.by_month(), {})
     return data, FitJob(inputs, settings, args, folder.path / "study")
 

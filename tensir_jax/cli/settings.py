@@ -10,6 +10,7 @@ import numpy as np
 from tensir_jax.cli.inputs import Inputs
 from tensir_jax.inference.mcmc.checkpoint import digest
 from tensir_jax.likelihoods.base import PlannedLikelihood
+from tensir_jax.likelihoods.noisy_counts.observations import Observation
 from tensir_jax.networks.network import Network
 from tensir_jax.series.series import Series
 
@@ -29,6 +30,8 @@ class Settings:
     by_month: bool = False
     study: bool = False
     """Whether to add the least-squares fit, and leave the figures to the caller."""
+    exact: bool = False
+    """Whether exact counts keep to the routes that prove their error."""
 
 
 def identity(
@@ -38,7 +41,8 @@ def identity(
 
     The release is there for the record: `Folder` does not compare it.
     """
-    model, periods, options = inputs
+    model, periods, options, _ = inputs
+    start, atol = options.get("start"), settings.likelihood.get("atol")
     sampling: dict[str, Any] = dict(settings.sampling or {"draws": 0})
     sampling.pop("max_memory", None)
     tables = [(data.times, data.columns) if isinstance(data, Series) else data for data in periods]
@@ -47,7 +51,12 @@ def identity(
         "release": version("tensir-jax"),
         "model": digest(loglik.fingerprint(), repr((model.population, model.constants))),
         "data": digest(numbers, repr(heads)),
-        **{name: options.get(name) for name in ("start", "start_time", "breaks")},
+        "start": start
+        and {n: repr(x) if isinstance(x, Observation) else x for n, x in start.items()},
+        **{name: options.get(name) for name in ("start_time", "breaks")},
+        # Folders that were begun without these have no such keys, and must still match.
+        **({} if atol is None else {"atol": atol}),
+        **({"shares": inputs.assumed.shares} if inputs.assumed.shares else {}),
         "prior": {name: repr(p) for name, p in sorted(sampling.pop("prior", {}).items())},
         **sampling,
         "fix": dict(sorted(settings.fixed.items())),

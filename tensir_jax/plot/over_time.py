@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from tensir_jax.errors import ModelError
 from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.plot import canvas
-from tensir_jax.plot.canvas import BLUE, INK, ORANGE, PLAIN
+from tensir_jax.plot.canvas import BLUE, GREY, INK, ORANGE, PLAIN, SHADES
 from tensir_jax.series.series import Series, single_series
 from tensir_jax.util.limits import require_count
 
@@ -76,6 +76,35 @@ def prediction(
     else:
         canvas.legend(ax, entries, fontsize=9)
     return canvas.figure_of(axes[0])
+
+
+def reproduction_number(
+    data: Series, spans: np.ndarray, centres: np.ndarray, intervals: np.ndarray, effective: Any
+) -> Figure:
+    """Draw β/α with its interval in each span of time. The command line uses it.
+
+    `spans` and `intervals` have a row for each span. `effective` is None, or times and values.
+    """
+
+    def clock(times: np.ndarray) -> np.ndarray:
+        if data.dates is None:
+            return times
+        seconds = np.round((times - data.times[0]) * 86_400).astype("timedelta64[s]")
+        return data.dates[0] + seconds
+
+    ax, steps = canvas.new_figure(7.5, 3.8).subplots(), clock(spans.ravel())
+    band = ax.fill_between(steps, *np.repeat(intervals, 2, axis=0).T, color=SHADES[0.95], lw=0)
+    (line,) = ax.plot(steps, np.repeat(centres, 2), color=BLUE, lw=1.8)
+    entries: dict[str, Any] = {"β/α, with its 95% interval": (band, line)}
+    if effective is not None:
+        dots = ax.plot(clock(effective[0]), effective[1], "o", color=ORANGE, ms=_dot(data) - 1)
+        entries["effective, β/α × S/N, at the maximum"] = dots[0]
+    ax.axhline(1, color=GREY, ls="--", lw=1)
+    ax.set_ylabel("reproduction number")
+    canvas.time_axis(ax, data.dates is not None)
+    canvas.legend(ax.figure, entries, loc="outside upper center", ncols=2, fontsize=9)
+    canvas.tidy(ax)
+    return canvas.figure_of(ax)
 
 
 def _bands(ax: Axes, part: Prediction, name: str, colour: str, paths: int) -> Any:
