@@ -84,7 +84,7 @@ def inputs(*words):
 
 
 def test_the_boarding_school_brings_its_observation_model():
-    model, _, options = inputs("boarding-school", "--model", "seir")
+    model, _, options, _ = inputs("boarding-school", "--model", "seir")
     assert model == tj.models.seir(763)
     assert options["observe"] == {"in_bed": tj.observe.Poisson("I")}
     assert (options["start"], options["start_time"]) == ({"S": 762, "E": 0, "I": 1}, 0)
@@ -98,7 +98,7 @@ def test_a_slow_job_is_announced(cli, monkeypatch):
 def test_the_agency_file_needs_only_its_region(cli, shared):
     path = shared / "data" / "ages-timeline.csv"
     cli("fit", path).refused("Österreich")
-    model, (data,), _ = inputs(path, "--region", "Österreich")
+    model, (data,), _, _ = inputs(path, "--region", "Österreich")
     assert (model.population, data.names) == (8_932_664, ("S", "I"))
 
 

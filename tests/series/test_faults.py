@@ -38,7 +38,7 @@ def test_case(name):
             tj.read_series(path)
         return
     if isinstance(call, list):
-        model, (table,), _ = read_inputs(build_parser().parse_args(["fit", str(path), *call[2:]]))
+        model, (table,), *_ = read_inputs(build_parser().parse_args(["fit", str(path), *call[2:]]))
         assert list(model.species) == list(expected["columns"])
     else:
         with pytest.warns(match=WARNED[name]) if name in WARNED else warnings.catch_warnings():

@@ -51,7 +51,7 @@ def inputs(tmp_path):
         path = tmp_path / "m.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         words = ["fit", str(path), "--model", "mutual-hazard", *words]
-        _, (events,), options = read_inputs(build_parser().parse_args(words))
+        _, (events,), options, _ = read_inputs(build_parser().parse_args(words))
         return {name: values.tolist() for name, values in events.items()}, options["times"]
 
     return read
