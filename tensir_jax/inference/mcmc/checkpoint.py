@@ -169,7 +169,8 @@ def _from_arrays(archive: Any) -> RunState:
         surrogate = Scattered(*parts, bool(archive["corrected"]))
     arrays = {field: archive[_key(field)] for field in _ARRAYS}
     # There is a count for each status that the writing release knew.
-    arrays["failures"] = np.pad(arrays["failures"], (0, len(Status) - len(arrays["failures"])))
+    if np.ndim(counts := arrays["failures"]):
+        arrays["failures"] = np.pad(counts, (0, len(Status) - len(counts)))
     return RunState(
         modes=record(Mode, "modes"),
         chains=record(ChainState, "chains"),
