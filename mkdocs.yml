@@ -26,6 +26,7 @@ nav:
       - Data files: data-files.md
       - Exact counts: likelihoods.md
       - Noisy observation: observation.md
+      - Reported cases in a large population: reported-cases.md
       - Tumours and neurons: binary-networks.md
       - Fitting and sampling: inference.md
       - Forecasts and checks: forecasts.md

@@ -203,6 +203,6 @@ def likelihood(name, seen=None, **options):
 
 
 def exact_value(sized, seen, params):
-    """By an exact filter that was sized for other data, so that it compiles once. NaN if it fails."""
+    """By an exact filter that was sized for other data, so that it compiles once."""
     loglik = dataclasses.replace(sized, intervals=sized.intervals._replace(seen=seen[:, None]))
     return float(np.sum(loglik.evaluate(params, gradient=False)[0].pointwise))

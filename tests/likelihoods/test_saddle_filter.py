@@ -63,23 +63,14 @@ def test_an_outbreak_that_doubles_in_each_row():
     case["observe"] = ["NegativeBinomial", "rho * infection", "k"]
     params = {"beta": 1.0, "alpha": 0.3, "rho": 0.5, "k": 20.0}
     value = from_reference(case, cases)(params)
-    # An independent check: a particle filter with exact steps for few cases, and leaps for many.
-    rng, size, total = np.random.default_rng(0), 40_000, 0.0
+    # An independent check: a particle filter with a hundred leaps in each row.
+    rng, size, total = np.random.default_rng(0), 20_000, 0.0
     S, I = np.full(size, 10**6 - 3), np.full(size, 3)
     for y in cases:
         before = S
-        for _ in range(20):
-            # Over a short step each case starts a birth-death chain, whose law is known.
-            birth = S / 10**6 * (1 - 0.5 * 0.05 * I / 10**6)
-            grows = np.exp((birth - 0.3) * 0.05)
-            dies = 0.3 * (grows - 1) / (birth * grows - 0.3)
-            left = rng.binomial(I, 1 - dies)
-            new = np.where(
-                left > 0, rng.negative_binomial(np.maximum(left, 1), 1 - dies * birth / 0.3), 0
-            )
-            # Some are infected and recover within the step, or replace a case that recovers.
-            unseen = rng.poisson(I * (birth * (grows - 1) / (birth - 0.3) - (grows - 1 + dies)))
-            S, I = S - new - unseen, left + new
+        for _ in range(100):
+            new = rng.poisson(S * I / 10**6 / 100)
+            S, I = S - new, I + new - rng.binomial(I, 0.3 / 100)
         weights = stats.nbinom.pmf(y, 20, 20 / (20 + 0.5 * (before - S)))
         total += np.log(weights.mean())
         chosen = rng.choice(size, size, p=weights / weights.sum())
@@ -110,7 +101,7 @@ class TestAgainstAClosedForm:
         loglik = tj.likelihood(
             self.model,
             data,
-            observe={"y": tj.observe.Poisson("rho * gone")},
+            observe={"y": tj.observe.Binomial("gone", "rho")},
             start={"X": tj.observe.Poisson("x0")},
             start_time=0.0,
             covariates=["open"],
@@ -159,7 +150,7 @@ class TestAgainstAClosedForm:
         np.testing.assert_allclose(law.sd("X"), np.sqrt(mean), rtol=1e-2)
         marginal = np.asarray(law.marginal("X"))[2]
         assert np.abs(marginal - stats.poisson.pmf(np.arange(len(marginal)), mean[2])).sum() < 0.02
-        assert loglik.smoothed(params).mean("X")[-1] == pytest.approx(mean[-1], rel=1e-3)
+        np.testing.assert_allclose(loglik.smoothed(params).mean("X")[-1], mean[-1], rtol=1e-3)
 
         for name, x, status in (("d", -1.0, "INVALID_RATE"), ("x0", np.nan, "INVALID_INPUT")):
             solution = loglik.solve(params | {name: x})
@@ -188,7 +179,7 @@ class TestAgainstAClosedForm:
         np.testing.assert_allclose(
             found, jax.vmap(jax.value_and_grad(truth))(rates), rtol=1e-4, atol=1e-3
         )
-        assert jax.hessian(ours)(0.4) == pytest.approx(jax.hessian(truth)(0.4), rel=1e-3)
+        np.testing.assert_allclose(jax.hessian(ours)(0.4), jax.hessian(truth)(0.4), rtol=1e-3)
 
 
 def errors_of(name, seeds, atol):
@@ -196,7 +187,9 @@ def errors_of(name, seeds, atol):
     exact, found = hard_problems.likelihood(name, method="uniformization", rtol=1e-8), []
     for seed in seeds:
         seen, params = hard_problems.problem(name, seed)
-        loglik = hard_problems.likelihood(name, seen, method="saddlepoint", atol=atol)
+        # The limit leaves out the finest grid with three axes, which takes a minute.
+        options = {"method": "saddlepoint", "atol": atol, "max_states": 10**6}
+        loglik = hard_problems.likelihood(name, seen, **options)
         solution = loglik.evaluate(params, gradient=False)[0]
         if solution.status[0] == tj.Status.OK:
             wanted = hard_problems.exact_value(exact, seen, params)

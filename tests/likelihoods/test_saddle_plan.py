@@ -1,5 +1,7 @@
 """Which filter a job gets, and what the saddle-point filter refuses. Nothing here compiles."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -33,7 +35,7 @@ def test_a_job_gets_an_estimate_only_if_it_asks_or_is_too_large():
 
 def test_ten_species_with_small_counts_are_refused_with_the_reason():
     names = [f"X{n}" for n in range(10)]
-    steps = [tj.Reaction({a: -1, b: 1}, f"k * {a}") for a, b in zip(names, names[1:], strict=False)]
+    steps = [tj.Reaction({a: -1, b: 1}, f"k * {a}") for a, b in itertools.pairwise(names)]
     model = tj.Network(dict.fromkeys(names), [tj.Reaction({"X0": 1}, "a"), *steps])
     data, seen = tj.Series([1, 2], {"y": [3, 0]}), {"y": tj.observe.Poisson("X9")}
     with pytest.raises(tj.LimitError, match=r"10 hidden counts, since the counts are small"):

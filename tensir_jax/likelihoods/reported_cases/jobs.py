@@ -9,6 +9,7 @@ the same steps are in one program.
 
 import dataclasses
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ from tensir_jax.methods.saddle_point.likely_path import Path
 from tensir_jax.methods.saddle_point.process import Series, Start
 from tensir_jax.methods.saddle_point.solve import Estimate, Resolution, estimate
 from tensir_jax.status import Status
+from tensir_jax.util.devices import in_threads
 
 _NO_USE = 0.5
 """With a larger error, a cluster of the start is weighed by the cost of its path instead."""
@@ -67,7 +69,7 @@ class _Paths(NamedTuple):
     """Axes: cluster, …"""
 
     path: Path
-    rivals: Array
+    rivals: rivals.Rivals
     status: Array
     ruled_out: Array
 
@@ -93,7 +95,7 @@ def _find_paths(problem: Problem, table: Array, job: Job, steps: int) -> _Paths:
     chain = problem.chain
 
     def find(series: Series, start: Start, _: None) -> _Paths:
-        path, share, _ = rivals.best_path(chain.process(windows=False), series, start, steps)
+        path, others = rivals.best_path(chain.process(windows=False), series, start, steps)
         # Where the search got lost, the parameters are checked at the start instead.
         ends = jnp.where(path.settled, path.x[:, -1], start.guess[None] + 1)
         status, ruled_out = jax.vmap(chain.check)(ends, series.thetas, series.rows)
@@ -103,7 +105,7 @@ def _find_paths(problem: Problem, table: Array, job: Job, steps: int) -> _Paths:
             counts = chain.counts(list(jnp.round(start.guess)), series.rows.anchor[0])
             valid = law.density(counts, chain.hidden.values(series.thetas[0]))[2]
             status = jnp.where(valid, status, Status.INVALID_INPUT)
-        return _Paths(path, share, status, jnp.any(used & ruled_out))
+        return _Paths(path, others, status, jnp.any(used & ruled_out))
 
     return _over_clusters(find, problem, table, job, None)
 
@@ -137,9 +139,10 @@ def _sweep(
     lead = jnp.min(jnp.where(good, cost, jnp.inf))
     doubt = jnp.where(paths.path.settled, jnp.exp(lead - cost + 2 * rivals.UNCERTAINTY), jnp.inf)
     fixed = lax.stop_gradient(shares)
-    second = jnp.sum(jnp.where(good, fixed * paths.rivals, 0.0))
+    others = jax.vmap(rivals.Rivals.error)(paths.rivals, paths.path, lax.stop_gradient(logs))
+    second = jnp.sum(jnp.where(good, fixed * others, 0.0))
     error = jnp.sum(jnp.where(good, fixed * found.error, jnp.where(exists, doubt, 0.0))) + second
-    second = jnp.where(jnp.any(good), second, jnp.max(paths.rivals))
+    second = jnp.where(jnp.any(good), second, jnp.max(paths.rivals.share))
 
     status = jnp.where(error <= job.tolerance, Status.OK, Status.TOLERANCE_NOT_MET)
     for applies, cause in (
@@ -172,11 +175,27 @@ def _is_open(job: Job, outcome: Outcome, more_knots: bool) -> Any:
     return ((outcome.status == Status.TOLERANCE_NOT_MET) & ~hopeless) | lost
 
 
+_COMPILED: set[Any] = set()
+"""The first rungs that have run, by their shapes."""
+
+
+def _compile_side_by_side(problem: Problem, table: Any, job: Job, rung: Resolution) -> None:
+    """The sweeps need the path only when they run, so they can compile while its search does."""
+    key = problem.chain, problem.max_products, table.shape, problem.index.shape, rung
+    if key not in _COMPILED:
+        _COMPILED.add(key)
+        find = functools.partial(_find_paths, problem, table, job, rung.steps)
+        shapes = _find_paths.eval_shape(problem, table, job, rung.steps)
+        nothing = jax.tree.map(lambda z: np.zeros(z.shape, z.dtype), shapes)
+        in_threads(lambda f: f(), [find, lambda: _sweep(problem, table, job, nothing, rung)], 2)
+
+
 def climb(
     problem: Problem, table: Any, job: Job, rungs: tuple[Resolution, ...]
 ) -> tuple[Outcome, Estimate, Resolution]:
     """One job outside `jit`, with the rung on which it ended."""
     paths, tried = {}, []
+    _compile_side_by_side(problem, table, job, rungs[0])
     for rung in rungs:
         if rung.steps not in paths:
             paths[rung.steps] = _find_paths(problem, table, job, rung.steps)
@@ -211,7 +230,7 @@ def traced(
 
     def one(problem: Problem, table: Array, job: Job) -> Outcome:
         outcome = on_rung(rungs[0], (problem, table, job))
-        for before, rung in zip(rungs, rungs[1:], strict=False):
+        for before, rung in itertools.pairwise(rungs):
             again = _is_open(job, outcome, before.steps < rungs[-1].steps)
             finer = when(again, functools.partial(on_rung, rung), (problem, table, job))
             finer = finer._replace(products=finer.products + outcome.products)

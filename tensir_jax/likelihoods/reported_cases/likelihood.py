@@ -28,10 +28,6 @@ from tensir_jax.status import Status
 from tensir_jax.util.tracing import concrete, require_x64
 
 
-def _static(**options: Any) -> Any:
-    return dataclasses.field(metadata={"static": True}, **options)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SaddleLikelihood(HiddenLikelihood):
@@ -44,12 +40,12 @@ class SaddleLikelihood(HiddenLikelihood):
     problem: Problem
     exact: FilterLikelihood | None
     """It takes over wherever the estimate is above the tolerance."""
-    chain: HiddenChain = _static()
-    options: PlanOptions = _static()
-    shape: Shape = _static()
-    max_states: int = _static()
-    extra_rungs: int = _static(default=0)
-    most_rungs: int | None = _static(default=None)
+    chain: HiddenChain = dataclasses.field(metadata={"static": True})
+    options: PlanOptions = dataclasses.field(metadata={"static": True})
+    shape: Shape = dataclasses.field(metadata={"static": True})
+    max_states: int = dataclasses.field(metadata={"static": True})
+    extra_rungs: int = dataclasses.field(default=0, metadata={"static": True})
+    most_rungs: int | None = dataclasses.field(default=None, metadata={"static": True})
     _slack: Any = dataclasses.field(default_factory=lambda: np.array([0.0, -np.inf]))
     """The tolerance and the cutoff of `relaxed`."""
 

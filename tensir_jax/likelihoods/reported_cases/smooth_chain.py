@@ -24,6 +24,8 @@ _LEAST_COUNT = 0.05
 """The path's densities see at least this count of a species that has no axis."""
 _SAFETY_AT_KINKS, _SAFETY_AT_EDGES = 20.0, 4.0
 """At a kink, or where a binomial density ends, the fine grid may be no better than the coarse."""
+_SAFETY_IF_CHEAP = 3.0
+"""With one or two axes the estimate has fewer terms to keep it honest, and refining is cheap."""
 _CROSSINGS = 30.0
 """A generous number of chances in a row to cross a limit, for its share of the error."""
 
@@ -84,7 +86,9 @@ class SmoothChain:
     def safety(self) -> float:
         """The error estimate is the coarse grid's error, times this."""
         has_edge = any(isinstance(each, BinomialEmission) for each in self.hidden.emissions)
-        return _SAFETY_AT_KINKS if self.has_kink else _SAFETY_AT_EDGES if has_edge else 1.0
+        if self.has_kink or has_edge:
+            return _SAFETY_AT_KINKS if self.has_kink else _SAFETY_AT_EDGES
+        return _SAFETY_IF_CHEAP if len(self.states) <= 2 else 1.0
 
     @property
     def is_mass_action(self) -> bool:

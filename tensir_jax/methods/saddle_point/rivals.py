@@ -5,7 +5,7 @@ any price, and one that dies out. Where they end on different paths, the likelie
 and the others' share of the likelihood counts as error.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,18 @@ _JOINED, _APART = 0.5, 3.0
 """Standard deviations within which two paths are one, and beyond which the nodes miss one."""
 UNCERTAINTY = 4.0
 """Nats by which a rival may weigh more than its cost says, as when it can leave at any time."""
+
+
+class Rivals(NamedTuple):
+    share: Array
+    """Their likelihood relative to the best path's, by the costs of the paths alone."""
+    span: Array
+    """The share of the rows on which they go their own way."""
+
+    def error(self, best: Path, log_likelihood: Array) -> Array:
+        """A cost overstates a path's likelihood. That of the best may do so by more."""
+        overstated = jnp.clip(jnp.nan_to_num(-best.cost.sum() - log_likelihood), 0.0, 700.0)
+        return self.share * jnp.exp(self.span * overstated)
 
 
 def _rolled_out(process: Process, series: Series, x: Array, tilt: Array, steps: int) -> Array:
@@ -45,10 +57,8 @@ def _rolled_out(process: Process, series: Series, x: Array, tilt: Array, steps: 
     return jnp.clip(knots, 0.0, 1e15)
 
 
-def best_path(
-    process: Process, series: Series, start: Start, steps: int
-) -> tuple[Path, Array, Array]:
-    """The likeliest path with `steps` steps in a row, its rivals' share, and the rounds taken."""
+def best_path(process: Process, series: Series, start: Start, steps: int) -> tuple[Path, Rivals]:
+    """The likeliest path with `steps` steps in a row, and what is known of its rivals."""
     tilts = np.array([0 * process.mortal, _DYING_TILT * process.mortal], float)
     tilts = tilts[: 1 + process.mortal.any()]
     x = jax.vmap(lambda tilt: _rolled_out(process, series, start.guess, tilt, steps))(tilts)
@@ -61,14 +71,15 @@ def best_path(
     x = jnp.concatenate([x, jnp.broadcast_to(held, x[:1].shape)])
     tilt = jnp.broadcast_to(jnp.vstack([tilts, tilts[:1]])[:, None, None], x.shape)
     weights = jnp.array([1.0] * len(tilts) + [_DATA_WEIGHT])
-    paths, rounds = likely_paths(process, series, start, x, tilt, weights)
+    paths = likely_paths(process, series, start, x, tilt, weights)[0]
     totals = jnp.where(paths.settled, paths.cost.sum(axis=1), jnp.inf)
     best = jax.tree.map(lambda z: z[jnp.argmin(jnp.nan_to_num(totals, nan=jnp.inf))], paths)
-    shares = jax.vmap(lambda other: _share(process, best, other))(paths)
-    return best, jnp.max(jnp.where(paths.settled, shares, 0.0)), rounds
+    found = jax.vmap(lambda other: _rivalry(process, series, best, other))(paths)
+    share, span = (jnp.max(jnp.where(paths.settled, z, 0.0)) for z in found)
+    return best, Rivals(share, span)
 
 
-def _share(process: Process, best: Path, other: Path) -> Array:
+def _rivalry(process: Process, series: Series, best: Path, other: Path) -> Rivals:
     """The likelihood of another path, relative to the best.
 
     Each stretch on which they differ is judged alone, since a third path can take just that one.
@@ -84,4 +95,5 @@ def _share(process: Process, best: Path, other: Path) -> Array:
     extra = other.cost - best.cost - jnp.diff(joints, prepend=0.0, append=0.0)
     extra = jax.ops.segment_sum(extra, stretch, len(extra))
     apart = jax.ops.segment_max(jnp.max(distance, axis=1), stretch, len(extra)) > _APART
-    return jnp.sum(jnp.where(apart, jnp.exp(jnp.minimum(UNCERTAINTY - extra, 0.0)), 0.0))
+    share = jnp.where(apart, jnp.exp(jnp.minimum(UNCERTAINTY - extra, 0.0)), 0.0)
+    return Rivals(jnp.sum(share), jnp.minimum(jnp.sum(apart[stretch]) / series.count, 1.0))

@@ -15,7 +15,7 @@ from tensir_jax.methods.saddle_point.process import Process, Series, Start
 from tensir_jax.methods.saddle_point.sweeps import Sweeps, sweeps
 
 _STABLE = 16.0
-"""The time step times the spectral radius. The method is stable to 13.9, and the radius is generous."""
+"""The time step times the spectral radius. The method is stable to 13.9, and the radius is high."""
 _ATTEMPTS, _STRETCH = 3, 1.35
 _BLOWN_UP, _SPILT = 1.0, 0.03
 """An error that suggests unstable time steps, and a mass that shows a window far too narrow."""
