@@ -167,11 +167,13 @@ def _sparse(task: Problem, part: Part, name: str, log_rate: float) -> Any:
     return matrix
 
 
-ROUTES = {
-    "auto": "auto",
-    "Laplace": "laplace",
-    "lattice": "lattice",
-    "Algorithm 2": "uniformization",
+ROUTES: dict[str, dict[str, Any]] = {
+    "auto": {},
+    "Laplace": {"method": "laplace"},
+    "lattice": {"method": "lattice"},
+    "Algorithm 2": {"method": "uniformization"},
+    "saddle point": {"atol": 1e-6},
+    "saddle point, rtol": {"method": "saddlepoint"},
 }
 PEERS: dict[str, tuple[Callable[..., Any], Solver] | None] = {
     "scan, forward mode": (_forward, _fixed_loop),
@@ -194,7 +196,7 @@ def measure(contender: str, name: str, smallest: float = 0.0, gradient: bool = T
     elif contender in ROUTES:
         if task.data is None:
             raise Skipped("gives one entry, not a distribution")
-        loglik = tj.likelihood(task.model, task.data, method=ROUTES[contender])
+        loglik = tj.likelihood(task.model, task.data, **ROUTES[contender])
 
         def value(theta: Any, loglik: tj.Likelihood) -> Any:
             return loglik(rates(theta))

@@ -78,9 +78,11 @@ def problem(name: str) -> Problem:
         # The busy day, scaled to about so many events.
         share = int(name.split()[1]) / 1063
         I, infections, recoveries = (round(share * n) for n in (7986, 671, 392))
-        S = 8_900_000 - I
+        # The population grows too, once the day would be more than a tenth of it.
+        times = max(round(share / 100), 1)
+        S = times * 8_900_000 - I
         day = tj.Series([0, 1], {"S": [S, S - infections], "I": [I, I + infections - recoveries]})
-        return Problem(tj.models.sir(8_932_664), np.log([0.049, 0.083]), day)
+        return Problem(tj.models.sir(times * 8_932_664), np.log([0.049, 0.083]), day)
     data = austria()
     model = tj.models.sir(data.population)
     if name == "November day":

@@ -96,7 +96,8 @@ class CountLikelihood(NetworkLikelihood):
     def _replanned(self, **changes: Any) -> Self:
         if (options := self.options._replace(**changes)) == self.options:
             return self
-        return self.planned(self.model, *jax.device_get((self.pairs, self.pieces)), options)
+        pairs, pieces = jax.device_get((self.pairs, self.pieces))
+        return self.planned(self.model, pairs, pieces, options)
 
     @property
     def rows(self) -> Rows:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -116,8 +117,9 @@ class CountLikelihood(NetworkLikelihood):
     ) -> tuple[Solution, dict[str, np.ndarray] | None]:
         # Stage by stage, so that other months of data find their programs compiled.
         table = np.asarray(self.pieces.table(params, np), float)
-        plan, cutoff = jax.device_get(((self.buckets, self.front, self._sources), self._cutoff))
-        parts, slot = drive(*plan, table, gradient=gradient, cutoff=cutoff), np.asarray(self._slot)
+        buckets, front, sources = jax.device_get((self.buckets, self.front, self._sources))
+        parts = drive(buckets, front, sources, table, gradient=gradient, cutoff=self._cutoff)
+        slot = np.asarray(self._slot)
         solution, slopes = jax.tree.map(lambda *x: np.concatenate(x)[slot], *parts)
         return solution, self.pieces.gradient(params, slopes) if gradient else None
 

@@ -13,7 +13,7 @@ from jax import Array
 from tensir_jax.util.arrays import sum_of
 
 
-def total(a: Array, axis: int) -> Array:
+def total(a: Array | np.ndarray, axis: int) -> Array:
     """The sum along a short axis. XLA's own reductions are a call to a library too."""
     return sum_of(jnp.unstack(a, axis=axis))
 

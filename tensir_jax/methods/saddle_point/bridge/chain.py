@@ -1,7 +1,7 @@
 """What the saddle-point method needs to know of one interval, and how finely it works."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -16,9 +16,9 @@ class Bridge(NamedTuple):
     changes: np.ndarray
     """Axes: jump, axis."""
     target: Array
-    rates: Callable[[Array], Array]
+    rates: Callable[[Any], Array]
     """Each jump's propensity times the interval's length, continued smoothly past any boundary."""
-    switches: Callable[[Array], Array]
+    switches: Callable[[Any], Array]
     """Along a first axis, numbers that are constant wherever `rates` is smooth and true."""
     start: Array
     """The counts at the start. At x they are `start + x @ basis`."""

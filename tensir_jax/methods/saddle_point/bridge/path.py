@@ -96,7 +96,7 @@ def _swept(matrix: Array, order: np.ndarray) -> Array:
         row = jnp.where(columns == k, 1.0, row) / pivot
         return jnp.where(rows == k, row, jnp.where(columns == k, 0.0, a) - column * row), None
 
-    return lax.scan(sweep, matrix, order)[0]
+    return lax.scan(sweep, matrix, jnp.asarray(order))[0]
 
 
 @functools.cache

@@ -15,7 +15,7 @@ has one minimum.
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +96,7 @@ def surroundings(
     many = jnp.all((sizes * FEWEST_EVENTS <= 1) | (firings == 0))
 
     # Feedback changes the damping, so only half of it is trusted.
-    nats = [_images(tuple(map(tuple, bridge.changes.tolist()))) @ firings / 2]
+    nats: list[Any] = [_images(tuple(map(tuple, bridge.changes.tolist()))) @ firings / 2]
     if bridge.mortal.any():
         own = bridge.basis.T[bridge.mortal]
         counts = jnp.maximum(
