@@ -116,7 +116,7 @@ class SaddleStage:
             return self._switches(theta, flat).reshape(-1, *x.shape[1:])
 
         jumps = np.round(changes @ np.linalg.pinv(basis)).astype(int)
-        species = basis, mortal(model), reacting(model)
+        species = basis, mortal(model) & reacting(model), reacting(model)
         return Bridge(jumps, row.target, rates, switches, row.start, *species)
 
     def _switches(self, theta: Array, counts: Array) -> Array:
