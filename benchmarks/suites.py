@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from benchmarks import large_counts, reported_cases
 from benchmarks.harness import Row, isolated
 
 OURS = ("auto", "Laplace", "lattice", "Algorithm 2")
@@ -47,8 +48,8 @@ class Run:
     def measure(self, contender: str, name: str, *, checked: bool = True) -> Row:
         """A contender's row, with its error relative to max(1, |value|)."""
         truth = self.once("contenders:truth", name) if checked else {}
-        timeout = 900 if contender in OURS else self.timeout
-        smallest = 0.0 if contender in OURS else truth.get("smallest", 0.0)
+        timeout = self.timeout if contender in PEERS else 900
+        smallest = 0.0 if contender not in PEERS else truth.get("smallest", 0.0)
         row = dict(self.once("contenders:measure", contender, name, smallest, timeout=timeout))
         if "result" in row and "result" in truth:
             found, wanted = np.array(row["result"]), np.array(truth["result"])
@@ -105,16 +106,16 @@ def peers(run: Run) -> list[Row]:
 def scaling(run: Run) -> list[Row]:
     """The cost of one day against its number of events."""
     largest = {"auto": 8192, "lattice": 1024, "Algorithm 2": 1024, "dense expm": 16}
-    largest |= {"scan, forward mode": 128, "SciPy expm_multiply": 128}
+    largest |= {"saddle point": 10**7, "scan, forward mode": 128, "SciPy expm_multiply": 128}
     return [
         run.measure(contender, f"events {events}", checked=contender in PEERS) | {"events": events}
         for contender, most in largest.items()
-        for events in (16, 128, 1024, 8192)
+        for events in (16, 128, 1024, 8192, 10**5, 10**7)
         if events <= most
     ]
 
 
-def _command(*words: str) -> Row:
+def command(*words: str) -> Row:
     """The command line, start to finish, with an empty compilation cache."""
     print("running tensir-jax", *words, file=sys.stderr, flush=True)
     with tempfile.TemporaryDirectory() as folder:
@@ -165,9 +166,9 @@ def commands(run: Run) -> list[Row]:
     from benchmarks.problems import AUSTRIA_FILE
 
     data = ("--data", str(AUSTRIA_FILE)) if AUSTRIA_FILE.exists() else ()
-    eyam = _command("fit", "eyam")
-    study = _command("reproduce", "--only", "study", "--out", "{out}/study", *data)
-    school = _command("fit", "boarding-school")
+    eyam = command("fit", "eyam")
+    study = command("reproduce", "--only", "study", "--out", "{out}/study", *data)
+    school = command("fit", "boarding-school")
     run.target("fit eyam, cold / U", _seconds(eyam) / run.unit, "<=", 2)
     run.target("six months, cold / U", _seconds(study) / run.unit, "<=", 9)
     run.target("six months: lowest bulk ESS", study.get("ess", np.nan), ">=", 1000)
@@ -175,6 +176,34 @@ def commands(run: Run) -> list[Row]:
     plateau = _script("plateau", "immigration and death, default priors")
     run.target("sample with a plateau, cold / U", _seconds(plateau) / run.unit, "<=", 3)
     return [eyam, study, school, plateau]
+
+
+def reported(run: Run) -> list[Row]:
+    return reported_cases.suite(run)
+
+
+def reported_particles(run: Run) -> list[Row]:
+    from benchmarks.reported_particles import suite
+
+    return suite(run)
+
+
+def reported_commands(run: Run) -> list[Row]:
+    """Whole posteriors on the saddle-point filter."""
+    from benchmarks.reported_commands import TARGETS
+
+    rows = []
+    for name, target in TARGETS.items():
+        row = run.once("reported_commands:posterior", name)
+        rows.append({"problem": f"fit {name}", "contender": "command line", **row})
+        run.target(f"fit {name}, cold / U", _seconds(row) / run.unit, "<=", target)
+        run.target(f"fit {name}: peak GB", row.get("peak_bytes", np.nan) / 1e9, "<=", 2)
+    return rows
+
+
+def large(run: Run) -> list[Row]:
+    """The saddle-point route for exact counts."""
+    return large_counts.suite(run, command)
 
 
 def _pair(run: Run, job: str, name: str, labels: dict[str, Any]) -> list[Row]:
@@ -242,23 +271,45 @@ def devices(run: Run) -> list[Row]:
 
 
 def calibration(run: Run) -> list[Row]:
+    return _calibration(run, "N = 10", REPLICATES)
+
+
+def large_calibration(run: Run) -> list[Row]:
+    return _calibration(run, "N = 100,000", REPLICATES // 2)
+
+
+def _calibration(run: Run, study: str, replicates: int) -> list[Row]:
     """Simulation-based calibration. Nothing is timed, so the replicates run side by side."""
-    shares = np.array_split(np.arange(REPLICATES), min(os.cpu_count() or 1, 8))
+    shares = np.array_split(np.arange(replicates), min(os.cpu_count() or 1, 8))
     with ThreadPoolExecutor(len(shares)) as pool:
-        parts = list(pool.map(lambda x: isolated("calibration:ranks", x.tolist()), shares))
+        parts = list(pool.map(lambda x: isolated("calibration:ranks", study, x.tolist()), shares))
     if failed := [part["skipped"] for part in parts if "skipped" in part]:
         raise SystemExit(f"The calibration did not finish: {failed[0]}")
     rows = []
     for name in parts[0]["ranks"]:
         ranks = np.concatenate([part["ranks"][name] for part in parts])
         counts = np.bincount(ranks // 10, minlength=10)
-        run.target(f"uniform ranks of {name}: p-value", stats.chisquare(counts).pvalue, ">=", 0.01)
+        run.target(f"{study}, ranks of {name}: p-value", stats.chisquare(counts).pvalue, ">=", 0.01)
         histogram = {"histogram": counts.tolist(), "skipped": f"ranks by tenths: {counts}"}
-        rows.append({"problem": "calibration", "contender": name, **histogram})
+        rows.append({"problem": study, "contender": name, **histogram})
     return rows
 
 
 SUITES = {
     f.__name__: f
-    for f in (routes, peers, scaling, commands, networks, particles, devices, calibration)
+    for f in (
+        routes,
+        peers,
+        scaling,
+        large,
+        commands,
+        reported,
+        reported_particles,
+        reported_commands,
+        networks,
+        particles,
+        devices,
+        calibration,
+        large_calibration,
+    )
 }
