@@ -136,7 +136,8 @@ def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series
     options["measurements"] = True
     found = read_series(args.data, first=args.first, last=args.last, **options)
     # The counts may have lost rows that were blank.
-    kept = np.isin(*((x.times if x.dates is None else x.dates) for x in (found, data)))
+    rows, wanted_rows = (x.times if x.dates is None else x.dates for x in (found, data))
+    kept = np.isin(rows, wanted_rows)
     return _with_columns(data, {name: found[f"covariate {name}"][kept] for name in wanted})
 
 
@@ -147,7 +148,7 @@ def _covariates(args: Namespace) -> list[str]:
 def _counts(
     args: Namespace, options: dict[str, Any], model: Network | None, observed: list[str]
 ) -> Series:
-    optional, from_falls = [], False
+    optional, lacking = [], None
     if "columns" not in options and observed:
         options["columns"] = observed
     elif "columns" not in options and model and not model.population:
@@ -156,7 +157,7 @@ def _counts(
     while True:
         try:
             data = read_series(args.data, first=args.first, last=args.last, **options)
-            return _new_cases(data) if from_falls else data
+            return _new_cases(data) if lacking else data
         except DataError as error:
             if "source" in options_of(error) and args.data.replace("-", "").isalpha():
                 hint = f"The built-in data sets are {', '.join(DATASETS)}."
@@ -164,10 +165,10 @@ def _counts(
             # A species that never changes is read only if the file has it.
             absent = options_of(error).get("columns")
             if absent == "cases" and args.columns == ["cases"] and model is None:
-                options["columns"], from_falls, lacking = ["S"], True, error
+                options["columns"], lacking = ["S"], error
                 continue
-            if from_falls and absent == "S":
-                raise lacking from None  # pyright: ignore[reportPossiblyUnboundVariable]
+            if lacking is not None and absent == "S":
+                raise lacking from None
             if absent not in optional:
                 raise
             optional.remove(absent)

@@ -201,6 +201,7 @@ def errors_of(name, seeds, atol):
     ("name", "count", "atol"),
     [
         pytest.param("extinction", 5, 1e-3, marks=slow),
+        pytest.param("threshold", 30, 0.1, marks=lengthy),
         *(pytest.param(name, 30, 1e-3, marks=lengthy) for name in hard_problems.FAMILIES),
     ],
 )

@@ -77,4 +77,5 @@ class Findings(NamedTuple):
                 warnings.warn(note, TensirWarning, stacklevel=1)
                 return None
         rates = dict(zip(loglik.pieces.names, loglik.pieces.table(self.best, np).T, strict=True))
-        return times, rates["beta"] / rates["alpha"] * susceptible / self.model.population
+        R0 = np.asarray(rates["beta"] / rates["alpha"])
+        return times, R0 * susceptible / self.model.population

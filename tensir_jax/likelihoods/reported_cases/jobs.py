@@ -26,6 +26,7 @@ from tensir_jax.methods.saddle_point import nodes, rivals
 from tensir_jax.methods.saddle_point.likely_path import Path
 from tensir_jax.methods.saddle_point.process import Series, Start
 from tensir_jax.methods.saddle_point.solve import Estimate, Resolution, estimate
+from tensir_jax.methods.saddle_point.thresholds import error_of_thresholds
 from tensir_jax.status import Status
 from tensir_jax.util.devices import in_threads
 
@@ -124,7 +125,11 @@ def _sweep(
         found = estimate(
             process, series, start, path, rung, job.tolerance / safety, problem.max_products
         )
-        return found._replace(error=safety * found.error + chain.leaked(series, path))
+        error = safety * found.error + chain.leaked(series, path)
+        if chain.has_kink:
+            fixed = lax.stop_gradient(series)
+            error += error_of_thresholds(process, fixed, path, densities=chain.kinks[1])
+        return found._replace(error=error)
 
     found = _over_clusters(solve, problem, table, job, paths)
     cost, good = paths.path.cost.sum(axis=1), found.error < jnp.maximum(_NO_USE, job.tolerance)

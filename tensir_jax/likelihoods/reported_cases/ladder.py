@@ -56,7 +56,7 @@ def _resolution(shape: Shape, nodes: tuple[int, ...], steps: int, *, pools: bool
             fewer = axis < shape.counters and count > FEW
             own.append(whole or (max(round(0.85 * count), FEW + 1) if fewer else count))
         sizes.append(tuple(own))
-    return Resolution(*sizes, steps)
+    return Resolution(sizes[0], sizes[1], steps)
 
 
 def _all_rungs(shape: Shape, atol: float) -> Iterator[Resolution]:

@@ -63,9 +63,8 @@ class NodeLaw(Law):
         if axes is None:
             shapes = 1 + np.eye(len(own.axes), dtype=int) * [[x.shape[1] - 1] for x in own.axes]
             axes = [x.reshape(-1, *shape) for x, shape in zip(own.axes, shapes, strict=True)]
-        counts = self._chain.counts(
-            [np.zeros(())] * self._chain.hidden.counters + [*axes], self._totals
-        )  # pyright: ignore
+        unused: Any = [0.0] * self._chain.hidden.counters
+        counts = self._chain.counts(unused + list(axes), self._totals)
         with np.errstate(all="ignore"):
             scope = kinetics(self._chain.model).with_derived(
                 self._chain.hidden.values(own.theta) | counts, np

@@ -69,18 +69,21 @@ class SmoothChain:
         ]
 
     @functools.cached_property
-    def has_kink(self) -> bool:
-        """Whether a rate or an observation may have a kink along an axis with many states."""
-        model, free = (
-            self.model,
-            zip(self.space.names, self.states[self.hidden.counters :], strict=True),
-        )
+    def kinks(self) -> tuple[bool, bool]:
+        """Whether a rate, and whether an observation, may have a kink along an axis with nodes."""
+        model = self.model
+        free = zip(self.space.names, self.states[self.hidden.counters :], strict=True)
         counts = {*model.species, *model.derived, *(r.name or "" for r in model.reactions)}
         counts -= {name for name, whole in free if whole}
-        trees = [*map(rate_tree, model.reactions), *map(parse, model.derived.values())]
-        trees += [tree for each in self.hidden.emissions for tree in each.trees]
         ramps = any(name in counts for _, needs in self._forms for name, _ in needs)
-        return ramps or structure.has_kink(trees, counts)
+        seen = [tree for each in self.hidden.emissions for tree in each.trees]
+        seen += map(parse, model.derived.values())
+        in_rates = structure.has_kink([rate_tree(r) for r in model.reactions], counts)
+        return ramps or in_rates, structure.has_kink(seen, counts)
+
+    @property
+    def has_kink(self) -> bool:
+        return any(self.kinks)
 
     @property
     def safety(self) -> float:

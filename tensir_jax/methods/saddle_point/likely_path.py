@@ -14,6 +14,7 @@ A backward Riccati sweep gives δλ = P δx + p, where P is the curvature of log
 gives δx, and the covariance of the counts given all rows. That form is stable for sharp data too.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -91,7 +92,7 @@ def _step_links(
     process: Process, x: Array, tilt: Array, theta: Array, row: Any, h: Array, near: Array
 ) -> _Link:
     """The links between the knots of one row, which are `h` apart."""
-    dx, dtilt = jax.vmap(lambda *z: flow(process, *z, theta, row))(x, tilt)
+    dx, dtilt = jax.vmap(functools.partial(flow, process, theta=theta, row=row))(x, tilt)
 
     def middle(z: Array, dz: Array) -> Array:
         return (z[:-1] + z[1:]) / 2 + h / 8 * (dz[:-1] - dz[1:])
@@ -104,7 +105,8 @@ def _step_links(
     mid_x = jnp.clip(middle(x, dx), low / 2, 2 * high + 1)
     mean_tilt = (tilt[:-1] + tilt[1:]) / 2
     mid_tilt = jnp.clip(middle(tilt, dtilt), mean_tilt - _MOST_TILT, mean_tilt + _MOST_TILT)
-    between, B, N, Q = jax.vmap(lambda *z: linearised(process, *z, theta, row))(mid_x, mid_tilt)
+    at_middle = functools.partial(linearised, process, theta=theta, row=row)
+    between, B, N, Q = jax.vmap(at_middle)(mid_x, mid_tilt)
     B, N, Q = h * B, h * N, jnp.where(near, h * Q, 0.0)
     even = identity_like(B) + times(B, B) / 12
     W = inverse(even - B / 2)
@@ -137,9 +139,9 @@ def _links(
     used = jnp.arange(rows) < series.count
     h = jnp.where(used, series.durations, 0.0) / (knots - 1)
     own = series.thetas, series.rows
-    steps = jax.vmap(lambda *each: _step_links(process, *each, near))(x, tilt, *own, h)
+    steps = jax.vmap(functools.partial(_step_links, process, near=near))(x, tilt, *own, h)
     log, slope, bend = jax.vmap(lambda *each: _observed(process, *each))(x[:, -1], *own)
-    keep = (np.arange(size) >= process.counters).astype(float)[None]
+    keep: Any = (np.arange(size) >= process.counters).astype(float)[None]
     next_x = jnp.concatenate([x[1:, 0], keep * x[-1:, -1]])
     next_tilt = jnp.concatenate([tilt[1:, 0], jnp.zeros((1, size))])
     passage = _Link(
@@ -174,7 +176,7 @@ def _newton_step(links: _Link, first: _Link) -> tuple[Array, Array, Array, Array
     links = jax.tree.map(lambda head, rest: jnp.concatenate([head[None], rest]), first, links)
     zeros = jnp.zeros_like(first.T), jnp.zeros_like(first.a)
     A, c, noise, P, p = (z[:-1] for z in lax.scan(backward, zeros, links, reverse=True)[1])
-    dx, variance = lax.scan(forward, zeros[::-1], (A, c, noise))[1]
+    dx, variance = lax.scan(forward, (zeros[1], zeros[0]), (A, c, noise))[1]
     return dx, applied(P, dx) + p, (P + transposed(P)) / 2, variance
 
 

@@ -210,8 +210,8 @@ def matrices(layout: Layout, nodes: Nodes, targets: Array, outside: np.ndarray) 
             found = jnp.where(is_whole, jnp.abs(targets[:, None] - x[None]) < 0.5, found)
         return Matrices(found, slope, ripple, spacing)
 
-    known = masks, layout.sizes, layout.is_window, layout.is_whole
-    return jax.vmap(lambda *row: jax.vmap(jax.vmap(line))(*row, *known))(nodes, targets)
+    known: Any = masks, layout.sizes, layout.is_window, layout.is_whole
+    return jax.vmap(lambda own, each: jax.vmap(jax.vmap(line))(own, each, *known))(nodes, targets)
 
 
 def rate_of_passing(spacing: Array, slides: Array) -> Array:

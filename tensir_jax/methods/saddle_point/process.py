@@ -56,4 +56,4 @@ class Series(NamedTuple):
     thetas: Array
     rows: Any
     durations: Array
-    count: Array
+    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]

@@ -39,7 +39,7 @@ class Rivals(NamedTuple):
 def _rolled_out(process: Process, series: Series, x: Array, tilt: Array, steps: int) -> Array:
     """The path under a fixed tilt, by Patankar's form of Euler's method, which stays positive."""
     gains, losses = (jnp.maximum(sign * process.changes.T, 0.0) for sign in (1, -1))
-    keep = np.arange(len(x)) >= process.counters
+    keep: Any = np.arange(len(x)) >= process.counters
 
     def over_row(x: Array, own: Any) -> tuple[Array, Array]:
         theta, row, h = own

@@ -119,7 +119,7 @@ def _first_row(
             found = Scaled.of(log + frame.envelope(now, y), factor)
             return found.values, (found.log, states)
 
-        return jax.vmap(on_grid)(np.array([False, True]))
+        return jax.vmap(on_grid)(jnp.array([False, True]))
 
     weights, pull, (logs, states) = jax.vjp(terms, theta, has_aux=True)
     most = max(each[0].size for each in states)
