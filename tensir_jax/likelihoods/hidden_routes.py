@@ -48,7 +48,7 @@ def choose_filter(
             shape,
             max_states,
         )
-        assert found.rungs
+        _ = found.rungs  # A grid that is past the limits is refused now, and not at the first call.
     except (LimitError, ModelError) as error:
         if exact is not None:
             return exact

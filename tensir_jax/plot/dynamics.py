@@ -17,6 +17,7 @@ from tensir_jax.dynamics.law import Law
 from tensir_jax.dynamics.ode.api import ode
 from tensir_jax.dynamics.transient import transient
 from tensir_jax.errors import DataError, ModelError
+from tensir_jax.likelihoods.reported_cases.laws import NodeLaw
 from tensir_jax.networks.builtin import predator_prey, sir
 from tensir_jax.plot import canvas
 from tensir_jax.plot.canvas import BLUE, INK, PLAIN, shown
@@ -210,6 +211,11 @@ def _rectangles(inside: np.ndarray) -> np.ndarray:
 
 def _pair(law: Law, index: int, x: str, y: str) -> tuple[np.ndarray, np.ndarray]:
     """The lowest counts of two species, with axes to broadcast, and their joint law from there."""
+    if isinstance(law, NodeLaw):
+        raise ModelError(
+            "The saddle-point filter's law is held on a few nodes, and has no picture of its "
+            "states. Plot its means and standard deviations instead."
+        )
     with jax.enable_x64(True):
         values, p = jax.device_get(law.joint(index))
     if not (held := p > 0).any():

@@ -223,6 +223,7 @@ def test_a_large_population_is_refused_with_the_estimate():
             start={"S": 8_999_990, "I": 10},
             start_time=0,
             observe={"y": Poisson("I")},
+            method="uniformization",
         )
 
 

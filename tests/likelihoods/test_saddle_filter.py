@@ -182,6 +182,22 @@ class TestAgainstAClosedForm:
         np.testing.assert_allclose(jax.hessian(ours)(0.4), jax.hessian(truth)(0.4), rtol=1e-3)
 
 
+@lengthy
+def test_a_start_with_two_laws_agrees_with_the_exact_filter():
+    data = tj.Series(np.arange(1.0, 7), {"y": [2, 6, 9, 17, 15, 11]})
+    start = {"S": tj.observe.Binomial("N", "eta"), "I": tj.observe.Poisson("i0")}
+    options = {"observe": {"y": tj.observe.Poisson("rho * I")}, "start": start, "start_time": 0.0}
+    params = {"alpha": 0.5, "beta": 2.0, "eta": 0.6, "i0": 2.0, "rho": 0.6}
+    exact, ours = (
+        tj.likelihood(tj.models.sir(150), data, method=method, **options)
+        for method in ("auto", "saddlepoint")
+    )
+    (wanted, slopes), (found, ours) = (x.evaluate(params, gradient=True) for x in (exact, ours))
+    assert abs(found.pointwise.sum() - wanted.pointwise.sum()) <= 1e-3
+    for name, x in params.items():
+        assert ours[name] * x == pytest.approx(slopes[name] * x, abs=0.01)
+
+
 def errors_of(name, seeds, atol):
     """The true and the estimated error of each problem that is not refused."""
     exact, found = hard_problems.likelihood(name, method="uniformization", rtol=1e-8), []

@@ -66,7 +66,8 @@ def test_what_a_start_adds_to_a_likelihood():
     with pytest.raises(tj.ModelError, match="serves all series"):
         build([data, data], start=[NESTED, {"S": 3, "I": Poisson(1)}])
     with pytest.raises(tj.LimitError, match="states"):
-        tj.likelihood(tj.models.sir(10**9), data, start=NESTED, observe={"beds": Poisson("I")})
+        exact = {"observe": {"beds": Poisson("I")}, "method": "uniformization"}
+        tj.likelihood(tj.models.sir(10**9), data, start=NESTED, **exact)
 
 
 def test_the_law_of_a_start():
