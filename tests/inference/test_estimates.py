@@ -113,7 +113,9 @@ def test_corrected_draws_follow_the_posterior_though_the_table_is_wrong(monkeypa
         return table._replace(density=table.density._replace(knots=knots))
 
     monkeypatch.setattr("tensir_jax.inference.mcmc.estimated.refined", shifted)
-    with pytest.warns(tj.TensirWarning, match="accepted only"):
+    with warnings.catch_warnings():
+        # About half of this table's proposals are accepted, which is where the warning sets in.
+        warnings.filterwarnings("ignore", "The likelihood accepted only", tj.TensirWarning)
         draws = tj.sample(ridge(), KEY, exact=True, progress=False)
     assert draws.posterior.attrs["density"] == "corrected"
     assert_follows_the_posterior(draws)

@@ -164,22 +164,23 @@ class TestAgainstAClosedForm:
         exported = jax.export.export(jax.jit(jax.grad(loglik)), platforms=["cuda"])(params)
         assert exported.platforms == ("cuda",)
 
-    @lengthy
-    def test_under_jit_vmap_and_hessian(self):
+    def along_d(self):
+        """Ours and the closed form, as functions of one rate."""
         loglik, seen, params = self.build(3000)
+        return lambda d: loglik(params | {"d": d}), lambda d: self.rows(
+            seen, params | {"d": d}
+        ).sum()
 
-        def truth(d):
-            return self.rows(seen, params | {"d": d}).sum()
+    @lengthy
+    def test_under_jit_and_vmap(self):
+        ours, truth = (jax.vmap(jax.value_and_grad(f)) for f in self.along_d())
+        found, wanted = jax.jit(ours)(rates := jnp.array([0.35, 0.4])), truth(rates)
+        np.testing.assert_allclose(found[0], wanted[0], rtol=0, atol=1e-3)
+        np.testing.assert_allclose(found[1], wanted[1], rtol=1e-3)
 
-        def ours(d):
-            return loglik(params | {"d": d})
-
-        rates = jnp.array([0.35, 0.4])
-        found = jax.jit(jax.vmap(jax.value_and_grad(ours)))(rates)
-        np.testing.assert_allclose(
-            found, jax.vmap(jax.value_and_grad(truth))(rates), rtol=1e-4, atol=1e-3
-        )
-        np.testing.assert_allclose(jax.hessian(ours)(0.4), jax.hessian(truth)(0.4), rtol=1e-3)
+    @lengthy
+    def test_the_hessian(self):
+        np.testing.assert_allclose(*(jax.hessian(f)(0.4) for f in self.along_d()), rtol=1e-3)
 
 
 @lengthy

@@ -141,7 +141,9 @@ def _windows(
     top = highs[:1, 0] + (high - low) / 8
     high = jnp.where(falls & (top < high + sizes / 2), top, high)
     # Nodes to spare go where the count can go. A small count can have a very long tail.
-    spare = jnp.maximum(stretch[None, None] ** 2 * (sizes - 1) - (high - low), 0)
+    # A stretch must not give both grids one spacing, since they would then err alike.
+    stretched = jnp.where(falls, stretch[None, None] ** 2, 1.0) * (sizes.min(axis=1)[:, None] - 1)
+    spare = jnp.maximum(jnp.maximum(stretched, sizes - 1) - (high - low), 0)
     below = np.where(falls, 1.0, 0.5)
     low, high = low - below * spare, high + (1 - below) * spare
     high = high + jnp.clip(-low, 0, below * spare)

@@ -73,7 +73,10 @@ def _edge_mass(layout: Layout, path: Path, placed: Nodes, weights: Array) -> Arr
             top = placed.offsets[:, k, size - 1] + placed.slides[:, k] * path.x[:, -1, k]
             high *= top < path.x[0, 0, k] + 6 * sd[0, 0, k]
         found.append(~placed.from_zero[:, k] * low + high)
-    return jnp.stack(found, axis=1) * _EDGE_ERROR / (1 + sd[:, -1] ** 2 / _TRUSTED)
+    variance = sd[:, -1] ** 2 / _TRUSTED
+    return (
+        jnp.stack(found, axis=1) * _EDGE_ERROR * jnp.maximum(1 - variance / 10, 0) / (1 + variance)
+    )
 
 
 def _error(series: Series, found: Sweeps, tolerance: Array) -> Array:
