@@ -127,6 +127,14 @@ FAMILIES = {
         [[70]],
         400,
     ),
+    "pool": Family(
+        tj.models.sir(2200),
+        {"S": 2196, "I": 4},
+        observe.NegativeBinomial("rho * I", "k"),
+        {"beta": (0.5, 0.8), "alpha": (0.25, 0.45), "rho": (0.1, 1), "k": (3, 200)},
+        [[2196, 4]],
+        2200,
+    ),
     "imports": Family(
         one_species((1, "beta * X + iota"), (-1, "delta * X")),
         {"X": 0},

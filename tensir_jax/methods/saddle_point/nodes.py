@@ -28,6 +28,8 @@ _CLEAR, _CLEAR_FOR_FEW = 4.0, 3.0
 """The standard deviations from zero that a count needs for a window to slide, and for few nodes."""
 _REACH, _REACH_FOR_A_NODE = 4.2, 0.055
 """A window's half width in standard deviations."""
+_BESIDE_A_POOL, _LARGE_VARIANCE = 0.5, 4000.0
+"""How much wider a window is beside an axis with few nodes, from about this variance on."""
 _OWN_CURVATURE = 0.6
 """Less than all of P, since the other counts make up for part of a change in this one."""
 _COUNTER_CROWDING = 0.65
@@ -123,6 +125,10 @@ def _windows(
     sizes = layout.sizes[None]
     is_counter = (np.arange(sizes.shape[-1]) < layout.process.counters)[None, None]
     reach = sd * (stretch[None] * (_REACH + _REACH_FOR_A_NODE * layout.sizes))[None, None]
+    if not (layout.is_window | layout.is_whole).all():
+        # At the outer nodes of a pool, large counts lie well off the centre of their windows.
+        variance = jnp.max(2 * root * sd, axis=1, keepdims=True) ** 2
+        reach *= 1 + _BESIDE_A_POOL * variance / (variance + _LARGE_VARIANCE)
     lows, highs = jnp.maximum(root - reach, 0) ** 2 - _SPARE, (root + reach) ** 2 + _SPARE
     # Of still nodes, and of sliding ones when the path is highest.
     base = jnp.max(x, axis=1)
