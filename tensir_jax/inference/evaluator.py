@@ -18,7 +18,7 @@ from tensir_jax.errors import LimitError, SolverError
 from tensir_jax.inference.parameter_vector import ParameterSpace, checked_values
 from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.surrogate.plateau import Plateau, extrapolated, slowed
-from tensir_jax.likelihoods.base import Params, PlannedLikelihood
+from tensir_jax.likelihoods.base import Params, PlannedLikelihood, Refine
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.status import Status
 from tensir_jax.util.devices import in_threads, over_mesh
@@ -104,7 +104,7 @@ class Evaluator:
             self._tolerances = outer
 
     @contextlib.contextmanager
-    def graded(self, grade: Grade, *, refine: bool = True) -> Iterator[None]:
+    def graded(self, grade: Grade, *, refine: Refine = True) -> Iterator[None]:
         """Solve a likelihood with `noise` on its coarsest grid, and again if `grade` asks for more.
 
         Without `refine`, a point that would need a finer grid fails.
@@ -172,7 +172,7 @@ class Evaluator:
     def _key(self, values: np.ndarray, gradient: bool) -> tuple[Any, ...]:
         return values.tobytes(), gradient, self._tolerances, self._grading
 
-    def _graded(self, values: np.ndarray, gradient: bool, grade: Grade, refine: bool) -> Any:
+    def _graded(self, values: np.ndarray, gradient: bool, grade: Grade, refine: Refine) -> Any:
         params = self.space.params(values)
         found = self.loglik.within(_ANY_ERROR, refine=False).evaluate(params, gradient=gradient)
         allowed = max(grade(values, float(np.sum(found[0].pointwise))), self.loglik.noise)

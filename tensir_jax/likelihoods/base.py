@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from tensir_jax.dynamics.law import Law
 
 Params = Mapping[str, Any]
+Refine = bool | Literal["once"]
+"""Whether an estimate may go on to finer grids, or only to the next one."""
 _NOTHING_HIDDEN = (
     "No count is hidden in these data. Build the likelihood with " + mention("observe=") + "."
 )
@@ -121,7 +123,7 @@ class PlannedLikelihood(Likelihood):
         """
         return self
 
-    def within(self, atol: float, *, refine: bool) -> Self:
+    def within(self, atol: float, *, refine: Refine) -> Self:
         """One with `noise`, whose total is free to err by `atol`.
 
         Without `refine`, it fails wherever its cheapest way misses that.

@@ -77,7 +77,9 @@ class Solver(NamedTuple):
                 total += np.sum(posterior.terms.log_density_at(space, space.unconstrain(values)))
             return max(float(self.leeway(total)), least) if np.isfinite(total) else least
 
-        with evaluate.graded(grade, refine=refine), np.errstate(over="ignore"):
+        # Where the coarsest grid does at the mode, the finest costs as much as the whole table.
+        allowed = "once" if refine and self.thrifty else refine
+        with evaluate.graded(grade, refine=allowed), np.errstate(over="ignore"):
             values, cost = space.constrain(positions), posterior.problem(widen=False).smooth
             evaluate.solve_all(values)
             status = [evaluate(each, widen=False).status for each in values]

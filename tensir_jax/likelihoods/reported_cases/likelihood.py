@@ -11,7 +11,7 @@ from jax import Array
 
 from tensir_jax.dynamics.law import Law
 from tensir_jax.errors import LimitError, ModelError, SolverError
-from tensir_jax.likelihoods.base import Params
+from tensir_jax.likelihoods.base import Params, Refine
 from tensir_jax.likelihoods.initial_values import guess_hidden
 from tensir_jax.likelihoods.intervals import Rows
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
@@ -72,8 +72,10 @@ class SaddleLikelihood(HiddenLikelihood):
         slack = np.array([rtol * self.pieces.intervals, cutoff], float)
         return dataclasses.replace(self, exact=exact, _slack=slack)
 
-    def within(self, atol: float, *, refine: bool) -> Self:
+    def within(self, atol: float, *, refine: Refine) -> Self:
         loose = dataclasses.replace(self, _slack=np.array([atol, -np.inf]))
+        if refine == "once":
+            return dataclasses.replace(loose, most_rungs=2)
         return loose if refine else dataclasses.replace(loose, exact=None, most_rungs=1)
 
     def initial_values_given(self, held: Params) -> dict[str, np.ndarray]:
