@@ -56,7 +56,7 @@ def _one_row(case: dict[str, Any], key: Any, S: Any, I: Any, beta: Any) -> tuple
 
 
 def _log_density(case: dict[str, Any], y: Any, events: Any, rho: Any) -> Any:
-    k, mean = case["params"]["k"], rho * jnp.maximum(events.astype(float), 1e-30)
+    k, mean = case["params"]["k"], rho * jnp.maximum(jnp.asarray(events, float), 1e-30)
     log = lax.lgamma(y + k) - math.lgamma(k) - lax.lgamma(y + 1.0)
     return log + y * jnp.log(mean / k) - (y + k) * jnp.log1p(mean / k)
 
