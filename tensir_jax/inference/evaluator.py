@@ -88,7 +88,7 @@ class Evaluator:
         self.value_only = False
         """Whether values alone come from the program that has no gradient."""
         self._tolerances = 0.0, -np.inf
-        self._grading: tuple[Grade, Refine] | None = None
+        self._grading: tuple[Grade, Any] | None = None
         self._guesses: dict[bytes, dict[str, np.ndarray]] = {}
 
     @contextlib.contextmanager
