@@ -20,6 +20,8 @@ _LENGTH_STEP, _LENGTHS = 1.5, (2.0, 60.0)
 """The factor between the lengths that one fit compares, and their range."""
 _WALL = 0.5
 """Beyond `radius` the density falls by a further so many times the cube of the excess."""
+_PAST_NODES = 0.5
+"""The stations beyond the outermost nodes for which the correction is still extrapolated."""
 
 
 class Regression(NamedTuple):
@@ -33,6 +35,8 @@ class Regression(NamedTuple):
     amplitude: Any
     radius: Any
     """Of u. Far from the nodes, the fit could have hills of its own making."""
+    ends: Any
+    """Of the first entry of y. Beyond them the correction stays as it is, for the same reason."""
     nodes: Any
     """As y."""
     weights: Any
@@ -41,12 +45,14 @@ class Regression(NamedTuple):
     @classmethod
     def without_nodes(cls, along: Spline, size: int) -> "Regression":
         empty = np.zeros((0, size)), np.zeros((0, size + 1))
-        return cls(*along, np.full(size, 6.0), np.float64(5), np.float64(1e3), *empty)
+        reach = np.float64(1e3), np.array([-np.inf, np.inf])
+        return cls(*along, np.full(size, 6.0), np.float64(5), *reach, *empty)
 
     def __call__(self, z: Any) -> Any:
         """The log-density. The last axis of `z` is the entry."""
         xp, nodes, slopes = namespace(z), self.nodes, self.weights[:, 1:]
         mean, y = self.mean_and_place(z)
+        y = xp.concatenate([xp.clip(y[..., :1], self.ends[0], self.ends[1]), y[..., 1:]], axis=-1)
 
         def each(x: Any) -> Any:
             return xp.broadcast_to(x, (*z.shape[:-1], len(nodes)))
@@ -111,7 +117,9 @@ class Regression(NamedTuple):
         variance = max(residuals @ weights / len(weights), 1e-8)
         cost = len(weights) * np.log(variance) / 2 + np.sum(np.log(np.diag(factor[0])))
         weights = weights.reshape(data.shape) * scales
-        return cost, self._replace(nodes=y, weights=weights, amplitude=np.sqrt(variance))
+        margin = _PAST_NODES / self.lengths[0]
+        ends = np.array([y[:, 0].min() - margin, y[:, 0].max() + margin])
+        return cost, self._replace(ends=ends, nodes=y, weights=weights, amplitude=np.sqrt(variance))
 
 
 def _covariances(y: np.ndarray) -> np.ndarray:

@@ -181,6 +181,8 @@ class Walk:
                 step, halvings, self.failed = step / 2, halvings + 1, before
                 continue
             # Where the walk cannot go on, the table falls off, and its check will tell.
+            if found is None and len(stations) > 1:
+                return
             lost = near[0]._replace(t=t, mean=guess, log_mass=near[0].log_mass - _LEAST_FALL)
             stations.insert(len(stations) if side > 0 else 0, found or lost)
             if found is None:

@@ -63,6 +63,10 @@ class Emission(abc.ABC):
         """A typical value, from the values of the arguments."""
         return arguments[0]
 
+    def top(self, arguments: list[Any]) -> Any:
+        """The highest possible value, from the values of the arguments."""
+        return math.inf
+
     def variance(self, arguments: list[Any]) -> Any:
         """From the values of the arguments, or NaN if unknown. The mean is then `centre`."""
         return math.nan
@@ -172,6 +176,9 @@ class BinomialEmission(Emission):
 
     def centre(self, arguments: list[Any]) -> Any:
         return arguments[0] * arguments[1]
+
+    def top(self, arguments: list[Any]) -> Any:
+        return arguments[0]
 
     def variance(self, arguments: list[Any]) -> Any:
         return arguments[0] * arguments[1] * (1 - arguments[1])

@@ -113,9 +113,15 @@ def random_start(chain: SmoothChain, law: UnknownStart, theta: Array, anchor: Ar
         scope = {**values, **complete(z)}
         return sum(each.guide(scope[name], scope) for name, each in law.laws.items())[None]  # pyright: ignore
 
+    def room(z: Array) -> Array:
+        """The distance to the nearer end of each law's range. A law bends fastest there."""
+        own = dict(zip(law.random, z, strict=True))
+        tops = [each.top(law.arguments(name, own, values)) for name, each in law.laws.items()]
+        return jnp.clip(jnp.array(tops) - z, 0.0, z)
+
     def normal(x: Array) -> tuple[Array, Array, Array]:
         z = drawn(x)
-        (log,), (slope,), (bend,) = by_differences(log_density, z, 0.1 * jnp.sqrt(z + 1))
+        (log,), (slope,), (bend,) = by_differences(log_density, z, 0.1 * jnp.sqrt(room(z) + 1))
         # A law that is flat or convex there is taken to be as wide as the count.
         variance = 1 / jnp.maximum(-jnp.diagonal(bend), 1 / (z + 1) ** 2)
         link = jax.jacfwd(state)(z)
