@@ -116,9 +116,10 @@ class EstimatedRun(Run):
         if number < len(_AIMS):
             progress.phase("Tabulating the likelihood")
             table = refined(table, solve, _AIMS[number] * self.tolerance)
-        # With many entries the nodes run out, and then another attempt would not be much better.
+        # With many entries the nodes run out. The first check can still level a false hill, but
+        # later attempts would not be much better.
         full = earlier is not None and len(earlier.nodes.status) >= most_nodes(self.space.size)
-        stuck = full or number >= len(_AIMS)
+        stuck = (full and number > 1) or number >= len(_AIMS)
         progress.phase("Starting the chains")
         return self._begun(mode, table._replace(corrected=self.options.exact or stuck), number)
 

@@ -18,8 +18,6 @@ _JITTER = 1e-14
 """For each equation, the noise over the prior variance that keeps the Cholesky factor sound."""
 _LENGTH_STEP, _LENGTHS = 1.5, (2.0, 60.0)
 """The factor between the lengths that one fit compares, and their range."""
-_WALL = 0.5
-"""Beyond `radius` the density falls by a further so many times the cube of the excess."""
 _PAST_NODES = 0.5
 """The stations beyond the outermost nodes for which the correction is still extrapolated."""
 
@@ -34,9 +32,9 @@ class Regression(NamedTuple):
     """For each entry of y."""
     amplitude: Any
     radius: Any
-    """Of u. Far from the nodes, the fit could have hills of its own making."""
     ends: Any
-    """Of the first entry of y. Beyond them the correction stays as it is, for the same reason."""
+    """The reach of the nodes: in |u|, and in the first entry of y. Beyond it the fit would grow
+    hills of its own making, so the correction stays as it is there."""
     nodes: Any
     """As y."""
     weights: Any
@@ -52,7 +50,9 @@ class Regression(NamedTuple):
         """The log-density. The last axis of `z` is the entry."""
         xp, nodes, slopes = namespace(z), self.nodes, self.weights[:, 1:]
         mean, y = self.mean_and_place(z)
-        y = xp.concatenate([xp.clip(y[..., :1], self.ends[0], self.ends[1]), y[..., 1:]], axis=-1)
+        size = xp.sqrt(xp.sum(z[..., 1:] ** 2, axis=-1, keepdims=True) + 1e-12)
+        held = xp.clip(y[..., :1], self.ends[0], self.ends[1])
+        y = xp.concatenate([held, y[..., 1:] * xp.minimum(self.radius / size, 1.0)], axis=-1)
 
         def each(x: Any) -> Any:
             return xp.broadcast_to(x, (*z.shape[:-1], len(nodes)))
@@ -61,8 +61,7 @@ class Regression(NamedTuple):
         inverse = 1 / (1 + apart + each(xp.sum(nodes * nodes, axis=1)))
         along = y @ slopes.T - each(xp.sum(nodes * slopes, axis=1))
         terms = xp.sqrt(inverse) * (each(self.weights[:, 0]) + inverse * along)
-        excess = xp.sqrt(xp.sum(z[..., 1:] ** 2, axis=-1) + 1e-12) - self.radius
-        return mean + xp.sum(terms, axis=-1) - _WALL * xp.maximum(excess, 0.0) ** 3
+        return mean + xp.sum(terms, axis=-1)
 
     def mean_and_place(self, z: Any) -> tuple[Any, Any]:
         """The prior mean, and y."""

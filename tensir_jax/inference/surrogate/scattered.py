@@ -24,6 +24,7 @@ _UNEVEN = 0.4
 """The spread of the candidates' log-widths in one dimension. True tails are often not normal."""
 _MOST_WEIGHT = 3.0
 """The log-weight at which candidates are capped, so that no false hill takes a whole round."""
+_MOST_HILLS = 4
 _NOISE_SHARE = 0.1
 """Of the error that a node is allowed, the share that the fit takes for its noise."""
 _FAR = 3.0
@@ -67,7 +68,8 @@ def refined(table: Scattered, solve: Solver, aim: float) -> Scattered:
         table = _fitted(table, solve, heat)
     while (left := room - len(table.nodes.status)) >= _FEWEST_NODES // 4:
         count = min(max(8 + 4 * size, (room - left) // 3), left)
-        positions = _heated_draws(table, heat, count, rng)
+        hills = _hills(table, heat, rng)
+        positions = np.vstack([hills, _heated_draws(table, heat, count - len(hills), rng)])
         fresh = solve(positions, table.log_posterior(positions))
         error, rounds = _error(table, fresh, solve), rounds + 1
         table = _fitted(table._replace(nodes=table.nodes.joined(fresh)), solve, heat)
@@ -90,6 +92,24 @@ def _heated_draws(table: Scattered, heat: float, count: int, rng: Any) -> np.nda
     weights = np.minimum(weights - np.median(weights), _MOST_WEIGHT)
     chosen = np.argsort(-weights - rng.gumbel(size=_CANDIDATES))[:count]
     return table.spine.positions(z[chosen])
+
+
+def _hills(table: Scattered, heat: float, rng: Any) -> np.ndarray:
+    """Positions where the table is high, though the spine's approximation has next to no mass.
+
+    `_heated_draws` would miss them, but the chains may not.
+    """
+    density, size = table.density, table.nodes.positions.shape[1]
+    if size < 2 or not len(density.nodes):
+        return np.zeros((0, size))
+    z = rng.normal(size=(_CANDIDATES, size))
+    z[:, 0] = rng.uniform(density.knots[0], density.knots[-1], _CANDIDATES)
+    sizes = density.radius * rng.uniform(0.5, 1.0, (_CANDIDATES, 1))
+    z[:, 1:] *= sizes / np.linalg.norm(z[:, 1:], axis=1, keepdims=True)
+    values, means = density(z), density.mean_and_place(z)[0]
+    floor = density.along[:, 0, 0].max() - heat * bulk(size)
+    doubtful = np.flatnonzero((values > floor) & (means < floor - bulk(size)))
+    return table.spine.positions(z[doubtful[np.argsort(-values[doubtful])[:_MOST_HILLS]]])
 
 
 def _fitted(table: Scattered, solve: Solver, heat: float) -> Scattered:
