@@ -168,3 +168,21 @@ def test_one_free_number():
 @pytest.mark.lengthy
 def test_nine_free_numbers():
     assert_follows_the_posterior(tj.sample(ridge((6,)), KEY, progress=False), 6)
+
+
+@pytest.mark.slow
+def test_the_table_has_no_hill_beyond_its_nodes():
+    # The marginal of alpha falls slowly up to where the likelihood fails, and beta's sd varies.
+    def function(p):
+        a, b = np.log(p["alpha"]), np.log(p["beta"])
+        return -a - np.exp(-a) - (b - np.tanh(a)) ** 2 * 200 * (2 + np.tanh(a + 9 * b))
+
+    specs, start = (Parameter("alpha"), Parameter("beta")), {"alpha": 1.0, "beta": 1.0}
+    loglik = Estimate(function, specs, start, atol=0.05, fails=lambda p: p["alpha"] > 500)
+    space = ParameterSpace.of(loglik, None)
+    terms = joint_terms(space, chosen_priors(loglik.specs, space, None))
+    posterior = Posterior(Evaluator(loglik, space), terms)
+    solve = solver_around(posterior, mode := posterior.mode(None), 0.05)
+    table = refined(first_table(solve, mode), solve, 0.05)
+    z = np.random.default_rng(0).uniform(-30, 30, (100_000, 2))
+    assert table.log_posterior(table.spine.positions(z)).max() < mode.log_density + 0.1

@@ -33,6 +33,8 @@ _FAR_OUT = 2
 """A draw far out in the tails stands for little mass. It may be off by so many times its leeway."""
 _SINGLE_DRAW = 1.0
 """If a finer table has not helped, this error is allowed at the few most extreme draws."""
+_FALSE_HILL = 1.0
+"""A typical error above this means that a chain has left the region that the nodes cover."""
 _RARE = 0.01
 """Failures count if at least this share of the draws lie lower than the table does there."""
 _CAUTIOUS = 0.95
@@ -116,10 +118,7 @@ class EstimatedRun(Run):
         if number < len(_AIMS):
             progress.phase("Tabulating the likelihood")
             table = refined(table, solve, _AIMS[number] * self.tolerance)
-        # With many entries the nodes run out. The first check can still level a false hill, but
-        # later attempts would not be much better.
-        full = earlier is not None and len(earlier.nodes.status) >= most_nodes(self.space.size)
-        stuck = (full and number > 1) or number >= len(_AIMS)
+        stuck = number >= len(_AIMS)
         progress.phase("Starting the chains")
         return self._begun(mode, table._replace(corrected=self.options.exact or stuck), number)
 
@@ -217,8 +216,14 @@ class EstimatedRun(Run):
 
     def again(self, state: RunState, check: Check) -> RunState:
         """The next attempt, whose table also learns from the check that failed."""
-        table = state.surrogate._replace(nodes=state.surrogate.nodes.joined(check.nodes))
-        return self.attempt(Mode(*(x[0] for x in state.modes)), int(state.attempt) + 1, table)
+        table, number = state.surrogate, int(state.attempt) + 1
+        mode = Mode(*(x[0] for x in state.modes))
+        # With many entries the nodes run out. New ones then push out old ones, which pays only
+        # to level a false hill.
+        is_full = len(table.nodes.status) >= most_nodes(self.space.size)
+        if is_full and (check.typical < _FALSE_HILL or number > 1):
+            return self._begun(mode, table._replace(corrected=True), number)
+        return self.attempt(mode, number, table._replace(nodes=table.nodes.joined(check.nodes)))
 
     def _solver(self, state: RunState) -> Solver:
         return solver_around(self.posterior, Mode(*(x[0] for x in state.modes)), self.tolerance)
