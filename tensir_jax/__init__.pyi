@@ -2,6 +2,7 @@ from . import datasets, models, observe, plot, priors
 from .dynamics.gillespie import simulate
 from .dynamics.law import Law
 from .dynamics.ode.api import least_squares, ode
+from .dynamics.one_box.api import stationary
 from .dynamics.transient import transient
 from .errors import (
     DataError,
@@ -28,8 +29,10 @@ from .networks.network import Network
 from .networks.reaction import Reaction
 from .operators.band import Band
 from .operators.tensor import TensorOperator, kron
+from .series.reader.cells import read_snapshots
 from .series.reader.read import read_series
 from .series.series import Series
+from .series.snapshots import Snapshots
 from .status import Status
 
 __all__ = [
@@ -47,6 +50,7 @@ __all__ = [
     "Profile",
     "Reaction",
     "Series",
+    "Snapshots",
     "Solution",
     "SolverError",
     "Status",
@@ -71,10 +75,12 @@ __all__ = [
     "priors",
     "profile",
     "read_series",
+    "read_snapshots",
     "sample",
     "save_draws",
     "save_model",
     "simulate",
+    "stationary",
     "transient",
     "uniformization",
 ]

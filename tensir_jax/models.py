@@ -1,7 +1,15 @@
 """The built-in models."""
 
 from tensir_jax.networks.binary import glauber, mutual_hazard
-from tensir_jax.networks.builtin import birth_death, gene_expression, predator_prey, seir, sir, sis
+from tensir_jax.networks.builtin import (
+    birth_death,
+    gene_expression,
+    predator_prey,
+    seir,
+    sir,
+    sis,
+    telegraph,
+)
 
 __all__ = [
     "birth_death",
@@ -12,4 +20,5 @@ __all__ = [
     "seir",
     "sir",
     "sis",
+    "telegraph",
 ]

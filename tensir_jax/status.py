@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     TOLERANCE_NOT_MET = 9
     SECOND_PATH = 10
     NO_PATH = 11
+    NOT_UNIQUE = 12
+    NOT_CONVERGED = 13
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -76,6 +78,14 @@ _MESSAGES = {
         "The saddle-point method found no most likely path. The data may be impossible at these "
         "parameters, or the rates very fast for the time between rows. Check the parameters and "
         "the start."
+    ),
+    Status.NOT_UNIQUE: (
+        "At these rates the chain has several stationary laws, or it settles in other states than "
+        "those that were planned for. Check for rates of zero, or call it outside jit."
+    ),
+    Status.NOT_CONVERGED: (
+        "The error estimate stays above the tolerance. The rates may differ by too many orders of "
+        "magnitude for float64. Check the parameters, or loosen the tolerance."
     ),
     Status.NOT_A_GENERATOR: (
         "Q creates probability: its columns must sum to zero or less. If its rows do, pass the "

@@ -78,5 +78,6 @@ def test_a_notebook_runs_at_reduced_size(path, shared, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     data = str(shared / "data" / "austria-covid19.csv")
     environment = {**os.environ, "TENSIR_SMALL": "1", "AUSTRIA_CSV": data}
+    environment["DUSP1_CSV"] = str(shared / "data" / "cells" / "DUSP1_Dex_100nM_Rep1_Rep2.csv")
     nbclient.NotebookClient(notebook, timeout=900).execute(cwd=str(tmp_path), env=environment)
     assert '"image/png"' in nbformat.writes(notebook)

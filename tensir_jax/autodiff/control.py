@@ -26,3 +26,19 @@ def when(condition: Array, f: Callable[[Any], Any], x: Any) -> Any:
 
     _, results = lax.while_loop(lambda state: state[0], turn, (condition, zeros))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def repeated(attempt: Callable[[Any], tuple[Array, Any, Any]], setting: Any) -> Any:
+    """The last result of `attempt(setting) -> (again, next setting, result)`, traced only once.
+
+    The settings have no derivative.
+    """
+    attempt = jax.jit(attempt)
+    setting = lax.stop_gradient(jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), setting))
+    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(attempt, setting)[2])
+
+    def turn(state: Any) -> Any:
+        again, setting, result = attempt(state[1])
+        return again, lax.stop_gradient(setting), result
+
+    return lax.while_loop(lambda state: state[0], turn, (jnp.array(True), setting, blank))[2]

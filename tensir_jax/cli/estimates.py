@@ -27,7 +27,8 @@ def is_epidemic(loglik: PlannedLikelihood) -> TypeGuard[NetworkLikelihood]:
 
 def of_fit(best: Fit, space: ParameterSpace, solution: Solution, loglik: Any) -> dict[str, Any]:
     # The saddle-point filter has one entry for the whole series.
-    routes = solution.method_names * (1 if loglik.evaluates_rows else loglik.pieces.intervals)
+    by_series = isinstance(loglik, NetworkLikelihood) and not loglik.evaluates_rows
+    routes = solution.method_names * (loglik.pieces.intervals if by_series else 1)
     # On the scale of the covariance, so that an interval stays inside its parameter's range.
     centre = space.unconstrain(space.join(best.params))
     half = _Z * np.sqrt(np.diag(best.covariance))

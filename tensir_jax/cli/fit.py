@@ -19,6 +19,12 @@ MAX_HORIZON = 10_000
 
 
 def run(args: Namespace) -> None:
+    if args.snapshots:
+        from tensir_jax.cli.cells import command
+
+        return command.run(args, _settings(args))
+    if args.cells is not None:
+        raise ModelError("--cells is for a histogram of single cells. Give --snapshots too.")
     settings = _settings(args)
     inputs = read_inputs(args)
     job = FitJob(inputs, _with_defaults(settings, inputs), args, args.out)

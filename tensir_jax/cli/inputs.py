@@ -220,3 +220,9 @@ def _refuse(args: Namespace, what: str, *names: str) -> None:
     """Refuse any of these options that was given, because it does not apply to `what`."""
     for name in given(args, *names):
         raise ModelError(f"{flag(name)} does not apply to {what}. Leave it out.")
+
+
+def table_options(args: Namespace, what: str, *refused: str) -> dict[str, Any]:
+    """The reader's options, for a kind of table that the `refused` options do not apply to."""
+    _refuse(args, what, *refused)
+    return _reader_options(args)

@@ -22,6 +22,7 @@ _OTHERS = {
     "predator-prey": builtin.predator_prey,
     "birth-death": builtin.birth_death,
     "gene-expression": builtin.gene_expression,
+    "telegraph": builtin.telegraph,
 }
 _PRIORS = {name: getattr(priors, name) for name in priors.__all__ if name != "Prior"}
 _OBSERVATIONS = {name: getattr(observe, name) for name in observe.__all__ if name != "Custom"}

@@ -15,7 +15,7 @@ READER_OPTIONS = (
 )
 """The options of `read_series` that apply to files alone."""
 
-_MODELS = "sir, sis, seir, 'predator-prey(X_MAX)', birth-death, gene-expression"
+_MODELS = "sir, sis, seir, 'predator-prey(X_MAX)', birth-death, gene-expression, telegraph"
 
 
 class _CommandParser(argparse.ArgumentParser):
@@ -64,6 +64,12 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--from", dest="first", metavar="DATE", help="the first date or time")
     add("--to", dest="last", metavar="DATE", help="the last date or time, which is included")
     add("--by", choices=["month"], help="fit each month on its own")
+    add("--snapshots", action="store_true", help="the rows are single cells, each seen once")
+    add(
+        "--cells",
+        metavar="COLUMN",
+        help="with --snapshots, a histogram's column of cells",
+    )
 
     add = parser.add_argument_group("model").add_argument
     _model(add, f"{_MODELS}, mutual-hazard, glauber")

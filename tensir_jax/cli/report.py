@@ -20,6 +20,7 @@ def report(model: Network, period: dict[str, Any]) -> str:
     """`period` is as in the JSON result, where a number that is not finite is None."""
     name = model.name if model.name and model.name.isprintable() else "Model"
     rows = "" if period["first"] is None else f", {period['rows']} rows"
+    rows = f", {period['cells']:,} cells" if "cells" in period else rows
     population = f", population {model.population:,}" if model.population else ""
     text = f"{name}, {span(period)}{rows}{population}\n\n"
     if isinstance(model, BinaryNetwork) and "sampling" not in period:

@@ -1,6 +1,6 @@
 """The checks and defaults that simulation, the ODE and the transient law share."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -10,7 +10,8 @@ from jax import Array
 
 from tensir_jax.errors import ModelError
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.util.checks import require_names
+from tensir_jax.networks.reaction import whole_number
+from tensir_jax.util.checks import checked_params, require_known, require_names
 from tensir_jax.util.jax_internals import Tracer
 from tensir_jax.util.messages import mention
 from tensir_jax.util.tracing import concrete
@@ -34,6 +35,13 @@ def parameters(model: Network, params: Any) -> dict[str, Array]:
     require_network(model)
     values = kinetics(model).values(with_defaults(params, model.values))
     return {name: values[name] for name in model.parameters}
+
+
+def with_start_parameters(model: Network, params: Any, extra: Collection[str]) -> dict[str, Array]:
+    """As `parameters`, together with those that only the start has."""
+    shapes = dict.fromkeys([*model.parameters, *extra], ((),))
+    given = with_defaults(params, model.values)
+    return checked_params(given, shapes) if extra else parameters(model, params)
 
 
 def is_traced(tree: Any) -> bool:
@@ -68,6 +76,26 @@ def start_state(model: Network, start: Any, *, whole: bool = True) -> Any:
     if whole and (known := concrete(counts)) is not None:
         kinetics(model).state(known)
     return real_numbers(list(counts.values()), "The start")
+
+
+def checked_ranges(model: Network, box: Any, start: Any) -> dict[str, tuple[int, int]]:
+    """The `box=` of a user."""
+    example = 'such as box={"X": (0, 99)}'
+    if not isinstance(box, Mapping):
+        raise ModelError(f"box must be a dict of lowest and highest counts, {example}.")
+    require_known(box, model.species, "species")
+    ranges = {}
+    for name, pair in box.items():
+        if np.ndim(pair) != 1 or len(pair) != 2:
+            raise ModelError(f"The box of {name} must be a lowest and a highest count, {example}.")
+        low, high = ranges[name] = tuple(whole_number(x, f"The box of {name}") for x in pair)
+        if not 0 <= low <= high:
+            raise ModelError(f"The box of {name} is ({low}, {high}), which is no range of counts.")
+        if start is not None and not low <= (x := start[list(model.species).index(name)]) <= high:
+            raise ModelError(
+                f"The start count of {name} is {x:g}, outside its box, {low} to {high}."
+            )
+    return ranges
 
 
 def checked_times(times: Any, start_time: Any, *, increasing: bool) -> tuple[Any, Any]:

@@ -2,7 +2,7 @@
 
 The wait for the next event is exponential, at the sum of the propensities. The reaction that fires
 is then drawn in proportion to its propensity. The wait has no memory, so a path can be cut at each
-recorded time and started afresh.
+recorded time and started afresh. Rates that depend on the time take `thinning.py`.
 """
 
 import functools
@@ -16,7 +16,15 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
-from tensir_jax.dynamics.arguments import checked_times, parameters, start_state
+from tensir_jax.dynamics.arguments import (
+    checked_times,
+    require_network,
+    start_state,
+    with_start_parameters,
+)
+from tensir_jax.dynamics.one_box.api import drawn_states
+from tensir_jax.dynamics.starts import checked_start, is_distribution
+from tensir_jax.dynamics.thinning import thinned
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import positive_count
@@ -35,7 +43,7 @@ def simulate(
     params: Mapping[str, Any] | None = None,
     key: Any = None,
     *,
-    start: Mapping[str, Any] | None = None,
+    start: Any = None,
     times: Any,
     paths: int | None = None,
     start_time: Any = 0.0,
@@ -53,6 +61,7 @@ def simulate(
         params: The parameters. Those left out come from `model.values`.
         key: A random key, such as `jax.random.key(0)`.
         start: The count of each species at `start_time`. Those left out come from `model.start`.
+            It may also be "stationary", a `Law`, or a distribution as `likelihood` takes it.
         times: The increasing times at which the counts are recorded.
         paths: The number of paths. The columns then have the axes (path, time).
         start_time: The time of `start`.
@@ -65,8 +74,10 @@ def simulate(
         A series with a column for each species.
     """
     require_x64()
-    params = parameters(model, params)
-    state = start_state(model, start)
+    require_network(model)
+    law = checked_start(model, start) if is_distribution(start) else None
+    given = with_start_parameters(model, params, law.supports if law else ())
+    params = {name: given[name] for name in model.parameters}
     times, start_time = checked_times(times, start_time, increasing=True)
     require_positive(max_events=max_events, max_memory=max_memory)
     paths = None if paths is None else positive_count(paths, "paths")
@@ -77,9 +88,12 @@ def simulate(
     cells = (paths or 1) * len(times) * (len(model.species) + len(named) + 1.0)
     require_memory(24 * cells, max_memory, "The simulation", "Ask for fewer paths or times")
     limit, counted = int(min(max_events, 2**62)), tuple(named.values())
-    columns, status = _paths(
-        model, state, params, _one_key(key), times, start_time, limit, paths, counted
-    )
+    if law is None:
+        state, key = start_state(model, start), _one_key(key)
+    else:
+        first, key = jax.random.split(_one_key(key))
+        state = drawn_states(model, law, given, start_time, first, paths or 1, max_memory)
+    columns, status = _paths(model, state, params, key, times, start_time, limit, paths, counted)
     if (known := concrete(status)) is not None:
         _report(known, limit)
     by_name = dict(zip([*model.species, *named], columns, strict=True))
@@ -93,8 +107,9 @@ def advance(
     key: Array,
     dt: Any,
     max_events: Any = MAX_EVENTS,
+    time: Any = 0.0,
 ) -> tuple[Array, Array, Array]:
-    """Run one path for a time `dt`. Everything but the model may be traced.
+    """Run one path for a time `dt`, from `time` on. Everything but the model may be traced.
 
     `state` has the counts in the order of the species, and `params` has the model's parameters.
     The result is the new state as floats, the firings of each reaction, and the status. The first
@@ -129,6 +144,9 @@ def advance(
 
     valid = kinetics(model).is_start(state) & (dt >= 0) & jnp.isfinite(dt)
     status = jnp.where(valid, Status.OK, Status.INVALID_INPUT).astype(jnp.int32)
+    if kinetics(model).is_timed:
+        span = lax.stop_gradient((jnp.asarray(time, float), time + dt))
+        return thinned(model, state, values, key, *span, max_events, status)
     state, fired, status, _ = lax.while_loop(
         lambda carry: (carry[2] == Status.OK) & (carry[3] > 0),
         event,
@@ -150,25 +168,28 @@ def _paths(
     paths: int | None,
     counted: tuple[int, ...],
 ) -> tuple[list[Array], Array]:
-    """The columns, and the last status of each path."""
+    """The columns, and the last status of each path. `state` is one for all, or one for each."""
     gaps = jnp.diff(times, prepend=start_time)
+    begins = jnp.append(start_time, times[:-1])
 
-    def row(carry: tuple[Array, ...], step: tuple[Array, Array]) -> Any:
+    def row(carry: tuple[Array, ...], step: tuple[Array, ...]) -> Any:
         state, budget, before = carry
         going = before == Status.OK
         dt = jnp.where(going, step[1], 0.0)
-        state, fired, status = advance(model, state, params, step[0], dt, budget)
+        state, fired, status = advance(model, state, params, step[0], dt, budget, step[2])
         status = jnp.where(going, status, before)
         cells = jnp.concatenate([state, fired[np.array(counted, int)]])
         cells = jnp.where(status == Status.OK, cells, jnp.nan)
         return (state, budget - jnp.sum(fired), status), cells
 
-    def path(key: Array) -> tuple[list[Array], Array]:
+    def path(key: Array, state: Array) -> tuple[list[Array], Array]:
         first = state, jnp.asarray(max_events, jnp.int64), jnp.int32(Status.OK)
-        last, rows = lax.scan(row, first, (jax.random.split(key, len(gaps)), gaps))
+        last, rows = lax.scan(row, first, (jax.random.split(key, len(gaps)), gaps, begins))
         return list(rows.T), last[2]
 
-    return path(key) if paths is None else jax.vmap(path)(jax.random.split(key, paths))
+    if paths is None:
+        return path(key, state.reshape(-1))
+    return jax.vmap(path, (0, None if state.ndim == 1 else 0))(jax.random.split(key, paths), state)
 
 
 def _one_key(key: Any) -> Array:

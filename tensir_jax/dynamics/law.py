@@ -15,10 +15,11 @@ from tensir_jax.errors import ModelError
 from tensir_jax.methods.fsp.placement import Plan
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
-from tensir_jax.networks.network import Network
+from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import whole_number
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.util.checks import listed, require_known
+from tensir_jax.util.jax_internals import Tracer
 from tensir_jax.util.limits import MAX_MEMORY, require_memory
 from tensir_jax.util.tracing import concrete, require_x64
 
@@ -29,7 +30,7 @@ _WHOLE_RANGE = 100_000
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Law:
-    """The result of `transient`. It is a pytree, so a function under `jit` or `vmap` may return it.
+    """The result of `transient` and `stationary`. It is a pytree, which `jit` may return.
 
     Its arrays have one entry for each time, in the order that the times were given. A name is that
     of a species or of a derived output.
@@ -140,6 +141,40 @@ def plan_of(like: Any, model: Network, times: int) -> Plan:
 def last_box(law: Law) -> tuple[np.ndarray, np.ndarray]:
     """The probabilities at the last time, and the free counts of their first cell, in NumPy."""
     return np.asarray(law._p)[-1], np.asarray(law._origin)[-1]
+
+
+def listed_states(law: Law, model: Network) -> tuple[np.ndarray, np.ndarray]:
+    """A law's states at its last time, with the species of `model`, and their probabilities."""
+    if concrete(law) is None or any(isinstance(x, Tracer) for x in jax.tree.leaves(law)):
+        raise ModelError(
+            'A Law as the start has no derivative, and cannot be traced. Start from "stationary", '
+            "with rates that switch at the start, as in where(t > 0, after, before)."
+        )
+    if set(law._space.model.species) != set(model.species) or law.mass.ndim != 1:
+        raise ModelError(f"The start must be one law of the species {listed(model.species)}.")
+    p, origin = last_box(law)
+    if not abs(p.sum() - 1) < 1e-6:
+        raise ModelError(f"The start law has a mass of {p.sum():.7g}, and not 1.")
+    cells = np.argwhere(p > 0) + origin
+    counts = law._space.counts(list(cells.T), np.asarray(law._anchor), np)
+    states = np.stack(np.broadcast_arrays(*(counts[name] for name in model.species)), axis=1)
+    kinetics(model).state(dict(zip(model.species, states[np.argmax(p[p > 0])], strict=True)))
+    if np.any(states > kinetics(model).limits):
+        raise ModelError("The start law has counts above the limits of this model's species.")
+    return states.astype(np.int64), p[p > 0] / p.sum()
+
+
+def at_times(law: Law, index: Any) -> Law:
+    """The law at some of its times."""
+    names = "times", "mass", "lost", "status", "box", "_p", "_origin", "_varying"
+    chosen = {name: jax.tree.map(lambda x: x[index], getattr(law, name)) for name in names}
+    return dataclasses.replace(law, **chosen)
+
+
+def with_times(law: Law) -> Law:
+    """The law, with the time among the names that its derived outputs may use."""
+    time = law._space.model.time
+    return law if time is None else dataclasses.replace(law, _varying={time: law.times})
 
 
 @on_any_mesh

@@ -35,6 +35,8 @@ _TURNOVER, _MOST_TURNOVER = 5.0, 0.2
 keeps a leap short beside the time in which an equilibrium relaxes."""
 _HEADROOM = 0.5
 """The share by which a leap could raise a critical propensity. Thinning needs such a bound."""
+_TIMED_LEAPS = 64
+"""The fewest leaps in an interval, where the rates depend on the time."""
 _REVIEW, _MOST_STEPS, _WORTHWHILE = 10_000, 500_000, 10
 """After each so many steps, leaping is given up if at that pace it would pass the second number, or
 if a step held fewer events than the third. Compiled exact steps are then as quick."""
@@ -51,7 +53,7 @@ class Leaper:
         """The steps so far, the time that remained at the last review, and the events since."""
 
     def advance(
-        self, states: np.ndarray, params: Mapping[str, Any], dt: float
+        self, states: np.ndarray, params: Mapping[str, Any], dt: float, time: Any = 0.0
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `gillespie.advance`, for states with the axes (species, path). NaN ones stay so.
 
@@ -64,12 +66,15 @@ class Leaper:
         self._later -= dt
         with np.errstate(all="ignore"):
             while left.any():
+                values = kinetics(self._model).at(values, time + dt - left)
                 # The propensities now, and after one firing of each reaction.
                 nearby = x[:, None] + np.pad(self._changes, [(0, 0), (1, 0)])[:, :, None]
                 rates = self._propensities(nearby, values)
                 invalid = (left > 0) & ~np.all((rates[:, 0] >= 0) & (rates[:, 0] < np.inf), axis=0)
                 status[invalid], left[invalid] = Status.INVALID_RATE, 0.0
-                events, step = self._step(x, np.where(left > 0, rates, 0.0), values, left, share)
+                events, step = self._step(
+                    x, np.where(left > 0, rates, 0.0), values, left, share, dt
+                )
                 after = x + self._changes @ events
                 # Only a rate that jumps can overdraw a count. The step is then redone, shorter.
                 kept = np.all(after >= 0, axis=0)
@@ -88,29 +93,42 @@ class Leaper:
         return np.where(status == Status.OK, x, np.nan), fired, status
 
     def _step(
-        self, x: np.ndarray, rates: np.ndarray, values: Any, left: np.ndarray, share: np.ndarray
+        self,
+        x: np.ndarray,
+        rates: np.ndarray,
+        values: Any,
+        left: np.ndarray,
+        share: np.ndarray,
+        dt: float,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The firings of each reaction in one step, and its length."""
         now, rng = rates[:, 0], self._rng
         leaps, longest, moving = self._partition(x, rates)
+        if kinetics(self._model).is_timed:
+            longest, moving = np.minimum(longest, dt / _TIMED_LEAPS), np.ones_like(moving)
         bound = np.sum(now * ~leaps * (1 + _HEADROOM * moving), axis=0)
         wait = rng.standard_exponential(len(left)) / bound
         step = np.minimum(np.minimum(left, longest) * share, wait)
         events = np.zeros(now.shape)
         if leaps.any():
             events += rng.poisson(np.where(leaps, now * step / 2, 0.0))
-            ahead = 2 * self._propensities(x + self._changes @ events, values) - now
+            halfway = self._after(values, step / 2)
+            ahead = 2 * self._propensities(x + self._changes @ events, halfway) - now
             events += rng.poisson(
                 np.where(leaps & (ahead > 0), ahead * step / 2, 0.0).clip(0, 1e18)
             )
         if (proposed := wait <= step).any():
             if moving.any():
-                now = self._propensities(x + self._changes @ events, values)
+                now = self._propensities(x + self._changes @ events, self._after(values, step))
             # A uniform point below the bound picks a reaction, or lies above them all.
             tops = np.cumsum(np.where(~leaps & (now > 0), now, 0.0), axis=0)
             below = proposed & (rng.random(len(left)) * np.maximum(bound, tops[-1]) < tops)
             events += np.diff(below, axis=0, prepend=False)
         return events, step
+
+    def _after(self, values: Any, delay: np.ndarray) -> Any:
+        """The values, with the time moved on."""
+        return kinetics(self._model).at(values, values.get(self._model.time, 0.0) + delay)
 
     def _partition(self, x: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, ...]:
         """Which reactions leap, the longest leap, and which propensities the leap changes."""

@@ -17,7 +17,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from tensir_jax.dynamics import arguments
-from tensir_jax.dynamics.law import Law, plan_of
+from tensir_jax.dynamics.law import Law, plan_of, with_times
+from tensir_jax.dynamics.one_box.api import Options, over_time
+from tensir_jax.dynamics.starts import is_distribution
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.methods.fsp import placement
 from tensir_jax.methods.fsp.fixed_plan import Grid, Track, run_plan
@@ -25,10 +27,8 @@ from tensir_jax.methods.fsp.placement import Placed, Plan, Reachable
 from tensir_jax.methods.fsp.sliding_host import Limits, SlidingWindows, WeakRateFound
 from tensir_jax.methods.fsp.weak_rates import FLOOR
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.networks.reaction import whole_number
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.status import Status
-from tensir_jax.util.checks import require_known
 from tensir_jax.util.devices import checked_mesh
 from tensir_jax.util.limits import MAX_MEMORY, MAX_STEPS, require_positive
 from tensir_jax.util.tracing import concrete, require_x64
@@ -43,10 +43,11 @@ def transient(
     model: Network,
     params: Mapping[str, Any] | None = None,
     *,
-    start: Mapping[str, Any] | None = None,
+    start: Any = None,
     times: Any,
     start_time: Any = 0.0,
     tol: float = 1e-10,
+    rtol: float = 1e-8,
     box: Mapping[str, tuple[int, int]] | None = None,
     like: Law | None = None,
     mesh: Mesh | None = None,
@@ -62,13 +63,18 @@ def transient(
     follow the mass into compiled code. A failure there gives NaN and a status, and an error
     elsewhere. Probability that crosses a species' limit is no failure, but warns.
 
+    With a distribution as the start, or with rates that depend on the time, there is one box for
+    all times. It grows in the same way.
+
     Args:
         model: The network.
         params: The parameters. Those left out come from `model.values`.
         start: The count of each species at `start_time`. Those left out come from `model.start`.
+            It may also be "stationary", a `Law`, or a distribution as `likelihood` takes it.
         times: The times, in any order.
         start_time: The time of `start`.
         tol: The most probability that may leave the boxes.
+        rtol: On one box, the largest estimate of the time steps' error, relative to a probability.
         box: The lowest and the highest count of some species, for one fixed box.
         like: An earlier law, at similar parameters and times, whose boxes are widened and reused.
         mesh: A mesh with one axis, over which the states are sharded along the first species.
@@ -77,12 +83,20 @@ def transient(
         max_memory: A job that needs more bytes on one device is refused.
     """
     require_x64()
-    params = arguments.parameters(model, params)
-    state = arguments.start_state(model, start)
+    arguments.require_network(model)
     times, start_time = arguments.checked_times(times, start_time, increasing=False)
-    require_positive(tol=tol, max_steps=max_steps, max_work=max_work, max_memory=max_memory)
+    require_positive(
+        tol=tol, rtol=rtol, max_steps=max_steps, max_work=max_work, max_memory=max_memory
+    )
     if tol >= 1:
         raise ModelError(f"tol is a probability, and must be below 1, not {tol}.")
+    if kinetics(model).is_timed or is_distribution(start):
+        if mesh is not None:
+            raise ModelError("mesh= needs constant rates and one start state. Leave it out.")
+        options = Options(tol, rtol, box, like, int(min(max_steps, 2**62)), max_memory)
+        return over_time(model, params, start, start_time, times, options)
+    params = arguments.parameters(model, params)
+    state = arguments.start_state(model, start)
     # A tolerance must leave room in float64 for the shares that it is split into.
     limits = Limits(
         max(tol, 1e-200), min(max_steps, 2**62), max_work, max_memory, checked_mesh(mesh)
@@ -92,7 +106,7 @@ def transient(
     placement.require_room(model, fewest, 0, False, max_memory, limits.mesh)
     space, anchor = StateSpace(model), concrete(state)
     reachable, state = Reachable(space, anchor), state if anchor is None else anchor
-    ranges = _checked_ranges(model, {} if box is None else box, anchor)
+    ranges = arguments.checked_ranges(model, {} if box is None else box, anchor)
     if like is not None and box is not None:
         raise ModelError("Give box= or like=, not both.")
     plan = None if like is None else plan_of(like, model, len(times))
@@ -118,7 +132,7 @@ def transient(
     if (found := concrete((track.status, track.crossed, track.steps))) is not None:
         _report(found[0], found[1], found[2], tol)
     mass, lost, windows = _totals(track)
-    return Law(
+    law = Law(
         jnp.asarray(times),
         mass,
         lost,
@@ -132,6 +146,7 @@ def transient(
         _tops(space, origins, track.p.shape[1:], anchor),
         plan,
     )
+    return with_times(law)
 
 
 def _sliding(
@@ -205,26 +220,6 @@ def _tops(space: StateSpace, origins: Any, dims: Any, anchor: Any) -> tuple[int,
     corner = (origins - anchor[list(space.free)]) @ space.link + anchor
     tops = corner.max(axis=0) + (np.array(dims) - 1) @ np.maximum(space.link, 0)
     return tuple(max(round(top), 0) for top in tops.tolist())
-
-
-def _checked_ranges(model: Network, box: Any, start: Any) -> dict[str, tuple[int, int]]:
-    """The `box=` of a user."""
-    example = 'such as box={"X": (0, 99)}'
-    if not isinstance(box, Mapping):
-        raise ModelError(f"box must be a dict of lowest and highest counts, {example}.")
-    require_known(box, model.species, "species")
-    ranges = {}
-    for name, pair in box.items():
-        if np.ndim(pair) != 1 or len(pair) != 2:
-            raise ModelError(f"The box of {name} must be a lowest and a highest count, {example}.")
-        low, high = ranges[name] = tuple(whole_number(x, f"The box of {name}") for x in pair)
-        if not 0 <= low <= high:
-            raise ModelError(f"The box of {name} is ({low}, {high}), which is no range of counts.")
-        if start is not None and not low <= (x := start[list(model.species).index(name)]) <= high:
-            raise ModelError(
-                f"The start count of {name} is {x:g}, outside its box, {low} to {high}."
-            )
-    return ranges
 
 
 def _report(status: np.ndarray, crossed: np.ndarray, steps: np.ndarray, tol: float) -> None:

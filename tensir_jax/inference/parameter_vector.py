@@ -23,6 +23,7 @@ import numpy as np
 
 from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.base import Likelihood, Parameter, Params, PlannedLikelihood
+from tensir_jax.likelihoods.function import FunctionLikelihood
 from tensir_jax.util.checks import listed
 
 RANGES = {"positive": (0.0, np.inf), "unit": (0.0, 1.0), "real": (-np.inf, np.inf)}
@@ -37,6 +38,15 @@ def planned(loglik: Likelihood) -> PlannedLikelihood:
         raise ModelError(
             f"Expected the result of tj.likelihood(model, data), not {type(loglik).__name__}."
         )
+    return loglik
+
+
+def as_likelihood(loglik: Any, start: Any, fixed: Any, supports: Any) -> Likelihood:
+    """The user's argument, or a likelihood that stands for a plain function."""
+    if callable(loglik) and not isinstance(loglik, Likelihood):
+        return FunctionLikelihood.of(loglik, getattr(start, "params", start), fixed, supports)
+    if supports is not None:
+        raise ModelError("supports= is for a plain function. For a network, give it to tj.Network.")
     return loglik
 
 
@@ -131,8 +141,8 @@ class ParameterSpace:
 
     def join(self, params: Params) -> np.ndarray:
         """The inverse of `split`. A scalar stands for all the entries of an array."""
-        parts = [np.broadcast_to(params[spec.name], spec.shape).ravel() for spec in self.specs]
-        return np.concatenate(parts).astype(float)
+        parts = [np.full(spec.shape, params[spec.name], float).ravel() for spec in self.specs]
+        return np.concatenate(parts)
 
     def describe(self, values: np.ndarray) -> str:
         """A point in words, for messages."""
@@ -141,7 +151,9 @@ class ParameterSpace:
     def _kinds(self, like: Any) -> tuple[Any, Any, Any, Any]:
         """Which entries have a lower bound, which an upper one, and a finite `low` and width."""
         xp = namespace(like)
-        low, high = (xp.broadcast_to(bound, like.shape) for bound in (self.low, self.high))
+        low, high = self.low, self.high
+        if like.shape != low.shape:
+            low, high = (xp.broadcast_to(bound, like.shape) for bound in (low, high))
         above, between = xp.isfinite(low), xp.isfinite(high)
         return above, between, xp.where(above, low, 0.0), xp.where(between, high - low, 1.0)
 

@@ -32,6 +32,13 @@ class Parameter(NamedTuple):
     support: Literal["positive", "unit", "real"] = "positive"
 
 
+class Finding(NamedTuple):
+    """A warning about a fit, with the parameters that have no finite estimate because of it."""
+
+    names: tuple[str, ...]
+    text: str
+
+
 class Likelihood(abc.ABC):
     """A log-likelihood as a JAX function of a dict of parameters, and a pytree of its data."""
 
@@ -92,6 +99,10 @@ class PlannedLikelihood(Likelihood):
     def initial_values_given(self, held: Params) -> dict[str, np.ndarray]:
         """`initial_values` for a fit that holds these parameters, or starts from them."""
         return self.initial_values()
+
+    def findings(self, params: Params) -> list[Finding]:
+        """What the model's structure shows to be wrong with a maximum at `params`."""
+        return []
 
     @property
     def parameters(self) -> tuple[str, ...]:

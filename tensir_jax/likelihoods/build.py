@@ -1,5 +1,6 @@
 """`likelihood`: check a model against data, choose a route and plan the work."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -23,6 +24,7 @@ from tensir_jax.likelihoods.noisy_counts.plan import (
 )
 from tensir_jax.likelihoods.options import checked_options
 from tensir_jax.likelihoods.piecewise import plan_pieces
+from tensir_jax.likelihoods.snapshots.build import as_snapshots, snapshot_likelihood
 from tensir_jax.likelihoods.transitions import state_table, transitions, with_reservoirs
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network
@@ -61,8 +63,8 @@ def likelihood(
 
     Args:
         model: The network.
-        data: A `Series`, or a list of independent ones that share the parameters. For a
-            mutual hazard network, a table of 0/1 mutations.
+        data: A `Series`, or a list of independent ones that share the parameters, or
+            likewise `Snapshots`. For a mutual hazard network, a table of 0/1 mutations.
         method: "uniformization" is Algorithm 2 on a box of states. "lattice" and "laplace" need
             reactions with linearly independent changes. "auto" takes the quickest route that
             meets `rtol`, interval by interval. "saddlepoint" costs the same at any size of the
@@ -75,8 +77,10 @@ def likelihood(
             species has probabilities from count 0, or a list of (state, probability) pairs.
             Several series may each have their own, in a list. For an unknown start, give species
             laws from `tj.observe`, whose new names are parameters. A species may also be text in
-            constants and the other species, such as "N - I".
-        start_time: The time or date of `start`. The default is that of the first row.
+            constants and the other species, such as "N - I". "stationary" is the stationary law of
+            the rates as they are at `start_time`.
+        start_time: The time or date of `start`. The default is that of the first row, and 0
+            for snapshots.
         breaks: The dates or times at which parameters change, as a list for all of them or a dict
             of lists. Such a parameter has one value for each piece.
         covariates: Names in the rates or in `observe` that are columns of the data, and not
@@ -116,11 +120,24 @@ def likelihood(
     is_default, max_steps = max_steps is None, _MAX_STEPS if max_steps is None else max_steps
     options = checked_options(method, rtol, window, max_steps, max_memory, schedule, mesh)
     require_positive(max_states=max_states)
+    if cells := as_snapshots(data):
+        options = options._replace(atol=atol and float(atol))
+        given = {"observe": observe, "start": start, "start_time": start_time, "breaks": breaks}
+        return snapshot_likelihood(
+            model, cells, options, max_states, covariates=covariates, **given
+        )
     series = as_series_list(data)
     covariates = covariate_names(covariates, model, series, observe)
     options = options._replace(covariates=covariates, atol=atol and float(atol))
+    timed = model.time is not None
+    if timed and method in ("lattice", "laplace"):
+        raise ModelError(
+            f"The {method} route needs constant rates, and these depend on {model.time}. Leave out "
+            + mention("method=")
+            + ", or hold the rates still within each interval, with a covariate."
+        )
     if observe is None and start is None and start_time is None:
-        if not has_gaps(model, series) and not changes_unseen(model, covariates, series):
+        if not (timed or has_gaps(model, series) or changes_unseen(model, covariates, series)):
             pairs = transitions(model, series)
             require_possible(StateSpace(model), pairs)
             supports = {name: model.supports.get(name, "positive") for name in model.parameters}
@@ -141,6 +158,8 @@ def likelihood(
     chain, legs, starts, rows = plan_filter(model, series, observe, start, start_time, options)
     supports = filter_supports(model, observe, chain.unknown_start)
     pieces = plan_pieces(supports, breaks, series, rows, covariates, set(supports) - changing)
+    if model.time is not None:
+        pieces = dataclasses.replace(pieces, covariates=pieces.covariates | {model.time: rows.time})
     unsized = FilterLikelihood(legs, starts, rows, pieces, chain, options, max_states)
     return choose_filter(unsized, max_states, _MAX_PRODUCTS if is_default else options.max_steps)
 

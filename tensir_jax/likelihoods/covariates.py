@@ -30,6 +30,7 @@ def covariate_names(
         )
     roles = {
         "a species": model.species,
+        "the time": [model.time],
         "a constant of the model": model.constants,
         "an observed column": observe if isinstance(observe, Mapping) else (),
     }
@@ -46,17 +47,22 @@ def covariate_names(
     return tuple(sorted(map(str, set(names))))
 
 
-def covariate_columns(
-    names: Sequence[str], parameters: Collection[str], data: Sequence[Series], rows: Rows
-) -> dict[str, np.ndarray]:
-    """Each covariate's value in each interval. `parameters` are the names that the model reads."""
-    columns = {}
+def require_used(names: Sequence[str], parameters: Collection[str]) -> None:
     for name in names:
         if name not in parameters:
             raise ModelError(
                 f"No rate, observation model or start uses the covariate {name!r:.60}. "
                 f"They use: {listed(sorted(parameters))}. Write it into one, or leave it out."
             )
+
+
+def covariate_columns(
+    names: Sequence[str], parameters: Collection[str], data: Sequence[Series], rows: Rows
+) -> dict[str, np.ndarray]:
+    """Each covariate's value in each interval. `parameters` are the names that the model reads."""
+    require_used(names, parameters)
+    columns = {}
+    for name in names:
         own = [series[name][rows.row[rows.series == i]] for i, series in enumerate(data)]
         columns[name] = np.concatenate(own)
         for interval in np.flatnonzero(np.isnan(columns[name]))[:1]:

@@ -7,6 +7,8 @@ from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood, Hid
 from tensir_jax.likelihoods.options import DEFAULT_ATOL, on_device
 from tensir_jax.likelihoods.reported_cases.likelihood import SaddleLikelihood
 from tensir_jax.likelihoods.reported_cases.plan import plan_problem
+from tensir_jax.likelihoods.timed_rates.likelihood import TimedLikelihood
+from tensir_jax.networks.network import kinetics
 
 _QUICK_STATES = 200_000
 """With a buffer of no more states, the exact filter is about as quick, and compiles sooner."""
@@ -25,6 +27,8 @@ def choose_filter(
         chain = dataclasses.replace(unsized.chain, rtol=rtol)
         try:
             exact = dataclasses.replace(unsized, chain=chain).sized_for(options)
+            if kinetics(exact.model).is_timed:
+                exact = TimedLikelihood.of(exact)
         except LimitError as error:
             if options.method != "auto":
                 raise
@@ -42,7 +46,7 @@ def choose_filter(
             unsized.rows,
             unsized.pieces,
             problem,
-            exact,
+            exact,  # pyright: ignore[reportArgumentType]
             unsized.chain,
             options,
             shape,

@@ -28,6 +28,20 @@ def unheld(solution: Solution, slopes: Mapping[str, Any] | None) -> bool:
     return missing and bool(np.isfinite(solution.pointwise).all())
 
 
+def model_fingerprint(model: Network) -> str:
+    """Text that identifies a model. Stored results hold a hash of it, so it must never change."""
+    # A function has no text to compare, so the rates at some odd points stand in for it.
+    counts = {name: np.arange(1.0, 9) ** (1 + i % 3) for i, name in enumerate(model.species)}
+    values = {name: 0.37 + 0.11 * i for i, name in enumerate(model.parameters)}
+    with np.errstate(all="ignore"):
+        rates = kinetics(model).propensities(
+            counts, kinetics(model).at({**model.constants, **values}, 1.3), np
+        )
+    probes = [f"{x:.6g}" for rate in rates for x in np.ravel(rate)]
+    reactions = [(r.change, r.rate if isinstance(r.rate, str) else "") for r in model.reactions]
+    return f"{model.species}, {model.constants}, {reactions}, {probes}"
+
+
 class NetworkLikelihood(PlannedLikelihood):
     model: Network
     pieces: Pieces
@@ -78,14 +92,6 @@ class NetworkLikelihood(PlannedLikelihood):
         return f"the interval to {self.rows.describe(interval)}"
 
     def fingerprint(self) -> str:
-        model = self.model
-        # A function has no text to compare, so the rates at some odd points stand in for it.
-        counts = {name: np.arange(1.0, 9) ** (1 + i % 3) for i, name in enumerate(model.species)}
-        values = {name: 0.37 + 0.11 * i for i, name in enumerate(model.parameters)}
-        with np.errstate(all="ignore"):
-            rates = kinetics(model).propensities(counts, {**model.constants, **values}, np)
-        probes = [f"{x:.6g}" for rate in rates for x in np.ravel(rate)]
-        reactions = [(r.change, r.rate if isinstance(r.rate, str) else "") for r in model.reactions]
         # Stored results hold a hash of this text, so it is spelt out, and must never change.
         specs = ", ".join(
             f"Parameter(name={s.name!r}, shape={s.shape!r}, support={s.support!r})"
@@ -93,7 +99,7 @@ class NetworkLikelihood(PlannedLikelihood):
         )
         specs += "," * (len(self.specs) == 1)
         options = self.options.method, self.options.rtol
-        text = f"({model.species}, {model.constants}, {reactions}, {probes}, ({specs}), {options})"
+        text = f"({model_fingerprint(self.model)}, ({specs}), {options})"
         return text + "".join(f" covariate {name}" for name in sorted(self.pieces.covariates))
 
     def __repr__(self) -> str:

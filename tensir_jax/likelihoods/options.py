@@ -51,4 +51,4 @@ def on_device(tree: Any) -> Any:
     if not has_x64() or jax.process_count() > 1:
         return tree
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)), tree)
+        return jax.device_put(jax.tree.map(np.asarray, tree))

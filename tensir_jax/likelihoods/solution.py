@@ -16,6 +16,8 @@ class Method(enum.IntEnum):
     LAPLACE = 2
     FILTER = 3
     SADDLEPOINT = 4
+    SNAPSHOTS = 5
+    FUNCTION = 6
 
 
 class _Items(NamedTuple):

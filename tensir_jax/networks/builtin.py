@@ -62,6 +62,26 @@ def birth_death(x_max: int | None = None) -> Network:
     )
 
 
+def telegraph(alleles: int = 1) -> Network:
+    """A gene that switches on and off, with G active alleles and mRNA M.
+
+    The reactions are `activation`, at rate `k_on * (alleles - G)`, `inactivation`, at rate
+    `k_off * G`, `transcription`, at rate `k_m * G`, and `mrna_decay`, at rate `d_m * M`.
+    """
+    copies = positive_count(alleles, "alleles")
+    return Network(
+        {"G": copies, "M": None},
+        [
+            Reaction({"G": 1}, "k_on * (alleles - G)", name="activation"),
+            Reaction({"G": -1}, "k_off * G", name="inactivation"),
+            Reaction({"M": 1}, "k_m * G", name="transcription"),
+            Reaction({"M": -1}, "d_m * M", name="mrna_decay"),
+        ],
+        {"alleles": copies},
+        name="telegraph",
+    )
+
+
 def gene_expression(m_max: int | None = None, p_max: int | None = None) -> Network:
     """Two-stage gene expression, with mRNA M and protein P.
 

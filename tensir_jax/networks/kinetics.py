@@ -17,7 +17,7 @@ from jax import Array
 from tensir_jax.errors import ModelError
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
-from tensir_jax.networks.propensities import Propensity, factorised
+from tensir_jax.networks.propensities import Propensity, factorised, used_names
 from tensir_jax.networks.reaction import MAX_COUNT, whole_number
 from tensir_jax.util.checks import checked_params, listed, require_names
 
@@ -71,8 +71,25 @@ class Kinetics:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The parameters and the constants."""
-        return *self.model.parameters, *self.model.constants
+        """The parameters, the constants and the time."""
+        return *self.model.parameters, *self.model.constants, *filter(None, [self.model.time])
+
+    @functools.cached_property
+    def used(self) -> set[str]:
+        """The names, other than species, that the rates read."""
+        model = self.model
+        return set().union(
+            *(used_names(r, model.species, model.constants) for r in model.reactions)
+        )
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether some rate depends on the time."""
+        return self.model.time is not None and self.model.time in self.used
+
+    def at(self, values: Mapping[str, Any], time: Any) -> dict[str, Any]:
+        """The values together with the time, if the model has a name for it."""
+        return {**values} if self.model.time is None else {**values, self.model.time: time}
 
     def values(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """A user's parameters, checked and in float64, together with the constants."""

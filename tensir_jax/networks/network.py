@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import numbers
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, cast, get_args
@@ -13,11 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tensir_jax.errors import ModelError
+from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.kinetics import Kinetics
-from tensir_jax.networks.propensities import used_names
 from tensir_jax.networks.reaction import Reaction, checked_name, whole_number
 from tensir_jax.operators.tensor import TensorOperator, generator
 from tensir_jax.util.checks import listed, require_known
@@ -46,6 +46,7 @@ class Network:
         start: A state to start from where none is given, as model files have.
         values: Values of the parameters where none are given, as model files have.
         derived: Further outputs, as expressions in species, parameters and constants.
+        time: The name that stands for the time in the rates and the derived outputs, such as "t".
     """
 
     species: Mapping[str, int | None]
@@ -58,6 +59,7 @@ class Network:
     start: Mapping[str, int] | None = None
     values: Mapping[str, float] = dataclasses.field(default_factory=dict)
     derived: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    time: str | None = None
 
     def __post_init__(self) -> None:
         store = functools.partial(object.__setattr__, self)
@@ -74,9 +76,10 @@ class Network:
         for reaction in self.reactions:
             require_known(reaction.change, self.species, "species")
         # A reaction may share its name with a parameter only outside observation models.
-        taken = [*self.species, *self.constants, *self.derived]
+        clock = [] if self.time is None else [checked_name(self.time, "time")]
+        taken = [*self.species, *self.constants, *self.derived, *clock]
         named = [reaction.name for reaction in self.reactions if reaction.name]
-        for group in (taken, [*self.species, *named]):
+        for group in (taken, [*self.species, *named, *clock]):
             if twice := [name for name, uses in Counter(group).items() if uses > 1]:
                 raise ModelError(f"The name {twice[0]} stands for two things. Rename one of them.")
         if clash := set(self.parameters) & set(self.derived):
@@ -96,18 +99,25 @@ class Network:
         if self.start is not None:
             counts = self._kinetics.state(self.start).tolist()
             store("start", dict(zip(self.species, counts, strict=True)))
+        if self.time is None and "t" in self.parameters:
+            warnings.warn(
+                'The name t in a rate is a parameter here. If it means the time, give time="t". '
+                "If not, rename it.",
+                TensirWarning,
+                stacklevel=3,
+            )
 
     @functools.cached_property
     def parameters(self) -> tuple[str, ...]:
-        """The names in the rates that are neither species nor constants, sorted."""
-        used = set().union(*(used_names(r, self.species, self.constants) for r in self.reactions))
-        return tuple(sorted(used - set(self.constants)))
+        """The names in the rates that are not species, constants or the time, sorted."""
+        return tuple(sorted(self._kinetics.used - {*self.constants, self.time}))
 
     def operator(
         self,
         params: Mapping[str, Any],
         *,
         box: Mapping[str, tuple[int, int]] | None = None,
+        time: Any = None,
         max_memory: float = MAX_MEMORY,
     ) -> TensorOperator:
         """The generator Q, with one factor for each species.
@@ -116,10 +126,15 @@ class Network:
             params: The parameters.
             box: The lowest and the highest count of some species. The others run from 0 to their
                 limit. Probability that leaves the box is lost.
+            time: For rates that depend on the time, the time at which they are taken.
             max_memory: A generator whose distribution would need more bytes is refused.
         """
         require_x64()
         values, box = self._kinetics.values(params), box or {}
+        if self._kinetics.is_timed:
+            if time is None:
+                raise ModelError("The rates depend on the time, and so does Q. Give time=.")
+            values = self._kinetics.at(values, jnp.asarray(time, float))
         require_known(box, self.species, "species")
         ranges = []
         for name, limit in self.species.items():
@@ -144,6 +159,7 @@ class Network:
     def _key(self) -> tuple[Any, ...]:
         tables = self.constants, self.supports, self.start or {}, self.values, self.derived
         ordered = tuple(self.species.items()), self.reactions, self.name, self.population
+        ordered += (self.time,)
         return *ordered, *(tuple(sorted(table.items())) for table in tables)
 
     def __eq__(self, other: object) -> bool:

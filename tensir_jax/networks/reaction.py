@@ -25,7 +25,8 @@ class Reaction:
         change: What one firing adds to each species, such as `{"S": -1, "I": 1}`.
         rate: An expression in species, parameters and constants, or a JAX function
             `(counts, params) -> rate`. The function gets two dicts: counts as float arrays that
-            broadcast against each other, and the parameters together with the constants.
+            broadcast against each other, and the parameters together with the constants and
+            the network's time.
         name: What observation models call the number of firings.
     """
 

@@ -1,3 +1,4 @@
+from .cells import histograms
 from .densities import posterior
 from .dynamics import moments, paths, regions
 from .heat_map import matrix
@@ -6,6 +7,7 @@ from .paper import posteriors, timeline
 from .profiles import profile
 
 __all__ = [
+    "histograms",
     "matrix",
     "moments",
     "paths",

@@ -48,10 +48,11 @@ def test_version_1_loads():
 
 
 def test_every_field_round_trips(path):
-    back = round_trip(MODEL, path)
+    model = dataclasses.replace(MODEL, time="t")
+    back = round_trip(model, path)
     for field in dataclasses.fields(tj.Network):
-        assert getattr(MODEL, field.name), "the example must use every field"
-        assert getattr(back, field.name) == getattr(MODEL, field.name)
+        assert getattr(model, field.name), "the example must use every field"
+        assert getattr(back, field.name) == getattr(model, field.name)
 
 
 @pytest.mark.parametrize("name", tj.models.__all__)
@@ -97,7 +98,7 @@ def test_encodings_and_line_ends(path, encoding, newline):
     [
         ("version = 1\n", "", "version = 1"),
         ("version = 1\n", "version = true\n", "version = 1"),
-        ("version = 1\n", "version = 2\nnovelty = 1\n", "version 2 .* Upgrade"),
+        ("version = 1\n", "version = 3\nnovelty = 1\n", "version 3 .* Upgrade"),
         ("[constants]", "[constant]", "Unknown key 'constant'. Did you mean 'constants'"),
         ('rate = "alpha', 'delay = 1\nrate = "alpha', "Reaction 2: Unknown key 'delay'"),
         ('rate = "alpha * I"', "", "Reaction 2: It needs"),

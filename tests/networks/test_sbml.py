@@ -281,6 +281,16 @@ def test_formulas(load, formula, value):
     assert at_start(load(document(formula))) == pytest.approx(value, rel=1e-14)
 
 
+def test_the_time_in_a_rate_and_in_a_rule(load):
+    model = load(document("u * X", rules(u="k * time")))
+    assert model.time == "t" and model.parameters == ("k",) and "t" in model.derived["u"]
+    same = load(document("k * 3 * X"))
+    box = dict.fromkeys(model.species, (0, 2))
+    p = np.random.default_rng(0).random((3,) * len(box))
+    found = model.operator(model.values, box=box, time=3) @ p
+    np.testing.assert_allclose(found, same.operator(same.values, box=box) @ p)
+
+
 EVENT = f"""<listOfEvents><event id="dose" useValuesFromTriggerTime="true">
 <trigger initialValue="true" persistent="true">{mathml("time > 1")}</trigger>
 </event></listOfEvents>"""
@@ -291,8 +301,7 @@ REFUSED = {
     r"rate rules \(u\)": document(extra=assignments("rateRule", "variable", u="1")),
     "algebraic rules": document(extra=assignments("algebraicRule", "id", a="u - 1")),
     "constraints": document(extra=assignments("constraint", "id", a="X > 0")),
-    "the time in a rate": document("k * time"),
-    "the time in a rate or a rule": document(extra=rules(u="time")),
+    "variable stoichiometry of Y in": document(extra=rules(**{"yield": "time"})),
     "rateOf": document("rateOf(X)"),
     "factorial": document("factorial(X)"),
     "no otherwise": document("piecewise(1, X > 0)"),

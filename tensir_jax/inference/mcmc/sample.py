@@ -13,7 +13,7 @@ import contextlib
 import functools
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib import import_module
 from typing import Any, Literal
 
@@ -31,7 +31,7 @@ from tensir_jax.inference.mcmc.estimated import EstimatedRun
 from tensir_jax.inference.mcmc.options import SampleOptions
 from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.inference.optimize.modes import Mode, Posterior
-from tensir_jax.inference.parameter_vector import ParameterSpace, planned
+from tensir_jax.inference.parameter_vector import ParameterSpace, as_likelihood, planned
 from tensir_jax.inference.predictive.overdispersion import dispersion_warning
 from tensir_jax.inference.priors import Prior, chosen_priors, joint_terms
 from tensir_jax.inference.progress import Progress
@@ -46,7 +46,7 @@ from tensir_jax.util.limits import MAX_MEMORY, require_memory
 
 
 def sample(
-    loglik: Likelihood,
+    loglik: Likelihood | Callable[[Params], Any],
     key: jax.Array,
     *,
     chains: int = 4,
@@ -55,6 +55,7 @@ def sample(
     prior: Mapping[str, Prior] | None = None,
     fixed: Params | None = None,
     start: Fit | Params | None = None,
+    supports: Mapping[str, str] | None = None,
     sampler: Literal["nuts", "hmc"] = "nuts",
     leapfrog_steps: int = 10,
     target_accept: float = 0.8,
@@ -74,7 +75,8 @@ def sample(
     mode itself. Call it outside `jit`.
 
     Args:
-        loglik: The result of `likelihood`.
+        loglik: The result of `likelihood`, or a JAX function from a dict of parameters to a
+            log-likelihood or its terms. A function needs a `start` for each free parameter.
         key: A JAX random key. The same key gives the same draws.
         chains: The number of chains.
         draws: The draws to keep from each chain.
@@ -83,6 +85,8 @@ def sample(
             defaults.
         fixed: Values for parameters that are not to be sampled.
         start: Where the search for the mode begins: some parameters, or the result of `fit`.
+        supports: For a function, the range of some parameters: "positive", "unit" or "real". By
+            default a parameter is positive if it starts positive, and real if not.
         sampler: "nuts", or "hmc" for plain Hamiltonian Monte Carlo.
         leapfrog_steps: The length of a path of "hmc".
         target_accept: The acceptance rate that warm-up aims at. Higher gives smaller steps.
@@ -116,6 +120,8 @@ def sample(
             prior's edge, a parameter is not identified, the data allow infinitely fast rates, or
             they are overdispersed.
     """
+    loglik = as_likelihood(loglik, start, fixed, supports)
+    del supports
     # The only local names so far are the arguments.
     result = sample_arrays(**locals(), for_arviz=True)
     for note in result.warnings:
@@ -125,7 +131,8 @@ def sample(
 
 def sample_options(**given: Any) -> SampleOptions:
     """Checked options, with the defaults of `sample` for those that are not given."""
-    return SampleOptions(**{**(sample.__kwdefaults__ or {}), **given})
+    defaults = {name: x for name, x in (sample.__kwdefaults__ or {}).items() if name != "supports"}
+    return SampleOptions(**defaults | given)
 
 
 def sample_arrays(

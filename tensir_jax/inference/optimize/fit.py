@@ -7,7 +7,7 @@ standard errors back to the natural one.
 import dataclasses
 import numbers
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,7 @@ from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.optimize.estimated import minimum
 from tensir_jax.inference.optimize.newton import Optimum
 from tensir_jax.inference.optimize.owlqn import Point, Problem
-from tensir_jax.inference.parameter_vector import ParameterSpace, first_few, planned
+from tensir_jax.inference.parameter_vector import ParameterSpace, as_likelihood, first_few, planned
 from tensir_jax.inference.progress import Progress
 from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.status import Status
@@ -67,10 +67,11 @@ class Fit:
 
 
 def fit(
-    loglik: Likelihood,
+    loglik: Likelihood | Callable[[Params], Any],
     *,
     start: Params | None = None,
     fixed: Params | None = None,
+    supports: Mapping[str, str] | None = None,
     l1: float = 0.0,
     stderr: bool = True,
     max_iterations: int = MAX_ITERATIONS,
@@ -84,9 +85,12 @@ def fit(
     outside `jit`.
 
     Args:
-        loglik: The result of `likelihood`.
+        loglik: The result of `likelihood`, or a JAX function from a dict of parameters to a
+            log-likelihood or its terms. A function needs a `start` for each free parameter.
         start: Starting values for some or all parameters. The rest are guessed from the data.
         fixed: Values for parameters that are not to be estimated.
+        supports: For a function, the range of some parameters: "positive", "unit" or "real". By
+            default a parameter is positive if it starts positive, and real if not.
         l1: The weight of a lasso penalty on a network's interactions. `l1` times the sum of their
             sizes is subtracted from the summed log-likelihood, which sets weak ones exactly to 0.
         stderr: Whether to compute standard errors, at two gradients for each free entry.
@@ -105,6 +109,7 @@ def fit(
     Warns:
         TensirWarning: The data do not determine a parameter, or the fit did not converge.
     """
+    loglik = as_likelihood(loglik, start, fixed, supports)
     loglik = searching(planned(loglik), FOR_FIT, exact=exact)
     with Progress(progress) as reporter:
         evaluate = Evaluator(loglik, ParameterSpace.of(loglik, fixed), progress=reporter)
@@ -142,7 +147,12 @@ def maximise(
         begin = partial(starting_point, evaluate=evaluate, space=space, start=start)
         best = minimum(evaluate, problem, begin, _TOLERANCE, max_iterations, curvature=stderr)
         unpenalised = interactions & (l1 == 0)
-        notes = tuple(_notes(evaluate, best, statuses[-_RECENT:], unpenalised))
+        findings = evaluate.loglik.findings(space.params(space.constrain(best.point.position)))
+        # A parameter that is held fixed cannot run away, and neither can its partner.
+        findings = [each for each in findings if not set(each.names) & set(space.fixed)]
+        running = space.mask([name for each in findings for name in each.names])
+        notes = tuple(each.text for each in findings)
+        notes += tuple(_notes(evaluate, best, statuses[-_RECENT:], unpenalised, running))
         check = cross_check(evaluate, [space.constrain(best.point.position)])
     if check and check.repeated:
         again = maximise(evaluate, start, l1=l1, stderr=stderr, max_iterations=max_iterations)
@@ -151,7 +161,7 @@ def maximise(
 
     position = best.point.position
     # The standard error is infinite where `loose`, and NaN where otherwise `unknown`.
-    loose = best.flat | (best.diverging != 0)
+    loose = best.flat | (best.diverging != 0) | running
     unknown = loose | problem.zeroed(best.point) | (not stderr)
     covariance = np.where(unknown[:, None] | unknown[None, :], np.nan, best.covariance)
     errors = np.where(loose, np.inf, np.sqrt(np.diag(covariance)))
@@ -161,7 +171,7 @@ def maximise(
         params={name: x[()] for name, x in space.params(space.constrain(position)).items()},
         loglik=np.float64(penalty @ np.abs(position) - best.point.cost),
         stderr={name: x[()] for name, x in sorted({**space.split(errors), **held}.items())},
-        converged=bool(best.converged and not best.diverging.any()),
+        converged=bool(best.converged and not best.diverging.any() and not running.any()),
         covariance=covariance,
         warnings=(*check.warnings, *notes) if check else notes,
         cross_check=check,
@@ -191,15 +201,20 @@ def _penalty(l1: float, interactions: np.ndarray) -> np.ndarray:
 
 
 def _notes(
-    evaluate: Evaluator, best: Optimum, recent: list[Status], unpenalised: np.ndarray
+    evaluate: Evaluator,
+    best: Optimum,
+    recent: list[Status],
+    unpenalised: np.ndarray,
+    told: np.ndarray,
 ) -> Iterator[str]:
     """What the user must know about the result, one warning for each matter.
 
-    `unpenalised` marks the interactions, unless `l1` was given.
+    `unpenalised` marks the interactions, unless `l1` was given. `told` marks the entries that have
+    had their warning.
     """
     space, unidentified = evaluate.space, evaluate.loglik.unidentified()
     yield from (unidentified[spec.name] for spec in space.specs if spec.name in unidentified)
-    explained = space.mask(unidentified)
+    explained = space.mask(unidentified) | told
     labels, ends = space.labels, np.where(best.diverging < 0, space.low, space.high)
     running = [
         f"{labels[i]} goes to " + f"{ends[i]:g}".replace("inf", "infinity")
@@ -220,7 +235,7 @@ def _notes(
             f"The data do not identify {first_few(flat)}: other values fit as well as those given, "
             "so the standard error is infinite. Fix a parameter, or " + _USE_PRIOR
         )
-    if not best.converged:
+    if not best.converged and not told.any():
         remedy = "Try another start" + _MORE_ITERATIONS + ". The rates must be smooth functions."
         if failed := [status for status in recent if status != Status.OK]:
             remedy = "The likelihood failed at points close by. " + failed[-1].message

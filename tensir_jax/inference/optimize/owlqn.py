@@ -184,15 +184,19 @@ def _direction(
     memory: Any, slope: np.ndarray, moved: np.ndarray, change: np.ndarray
 ) -> tuple[np.ndarray, Any]:
     """The quasi-Newton step for `slope`, after learning that `moved` changed the gradient so."""
-    init, update = _lbfgs()
-    if memory is None:
-        memory = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(init, slope))
+    memory, update = _blank_memory(len(slope)) if memory is None else memory, _lbfgs()[1]
     # OWL-QN learns from the smooth gradient but steps along the pseudo-gradient. Optax takes one
     # vector for both, and subtracts the previous one. So it is given a previous position and
     # gradient that make its differences `moved` and `change`.
     memory = memory._replace(params=np.zeros_like(moved), updates=slope - change)
     step, memory = update(slope, memory, moved)
     return -np.asarray(step), memory
+
+
+@functools.cache
+def _blank_memory(size: int) -> Any:
+    shapes = jax.eval_shape(_lbfgs()[0], np.zeros(size))
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
 @functools.cache

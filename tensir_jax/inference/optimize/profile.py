@@ -10,6 +10,7 @@ import dataclasses
 import numbers
 import statistics
 import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.inference.optimize.profile_search import Axis, Search
-from tensir_jax.inference.parameter_vector import ParameterSpace, first_few, planned
+from tensir_jax.inference.parameter_vector import ParameterSpace, as_likelihood, first_few, planned
 from tensir_jax.inference.progress import Progress
 from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.util.checks import require_known
@@ -66,10 +67,11 @@ class Profile:
 
 
 def profile(
-    loglik: Likelihood,
+    loglik: Likelihood | Callable[[Params], Any],
     name: str,
     *,
     fixed: Params | None = None,
+    supports: Mapping[str, str] | None = None,
     level: float = 0.95,
     values: Any = None,
     start: Fit | Params | None = None,
@@ -81,9 +83,12 @@ def profile(
     step. It enters 64-bit mode itself. Call it outside `jit`.
 
     Args:
-        loglik: The result of `likelihood`.
+        loglik: The result of `likelihood`, or a JAX function from a dict of parameters to a
+            log-likelihood or its terms. A function needs a `start` for each free parameter.
         name: The parameter. For one with breaks or another array, an entry such as "beta[2]".
         fixed: Values for parameters that are not to be estimated.
+        supports: For a function, the range of some parameters: "positive", "unit" or "real". By
+            default a parameter is positive if it starts positive, and real if not.
         level: The confidence level.
         values: The values to report the profile at. The default is those of the walk, which finds
             the interval in either case.
@@ -98,7 +103,7 @@ def profile(
         TensirWarning: The interval is open, uncertain or in parts, the likelihood failed at some
             values, or the first maximum was not the highest.
     """
-    loglik = planned(loglik)
+    loglik = planned(as_likelihood(loglik, start, fixed, supports))
     space = ParameterSpace.of(loglik, fixed)
     entry = _entry(space, name)
     if isinstance(level, bool) or not isinstance(level, numbers.Real) or not 0 < float(level) < 1:

@@ -1,4 +1,4 @@
-"""Draws of the hidden counts, from which simulated paths begin. They compile nothing."""
+"""Draws of the hidden counts, from which simulated paths begin."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,6 +15,7 @@ from tensir_jax.likelihoods.noisy_counts.emissions import (
     PoissonEmission,
 )
 from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
+from tensir_jax.likelihoods.noisy_counts.stationary_start import settled_draws
 from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
 from tensir_jax.likelihoods.reported_cases.laws import NodeLaw
 
@@ -33,8 +34,11 @@ def first_states(
     """
     if (unknown := loglik.chain.unknown_start) is not None:
         return _drawn_states(unknown, loglik.chain.values(thetas.T), len(thetas), rng)
-    states, weights = (x[series] for x in jax.device_get(loglik.starts))
-    chosen = states[rng.choice(len(weights), len(thetas), p=weights / weights.sum())]
+    if loglik.chain.settles:
+        chosen = settled_draws(loglik.chain, loglik.starts, series, thetas, rng)
+    else:
+        states, weights = (x[series] for x in jax.device_get(loglik.starts[:2]))
+        chosen = states[rng.choice(len(weights), len(thetas), p=weights / weights.sum())]
     return _complete(loglik, series, chosen[:, loglik.chain.counters :].T)
 
 

@@ -162,7 +162,9 @@ def _tau_leap(
 
     def propensities(states: np.ndarray) -> np.ndarray:
         counts = dict(zip(model.species, np.moveaxis(states, -1, 0), strict=True))
-        each = [np.broadcast_to(a, left.shape) for a in network.propensities(counts, values, np)]
+        # The value that stands for the time is that of the row.
+        now = network.at(values, values.get(model.time or "", 0.0) - left)
+        each = [np.broadcast_to(a, left.shape) for a in network.propensities(counts, now, np)]
         return np.clip(np.nan_to_num(np.stack(each, axis=-1)), 0, 1e100)
 
     for _ in range(_MOST_LEAPS):

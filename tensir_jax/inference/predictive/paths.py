@@ -87,7 +87,9 @@ class Paths(NamedTuple):
             for row, gap in enumerate(self.gaps):
                 thetas = self.thetas[own, row]
                 params = dict(zip(self.names, thetas.T, strict=True))
-                states, fired, status = leaper.advance(self._before(row, states).T, params, gap)
+                begin = params[self.model.time] - gap if self.model.time else 0.0
+                before = self._before(row, states).T
+                states, fired, status = leaper.advance(before, params, gap, begin)
                 if not _finished(status):
                     return None
                 states = cells[own, row, :width] = states.T
@@ -152,7 +154,8 @@ def _step(model: Network, observe: Any, names: tuple[str, ...], dt: Array, *path
         keys = jax.random.split(key, len(observe) + 1)
         values = dict(zip(names, theta, strict=True))
         rates = {name: values[name] for name in model.parameters}
-        state, fired, status = advance(model, state, rates, keys[-1], dt, budget)
+        begin = values[model.time] - dt if model.time else 0.0
+        state, fired, status = advance(model, state, rates, keys[-1], dt, budget, begin)
         known = jnp.where(status == Status.OK, state, 0.0)
         firings = {
             r.name: n for r, n in zip(model.reactions, earlier + fired, strict=True) if r.name

@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.errors import ModelError
+from tensir_jax.inference.predictive.cells import predict_cells
 from tensir_jax.inference.predictive.hidden_states import first_states, last_states
 from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.inference.predictive.simulate import Simulator
 from tensir_jax.likelihoods.base import Likelihood
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
+from tensir_jax.likelihoods.snapshots.likelihood import SnapshotLikelihood
 from tensir_jax.util.limits import MAX_MEMORY, require_count
 
 
@@ -30,6 +32,7 @@ def predict(
 ) -> Prediction:
     """Simulate the data again, from their start, with a posterior draw for each path.
 
+    For snapshots, a path has a cell of its own at each time, and `series` numbers the conditions.
     It enters 64-bit mode itself. Call it outside `jit`.
 
     Args:
@@ -47,6 +50,10 @@ def predict(
         TensirWarning: Some paths crossed a species' limit, and are NaN from then on.
     """
     with jax.enable_x64(True):
+        if isinstance(loglik, SnapshotLikelihood):
+            if one_step:
+                raise ModelError("Each cell is seen once, so leave out one_step.")
+            return predict_cells(loglik, draws, key, paths, series, max_memory)
         job = Simulator(loglik, key, series, paths, max_events, max_memory)
         source, data = job.loglik, job.data
         if one_step and not isinstance(source, CountLikelihood):
@@ -117,6 +124,8 @@ def forecast(
             starts = np.tile([column[-1] for column in data.columns.values()], (paths, 1))
         last = np.repeat([job.by_interval(params)[-1] for params in chosen], shares, axis=0)
         thetas = np.repeat(last[:, None], len(times), axis=1)
+        if source.model.time:
+            planned[source.model.time] = times
         for name, values in planned.items():
             thetas[:, :, job.pieces.names.index(name)] = values
         gaps = np.diff(times, prepend=data.times[-1])

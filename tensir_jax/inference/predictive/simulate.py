@@ -35,7 +35,7 @@ class Simulator:
     ) -> None:
         if not isinstance(loglik, CountLikelihood | HiddenLikelihood):
             raise ModelError(
-                "Predictions need the result of tj.likelihood for a reaction network, "
+                "Predictions need the result of tj.likelihood for a reaction network's series, "
                 f"not {loglik!r:.60}."
             )
         require_count(1, paths=paths)
@@ -98,31 +98,7 @@ class Simulator:
         return found
 
     def choose(self, draws: Any, count: int, *, repeat: bool = True) -> list[dict[str, Any]]:
-        """`count` sets of parameters. None comes twice before all have come once."""
-        if isinstance(draws, Draws):
-            free, attrs = self._arrays(draws.posterior), draws.attrs
-            fixed = self._arrays(draws.fixed)
-        elif hasattr(draws, "posterior"):
-            free, attrs = self._arrays(draws.posterior), getattr(draws.posterior, "attrs", {})
-            fixed = self._arrays(getattr(draws, "constant_data", {}))
-        elif isinstance(draws, Fit | Mapping):
-            free, fixed, attrs = {}, dict(draws.params if isinstance(draws, Fit) else draws), {}
-        else:
-            wanted = "the result of tj.sample or tj.fit, or a dict"
-            raise ModelError(f"Give {wanted}, not {draws!r:.60}.")
-        free = {name: x.reshape(-1, *x.shape[2:]) for name, x in free.items()}
-        checked = self.pieces.checked({name: x[0] for name, x in free.items()} | fixed)
-        free = slowed_draws(attrs.get("knees", "[]"), free)
-        fixed = {name: np.asarray(checked[name]) for name in fixed}
-        order = self.rng.permutation(len(next(iter(free.values()), [0])))
-        order = np.resize(order, count) if repeat else order[:count]
-        return [{name: x[index] for name, x in free.items()} | fixed for index in order]
-
-    def _arrays(self, group: Any) -> dict[str, np.ndarray]:
-        """The parameters that a group of draws holds, under their own or their stored names."""
-        stored, names = getattr(group, "data_vars", group), self.loglik.parameters
-        keys = {name: name if name in stored else stored_name(name, names) for name in names}
-        return {name: np.asarray(group[key], float) for name, key in keys.items() if key in stored}
+        return chosen_draws(self.loglik, self.pieces.checked, draws, count, self.rng, repeat)
 
     def by_interval(self, params: Params) -> np.ndarray:
         """The parameters and covariates in this series. Axes: interval, `Pieces.names`."""
@@ -130,7 +106,8 @@ class Simulator:
 
     def future_covariates(self, given: Any, rows: int) -> dict[str, np.ndarray]:
         """The values that the user gave for the rows of a forecast, checked."""
-        known, given = self.pieces.covariates, {} if given is None else given
+        time, given = self.loglik.model.time, {} if given is None else given
+        known = {name: x for name, x in self.pieces.covariates.items() if name != time}
         if not isinstance(given, Mapping):
             raise ModelError('covariates must be a dict such as {"school_open": [1, 1, 0]}.')
         require_known(given, known, "covariate")
@@ -167,6 +144,37 @@ class Simulator:
         species = dict(zip(model.species, arrays[:width], strict=True))
         columns = dict(zip(dict(self.observe), arrays[width:], strict=True)) or dict(species)
         return Prediction(times, self.dates(times), columns, species, self.data, leaped)
+
+
+def chosen_draws(
+    loglik: Any, check: Any, draws: Any, count: int, rng: np.random.Generator, repeat: bool
+) -> list[dict[str, Any]]:
+    """`count` sets of parameters. None comes twice before all have come once."""
+    if isinstance(draws, Draws):
+        free, attrs = _arrays(loglik, draws.posterior), draws.attrs
+        fixed = _arrays(loglik, draws.fixed)
+    elif hasattr(draws, "posterior"):
+        free, attrs = _arrays(loglik, draws.posterior), getattr(draws.posterior, "attrs", {})
+        fixed = _arrays(loglik, getattr(draws, "constant_data", {}))
+    elif isinstance(draws, Fit | Mapping):
+        free, fixed, attrs = {}, dict(draws.params if isinstance(draws, Fit) else draws), {}
+    else:
+        wanted = "the result of tj.sample or tj.fit, or a dict"
+        raise ModelError(f"Give {wanted}, not {draws!r:.60}.")
+    free = {name: x.reshape(-1, *x.shape[2:]) for name, x in free.items()}
+    checked = check({name: x[0] for name, x in free.items()} | fixed)
+    free = slowed_draws(attrs.get("knees", "[]"), free)
+    fixed = {name: np.asarray(checked[name]) for name in fixed}
+    order = rng.permutation(len(next(iter(free.values()), [0])))
+    order = np.resize(order, count) if repeat else order[:count]
+    return [{name: x[index] for name, x in free.items()} | fixed for index in order]
+
+
+def _arrays(loglik: Any, group: Any) -> dict[str, np.ndarray]:
+    """The parameters that a group of draws holds, under their own or their stored names."""
+    stored, names = getattr(group, "data_vars", group), loglik.parameters
+    keys = {name: name if name in stored else stored_name(name, names) for name in names}
+    return {name: np.asarray(group[key], float) for name, key in keys.items() if key in stored}
 
 
 def _future_values(name: str, values: Any, rows: int) -> np.ndarray:

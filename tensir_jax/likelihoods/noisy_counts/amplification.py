@@ -144,7 +144,9 @@ def by_backward_sweep(
             best = jnp.maximum(inside, edge)
 
             def initial(chunk: Chunk, parts: Classified) -> Array:
-                u = layout.gather(*later.values, forgotten(hidden, chunk.counts), outside=1.0)
+                u = layout.gather(
+                    *later.values, forgotten(hidden, interval, chunk.counts), outside=1.0
+                )
                 # The second term lets the series end at this row.
                 u = u * jnp.exp(later.log_unit - later.log_max)
                 u = jnp.maximum(u, jnp.exp(-later.log_max))
@@ -172,7 +174,9 @@ def by_backward_sweep(
 
         def finish(chunk: Chunk, state: tuple[Array, Array]) -> tuple[Array, Array]:
             u = jnp.minimum(layout.read(swept.q, chunk.at) + jnp.exp(log_tail), 1.0)
-            first = all_of([holds(inner, chunk.counts), *(n == 0 for n in chunk.counts[:counters])])
+            # A spell within a row may begin with its counters anywhere.
+            reset = chunk.counts[: counters if interval.within is None else 0]
+            first = all_of([holds(inner, chunk.counts), *(n == 0 for n in reset)])
             largest = jnp.max(jnp.where(first, u, 0.0))
             return layout.write(state[0], chunk.at, u), jnp.maximum(state[1], largest)
 

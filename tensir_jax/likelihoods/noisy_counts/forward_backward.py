@@ -23,6 +23,7 @@ from tensir_jax.likelihoods.noisy_counts.hidden_chain import (
     Starts,
 )
 from tensir_jax.likelihoods.noisy_counts.start_window import FirstLaw, first_law
+from tensir_jax.likelihoods.noisy_counts.stationary_start import settled_law
 from tensir_jax.methods.fsp.flat_buffer import Chunk, Layout
 from tensir_jax.methods.fsp.sliding_jit import Timetable, propagate, propagate_back
 from tensir_jax.methods.fsp.time_step import Windowed
@@ -89,9 +90,10 @@ def _weigh(
     return layout.sweep(mass.window, visit, (zero, zero - 1e300, zero, jnp.array(True)))
 
 
-def forgotten(hidden: HiddenChain, counts: Sequence[Array]) -> list[Array]:
-    """The same cells with every reaction's counter back at zero, as after a row."""
-    return [0 * n if axis < hidden.counters else n for axis, n in enumerate(counts)]
+def forgotten(hidden: HiddenChain, interval: Interval, counts: Sequence[Array]) -> list[Array]:
+    """The same cells with every reaction's counter back at zero, if a row ends the interval."""
+    kept = 0 if interval.within is None else interval.within
+    return [kept * n if axis < hidden.counters else n for axis, n in enumerate(counts)]
 
 
 class _Seen(NamedTuple):
@@ -128,6 +130,8 @@ def filter_step(
     def begin() -> FirstLaw:
         if hidden.unknown_start is not None:
             return first_law(hidden, theta, depth, floored)
+        if starts.stationary is not None:
+            return settled_law(hidden, starts, theta, interval, depth)
         return FirstLaw(hidden.start(starts, interval), jnp.float64(0), jnp.int32(Status.OK))
 
     carried = FirstLaw(before.mass, jnp.float64(0), before.status)
@@ -143,12 +147,15 @@ def filter_step(
     )
     seen = _Seen(moved.timetable, window, log_density, vanishes)
     smaller = window.at[:, : hidden.counters].set(0.0)
+    smaller = smaller if interval.within is None else jnp.where(interval.within, window, smaller)
 
     def condition(chunk: Chunk, posterior: Array) -> Array:
         values = layout.read(q, chunk.at) * _update(observed, seen, chunk.counts)
         if not hidden.counters:
             return layout.write(posterior, chunk.at, values)
-        return posterior.at[layout.position(smaller, forgotten(hidden, chunk.counts))].add(values)
+        return posterior.at[
+            layout.position(smaller, forgotten(hidden, interval, chunk.counts))
+        ].add(values)
 
     status = jnp.select(
         [failed != Status.OK, moved.status != Status.OK, ~valid],
@@ -228,7 +235,7 @@ def smooth(
         )
 
         def unweigh(chunk: Chunk, buffer: Array) -> Array:
-            pulled = layout.gather(*later, forgotten(hidden, chunk.counts)) + shift
+            pulled = layout.gather(*later, forgotten(hidden, interval, chunk.counts)) + shift
             return layout.write(buffer, chunk.at, pulled * _update(observed, seen, chunk.counts))
 
         def reweigh(chunk: Chunk, buffer: Array) -> Array:

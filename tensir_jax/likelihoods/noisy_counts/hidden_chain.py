@@ -35,6 +35,8 @@ class Interval(NamedTuple):
     """A state of the series, which fixes its conserved totals."""
     reach: Any
     """A box that no path of the series leaves."""
+    within: Any = None
+    """If rows are cut into spells: whether this one ends before its row, so that counters go on."""
 
 
 class RowDensity(NamedTuple):
@@ -56,6 +58,8 @@ class Starts(NamedTuple):
 
     states: Any
     weights: Any
+    stationary: Any = None
+    """For a stationary start, the `Settling` that gives the real weights."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +78,8 @@ class HiddenChain:
     unknown_start: UnknownStart | None = None
     covariates: tuple[str, ...] = ()
     """Those of `parameters` that are data."""
+    settles: Any = None
+    """For a stationary start, the `Region` of its box."""
 
     @property
     def estimated(self) -> set[str]:

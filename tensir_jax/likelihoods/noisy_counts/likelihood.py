@@ -5,6 +5,7 @@ the solver, `passes.py` decides how wide the windows must be, and `forward_backw
 filter.
 """
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any, Self
@@ -23,7 +24,7 @@ from tensir_jax.autodiff.custom_jvp import (
     value_and_jacobian,
 )
 from tensir_jax.dynamics.law import Law
-from tensir_jax.errors import ModelError, SolverError
+from tensir_jax.errors import LimitError, ModelError, SolverError
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.initial_values import guess_hidden
 from tensir_jax.likelihoods.intervals import Rows
@@ -33,6 +34,7 @@ from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interv
 from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.likelihoods.noisy_counts.passes import SHORT_SERIES, Diagnostics, forward_filter
 from tensir_jax.likelihoods.noisy_counts.sizing import sized
+from tensir_jax.likelihoods.noisy_counts.stationary_start import widened_start
 from tensir_jax.likelihoods.options import PlanOptions, on_device
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.solution import Method, Solution
@@ -40,7 +42,7 @@ from tensir_jax.methods.fsp.time_step import Windowed
 from tensir_jax.networks.network import Network
 from tensir_jax.status import Status
 from tensir_jax.util.limits import require_memory
-from tensir_jax.util.tracing import require_x64
+from tensir_jax.util.tracing import concrete, require_x64
 
 
 class HiddenLikelihood(NetworkLikelihood):
@@ -56,7 +58,8 @@ class HiddenLikelihood(NetworkLikelihood):
 
     @property
     def identifying_data(self) -> Any:
-        return self.intervals, self.starts, self.pieces
+        # The box of a stationary start may grow, and says nothing of the data.
+        return self.intervals, None if self.chain.settles else self.starts, self.pieces
 
     def typical_values(self) -> dict[str, float]:
         data = jax.device_get((self.intervals, self.starts, self.pieces.covariates))
@@ -109,7 +112,12 @@ class FilterLikelihood(HiddenLikelihood):
 
     def solve(self, params: Params) -> Solution:
         require_x64()
-        return _solve(self, self.pieces.checked(params))
+        params, loglik = self.pieces.checked(params), self
+        if self.chain.settles and (known := concrete((params, jnp.add(0, 0)))) is not None:
+            # No plan can foresee how wide a stationary law is.
+            with contextlib.suppress(LimitError):
+                loglik = self.widened_for(known[0], gradient=False)
+        return _solve(loglik, params)
 
     def evaluate(
         self, params: Params, *, gradient: bool
@@ -153,7 +161,11 @@ class FilterLikelihood(HiddenLikelihood):
 
     def widened(self) -> Self:
         # Twice as wide, for a window with two axes.
-        return self.sized_for(self.options._replace(window=4 * self.options.window))
+        loglik = self
+        if self.chain.settles:
+            chain, starts = widened_start(self.chain, self.starts, self.options.max_memory)
+            loglik = dataclasses.replace(self, chain=chain, starts=starts)
+        return loglik.sized_for(self.options._replace(window=4 * self.options.window))
 
     def _require_history(self) -> None:
         # Three buffers of float64 for each row: the law before it, filtered and smoothed.
@@ -238,5 +250,5 @@ def _solve(loglik: FilterLikelihood, params: Params) -> Solution:
         diagnostics.status,
         method,
         steps,
-        certified=diagnostics.certified,
+        certified=diagnostics.certified & (loglik.chain.settles is None),
     )

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from tensir_jax.dynamics.starts import is_stationary
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.likelihoods.intervals import Rows, rows_of
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
 from tensir_jax.likelihoods.noisy_counts.observations import Exact, Observation, emission
 from tensir_jax.likelihoods.noisy_counts.starts import start_laws, unknown_start
+from tensir_jax.likelihoods.noisy_counts.stationary_start import first_box, settling_starts
 from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
 from tensir_jax.likelihoods.options import PlanOptions
 from tensir_jax.likelihoods.transitions import check_states, state_table
@@ -85,22 +87,30 @@ def plan_filter(
                 "and " + mention("start_time=") + "."
             )
         start = [dict(zip(model.species, state_table(model, s)[0], strict=True)) for s in data]
-    unknown = unknown_start(model, start, len(data))
-    laws = [] if unknown else start_laws(model, start, len(data))
+    settles = None
+    if is_stationary(start):
+        settles, centre = first_box(model, data, observe, options.window)
+        unknown, laws = None, [(np.array([settles.anchor]), np.ones(1))] * len(data)
+    else:
+        unknown = unknown_start(model, start, len(data))
+        laws = [] if unknown else start_laws(model, start, len(data))
     rows = _rows(data, start_time, skip)
 
     space = StateSpace(model)
     spanning = [_spanning_states(unknown)] if unknown else [states for states, _ in laws]
     if (unknown and not unknown.is_linear) or any(_totals_differ(space, x) for x in spanning):
         space = UnreducedSpace(model)
+    # To the solvers the time is a covariate, whose value is the time of the row.
+    clock = [] if model.time is None else [model.time]
     chain = HiddenChain(
         space,
         tuple(observe.items()),
-        tuple(sorted(filter_supports(model, observe, unknown))),
+        tuple(sorted([*filter_supports(model, observe, unknown), *clock])),
         options.rtol,
         options.max_steps,
         unknown_start=unknown,
-        covariates=options.covariates,
+        covariates=(*options.covariates, *clock),
+        settles=settles,
     )
     seen = np.concatenate([np.stack([s[name] for name in observe], axis=1)[skip:] for s in data])
     first = np.diff(rows.series, prepend=-1) > 0
@@ -123,6 +133,12 @@ def plan_filter(
     else:
         starts, reach = _listed(chain, laws)
         anchors = np.array([x[0] for x in spanning], float)
+    if settles:
+        begins = (rows.time - rows.duration)[first]
+        starts = settling_starts(chain, centre, begins, options.max_memory)  # pyright: ignore
+        ends = np.array([np.zeros(len(settles.ceiling)), settles.ceiling])
+        counters = np.tile([[0.0], [np.inf]], chain.counters)
+        reach = np.array([np.hstack([counters, _extent(chain, ends)])] * len(data))
     intervals = Interval(
         rows.duration, first, rows.series, seen, anchors[rows.series], reach[rows.series]
     )

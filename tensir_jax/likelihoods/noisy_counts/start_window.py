@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tensir_jax.dynamics.starts import MAX_START_STATES
 from tensir_jax.likelihoods.noisy_counts import weak_densities
 from tensir_jax.likelihoods.noisy_counts.emissions import BinomialEmission, density_ratio
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain
-from tensir_jax.likelihoods.noisy_counts.starts import MAX_START_STATES
 from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
 from tensir_jax.methods.fsp.box import SIDES, size
 from tensir_jax.methods.fsp.flat_buffer import Chunk, Layout

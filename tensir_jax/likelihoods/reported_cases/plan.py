@@ -13,6 +13,7 @@ from tensir_jax.likelihoods.reported_cases.jobs import Problem
 from tensir_jax.likelihoods.reported_cases.ladder import Shape
 from tensir_jax.likelihoods.reported_cases.smooth_chain import Row, SmoothChain
 from tensir_jax.networks.network import kinetics
+from tensir_jax.networks.signals import has_switches
 from tensir_jax.networks.state_space import UnreducedSpace
 
 _FEW_STATES = 12
@@ -24,6 +25,16 @@ _AMPLE = 6
 
 
 def require_smooth(chain: HiddenChain) -> None:
+    if chain.settles:
+        raise ModelError(
+            'The saddle-point filter cannot start from "stationary". Give each species a law of '
+            "tj.observe, with the mean and the variance that you expect."
+        )
+    if has_switches(chain.space.model):
+        raise ModelError(
+            "The saddle-point filter needs rates that are smooth in the time. Write a jump or a "
+            "kink at a row as a covariate, or smooth it with sigmoid."
+        )
     for (column, _), emission in zip(chain.observe, chain.emissions, strict=True):
         if isinstance(emission, ExactEmission):
             raise ModelError(

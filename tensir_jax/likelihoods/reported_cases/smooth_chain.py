@@ -163,7 +163,9 @@ class SmoothChain:
         mortal = np.pad(self.mortal[list(self.space.free)], (self.hidden.counters, 0))
         seeded = functools.partial(self.rates, seeded=True)
         axes = np.hstack([ticks, self.space.changes]), self.hidden.counters, self.states, mortal
-        return Process(*axes, rates, seeded, self.density, self.guide)
+        timed = kinetics(self.model).is_timed
+        clock = self.hidden.parameters.index(str(self.model.time)) if timed else None
+        return Process(*axes, rates, seeded, self.density, self.guide, clock)
 
     def check(self, x: Array, theta: Array, row: Row) -> tuple[Array, Array]:
         """At the whole counts nearest to x: a `Status`, and whether no counts can give the row."""

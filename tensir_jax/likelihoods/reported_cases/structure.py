@@ -18,6 +18,8 @@ from tensir_jax.networks.state_space import StateSpace
 _KINKS = {"min", "max", "abs", "where", "floor", "ceil", *COMPARISONS}
 _PROBES = (0.0, 1.0, 2.0, 7.0)
 """Counts at which a rate is tried, to see whether it can be above zero."""
+_TIMES = np.append(0.0, np.geomspace(0.01, 1e4, 60))
+"""Likewise, the times."""
 
 
 @jax.tree_util.register_static
@@ -46,8 +48,10 @@ def _rates(model: Network, reaction: Reaction, held: Mapping[str, float]) -> np.
     values = {name: 0.37 + 0.11 * i for i, name in enumerate(model.parameters)}
     counts = {name: np.array(_PROBES) for name in model.species}
     counts |= {name: np.full(len(_PROBES), float(n)) for name, n in held.items()}
+    times = _TIMES if kinetics(model).is_timed else [0.0]
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        return np.asarray(rate_as_written(reaction, counts, {**values, **model.constants}, np))
+        each = (kinetics(model).at({**values, **model.constants}, time) for time in times)
+        return np.hstack([np.asarray(rate_as_written(reaction, counts, own, np)) for own in each])
 
 
 def _can_fire(model: Network, reaction: Reaction, held: Mapping[str, float]) -> bool:

@@ -11,6 +11,7 @@ and the tilt are cubics, and P is linear. The equation holds for any such frame:
 needs more nodes and steps. Its unit of time is the step between two knots.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -40,8 +41,9 @@ class Frame(NamedTuple):
 
 def cubics(process: Process, series: Series, path: Path, *, curved: bool) -> Array:
     """The frame and its slope between knots. Axes: row, step, power of the time, entry."""
-    point = jax.vmap(lambda *z: jnp.concatenate(flow(process, *z)), (0, 0, None, None))
-    slopes = jax.vmap(point)(path.x, path.tilt, series.thetas, series.rows)
+    point = functools.partial(process.over_knots, lambda *z: jnp.concatenate(flow(process, *z)))
+    own = series.thetas, series.rows, series.lags(path.x.shape[1])
+    slopes = jax.vmap(point)(path.x, path.tilt, *own)
     slopes *= (series.durations / (path.x.shape[1] - 1))[:, None, None]
     values = jnp.concatenate([path.x, path.tilt], axis=2)
     # Measured from the first knot, so that a large count does not round its own slope.

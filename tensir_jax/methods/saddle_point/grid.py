@@ -105,13 +105,14 @@ class RowGrid(NamedTuple):
     def frames(self, step: Any, share: Any) -> tuple[Frame, Frame]:
         return frame.frame_at(at(self.own.cubics, step), share, len(self.sizes))
 
-    def rates(self, theta: Array) -> Callable[[Axes], list[Array]]:
-        """From counts to the propensities, times the time between two knots."""
+    def rates(self, theta: Array, knot: Any) -> Callable[[Axes], list[Array]]:
+        """From counts to the propensities, times the time between two knots. `knot` is real."""
         _, row, h = self.own.data
+        theta = self.layout.process.earlier(theta, h * (len(self.own.cubics) - knot))
         return lambda counts: [h * a for a in self.layout.process.rates(counts, theta, row)]
 
-    def coefficients(self, frames: tuple[Frame, Frame]) -> frame.Coefficients:
-        rates = self.rates(self.own.data[0])
+    def coefficients(self, frames: tuple[Frame, Frame], knot: Any) -> frame.Coefficients:
+        rates = self.rates(self.own.data[0], knot)
         return frame.coefficients(
             self.layout.process.changes, frames, self.offsets, self.slides, rates
         )
@@ -139,7 +140,8 @@ class RowGrid(NamedTuple):
         def stage(n: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             (v, kept, log), (a, b, c, d, time) = state, at(jnp.asarray(_STAGES), lax.rem(n, 10))
             share = (lax.div(n, 10) + time) * dt
-            now = self.coefficients(frame.frame_at(cubic, share if forward else 1 - share, v.ndim))
+            share = share if forward else 1 - share
+            now = self.coefficients(frame.frame_at(cubic, share, v.ndim), step + share)
             slope = now.potential * v
             for rate, shifts in zip(now.jumps, jumps, strict=True):
                 slope += along_each(shifts, rate * v) if forward else rate * along_each(shifts, v)
@@ -206,7 +208,7 @@ def _flows(grid: RowGrid, spacings: Array) -> tuple[Array, Array]:
     gaps = jnp.ix_(*(spacings[k, :n] for k, n in enumerate(grid.sizes)))
 
     def at_time(step: Array, share: Array) -> Array:
-        now = grid.coefficients(grid.frames(step, share))
+        now = grid.coefficients(grid.frames(step, share), step + share)
         radius, speeds = jnp.abs(now.potential + sum_of(now.jumps)), []
         for k, gap in enumerate(gaps):
             moves = [(jump, n) for jump, n in zip(now.jumps, changes[k], strict=True) if n] or [

@@ -92,7 +92,8 @@ def _step_links(
     process: Process, x: Array, tilt: Array, theta: Array, row: Any, h: Array, near: Array
 ) -> _Link:
     """The links between the knots of one row, which are `h` apart."""
-    dx, dtilt = jax.vmap(functools.partial(flow, process, theta=theta, row=row))(x, tilt)
+    lags = h * np.arange(len(x))[::-1]
+    dx, dtilt = process.over_knots(lambda *z: flow(process, *z), x, tilt, theta, row, lags)
 
     def middle(z: Array, dz: Array) -> Array:
         return (z[:-1] + z[1:]) / 2 + h / 8 * (dz[:-1] - dz[1:])
@@ -105,8 +106,8 @@ def _step_links(
     mid_x = jnp.clip(middle(x, dx), low / 2, 2 * high + 1)
     mean_tilt = (tilt[:-1] + tilt[1:]) / 2
     mid_tilt = jnp.clip(middle(tilt, dtilt), mean_tilt - _MOST_TILT, mean_tilt + _MOST_TILT)
-    at_middle = functools.partial(linearised, process, theta=theta, row=row)
-    between, B, N, Q = jax.vmap(at_middle)(mid_x, mid_tilt)
+    middles = mid_x, mid_tilt, theta, row, lags[1:] + h / 2
+    between, B, N, Q = process.over_knots(lambda *z: linearised(process, *z), *middles)
     B, N, Q = h * B, h * N, jnp.where(near, h * Q, 0.0)
     even = identity_like(B) + times(B, B) / 12
     W = inverse(even - B / 2)
@@ -246,7 +247,8 @@ def _effort(process: Process, series: Series, x: Array, tilt: Array) -> Array:
         rates = jnp.stack(jnp.broadcast_arrays(*process.rates(list(x), theta, row)))
         return jnp.sum(rates * (firing(process, x, tilt, theta, row)[1] - 1))
 
-    H = jax.vmap(jax.vmap(hamiltonian, (0, 0, None, None)))(x, tilt, series.thetas, series.rows)
+    own = series.thetas, series.rows, series.lags(x.shape[1])
+    H = jax.vmap(lambda *z: process.over_knots(hamiltonian, *z))(x, tilt, *own)
     work = jnp.sum((tilt[:, 1:] + tilt[:, :-1]) * jnp.diff(x, axis=1), axis=(1, 2)) / 2
     cost = work - series.durations * jnp.mean(H[:, 1:] + H[:, :-1], axis=1) / 2
     return jnp.where(jnp.arange(len(x)) < series.count, cost, 0.0)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -35,6 +36,20 @@ class Process(NamedTuple):
     """(log part, factor). The density of the row is exp(log part) * factor."""
     guide: Callable[[Axes, Array, Any], Array]
     """For the path: about the log density of each column, along a first axis, and finite."""
+    clock: int | None = None
+    """If the rates depend on the time, the parameter that holds the time of the row."""
+
+    def earlier(self, theta: Array, lag: Any) -> Array:
+        """A row's parameters, at a time `lag` before the row."""
+        return theta if self.clock is None else theta - lag * (np.arange(len(theta)) == self.clock)
+
+    def over_knots(
+        self, f: Callable[..., Any], x: Array, tilt: Array, theta: Array, row: Any, lags: Any
+    ) -> Any:
+        """`f(x, tilt, theta, row)` at points of one row, along the first axis of x and the tilt."""
+        return jax.vmap(lambda x, tilt, lag: f(x, tilt, self.earlier(theta, lag), row))(
+            x, tilt, lags
+        )
 
 
 class Start(NamedTuple):
@@ -57,3 +72,7 @@ class Series(NamedTuple):
     rows: Any
     durations: Array
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
+
+    def lags(self, knots: int) -> Array:
+        """The time from each knot to its row. Axes: row, knot."""
+        return self.durations[:, None] * np.linspace(1, 0, knots)[None]

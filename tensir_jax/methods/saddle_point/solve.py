@@ -122,7 +122,11 @@ def estimate(
         checked = lax.stop_gradient(found)
         placed = jax.tree.map(lambda z: z[:, COARSE], grids.nodes)
         edges = jnp.nansum(_edge_mass(layout, path, placed, checked.laws), axis=0)
-        error = _error(fixed, checked, tolerance) + jnp.sum(edges) + rounding
+        # The time is no parameter, so its slope need not be accurate.
+        thetas = fixed.thetas * (np.arange(fixed.thetas.shape[1])[None] != process.clock)
+        error = (
+            _error(fixed._replace(thetas=thetas), checked, tolerance) + jnp.sum(edges) + rounding
+        )
         finite = jnp.isfinite(error + checked.log_likelihood + jnp.sum(checked.slopes))
         error = jnp.where(finite & (count > 0), error, jnp.inf)
 

@@ -86,7 +86,7 @@ def _meet(fine: RowGrid, coarse: RowGrid, k: Array, f: Array, v: Array) -> tuple
     ]
 
     def gain(theta: Array) -> Array:
-        rates = coarse.rates(theta)(counts)
+        rates = coarse.rates(theta, k)(counts)
         return jnp.sum(sum_of(a * each for a, each in zip(rates, gains, strict=True)))
 
     overlap = jnp.sum(f * here)

@@ -2,12 +2,13 @@
 
 import math
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.networks.expressions.evaluation import COMPARISONS, FUNCTIONS, evaluate
-from tensir_jax.networks.expressions.trees import Node, names, product
+from tensir_jax.networks.expressions.trees import Node, as_quotient, names, product
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
@@ -34,6 +35,20 @@ def parse(text: str) -> Node:
     if parser.token:
         raise parser.error(f"{parser.token!r} is not expected here. Is an operator missing?")
     return node
+
+
+def written(node: Node, renamed: Mapping[str, str]) -> str:
+    """Text that parses to the same function, with other text for some names."""
+    parts = [written(part, renamed) for part in node.parts]
+    if node.kind in ("number", "name"):
+        return renamed.get(node.value, node.value) if node.kind == "name" else f"({node.value!r})"
+    if node.kind in FUNCTIONS:
+        return f"{node.kind}({', '.join(parts)})"
+    if node.kind in ("negative", "inverse"):
+        return f"(-{parts[0]})" if node.kind == "negative" else f"(1 / {parts[0]})"
+    if quotient := as_quotient(node):
+        return f"({' / '.join(written(side, renamed) for side in quotient)})"
+    return f"({f' {node.kind} '.join(parts)})"
 
 
 class _ExpressionParser:

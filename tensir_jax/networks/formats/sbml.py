@@ -1,5 +1,6 @@
 """An SBML model as a network. Species are counted in amounts, and kinetic laws are the rates."""
 
+import itertools
 import math
 from collections import Counter
 from typing import Any
@@ -85,6 +86,8 @@ class _Importer:
         # These names become constants, since the network's structure rests on their values.
         self.fixed = {*self.compartments, *references}
         self.local = self._local_names()
+        taken = {*self.ids, *(name for local in self.local.values() for name in local.values())}
+        self.time = next(name for n in itertools.count() if (name := "t" + "_" * n) not in taken)
         self.known: dict[tuple[str, bool], str | None] = {}
 
     def network(self) -> Network:
@@ -101,8 +104,8 @@ class _Importer:
         used = in_rates | {name for text in derived.values() for name in names(parse(text))}
         start, pools = self._amounts({name for r in reactions for name in r.change}, used)
         self.numbers |= pools
-        free = sorted(in_rates - self.fixed - self.species.keys())
-        constants = sorted((used | pools.keys()) - {*free, *start})
+        free = sorted(in_rates - self.fixed - self.species.keys() - {self.time})
+        constants = sorted((used | pools.keys()) - {*free, *start, self.time})
         values = {name: self.numbers[name] for name in free if name in self.numbers}
         supports: dict[str, Support] = {name: "real" for name in values if values[name] < 0}
         return Network(
@@ -114,6 +117,7 @@ class _Importer:
             start=start,
             values=values,
             derived=derived,
+            time=self.time if self.time in used else None,
         )
 
     def _amounts(
@@ -149,9 +153,7 @@ class _Importer:
 
     def _symbol(self, name: str, at_start: bool) -> str:
         if name == TIME:
-            if at_start:
-                return "0"
-            raise unsupported("the time in a rate or a rule", "Rates may depend on counts only")
+            return "0" if at_start else self.time
         if name not in self.ids:
             raise ModelError(f"The id {name!r:.60} is used but not defined.")
         if name in self.rules:
@@ -247,7 +249,7 @@ class _Importer:
         if factor := species.getConversionFactor() or self.model.getConversionFactor():
             text = f"{bracketed(text)} * {bracketed(self.symbol(factor))}"
         used = set(names(parse(text)))
-        if used & self.species.keys():
+        if used & {*self.species, self.time}:
             raise unsupported(f"a variable {what}", "Use one reaction for each size of step")
         self.fixed |= used
         return self._number(text, f"The {what}")

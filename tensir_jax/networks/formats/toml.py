@@ -13,12 +13,13 @@ from tensir_jax.networks.network import Network
 from tensir_jax.networks.reaction import Reaction
 from tensir_jax.util.checks import require_known
 
-VERSION = 1
+VERSION = 2
+"""Version 2 adds the key `time`. A model without it is written as version 1."""
 MAX_ENTRIES = 2_000
 """The most species, reactions or entries of another kind that a file may have."""
 
 _TABLES = ("species", "constants", "values", "supports", "start", "derived")
-_KEYS = ("version", "name", "population", *_TABLES, "reactions")
+_KEYS = ("version", "name", "population", "time", *_TABLES, "reactions")
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _LONG_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]{{0,200}}+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{32}}", re.M)
 """A dotted key of more than 32 parts. The quantifiers are possessive, so the search is linear."""
@@ -30,7 +31,7 @@ def from_toml(text: str) -> Network:
     version = document.get("version")
     if type(version) is not int or version < 1:
         problem = "has no version that is a whole number" if document else "is empty"
-        raise ModelError(f"The file {problem}. A model starts with the line: version = {VERSION}")
+        raise ModelError(f"The file {problem}. A model starts with the line: version = 1")
     if version > VERSION:
         raise ModelError(
             f"The file is in version {min(version, 10**9)} of the format, and this release reads "
@@ -40,6 +41,8 @@ def from_toml(text: str) -> Network:
     if "family" in document:
         return _binary(document)
     require_known(document, _KEYS, "key")
+    if "time" in document and version < 2:
+        raise ModelError("The key time is part of version 2 of the format. Write version = 2.")
     tables = {key: document[key] for key in _TABLES if key in document}
     for key, table in tables.items():
         if not isinstance(table, dict):
@@ -54,6 +57,7 @@ def from_toml(text: str) -> Network:
         reactions=[_reaction(entry, number) for number, entry in enumerate(entries, 1)],
         name=document.get("name"),
         population=document.get("population"),
+        time=document.get("time"),
         **tables,
     )
 
@@ -62,14 +66,15 @@ def to_toml(model: Network) -> str:
     """A document from which `from_toml` gives an equal model."""
     if isinstance(model, BinaryNetwork):
         family = "glauber" if isinstance(model, Glauber) else "mutual_hazard"
-        document = {"version": VERSION, "family": family, "variables": list(model.species)}
+        document = {"version": 1, "family": family, "variables": list(model.species)}
         document |= model.constants
         if _binary(document) != model:
             raise ModelError(
                 f"A file cannot hold a {family} model that was changed. Build it anew."
             )
         return "\n".join(_entries(document)) + "\n"
-    lines = _entries({"version": VERSION, "name": model.name, "population": model.population})
+    lines = _entries({"version": 1 if model.time is None else VERSION, "name": model.name})
+    lines += _entries({"population": model.population, "time": model.time})
     tables = {key: getattr(model, key) for key in _TABLES}
     tables["species"] = {n: math.inf if x is None else x for n, x in model.species.items()}
     for key, table in tables.items():

@@ -59,6 +59,8 @@ class ReadOptions:
     quiet: bool = False
     binary: bool = False
     """Whether this is a table of mutations, whose values may be words such as TRUE."""
+    bare: bool = False
+    """Whether the table may lack a header, or have only one column, as snapshots may."""
     notes: list[str] = dataclasses.field(default_factory=list)
     """Remarks for the one-line report."""
     doubts: list[str] = dataclasses.field(default_factory=list)

@@ -118,14 +118,14 @@ def read_series(
     given = dict(locals())  # first, while the only local names are the arguments
     del given["source"]
     options = ReadOptions(**given)
-    with located(_file_name(source)):
+    with located(file_name(source)):
         line = timeline.build(select(load(source, options), options), options)
         line.require_distinct(line.chosen)
         made, population, population_column = read_columns(line)
         rows, values = bridged(line, made)
     series = Series(line.axis[rows], values, population=population)
     parts = _origins(line, series, made, population_column)
-    series.reading = _report(source, len(series), parts, options)
+    series.reading = report(source, len(series), parts, options)
     return series
 
 
@@ -156,17 +156,17 @@ def read_mutations(source: str, **given: Any) -> tuple[dict[str, np.ndarray], np
     parts += [] if time is None else [f"time = {shown(header[time])}"]
     if ignored := [n for at, n in enumerate(header) if n and at not in (time, *found.values())]:
         parts.append(f"ignored: {listed(ignored)}")
-    _report(source, len(table), parts, options)
+    report(source, len(table), parts, options)
     return events, ages
 
 
-def _file_name(source: Any) -> str | None:
+def file_name(source: Any) -> str | None:
     return os.fsdecode(source) if isinstance(source, str | os.PathLike) else None
 
 
-def _report(source: Any, rows: int, parts: Iterable[str], options: ReadOptions) -> str:
+def report(source: Any, rows: int, parts: Iterable[str], options: ReadOptions) -> str:
     """Give the one-line report and the warnings, and return the line."""
-    name = _file_name(source) or "a DataFrame"
+    name = file_name(source) or "a DataFrame"
     text = f"Read {rows} row{'s' * (rows != 1)} from {name}: {'; '.join([*parts, *options.notes])}."
     text = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
     if not options.quiet:

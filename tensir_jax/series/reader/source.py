@@ -184,7 +184,7 @@ def _score(text: str, separator: str, options: ReadOptions) -> int:
         return 0
     start = find_header(head, options)
     if start is None:
-        return 0
+        return 3 * sum(len(row) > 1 and table.are_numbers(row) for row in head) * options.bare
     rows = [row for row in head[start + 1 :] if table.has_values([*map(as_cell, row)], options)]
     if len(head[start]) < 2 or (options.count_by and all(len(row) < 2 for row in rows)):
         return 0

@@ -23,6 +23,7 @@ HEAD = 200
 """The header is among this many first rows."""
 SAMPLE, _BLOCK = 300, 20_000
 """The cells that tell what a column holds, and the cells that are trimmed at once."""
+NO_HEADER = "there is no header, so the columns are numbered from 1"
 
 Row = Sequence[Any]
 
@@ -197,11 +198,46 @@ def find_header(head: Sequence[Row], options: ReadOptions) -> int | None:
     return found
 
 
+def are_numbers(row: Row) -> bool:
+    """Whether a row has numbers, and nothing else."""
+    filled = [cell for cell in map(as_cell, row) if cell != ""]
+    return bool(filled) and all(map(is_number, filled))
+
+
+def first_numbers(head: Sequence[Row]) -> int | None:
+    """Which of a file's first rows begins a table that has no header."""
+    start = next((at for at, row in enumerate(head) if are_numbers(row)), None)
+    # A first row with one faulty cell must be refused later, and not pass for a title.
+    while start and len(row := [*map(as_cell, head[start - 1])]) == len(head[start]) > 1:
+        if not any(map(is_number, row)) or str(row[0]).startswith("#"):
+            break
+        start -= 1
+    return start
+
+
 def from_rows(rows: Iterable[Row], options: ReadOptions, separator: str | None = None) -> Table:
     """The table in the rows of a text file or a sheet, which hold only text and floats."""
     rows = iter(rows)
     head = list(itertools.islice(rows, HEAD))
-    start = find_header(head, options)
+    start, first = find_header(head, options), 2
+    if options.bare and start is not None and str(head[start][0])[:1] == "#":
+        # A comment above a table that has no header.
+        below = head[start + 1 :][first_numbers(head[start + 1 :]) or 0 :][:1]
+        start = start if not below or _width(below[0]) == _width(head[start]) else None
+    if start is None and options.bare and (start := first_numbers(head)) is not None:
+        above = [at for at in range(start) if _width([*map(as_cell, head[at])])][-1:]
+        width = _width([*map(as_cell, head[start])])
+        if above and width == 1 == _width(head[above[0]]) and str(head[above[0]][0])[:1] != "#":
+            start = above[0]
+        else:
+            head.insert(start, [str(at + 1) for at in range(width)])
+            first = 1
+            options.notes.append(NO_HEADER)
+    if start is None and options.bare:
+        raise DataError(
+            "Found no rows of numbers. A table needs a column of counts, as in time,mRNA. If it "
+            f"has one, state {option('separator')} or {option('encoding')}."
+        )
     if start is None:
         raise DataError(
             "Found no header row above numbers. A table needs a column of times and one of counts, "
@@ -209,12 +245,12 @@ def from_rows(rows: Iterable[Row], options: ReadOptions, separator: str | None =
             f"{option('encoding')}. One column of dates needs {option('count_by')}."
         )
     names = [as_cell(cell) for cell in head[start]]
-    if _has_row_names(names, head[start + 1 :], options):
+    if first == 2 and _has_row_names(names, head[start + 1 :], options):
         options.notes.append("the first cell of each row is its name, which has no header")
         names = ["", *names]
     width = _width(names)
     body = itertools.chain(head[start + 1 :], rows)
-    blocks, places, lengths, place, cells = [], [], [], start + 2, 0
+    blocks, places, lengths, place, cells = [], [], [], start + first, 0
     while block := list(itertools.islice(body, max(1, _BLOCK // width))):
         length = np.fromiter(map(len, block), int)
         for at in np.flatnonzero(length != width):
@@ -241,7 +277,7 @@ def from_rows(rows: Iterable[Row], options: ReadOptions, separator: str | None =
     header = [as_name(name) for name in names[:width]]
     known = np.concatenate(lengths) if separator else None
     table = Table(header, list(grid.T), np.concatenate(places), known, separator)
-    return table.take(_data_rows(grid, names[:width], options))
+    return table.take(_data_rows(grid, names[:width] if first == 2 else [None] * width, options))
 
 
 def require_cells(cells: int, options: ReadOptions) -> None:

@@ -1,0 +1,1 @@
+"""`tensir-jax fit --snapshots`."""

@@ -1,0 +1,99 @@
+"""Sample paths where the rates depend on the time, by thinning (Lewis and Shedler 1979).
+
+Candidates come at a constant rate above the sum of the propensities, and each becomes an event with
+the ratio of the two. That ceiling comes from the propensities at some times ahead, within a stretch
+over which `Clock` found them smooth. A candidate that finds them above it is drawn again.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.networks.signals import Clock, require_plain_switches
+from tensir_jax.status import Status
+
+_SHARES = (1 - np.cos(np.linspace(0, np.pi, 19))) / 2
+_HEADROOM = 1.5
+"""Where the propensities are taken, and by how much they could be higher in between."""
+_CANDIDATES = 8.0
+"""A ceiling is to last for about so many candidates, so that it follows a falling rate."""
+
+
+class _Path(NamedTuple):
+    state: Array
+    fired: Array
+    status: Array
+    time: Array
+    ahead: Array
+    """How far the next ceiling reaches."""
+    draws: Array
+
+
+def thinned(
+    model: Network,
+    state: Array,
+    values: Mapping[str, Any],
+    key: Array,
+    begin: Array,
+    end: Array,
+    max_events: Any,
+    status: Array,
+) -> tuple[Array, Array, Array]:
+    """As `gillespie.advance`, from the time `begin` to `end`."""
+    require_plain_switches(model)
+    network, clock = kinetics(model), Clock(model, values, begin, end)
+    changes, each = jnp.asarray(network.stoichiometry, float), jnp.arange(len(model.reactions))
+
+    def named(state: Array) -> dict[str, Array]:
+        return dict(zip(model.species, state, strict=True))
+
+    def stretch(path: _Path) -> _Path:
+        horizon = clock.horizon(path.time, end)
+
+        def candidate(path: _Path) -> _Path:
+            def rates_when(time: Array) -> Array:
+                own = network.at(values, horizon.inside(time))
+                return jnp.stack(network.propensities(named(path.state), own))
+
+            until = jnp.minimum(path.time + path.ahead, horizon.end)
+            totals = jax.vmap(rates_when)(path.time + (until - path.time) * _SHARES).sum(axis=1)
+            ceiling = _HEADROOM * jnp.max(jnp.where(jnp.isfinite(totals), totals, 0.0), initial=0.0)
+            wait, pick = jax.random.uniform(jax.random.fold_in(key, path.draws), (2,))
+            time = jnp.where(ceiling > 0, path.time - jnp.log1p(-wait) / ceiling, jnp.inf)
+            rates = rates_when(jnp.minimum(time, until))
+            cumulative, height = jnp.cumsum(rates), (1 - pick) * ceiling
+            overshot = cumulative[-1] > ceiling
+            fires = (time < until) & ~overshot & (height <= cumulative[-1])
+            chosen = jnp.argmax((cumulative >= height) & (rates > 0))
+            state = jnp.where(fires, path.state + changes[chosen], path.state)
+            invalid = ~(jnp.all(rates >= 0) & jnp.isfinite(cumulative[-1]))
+            spent = (fires & (jnp.sum(path.fired) >= max_events)) | (
+                path.draws / 20 > max_events + 1e4
+            )
+            status = jnp.select(
+                [invalid, spent, ~network.is_state(named(state))],
+                [Status.INVALID_RATE, Status.STEP_LIMIT, Status.WINDOW_TOO_SMALL],
+                Status.OK,
+            )
+            return _Path(
+                state,
+                path.fired + (fires & (each == chosen)),
+                status.astype(jnp.int32),
+                jnp.where(overshot, path.time, jnp.minimum(time, until)),
+                jnp.where(overshot, (until - path.time) / 2, _CANDIDATES / ceiling),
+                path.draws + 1,
+            )
+
+        path = lax.while_loop(lambda path: going(path, horizon.end), candidate, path)
+        return path._replace(time=horizon.resume)
+
+    def going(path: _Path, until: Array) -> Array:
+        return (path.status == Status.OK) & (path.time < until)
+
+    first = _Path(state, jnp.zeros_like(each), status, begin, end - begin, jnp.int64(0))
+    return lax.while_loop(lambda path: going(path, end), stretch, first)[:3]

@@ -1,0 +1,308 @@
+"""The likelihood of snapshots, and what the host does when a solve needs more than was planned."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tensir_jax.dynamics.one_box.api import limit_note
+from tensir_jax.dynamics.one_box.region import Region
+from tensir_jax.dynamics.starts import Start
+from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
+from tensir_jax.likelihoods.base import Finding, Parameter, Params, PlannedLikelihood
+from tensir_jax.likelihoods.network_likelihood import model_fingerprint
+from tensir_jax.likelihoods.noisy_counts.observations import emission
+from tensir_jax.likelihoods.options import PlanOptions, on_device
+from tensir_jax.likelihoods.snapshots import problem as programs
+from tensir_jax.likelihoods.snapshots.bursts import bursts, first_guess, telegraph_moments
+from tensir_jax.likelihoods.snapshots.plan import in_region
+from tensir_jax.likelihoods.snapshots.problem import Problem, Report
+from tensir_jax.likelihoods.snapshots.tally import Rows
+from tensir_jax.likelihoods.solution import Method, Solution
+from tensir_jax.methods.one_box.stepping import methods
+from tensir_jax.networks.expressions.trees import names
+from tensir_jax.networks.network import Network
+from tensir_jax.status import Status
+from tensir_jax.util.checks import checked_params
+from tensir_jax.util.messages import mention
+from tensir_jax.util.tracing import concrete, require_x64
+
+_FASTER, _AS_GOOD, _LEAST_BURST = 1e4, 1e-3, 0.01
+"""Bursts that are so much shorter count as instant. They fit as well if they lose no more nats than
+the second number, and are bursts only if they make, on average, more molecules than the third."""
+
+
+class Plan(NamedTuple):
+    """What is needed to make the problem again, in another box."""
+
+    region: Region
+    specs: tuple[Parameter, ...]
+    options: PlanOptions
+    drawn: Any
+    state: Any
+    """The one that fixes the totals of a stationary start, if any."""
+    moves: bool
+    """Whether the law changes over time."""
+    max_states: float
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SnapshotLikelihood(PlannedLikelihood):
+    """Each entry of `pointwise` is the log-probability of all the cells that a row stands for."""
+
+    problem: Problem
+    rows: Rows
+    listed: Any
+    """The states of a start that lists them, and their probabilities."""
+    plan: Plan = dataclasses.field(metadata={"static": True})
+
+    evaluates_rows = False
+
+    @property
+    def model(self) -> Network:
+        return self.plan.region.space.model
+
+    @property
+    def specs(self) -> tuple[Parameter, ...]:
+        return self.plan.specs
+
+    def __call__(self, params: Params) -> Array:
+        return jnp.sum(self.parts(params))
+
+    def parts(self, params: Params) -> Array:
+        """One for each condition and time."""
+        logs = self._table(params)[0]
+        return jnp.sum(self.problem.tally.cells * logs, axis=2).ravel()
+
+    def solve(self, params: Params) -> Solution:
+        return _by_row(self.rows, *self._table(params))
+
+    def checked(self, params: Params) -> dict[str, Array]:
+        return checked_params(params, {spec.name: ((),) for spec in self.specs})
+
+    def _theta(self, params: Params) -> Array:
+        require_x64()
+        return jnp.array(list(self.checked(params).values()), float)
+
+    def _table(self, params: Params) -> tuple[Array, Report]:
+        _, (logs, report) = self._settled(programs.table, self._theta(params))
+        if (crossed := concrete(report.lost)) is not None:
+            for note in self._limit_notes(crossed[:, -1]):
+                warnings.warn(note, TensirWarning, stacklevel=4)
+        return logs, report
+
+    def _settled(self, run: Callable[..., Any], theta: Array, *, strict: bool = False) -> Any:
+        """The likelihood with which a program succeeds, or the last one tried, and its result."""
+        loglik = self
+        while True:
+            found: Any = None
+            for problem in loglik._attempts(theta, lambda: concrete(found[1].status)):  # noqa: B023
+                found = run(problem, theta)
+                loglik = dataclasses.replace(loglik, problem=problem)
+            assert found is not None
+            report = concrete(found[1])
+            if report is None or not np.any(report.status == Status.WINDOW_TOO_SMALL):
+                return loglik, found
+            try:
+                loglik = loglik._widened(report)
+            except LimitError:
+                if strict:
+                    raise
+                return loglik, found
+
+    def _attempts(self, theta: Any, status: Callable[[], Any]) -> Iterator[Problem]:
+        """Problems on this box, for as long as the `status` of the last one asks for another."""
+
+        def ended(*codes: Status) -> bool:
+            return (found := status()) is not None and any((found == code).any() for code in codes)
+
+        yield (problem := self.problem)
+        if ended(Status.NOT_UNIQUE):
+            covariates = jax.device_get(problem.tally.covariates)
+            each = [
+                {n: x[at] for n, x in covariates.items()} for at in range(len(problem.tally.times))
+            ]
+            with contextlib.suppress(ModelError):
+                values = [problem.values(concrete(theta), own) for own in each]  # pyright: ignore
+                yield (problem := self.in_region(self.plan.region, values).problem)
+        if not self.plan.moves:
+            return
+        usual = methods(problem.job.box, self.plan.options.max_steps)
+        for method in usual:
+            if method != problem.job.method and ended(Status.STEP_LIMIT, Status.NOT_CONVERGED):
+                yield (problem := _with_method(problem, method))
+        if ended(Status.UNDERFLOW):
+            plain = [method for method in usual if method.stepper == "magnus"][-1]
+            yield _with_method(problem, plain._replace(stepper="logs"))
+
+    def in_region(self, region: Region, values: Any = None) -> Self:
+        """The same likelihood on another box, with a stationary law planned for `values`."""
+        plan, (problem, listed) = self.plan, jax.tree.map(np.asarray, (self.problem, self.listed))
+        if (states := np.prod(np.subtract(region.high, region.low) + 1)) > plan.max_states:
+            raise LimitError(
+                f"The law would spread over {states:.3g} states, and the limit is "
+                f"{plan.max_states:,.0f}. Check the parameters, and that each species decays, or "
+                "raise " + mention("max_states") + "."
+            )
+        start = Start(*listed, plan.drawn)  # pyright: ignore[reportCallIssue]
+        problem = in_region(problem, region, start, plan.state, plan.options.max_memory, values)
+        if plan.moves:
+            problem = _with_method(problem, methods(problem.job.box, plan.options.max_steps)[0])
+        return dataclasses.replace(
+            self, problem=on_device(problem), plan=plan._replace(region=region)
+        )
+
+    def _widened(self, report: Report) -> Self:
+        region, allowed = self.plan.region, report.allowed.min()
+        lost = (report.lost - report.allowed[:, None]).max(axis=0) + allowed
+        wider = region.grown(lost, allowed - np.log(len(lost)))
+        if self.problem.job.box.size[1] <= 16:
+            # Spare levels cost little there, and each new size costs a compilation.
+            wider = wider.grown(lost, allowed - np.log(len(lost)))
+        if wider == region:
+            raise LimitError(Status.WINDOW_TOO_SMALL.message)
+        return self.in_region(wider)
+
+    def adapted(self, params: Params) -> Self:
+        if concrete((theta := self._theta(params), self.problem.tol)) is None:
+            raise ModelError("adapted() chooses array sizes, so call it outside jit and vmap.")
+        loglik = self._settled(programs.table, jax.lax.stop_gradient(theta), strict=True)[0]
+        return self if loglik.problem is self.problem else loglik
+
+    def laws(self, params: Params) -> tuple[Problem, np.ndarray]:
+        """The problem, in NumPy, and the laws on its box. Axes: condition, time, level, phase."""
+        loglik, (p, report) = self._settled(programs.laws, self._theta(params), strict=True)
+        for status in np.unique(report.status)[-1:].tolist():
+            if status != Status.OK:
+                raise SolverError(Status(status).message)
+        return jax.device_get((loglik.problem, p))
+
+    def densities(self, params: Params, column: str, points: np.ndarray) -> np.ndarray:
+        """Those of one observed column. Axes: condition, time, point."""
+        problem, p = self.laws(params)
+        observe = ((column, dict(problem.observe)[column]),)
+        tally = problem.tally._replace(values=points[:, None] * 1.0)
+        one = dataclasses.replace(problem, tally=tally, keys=None, observe=observe)
+        return np.asarray(programs.densities(one, self._theta(params), p))
+
+    def evaluate(
+        self, params: Params, *, gradient: bool
+    ) -> tuple[Solution, dict[str, np.ndarray] | None]:
+        columns, _, slopes = self._summary(params, gradient)
+        pointwise, error, status, steps = columns
+        method = np.full(len(status), Method.SNAPSHOTS)
+        solution = Solution(
+            pointwise, error, status.astype(int), method, steps, certified=method < 0
+        )
+        return solution, dict(zip(self.parameters, slopes, strict=True)) if gradient else None
+
+    def _summary(self, params: Params, gradient: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        theta, loglik = np.array([params[spec.name] for spec in self.specs], float), self
+        run = programs.summary_and_gradient if gradient else programs.summary
+        conditions, times = self.problem.tally.times.shape
+        size, found = conditions * times, np.zeros(0)
+        if self.plan.moves:
+            # The method that one wild point needed may be far slower at the next.
+            first = methods(self.problem.job.box, self.plan.options.max_steps)[0]
+            loglik = dataclasses.replace(self, problem=_with_method(self.problem, first))
+        for problem in loglik._attempts(theta, lambda: found[2 * size : 3 * size]):  # noqa: B023
+            found = np.asarray(run(problem, theta))
+        rest = found[4 * size :]
+        return found[: 4 * size].reshape(4, size), rest[:conditions], rest[conditions:]
+
+    def findings(self, params: Params) -> list[Finding]:
+        columns, crossed, _ = self._summary(params, True)
+        found = [Finding((), note) for note in self._limit_notes(crossed)]
+        for off, making, product in bursts(self.model):
+            if off not in params or making not in params or not params[off] > 0:
+                continue
+            size = params[making] / params[off]
+            faster = {**params, **{name: _FASTER * params[name] for name in (off, making)}}
+            total = self._summary(faster, True)[0][0].sum() if size > _LEAST_BURST else -np.inf
+            if total > columns[0].sum() - _AS_GOOD:
+                text = (
+                    "The fit runs toward the limit of instant bursts: the data fit as well or "
+                    f"better if {off} and {making} grow together without end. They tell only the "
+                    f"mean size of a burst of {product}, {making} / {off} = {size:.4g}, and how "
+                    "often one comes. The values given are only where the search stopped. Fix "
+                    f"{off} at a high value, or profile it for a lower bound."
+                )
+                found.append(Finding((off, making), text))
+        return found
+
+    def _limit_notes(self, crossed: np.ndarray) -> list[str]:
+        most, still = np.exp(np.max(crossed)), not self.plan.moves
+        return [limit_note(most, still)] if most > max(self.plan.options.rtol, 1e-10) else []
+
+    def initial_values(self) -> dict[str, np.ndarray]:
+        return self.initial_values_given({})
+
+    def initial_values_given(self, held: Params) -> dict[str, np.ndarray]:
+        tally, means = jax.tree.map(np.asarray, self.problem.tally), {}
+        cells = tally.cells.sum(axis=(0, 1))
+        for (_, observation), column in zip(self.problem.observe, tally.values.T, strict=True):
+            mean = np.nansum(cells * column) / max(np.sum(cells[~np.isnan(column)]), 1)
+            means |= dict.fromkeys(names(emission(observation).trees[0]), mean)
+        duration = np.max(tally.times - tally.start_times[:, None])
+        rates = first_guess(self.model, means, duration, held)
+        if not self.plan.moves and len(means) == 1:
+            rates |= telegraph_moments(self.model, tally.values[:, 0], cells, rates | dict(held))
+        plain = {"positive": 1.0, "unit": 0.5, "real": 0.0}
+        own = {
+            s.name: rates.get(s.name, 1.0)
+            if s.support == "positive"
+            else self.model.values.get(s.name, plain[s.support])
+            for s in self.specs
+        }
+        return {name: np.asarray(value) for name, value in own.items()}
+
+    @property
+    def step_cost(self) -> float:
+        # Measured on a CPU. A step is one level of a stationary law, or one step in time.
+        return self.problem.job.box.size[1] / 3 * (1000 if self.plan.moves else 1)
+
+    def describe(self, interval: int) -> str:
+        tally = jax.device_get(self.problem.tally)
+        condition, time = np.unravel_index(interval, tally.times.shape)
+        words = [f"{name} = {x[condition]:g}" for name, x in tally.covariates.items()]
+        words += [f"time {tally.times[condition, time]:g}"] * self.plan.moves
+        return "the cells" + (f" at {', '.join(words)}" if words else "")
+
+    def fingerprint(self) -> str:
+        plan = self.plan
+        observe = [(name, emission(x).fingerprint() or x) for name, x in self.problem.observe]
+        given = observe, plan.specs, plan.drawn and plan.drawn.given, plan.state
+        return f"snapshots {model_fingerprint(self.model)} {given}"
+
+    @property
+    def identifying_data(self) -> Any:
+        return self.problem.tally, self.problem.tol, self.listed
+
+    def __repr__(self) -> str:
+        return (
+            f"Likelihood({self.model.name or 'network'}, {len(self.rows.entry)} rows of cells, "
+            f"parameters {', '.join(self.parameters)})"
+        )
+
+
+def _with_method(problem: Problem, method: Any) -> Problem:
+    return dataclasses.replace(problem, job=dataclasses.replace(problem.job, method=method))
+
+
+@jax.jit
+def _by_row(rows: Rows, logs: Array, report: Report) -> Solution:
+    def of_rows(x: Array) -> Array:
+        return jnp.broadcast_to(x if x.ndim == 3 else x[..., None], logs.shape).ravel()[rows.entry]
+
+    method = jnp.full(len(rows.entry), Method.SNAPSHOTS, jnp.int32)
+    error = jnp.where(rows.cells > 0, rows.cells * of_rows(report.error), 0.0)
+    steps = of_rows(report.steps).astype(jnp.int32)
+    values = rows.cells * of_rows(logs), error, of_rows(report.status)
+    return Solution(*values, method, steps, certified=method < 0)

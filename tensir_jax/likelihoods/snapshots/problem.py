@@ -1,0 +1,238 @@
+"""The log-probability of each set of values, at each time and in each condition.
+
+An error of e in the law is a relative error of e / P in a cell of probability P. So each solve is
+told a *floor*, the least probability that it must resolve, and is repeated with a lower one if the
+cells turn out to lie further in the tail.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from tensir_jax.autodiff.caller_mesh import on_any_mesh
+from tensir_jax.autodiff.control import repeated
+from tensir_jax.autodiff.custom_jvp import differentiable
+from tensir_jax.dynamics.one_box.job import Job, Outcome
+from tensir_jax.likelihoods.noisy_counts.emissions import density_ratio
+from tensir_jax.likelihoods.noisy_counts.observations import Observation, emission
+from tensir_jax.likelihoods.snapshots.tally import Tally
+from tensir_jax.methods.one_box.stationary import NOTHING, log_of, log_sum
+from tensir_jax.methods.one_box.stepping import DEPTHS, LOWEST_FLOOR, Tolerances
+from tensir_jax.status import Status
+from tensir_jax.util.arrays import nan_unless
+
+_FIRST_FLOOR, _FIRST_STATIONARY_FLOOR, _LOWEST_LOG = -12.0, -9.0, -5e3
+"""As logarithms. A solve over time starts lower, because it costs more to repeat."""
+_DEEPER = 8.0
+"""Over time, the faces may take so many nats less than the floor calls for. Levels cost little."""
+_PASSES = 10
+_AT_FACES = 0.1
+"""The share of the tolerance that the faces of the box may take."""
+
+
+class Report(NamedTuple):
+    """The first axis of each array runs over the conditions, and any second one over the times."""
+
+    error: Array
+    """Of each log-probability."""
+    status: Array
+    steps: Array
+    lost: Array
+    """The log-probability at each way out of the box, by the last time."""
+    allowed: Array
+    """The same, that the faces were allowed."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Its shapes do not depend on the number of cells, so many data sets share one program."""
+
+    job: Job
+    tally: Tally
+    keys: Any
+    """If all columns are exact: for each pattern of missing ones, each state's value."""
+    top: Any
+    """A guess of the levels that a stationary law needs."""
+    tol: Any
+    """For the error of the log-likelihood, divided by the number of cells."""
+    observe: tuple[tuple[str, Observation], ...] = dataclasses.field(metadata={"static": True})
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    """The parameters, in the order of `theta`."""
+
+    def values(self, theta: Array, covariates: Mapping[str, Any]) -> dict[str, Any]:
+        constants = self.job.box.shape.space.model.constants
+        return {**constants, **dict(zip(self.names, theta, strict=True)), **covariates}
+
+    def log_probabilities(self, values: Any, time: Array, q: Array, scale: Array) -> Any:
+        """Of each of `tally.values` under one law, and whether the observation models are valid."""
+        held = jnp.broadcast_to(jnp.where(lax.stop_gradient(q) > 0, scale, NOTHING), q.shape)
+        if self.keys is not None:
+            count, keys = len(self.tally.values) + 1, self.keys.ravel()
+            q, scale, held = (
+                jnp.broadcast_to(x[None], self.keys.shape).ravel() for x in (q, scale, held)
+            )
+            peak = jnp.maximum(jax.ops.segment_max(held, keys, count), NOTHING)
+            shares = q * jnp.exp(jnp.minimum(scale - peak[keys], 300.0))
+            return (log_of(jax.ops.segment_sum(shares, keys, count)) + peak)[:-1], jnp.array(True)
+        box, kinetics = self.job.box, self.job.box.shape.space.kinetics
+        scope = kinetics.with_derived({**kinetics.at(values, time), **box.counts()})
+
+        def one(seen: Array) -> tuple[Array, Array]:
+            log, factor, valid = jnp.zeros(()), jnp.ones(()), jnp.array(True)
+            for y, (_, observation) in zip(seen, self.observe, strict=True):
+                own = emission(observation).density(jnp.nan_to_num(y), scope)
+                log += jnp.where(jnp.isnan(y), 0.0, own[0])
+                factor *= jnp.where(jnp.isnan(y), 1.0, own[1])
+                valid &= jnp.isnan(y) | own[2]
+            peak = lax.stop_gradient(jnp.max(jnp.where(valid & (factor > 0), log + held, NOTHING)))
+            total = jnp.sum(
+                q * density_ratio(log + jnp.minimum(scale, peak - log + 300), factor, valid, peak)
+            )
+            return log_of(total) + peak, jnp.all(valid | (held == NOTHING))
+
+        found, valid = lax.map(one, self.tally.values)
+        return found, jnp.all(valid)
+
+    def condition(
+        self, values: Any, begin: Array, times: Array, cells: Array
+    ) -> tuple[Any, Report]:
+        """The log-probabilities in one condition, and its laws. `cells` is time by value."""
+        method, used = self.job.method, cells > 0
+        lowest = NOTHING if method is None else LOWEST_FLOOR
+        lowest = _LOWEST_LOG if method and method.stepper == "logs" else lowest
+        budget = self.tol * jnp.sum(cells)
+
+        def attempt(setting: Any) -> Any:
+            aim, floor, passes = setting
+            allowed = floor + jnp.log(_AT_FACES * self.tol) - (method is not None) * _DEEPER
+            q, outcome = self.job.run(
+                values, begin, times, Tolerances(aim, floor, allowed), self.top
+            )
+            # An observation model's densities are the same at all times, unless they use the time.
+            uses_time = 0 if self._observes_time else None
+            each = jax.vmap(self.log_probabilities, (None, uses_time, 0, 0))
+            logs, valid = each(values, times if self._observes_time else begin, q, outcome.scale)
+            logs = jnp.where(used, logs, 0.0)
+            known = lax.stop_gradient(logs)
+            lost = jax.vmap(log_sum)(outcome.lost[:, :-1])
+            error = _errors(outcome, known, lost, floor, method is not None)
+            total, least = jnp.sum(jnp.where(used, cells * error, 0.0)), jnp.min(known)
+            is_deep, is_narrow = least < floor, jnp.max(lost) > allowed
+            # A stationary law holds any probability, so one of zero will stay so in any box.
+            impossible = (method is None) & (least < NOTHING / 2)
+            is_narrow &= ~impossible
+            status = jnp.select(
+                [~valid, outcome.status != Status.OK, total <= budget, is_narrow, is_deep],
+                [
+                    Status.INVALID_INPUT,
+                    outcome.status,
+                    Status.OK,
+                    Status.WINDOW_TOO_SMALL,
+                    Status.UNDERFLOW,
+                ],
+                Status.NOT_CONVERGED,
+            ).astype(jnp.int32)
+            # Far below the floor, a probability may be nothing but the error of the solve.
+            trusted = (least > floor - 12) | (method is None)
+            lower = jnp.maximum(
+                jnp.where(trusted, jnp.minimum(least - 1, floor), 3 * floor), lowest
+            )
+            tighter = aim * jnp.minimum(self.tol / 4 / jnp.max(outcome.relative[:, 0]), 1.0)
+            again = jnp.all((status == Status.UNDERFLOW) & (floor > lowest) & ~impossible)
+            again |= jnp.all(status == Status.NOT_CONVERGED) & (tighter < aim) & (aim > 1e-12)
+            report = Report(error, status, outcome.steps, outcome.lost[-1], allowed)
+            setting = jnp.where(is_deep, aim, jnp.maximum(tighter, aim / 100)), lower, passes + 1
+            return again & (passes < _PASSES), setting, ((logs, q * jnp.exp(outcome.scale)), report)
+
+        first = _FIRST_STATIONARY_FLOOR if method is None else _FIRST_FLOOR
+        return repeated(attempt, (self.tol, jnp.float64(first), jnp.int64(1)))
+
+    def conditions(self, theta: Array) -> tuple[Any, Report]:
+        def one(x: Any) -> Any:
+            return self.condition(self.values(theta, x[0]), *x[1:])
+
+        each = self.tally.covariates, self.tally.start_times, self.tally.times, self.tally.cells
+        return lax.map(one, each)
+
+    @property
+    def _observes_time(self) -> bool:
+        model = self.job.box.shape.space.model
+        used = set().union(*(emission(each).used_names() for _, each in self.observe))
+        return model.time is not None and bool(used & {model.time, *model.derived})
+
+
+def _errors(outcome: Outcome, logs: Array, lost: Array, floor: Array, moves: bool) -> Array:
+    def share(log_error: Array) -> Array:
+        ratio = jnp.exp(jnp.minimum(log_error[:, None] - logs, 100.0))
+        return jnp.where(logs > NOTHING / 2, ratio, np.inf)
+
+    found = share(jnp.logaddexp(lost, log_of(outcome.absolute)))
+    if not moves:
+        return found
+    each = zip(outcome.relative.T, DEPTHS, strict=True)
+    steps = [error[:, None] + share(log_of(error) + floor - depth) for error, depth in each]
+    return found + functools.reduce(jnp.minimum, steps)
+
+
+@on_any_mesh
+@jax.jit
+def table(problem: Problem, theta: Array) -> tuple[Array, Report]:
+    """The log-probabilities, with the axes of `Tally.cells`. They are 0 where there is no cell."""
+
+    def run(x: tuple[Array, Problem]) -> tuple[Array, Report]:
+        (logs, _), report = x[1].conditions(x[0])
+        return logs, report
+
+    logs, report = differentiable(run)((theta, lax.stop_gradient(problem)))
+    return logs * nan_unless(report.status == Status.OK)[..., None], report
+
+
+@jax.jit
+def laws(problem: Problem, theta: Array) -> tuple[Array, Report]:
+    """Axes: condition, time, level, phase."""
+    (_, p), report = problem.conditions(theta)
+    return p, report
+
+
+@jax.jit
+def densities(problem: Problem, theta: Array, p: Array) -> Array:
+    """Those of `tally.values` under the result of `laws`."""
+
+    def one(covariates: Any, time: Array, p: Array) -> Array:
+        values = problem.values(theta, covariates)
+        return jnp.exp(problem.log_probabilities(values, time, p, jnp.zeros((1, 1)))[0])
+
+    return jax.vmap(jax.vmap(one, (None, 0, 0)))(problem.tally.covariates, problem.tally.times, p)
+
+
+def _summary(problem: Problem, theta: Array) -> tuple[Array, Array]:
+    logs, report = table(problem, theta)
+    cells = problem.tally.cells
+    parts, errors = (jnp.sum(jnp.where(cells > 0, cells * x, 0.0), 2) for x in (logs, report.error))
+    columns = parts, errors, report.status, jnp.diff(report.steps, prepend=0)
+    packed = jnp.concatenate([*(x.ravel().astype(float) for x in columns), report.lost[:, -1]])
+    return jnp.sum(parts), packed
+
+
+@jax.jit
+def summary(problem: Problem, theta: Array) -> Array:
+    """For the host, in one array, because each transfer costs as much as a small solve.
+
+    It has the sums of the log-probabilities at each condition and time, then those of their errors,
+    the statuses and the steps, and then each condition's log-probability at a species' limit.
+    """
+    return _summary(problem, theta)[1]
+
+
+@jax.jit
+def summary_and_gradient(problem: Problem, theta: Array) -> Array:
+    """The same, followed by the gradient of the total."""
+    gradient, packed = jax.grad(_summary, 1, has_aux=True)(problem, theta)
+    return jnp.concatenate([packed, gradient])

@@ -1,0 +1,1 @@
+"""The exact filter, for rates that depend on the time: `spells.py` cuts each row for it."""

@@ -1,0 +1,162 @@
+"""Block elimination over the levels, from the highest that is in use down to the lowest.
+
+For a stationary law this is the linear level reduction of Gaver, Jacobs and Latouche (1984). As in
+the algorithm of Grassmann, Taksar and Heyman (1985), each pivot is the sum of the rates out of its
+state, and never a difference. With no subtraction anywhere, the smallest probabilities have as
+many right digits as the largest, and so do the weights of two modes with a deep valley between.
+
+The loops end at level `top`, which is data, so a box may be far longer than it needs to be.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tensir_jax.autodiff.overwrite import overwrite
+from tensir_jax.methods.one_box.generator import Blocks
+from tensir_jax.util.arrays import sum_of
+
+_UNROLLED = 4
+"""Blocks up to this size are eliminated without a loop, whose steps would cost more than theirs."""
+_SMALL = 24
+"""Up to this size, a product with a vector is written out."""
+
+
+def row(x: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(flat: Array, index: Array, new: Array) -> Array:
+    """The loops fill flat buffers, which a batch of tangents can write without a scatter."""
+    return overwrite(flat, new.ravel(), index * new.size)
+
+
+def _from_columns(columns: Array, x: Array) -> Array:
+    """The transpose of a block times x. XLA's own small products leave the compiled loop."""
+    if columns.ndim == 1 or len(x) > _SMALL:
+        return columns * x if columns.ndim == 1 else x @ columns
+    return sum_of(columns[k] * x[k] for k in range(len(x)))
+
+
+def times(block: Array, x: Array) -> Array:
+    """A block, or the diagonal of one, times a vector or a matrix."""
+    if block.ndim == 2:
+        return block @ x
+    return block * x if x.ndim == 1 else block[:, None] * x
+
+
+def by(x: Array, block: Array) -> Array:
+    """A matrix times a block, or times the diagonal of one."""
+    return x @ block if block.ndim == 2 else x * block[None]
+
+
+def _gauss_jordan(M: Array, size: int, pivot: Callable[[Array, Array], Array], sign: int) -> Array:
+    rows, columns = jnp.arange(len(M))[:, None], jnp.arange(size)[None]
+
+    def eliminate(k: Array, M: Array) -> Array:
+        column = lax.dynamic_index_in_dim(M, k, 1, allow_negative_indices=False)
+        scaled = jnp.where(columns == k, 1.0, row(M, k)[None]) / pivot(column[:, 0], k)
+        return jnp.where(
+            rows == k, scaled, jnp.where(columns == k, 0.0, M) + sign * column * scaled
+        )
+
+    return lax.fori_loop(0, size, eliminate, M, unroll=size <= _UNROLLED)[:size]
+
+
+def inverse(M: Array) -> Array:
+    """Without pivoting. For small blocks this is several times quicker than a call to LAPACK."""
+    return _gauss_jordan(M, len(M), row, -1)
+
+
+def sojourns(rates: Array, leaving: Array) -> Array:
+    """The time spent in each state of a block before it is left, from each state.
+
+    `rates` are those between its states, with the axes (to, from), and their diagonal is ignored.
+    """
+    later = jnp.arange(len(rates) + 1)
+
+    def pivot(column: Array, k: Array) -> Array:
+        return jnp.sum(jnp.where(later > k, column, 0.0))
+
+    return _gauss_jordan(jnp.concatenate([rates, leaving[None]]), len(rates), pivot, 1)
+
+
+def balance(Q: Blocks, pin: Array, dead: Array, top: Array) -> tuple[Array, Array]:
+    """The stationary law up to a factor, as q * exp(scale), with one scale for each level.
+
+    The law is the time spent in each state between two visits to the state `pin`, which must lie
+    in the lowest level that holds any probability. No rate leads into or out of a `dead` state.
+    """
+    last = len(pin) - 1
+    falling = Q.down if Q.down.ndim == 2 else jnp.sum(Q.down, axis=1)
+    leaving = falling + jnp.where(pin | dead, 1.0, 0.0)
+
+    def reduce(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        level, (above, stored) = top - 1 - step, state
+        # The rates of a visit to the higher levels, by the phases in which it begins and ends.
+        detours = by(times(row(Q.down, jnp.minimum(level + 1, last)), above), row(Q.up, level))
+        own = sojourns(row(Q.within, level) + detours, row(leaving, level))
+        return own, _with_row(stored, level, own.T)
+
+    blank = jnp.zeros_like(Q.within)
+    stored = lax.fori_loop(0, top, reduce, (blank[0], blank.ravel()))[1].reshape(blank.shape)
+
+    def rise(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        inflow, found = state
+        x = _from_columns(row(stored, level), inflow + row(pin, level))
+        size = lax.stop_gradient(jnp.sum(x))
+        size = jnp.where(size == 0, 1.0, size)
+        own = jnp.append(x / size, size)
+        return times(row(Q.up, level), own[:-1]), _with_row(found, level, own)
+
+    found = jnp.zeros((last + 1, pin.shape[1] + 1)).at[:, -1].set(1.0)
+    found = lax.fori_loop(0, top, rise, (jnp.zeros(pin.shape[1]), found.ravel()))[1].reshape(
+        found.shape
+    )
+    return found[:, :-1], jnp.cumsum(jnp.log(lax.stop_gradient(found[:, -1:])), axis=0)
+
+
+def factorised(
+    diagonal: Callable[[Array], Array],
+    down: Callable[[Array], Array],
+    up: Callable[[Array], Array],
+    levels: int,
+    top: Array,
+    invert: Callable[[Array], Array] = inverse,
+) -> Callable[[Array], Array]:
+    """The solver of a block tridiagonal system, whose blocks off the diagonal are −down and −up.
+
+    The three functions take a level. The solution is zero from level `top` on.
+    """
+
+    def from_above(level: Array) -> Array:
+        return down(jnp.minimum(level + 1, levels - 1))
+
+    def reduce(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        level, (above, stored) = top - 1 - step, state
+        detours = times(from_above(level), above)
+        detours = by(detours, up(level)) if above.ndim == 2 else detours * up(level)
+        own = invert(diagonal(level) - detours)
+        return own, _with_row(stored, level, own.T)
+
+    blank = jnp.zeros_like(diagonal(jnp.zeros_like(top)))
+    stored = lax.fori_loop(0, top, reduce, (blank, jnp.zeros(levels * blank.size)))[1]
+    stored = stored.reshape(levels, *blank.shape)
+
+    def solve(b: Array) -> Array:
+        def fall(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            level, (above, found) = top - 1 - step, state
+            own = _from_columns(row(stored, level), row(b, level) + times(from_above(level), above))
+            return own, _with_row(found, level, own)
+
+        blank = jnp.zeros_like(b[0]), jnp.zeros(b.size)
+        partial = lax.fori_loop(0, top, fall, blank)[1].reshape(b.shape)
+
+        def rise(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            own = row(partial, level) + _from_columns(row(stored, level), state[0])
+            return times(up(level), own), _with_row(state[1], level, own)
+
+        return lax.fori_loop(0, top, rise, blank)[1].reshape(b.shape)
+
+    return solve

@@ -1,0 +1,68 @@
+"""The stationary law of a box whose blocks are too large to eliminate.
+
+With v any law and c a rate, p is the one solution of (c v 1ᵀ − Q) p = c v. BiCGSTAB (van der Vorst
+1992) solves that, preconditioned by exact solves along the longest axis. It is restarted on the
+true residual, and the last correction estimates the error. Derivatives follow from the implicit
+function theorem, by solves with the same matrix.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import bicgstab
+
+from tensir_jax.methods.one_box.elimination import factorised, row
+from tensir_jax.methods.one_box.generator import product
+from tensir_jax.methods.one_box.layout import Box
+from tensir_jax.util.arrays import nan_unless, sum_of
+
+_ROUNDS, _ITERATIONS, _GAIN = 12, 1500, 1e-6
+"""The most restarts, the most iterations of each, and the fall in the residual that each seeks."""
+_SETTLED, _USABLE = 1e-13, 1e-9
+"""Relative corrections at which the restarts end, and above which their result is NaN."""
+_SHIFT = 1e-3
+"""This share of each exit rate is added in the preconditioner, so that no line is singular."""
+
+
+def balance(box: Box, rates: Sequence[Array], live: Array) -> tuple[Array, Array]:
+    """The law, and an estimate of the sum of its errors. No rate leads out of the `live` states."""
+    fixed = lax.stop_gradient(list(rates))
+    leaving = sum_of(fixed)
+    pace = jnp.sum(leaving) / jnp.sum(live) + 1e-300
+    weights = pace * live / jnp.sum(live)
+
+    def matrix(rates: Sequence[Array], p: Array) -> Array:
+        return jnp.where(live, weights * jnp.sum(p) - product(box, rates, p), pace * p)
+
+    def along(sign: int) -> Array:
+        step = [sign * (axis == box.shape.axis) for axis in range(len(box.shape.dims))]
+        own = [x for x, c in zip(fixed, box.shape.changes.tolist(), strict=True) if c == step]
+        return own[0] if own and box.shape.width == 1 else jnp.zeros(box.size)
+
+    down, up, levels = along(-1), along(1), box.size[0]
+    centre = jnp.where(live & (leaving > 0), (1 + _SHIFT) * leaving, pace)
+    parts = (lambda level, x=x: row(x, level) for x in (centre, down, up))
+    lines = factorised(*parts, levels, jnp.int64(levels), jnp.reciprocal)  # pyright: ignore
+
+    def solve(_: Any, b: Array) -> tuple[Array, Array]:
+        def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            x, _, rounds = state
+            residual = b - matrix(fixed, x)
+            size = jnp.max(jnp.abs(residual)) + 1e-300
+            options = {"tol": _GAIN, "maxiter": _ITERATIONS, "M": lines}
+            step = bicgstab(lambda y: matrix(fixed, y), residual / size, **options)[0]
+            # A small correction says nothing of the error unless it removes the residual.
+            left = jnp.max(jnp.abs(residual / size - matrix(fixed, step)))
+            x = x + size * jnp.where(left < 1, step, 0.0)
+            change = size * jnp.sum(jnp.abs(step)) / (jnp.sum(jnp.abs(x)) + 1e-300)
+            return x, jnp.where(left < _GAIN**0.5, change, jnp.inf), rounds + 1
+
+        start = jnp.zeros_like(b), jnp.float64(jnp.inf), jnp.int64(0)
+        x, error = lax.while_loop(lambda s: (s[1] > _SETTLED) & (s[2] < _ROUNDS), refine, start)[:2]
+        return x * nan_unless(error < _USABLE), error
+
+    found: Any = lax.custom_linear_solve(lambda p: matrix(rates, p), weights, solve, has_aux=True)
+    p, error = found
+    return p - lax.stop_gradient(jnp.minimum(p, 0.0)), lax.stop_gradient(error)

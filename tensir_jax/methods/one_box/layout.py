@@ -1,0 +1,141 @@
+"""A box of states, listed so that its generator is block tridiagonal.
+
+The longest axis is cut into *levels*, each as wide as the longest jump along it, so that a reaction
+moves at most one level. The *phase* is the rest of a state: the other free counts, and the place
+within the level. Phases that hold no state are left out, so four promoter states that are written
+as four species make four phases. Arrays over the box have the axes (level, phase).
+
+A *move* is one change of the counts together with the shift of level that it causes.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tensir_jax.networks.state_space import StateSpace
+from tensir_jax.util.limits import require_memory
+
+
+class Shape(NamedTuple):
+    """What a compiled program depends on, besides the sizes of the arrays."""
+
+    space: StateSpace
+    dims: tuple[int, ...]
+    """The counts along each free axis."""
+    axis: int
+    """The one that is cut into levels."""
+    width: int
+    moves: tuple[tuple[int, int], ...]
+    """For each, the index of its change in `Kinetics.distinct_changes`, and its shift."""
+    diagonal: bool
+    """Whether every move between levels keeps the phase."""
+
+    @property
+    def levels(self) -> int:
+        return self.dims[self.axis] // self.width
+
+    @property
+    def changes(self) -> np.ndarray:
+        """Axes: distinct change, free species."""
+        return self.space.kinetics.distinct_changes[0][:, list(self.space.free)]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Box:
+    phases: Any
+    """The free counts in level 0, from the box's lowest corner. Axes: phase, free species."""
+    source: Any
+    """The phase from which each move leads into each phase, or the number of phases if none."""
+    target: Any
+    """The phase to which it leads, likewise. Both have the axes (move, phase)."""
+    low: Any
+    anchor: Any
+    """A state that fixes the conserved totals."""
+    shape: Shape = dataclasses.field(metadata={"static": True})
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.shape.levels, len(self.phases)
+
+    def free(self, xp: Any = jnp) -> list[Any]:
+        """The free counts. Each broadcasts along an axis that it does not depend on."""
+        shape = self.shape
+        found = [(self.low[axis] + self.phases[:, axis])[None] for axis in range(len(shape.dims))]
+        within = found[shape.axis] if shape.width > 1 else self.low[shape.axis]
+        found[shape.axis] = within + shape.width * xp.arange(shape.levels, dtype=float)[:, None]
+        return found
+
+    def counts(self, xp: Any = jnp) -> dict[str, Any]:
+        return self.shape.space.counts(self.free(xp), self.anchor, xp)
+
+    def is_state(self, counts: Any, xp: Any = jnp) -> Any:
+        kinetics = self.shape.space.kinetics
+        found = kinetics.is_state(counts) & kinetics.within_population(counts)
+        return xp.broadcast_to(found, self.size)
+
+    def dense(self, p: Array) -> Array:
+        """From the axes (time, level, phase) to the time and one axis for each free species."""
+        index = [(x - self.low[axis]).astype(int) for axis, x in enumerate(self.free())]
+        return jnp.zeros((len(p), *self.shape.dims)).at[:, *jnp.broadcast_arrays(*index)].set(p)
+
+    def placed(self, states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The law of some states in the box, which have the counts of all species."""
+        shape = self.shape
+        offsets = (states[:, list(shape.space.free)] - np.asarray(self.low)).astype(int)
+        level, offsets[:, shape.axis] = np.divmod(offsets[:, shape.axis], shape.width)
+        listed = np.ravel_multi_index(tuple(np.asarray(self.phases, int).T), shape.dims)
+        phase = np.searchsorted(listed, np.ravel_multi_index(tuple(offsets.T), shape.dims))
+        law = np.zeros(self.size)
+        np.add.at(law, (level, phase), weights)
+        return law
+
+
+def box_of(space: StateSpace, anchor: Any, low: Any, high: Any, max_memory: float) -> Box:
+    """The box from the free counts `low` to `high`, in NumPy. Its longest axis may be longer."""
+    cells = math.prod((np.asarray(high, float) - low + 1).tolist())
+    arrays = 12 + 4 * len(space.kinetics.distinct_changes[0])
+    remedy = "Use fewer species or smaller counts"
+    require_memory(8.0 * cells * arrays, max_memory, f"A box of {cells:.3g} states", remedy)
+    return _box(space, *(tuple(map(int, x)) for x in (anchor, low, high)))
+
+
+@functools.lru_cache(maxsize=32)
+def _box(space: StateSpace, anchor: Any, low: Any, high: Any) -> Box:
+    dims, origin = np.subtract(high, low) + 1, np.array(low, float)
+    changes = space.kinetics.distinct_changes[0][:, list(space.free)]
+    jumps = np.maximum(np.abs(changes).max(axis=0), 1)
+    axis = int(np.argmax(dims / jumps))
+    width = int(jumps[axis])
+    dims[axis] = width * math.ceil(dims[axis] / width)
+    block = np.where(np.arange(len(dims)) == axis, width, dims)
+    shape = Shape(space, tuple(dims.tolist()), axis, width, (), False)
+    phases = np.indices(block.tolist()).reshape(len(dims), -1).T
+    whole = Box(phases.astype(float), None, None, origin, np.array(anchor, float), shape)
+    phases = phases[whole.is_state(whole.counts(np), np).any(axis=0)]
+    count = len(phases)
+    index = np.full(block, count)
+    index[tuple(phases.T)] = np.arange(count)
+
+    moves, targets = [], []
+    for number, change in enumerate(changes):
+        after = phases + change
+        shifts, after[:, axis] = np.divmod(after[:, axis], width)
+        inside = np.all((after >= 0) & (after < block), axis=1)
+        found = np.where(inside, index[tuple(np.clip(after, 0, block - 1).T)], count)
+        for shift in np.unique(shifts).tolist():
+            moves.append((number, shift))
+            targets.append(np.where(shifts == shift, found, count))
+    source = np.full((len(moves), count + 1), count)
+    source[np.arange(len(moves))[:, None], targets] = np.arange(count)
+    across = changes[:, axis] != 0
+    diagonal = width == 1 and bool(np.all(np.count_nonzero(changes[across], axis=1) == 1))
+    shape = shape._replace(moves=tuple(moves), diagonal=diagonal)
+    tables = source[:, :count].astype(np.int32), np.array(targets, np.int32)
+    return Box(phases.astype(float), *tables, origin, whole.anchor, shape)

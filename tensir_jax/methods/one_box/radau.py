@@ -1,0 +1,86 @@
+"""One step of the Radau IIA method (Hairer and Wanner 1996), for boxes with few phases.
+
+It is L-stable, and its last stage is the end of the step, so fast rates cost no more than slow
+ones. The master equation is linear, so the stages Y of a step of length h solve one linear system,
+
+    Σ_k (A⁻¹)_ik Y_k − h Q(t + c_i h) Y_i = Σ_k (A⁻¹)_ik p,
+
+which is block tridiagonal over the levels. Its derivatives reuse its factors.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from tensir_jax.methods.one_box.elimination import factorised, row
+from tensir_jax.methods.one_box.generator import Terms, arrivals, blocks
+from tensir_jax.methods.one_box.layout import Box
+from tensir_jax.util.arrays import sum_of
+
+STAGES = 4
+"""The order is 7. With fewer stages the steps multiply, and with more the blocks cost too much."""
+
+
+def _tableau() -> tuple[np.ndarray, np.ndarray]:
+    legendre = np.polynomial.Legendre.basis
+    nodes = (np.sort((legendre(STAGES) - legendre(STAGES - 1)).roots().real) + 1) / 2
+    nodes[-1], powers = 1.0, np.arange(STAGES)
+    integrals = nodes[:, None] ** (powers + 1) / (powers + 1)
+    return nodes, integrals @ np.linalg.inv(nodes[:, None] ** powers)
+
+
+NODES, _A = _tableau()
+_INVERSE = np.linalg.inv(_A)
+
+
+def step(box: Box, terms: Terms, p: Array, top: Array) -> tuple[Array, list[Array]]:
+    """The law after the step, and each change's flows over it.
+
+    The `terms` are those at the `NODES`, multiplied by h.
+    """
+    (levels, phases), size = box.size, STAGES * box.size[1]
+    in_use = (jnp.arange(levels) < top)[:, None, None]
+    fixed = [jnp.moveaxis(rate, 0, 1) for rate in lax.stop_gradient(terms).by_change(box)]
+    groups = box.shape.space.kinetics.distinct_changes[1]
+    change_of = {j: change for change, group in enumerate(groups) for j in group}
+    Q = jax.vmap(functools.partial(blocks, box), 1, 1)(fixed)
+    within = Q.within - sum_of(fixed)[:, :, None] * np.eye(phases)[None, None]
+
+    def spread(x: Array) -> Callable[[Array], Array]:
+        """The blocks of a level's stages, along the diagonal of one."""
+        if x.ndim == 3:
+            return functools.partial(row, x.reshape(levels, size))
+        same = np.eye(STAGES)[:, None, :, None]
+        return lambda level: (row(x, level)[:, :, None] * same).reshape(size, size)
+
+    coupling = np.kron(_INVERSE, np.eye(phases))
+    solve = factorised(
+        lambda level: coupling - spread(within)(level),
+        spread(Q.down),
+        spread(Q.up),
+        levels,
+        top,  # pyright: ignore[reportArgumentType]
+    )
+
+    def matrix(flat: Array) -> Array:
+        stages = jnp.moveaxis(flat.reshape(levels, STAGES, phases), 1, 0)
+        each = [
+            jax.vmap(lambda flow, j=j: sum_of(arrivals(box, {change_of[j]: flow})) - flow)(
+                x * stages
+            )
+            for j, x in enumerate(terms.parts)
+        ]
+        # As one product of matrices, so that the tangents of the constants share all the rest.
+        change = jnp.einsum("sj,sjlp->lsp", terms.constants, jnp.stack(each, axis=1))
+        return flat @ coupling.T - jnp.where(in_use, change, 0.0).reshape(levels, size)
+
+    right = jnp.where(in_use, p[:, None] * _INVERSE.sum(axis=1)[None, :, None], 0.0)
+    stages = lax.custom_linear_solve(matrix, right.reshape(levels, size), lambda _, b: solve(b))
+    stages = stages.reshape(levels, STAGES, phases)
+    held = lax.stop_gradient(stages)
+    flows = [sum_of(_A[-1, i] * x[:, i] * held[:, i] for i in range(STAGES)) for x in fixed]
+    return stages[:, -1], flows

@@ -1,0 +1,259 @@
+"""Read snapshots: a table with one row for each cell, or a histogram.
+
+It takes steps 1 to 4 of `read.py`. What it must not guess wrongly is which column is the time, and
+which says how many cells a row stands for, since either mistake gives a plausible fit.
+"""
+
+import dataclasses
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from tensir_jax.errors import DataError
+from tensir_jax.series.reader import headers, numerals
+from tensir_jax.series.reader.options import MAX_SIZE, ReadOptions, listed, option, shown
+from tensir_jax.series.reader.read import file_name, report
+from tensir_jax.series.reader.selection import filtered, without_totals
+from tensir_jax.series.reader.source import load
+from tensir_jax.series.reader.table import NO_HEADER, Table
+from tensir_jax.series.series import first_row
+from tensir_jax.series.snapshots import Snapshots
+from tensir_jax.util.messages import located
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CELLS = re.compile(
+    r"(n|num|number|no|nr|total)?(of)?cells|cells?counts?|freq|frequency|frequencies"
+)
+_TALLY = re.compile(r"counts?|n|number|weights?|occurrences|size|anzahl")
+"""The keys of columns that hold numbers of cells, and of those that may."""
+_LABEL = re.compile(r"(cell|image|spot|nucleus)(id|number|num|no|nr|index|label)?|index|unnamed0")
+_GROUP = re.compile(r"cond|treat|dose|conc|gene$|strain|drug|stimul|celltype|cellline|genotype")
+"""The keys of columns that number the cells, and of those that tell experiments apart."""
+_TIME_WORDS = {
+    "time",
+    "timepoint",
+    "t",
+    "min",
+    "mins",
+    "minute",
+    "minutes",
+    "hr",
+    "hrs",
+    "h",
+    "sec",
+}
+_FEWEST_BARS = 8
+"""So many counts in a row, each one once, are unlikely to be those of single cells."""
+
+
+def read_snapshots(
+    source: "str | os.PathLike[str] | pd.DataFrame",
+    *,
+    columns: Sequence[str] | Mapping[str, str] | None = None,
+    time: str | Literal[False] | None = None,
+    cells: str | Literal[False] | None = None,
+    covariates: Sequence[str] | Mapping[str, str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    measurements: bool = False,
+    decimal: Literal[".", ","] | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    max_size: float = MAX_SIZE,
+    quiet: bool = False,
+) -> Snapshots:
+    """Read counts in single cells from a CSV, TSV or xlsx file, or from a DataFrame.
+
+    A row is one cell, or in a histogram several. In a file with no header the columns are named
+    "1", "2" and so on. If there are two, and one of them counts up by 1, they are a histogram.
+    One line on standard error reports which column became what. The result keeps it as `reading`.
+
+    Args:
+        source: A path, or a pandas DataFrame.
+        columns: The names to read, or a dict from each species to the file's column. By default
+            all columns of numbers are read.
+        time: The column of times, or False if there is none. By default its name tells. Without
+            one, all cells are at time 0.
+        cells: The column that says how many cells a row stands for, or False if each row is one
+            cell. By default a name such as "cells" or "frequency" tells.
+        covariates: Further columns to read, such as a dose, which may hold any number.
+        where: Keep the rows that have these values in these columns.
+        measurements: Allow fractional and negative values, such as intensities.
+        decimal: The decimal mark. The other one is then the thousands mark.
+        separator: The character between the cells of a text file.
+        encoding: The encoding of a text file.
+        sheet: The sheet of a workbook, by name or by number from 1.
+        max_size: The most bytes that a file, or an unpacked workbook, may have.
+        quiet: Leave out the report on standard error.
+
+    Raises:
+        DataError: The table is unreadable, ambiguous or faulty. The message names the row.
+        LimitError: The file is larger than `max_size`.
+    """
+    if not all(x is None or x is False or isinstance(x, str) for x in (time, cells)):
+        raise DataError("time and cells must each be the name of a column, or False.")
+    plain = {"decimal": decimal, "separator": separator, "encoding": encoding, "sheet": sheet}
+    given: Any = {"columns": columns, "where": where, "max_size": max_size, "quiet": quiet, **plain}
+    options = ReadOptions(time=time or None, measurements=measurements, bare=True, **given)
+    settings = ReadOptions(columns=covariates).columns or {}  # pyright: ignore[reportArgumentType]
+    with located(file_name(source)):
+        table = filtered(without_totals(load(source, options)), options)
+        table.require_whole_rows(-1, True, table.place)
+        if NO_HEADER in options.notes:
+            table, cells = _without_header(table, cells, options)
+        elif sum(map(numerals.is_number, table.header)) > 2:
+            raise DataError(
+                "The header is a row of numbers. Give the table one row for each cell, or for each "
+                "time and count, with the number of cells in a column named cells."
+            )
+        header = table.header
+        extra = {name: headers.require(header, column) for name, column in settings.items()}
+        named = {
+            n: headers.require(header, column) for n, column in (options.columns or {}).items()
+        }
+        taken = {*extra.values(), *named.values()}
+        clock = _chosen(header, time, taken, _is_time, "the time")
+        weight = _chosen(header, cells, {*taken, clock}, _is_cells, "the number of cells")
+        taken |= {clock, weight, *(headers.require(header, name) for name in options.where)}
+        named = named or _all_counts(table, taken)
+        found = {name: _column(table, at, options, not measurements) for name, at in named.items()}
+        found |= {name: _column(table, at, options, False, True) for name, at in extra.items()}
+        times = None if clock is None else _column(table, clock, options, False, True)
+        sizes = None if weight is None else _column(table, weight, options, True, True)
+        for name in (name for name, values in found.items() if np.isnan(values).all()):
+            raise DataError(f"The column for {name} is empty.")
+        if weight is None and cells is None:
+            _require_single_cells(table, named, found, times, options)
+        snapshots = Snapshots(times, found, sizes)
+    ignored = [at for at, name in enumerate(header) if name and at not in {*taken, *named.values()}]
+    _doubt_pooling(table, ignored, options)
+    parts = ["no time, so all at 0" if clock is None else f"time = {shown(header[clock])}"]
+    parts += [f"{name} = {shown(header[at])}" for name, at in (named | extra).items()]
+    total = f"{snapshots.cells.sum():,.0f} in all"
+    parts.append(
+        "one cell in each row" if weight is None else f"cells = {shown(header[weight])}, {total}"
+    )
+    parts += [f"ignored: {listed(header[at] for at in ignored)}"] if ignored else []
+    snapshots.reading = report(source, len(table), parts, options)
+    return snapshots
+
+
+def _is_time(name: str) -> bool:
+    words = headers.words(name)
+    timed = bool(words) and (words[0] in _TIME_WORDS - {"min", "h"} or "time" in words)
+    plain = headers.bare(name) in {*headers.TIMES, *_TIME_WORDS} - {*headers.DATES}
+    return plain or (timed and len(words) > 1) or headers.unit(name) in ("time", "hour")
+
+
+def _is_cells(name: str) -> bool:
+    return _CELLS.fullmatch(headers.key(name)) is not None
+
+
+def _chosen(header: list[str], given: Any, taken: Any, test: Any, what: str) -> int | None:
+    """The column that an option names, or else the one whose name passes a test."""
+    if given is not None:
+        return None if given is False else headers.require(header, given)
+    found = [at for at, name in enumerate(header) if at not in taken and test(name)]
+    return headers.only(header, found, what) if found else None
+
+
+def _counts_up(values: np.ndarray) -> bool:
+    return len(values) > 2 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+
+
+def _without_header(table: Table, cells: Any, options: ReadOptions) -> tuple[Table, Any]:
+    """Settle which column is which, and give the column of counts the name that was asked for."""
+    header, wanted = table.header, options.columns or {}
+    if len(header) == 1 and cells:
+        rows = np.arange(len(table), dtype=float)
+        table, header = dataclasses.replace(table, columns=[*table.columns, rows]), [*header, "row"]
+        table = dataclasses.replace(table, header=header, lengths=None)
+        options.notes.append("the rows are the counts 0, 1, 2 and so on")
+    elif len(header) == 2 and cells is None and options.time is None:
+        rising = [_counts_up(table.numbers(at, options.decimal, True).values) for at in (0, 1)]
+        # A column from 1 may also number the cells.
+        if (
+            sum(rising) == 1
+            and table.numbers(rising.index(True), options.decimal, True).values[0] == 0
+        ):
+            cells = header[rising.index(False)]
+    if cells is None and options.time is None:
+        raise DataError(
+            "The file has no header, and could be a histogram or have one row for each cell. For "
+            f"a histogram, name the column of the numbers of cells, as in {option('cells', '1')}. "
+            "Otherwise give cells=False (--cells none), or add a header."
+        )
+    rest = [name for name in header if name not in (cells, options.time)]
+    if len(rest) == 1 and len(wanted) <= 1 and not set(wanted.values()) & set(header):
+        options.columns = {next(iter(wanted), "count"): rest[0]}
+    return table, cells or False
+
+
+def _all_counts(table: Table, taken: Any) -> dict[str, int]:
+    def is_label(name: str) -> bool:
+        return not name or any(x.fullmatch(headers.key(name)) for x in (_LABEL, headers.IDENTIFIER))
+
+    found = [(name, at) for at, name in enumerate(table.header) if at not in taken]
+    found = [(name, at) for name, at in found if table.is_numeric(at) and not is_label(name)]
+    if not found:
+        raise DataError(
+            f"None of the columns {listed(table.header)} holds counts. "
+            f"Name one with {option('columns')}."
+        )
+    return {name: headers.require(table.header, name) for name, _ in found}
+
+
+def _column(
+    table: Table, column: int, options: ReadOptions, whole: bool, needed: bool = False
+) -> np.ndarray:
+    values, faulty = table.numbers(column, options.decimal, whole)
+    wrong = whole & ((values < 0) | (np.abs(values - np.round(values)) > 0))
+    if (row := first_row(faulty | wrong | (needed & np.isnan(values)))) is None:
+        return values
+    cell = table.columns[column][row]
+    cause = numerals.complaint(cell) if faulty[row] else "the value is missing. Fill it in."
+    if wrong[row]:
+        other = (
+            "A histogram needs numbers of cells, and not shares."
+            if needed
+            else f"Correct it, choose the counts with {option('columns')}, or give "
+            f"{option('measurements', True)}."
+        )
+        cause = f"{shown(cell)} is not a whole number from 0. {other}"
+    raise DataError(f"{table.place(row)}, under {shown(table.header[column])}: {cause}")
+
+
+def _require_single_cells(
+    table: Table, named: dict[str, int], found: dict[str, Any], times: Any, options: ReadOptions
+) -> None:
+    """Refuse a table that looks like a histogram whose column of cells was not recognised."""
+    times = np.zeros(len(table)) if times is None else times
+    for name, at in named.items():
+        others = [n for other, n in enumerate(table.header) if other != at and not _is_time(n)]
+        others = [n for n in others if n and table.is_numeric(table.header.index(n))]
+        tallies = [n for n in others if _TALLY.fullmatch(headers.key(n))]
+        groups = [found[name][times == time] for time in np.unique(times)[:50]]
+        rising = all(np.all(np.diff(own) > 0) for own in groups)
+        if others and rising and max(map(len, groups)) >= (3 if tallies else _FEWEST_BARS):
+            raise DataError(
+                f"This looks like a histogram, since {shown(table.header[at])} rises from row to "
+                "row. Name the column of the numbers of cells, as in "
+                f"{option('cells', (tallies or others)[-1])}. If each row is one cell, give "
+                "cells=False (--cells none)."
+            )
+
+
+def _doubt_pooling(table: Table, ignored: list[int], options: ReadOptions) -> None:
+    for at in ignored:
+        kinds = numerals.factorize(table.columns[at])[1]
+        if _GROUP.search(headers.key(table.header[at])) and len(kinds) > 1:
+            options.doubts.append(
+                f"The cells are pooled, although the column {shown(table.header[at])} tells "
+                f"{listed(kinds, 6)} apart. Pick one with {option('where')}, or read it with "
+                f"{option('covariates')}."
+            )
