@@ -27,6 +27,7 @@ nav:
       - Exact counts: likelihoods.md
       - Noisy observation: observation.md
       - Reported cases in a large population: reported-cases.md
+      - Snapshots of many cells: snapshots.md
       - Tumours and neurons: binary-networks.md
       - Fitting and sampling: inference.md
       - Forecasts and checks: forecasts.md

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from benchmarks import large_counts, reported_cases
+from benchmarks import cells, large_counts, reported_cases
 from benchmarks.harness import Row, isolated
 
 OURS = ("auto", "Laplace", "lattice", "Algorithm 2")
@@ -295,6 +295,11 @@ def _calibration(run: Run, study: str, replicates: int) -> list[Row]:
     return rows
 
 
+def snapshots(run: Run) -> list[Row]:
+    """Single cells and stationary laws, against SciPy."""
+    return cells.suite(run)
+
+
 SUITES = {
     f.__name__: f
     for f in (
@@ -307,6 +312,7 @@ SUITES = {
         reported_particles,
         reported_commands,
         networks,
+        snapshots,
         particles,
         devices,
         calibration,
