@@ -10,6 +10,7 @@ which is block tridiagonal over the levels. Its derivatives reuse its factors.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -57,13 +58,13 @@ def step(box: Box, terms: Terms, p: Array, top: Array) -> tuple[Array, list[Arra
         same = np.eye(STAGES)[:, None, :, None]
         return lambda level: (row(x, level)[:, :, None] * same).reshape(size, size)
 
-    coupling = np.kron(_INVERSE, np.eye(phases))
+    coupling: Any = np.kron(_INVERSE, np.eye(phases))
     solve = factorised(
         lambda level: coupling - spread(within)(level),
         spread(Q.down),
         spread(Q.up),
         levels,
-        top,  # pyright: ignore[reportArgumentType]
+        top,
     )
 
     def matrix(flat: Array) -> Array:
