@@ -29,6 +29,7 @@ nav:
       - Reported cases in a large population: reported-cases.md
       - Snapshots of many cells: snapshots.md
       - Tumours and neurons: binary-networks.md
+      - "Many variables: low rank": low-rank.md
       - Fitting and sampling: inference.md
       - Forecasts and checks: forecasts.md
       - Distributions and paths: dynamics.md

@@ -34,4 +34,22 @@ def calibration(rows: list[Row], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-FIGURES = {f.__name__: f for f in (scaling, calibration)}
+def low_rank(rows: list[Row], path: Path) -> None:
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    speed, accuracy = figure.subplots(1, 2, sharex=True)
+    timed = [row for row in rows if "seconds" in row and "events" in row]
+    for contender in dict.fromkeys(row["contender"] for row in timed):
+        own = [row for row in timed if row["contender"] == contender]
+        events = [row["events"] for row in own]
+        speed.semilogy(events, [row["seconds"] for row in own], "o-", label=contender)
+        accuracy.semilogy(events, [max(row["error"], 1e-12) for row in own], "o-")
+    speed.set_ylabel("seconds for value and gradient")
+    accuracy.set_ylabel("error of the log-probability (at least 1e-12)")
+    for ax in (speed, accuracy):
+        ax.set_xlabel("events in one tumour of unknown age, of 100")
+        ax.grid(alpha=0.3)
+    speed.legend()
+    figure.savefig(path, dpi=110)
+
+
+FIGURES = {f.__name__: f for f in (scaling, calibration, low_rank)}

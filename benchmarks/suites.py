@@ -1,6 +1,7 @@
 """The suites. Each returns its rows, and adds what it finds to the list of targets."""
 
 import dataclasses
+import itertools
 import json
 import os
 import subprocess
@@ -28,6 +29,7 @@ PEERS = (
     "expm-unif",
 )
 FULL = "full 500 1"
+EVENTS, CONTENDERS = (12, 16, 20, 24, 40), ("exact sweep", "mhn", "fastmhn", "low rank")
 REPLICATES = 200
 
 
@@ -270,6 +272,34 @@ def devices(run: Run) -> list[Row]:
     return [{"problem": "six months", "contender": label, **row} for label, row in labelled.items()]
 
 
+def low_rank(run: Run) -> list[Row]:
+    """Tensor trains: their targets, and the time against the events of one tumour."""
+    few, many = (run.once("low_rank:spins", count) for count in (50, 200))
+    aged = run.once("low_rank:tumour", "low rank", 40, 3.0)
+    run.target("50 spins / U", _seconds(few) / run.unit, "<=", 0.1)
+    run.target("40 of 100 events, known age / U", _seconds(aged) / run.unit, "<=", 0.5)
+    for key in ("seconds", "peak_bytes"):
+        run.target(f"200 spins / 50 spins: {key}", many.get(key, np.nan) / few.get(key, 1), "<=", 5)
+    named = {"50 spins": few, "200 spins": many, "40 events, known age": aged}
+    rows = [{"problem": name, "contender": "low rank", **row} for name, row in named.items()]
+    for contender, events in itertools.product(CONTENDERS, EVENTS):
+        found = run.once("low_rank:tumour", contender, events)
+        rows.append(
+            {"problem": f"{events} events", "contender": contender, "events": events} | found
+        )
+    peaks = [row.get("peak_bytes", np.nan) for row in rows if row["contender"] == "low rank"]
+    run.target("low rank: peak GB", np.max(peaks) / 1e9, "<=", 2)
+    return rows
+
+
+def cohort(run: Run) -> list[Row]:
+    """The lasso on 1,000 tumours over 100 events, of which 20 need trains."""
+    found = run.once("low_rank:cohort_fit", timeout=3600)
+    run.target("cohort of 1,000 tumours: minutes", _seconds(found) / 60, "<=", 30)
+    counts = ", ".join(f"{found.get(key)} {key}" for key in ("true", "found", "reversed", "false"))
+    return [{"problem": "1,000 tumours", "contender": f"couplings: {counts}", **found}]
+
+
 def calibration(run: Run) -> list[Row]:
     return _calibration(run, "N = 10", REPLICATES)
 
@@ -317,5 +347,7 @@ SUITES = {
         devices,
         calibration,
         large_calibration,
+        low_rank,
+        cohort,
     )
 }

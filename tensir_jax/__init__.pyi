@@ -29,6 +29,7 @@ from .networks.network import Network
 from .networks.reaction import Reaction
 from .operators.band import Band
 from .operators.tensor import TensorOperator, kron
+from .operators.train import TensorTrain
 from .series.reader.cells import read_snapshots
 from .series.reader.read import read_series
 from .series.series import Series
@@ -58,6 +59,7 @@ __all__ = [
     "TensirError",
     "TensirWarning",
     "TensorOperator",
+    "TensorTrain",
     "datasets",
     "differentiated_uniformization",
     "fit",

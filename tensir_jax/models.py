@@ -10,9 +10,12 @@ from tensir_jax.networks.builtin import (
     sis,
     telegraph,
 )
+from tensir_jax.networks.contacts import contact_sir, contact_sis
 
 __all__ = [
     "birth_death",
+    "contact_sir",
+    "contact_sis",
     "gene_expression",
     "glauber",
     "mutual_hazard",

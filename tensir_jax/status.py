@@ -22,6 +22,9 @@ class Status(enum.IntEnum):
     NO_PATH = 11
     NOT_UNIQUE = 12
     NOT_CONVERGED = 13
+    RANK_LIMIT = 14
+    STRONG_COUPLING = 15
+    NOT_TUNED = 16
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -86,6 +89,18 @@ _MESSAGES = {
     Status.NOT_CONVERGED: (
         "The error estimate stays above the tolerance. The rates may differ by too many orders of "
         "magnitude for float64. Check the parameters, or loosen the tolerance."
+    ),
+    Status.RANK_LIMIT: (
+        "The low-rank method's error estimate is above the tolerance at the highest rank allowed. "
+        "Allow a higher rank, or a larger error."
+    ),
+    Status.STRONG_COUPLING: (
+        "The variables are coupled too strongly or too densely for the low-rank method. "
+        "Use fewer variables, sparser couplings, or simulation."
+    ),
+    Status.NOT_TUNED: (
+        "The low-rank method was tuned for other parameters, and misses its tolerance at these. "
+        "Outside jit, tune it with loglik = loglik.adapted(params)."
     ),
     Status.NOT_A_GENERATOR: (
         "Q creates probability: its columns must sum to zero or less. If its rows do, pass the "

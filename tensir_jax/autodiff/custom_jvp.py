@@ -8,6 +8,7 @@ In the code, `dx` and `v` are tangents of the input x, and `c` is a cotangent of
 *push* is to compute J v, and to *pull* is to compute c J. A leaf is *moving* if it has a tangent.
 """
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -209,6 +210,17 @@ def nan_derivative(x: Any, where: Callable[[Any], Any], data: Any) -> Any:
         return primals[0], dx
 
     return wrapped(x, data)
+
+
+def without_derivative(f: Callable[..., Any], error: Exception) -> Callable[..., Any]:
+    """`f`, which raises `error` if it is differentiated. A derivative of zero would be wrong."""
+    wrapped = jax.custom_jvp(f)
+
+    @wrapped.defjvp
+    def rule(*_: Any) -> Any:
+        raise copy.copy(error)
+
+    return wrapped
 
 
 def vjp_of_floats(f: Callable[..., Any], x: Any, *rest: Any) -> tuple[Any, Callable[[Any], Any]]:

@@ -109,7 +109,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _output(add)
 
     add = parser.add_argument_group("computing").add_argument
-    methods = ["auto", "uniformization", "lattice", "laplace", "saddlepoint"]
+    methods = ["auto", "uniformization", "lattice", "laplace", "saddlepoint", "low-rank"]
     add("--method", choices=methods, default="auto", help="the route (default: auto)")
     add("--rtol", type=positive, help="each interval's relative error (default: 1e-10)")
     text = "the log-likelihood's error, if an estimate of it will do (default: 0.05 where needed)"

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,8 @@ class Law:
     of a species or of a derived output.
     """
 
+    certified: ClassVar[bool] = True
+    """False for a low-rank law, whose error is only estimated, as its `error_estimate`."""
     times: Array
     mass: Array
     """The probability that is left, or NaN where the status is not `Status.OK`."""
@@ -61,11 +63,11 @@ class Law:
 
     def mean(self, name: str) -> Array:
         """The mean, among the probability that is not lost."""
-        return self._over_times(_moments, name, None)[0]
+        return self._over_times(moments, name, None)[0]
 
     def sd(self, name: str) -> Array:
         """The standard deviation, among the probability that is not lost."""
-        return self._over_times(_moments, name, None)[1]
+        return self._over_times(moments, name, None)[1]
 
     def marginal(self, name: str, *, size: int | None = None) -> Array:
         """The probability of each count, from 0. The axes are (time, count).
@@ -214,7 +216,8 @@ def _values(
     return derived({n: jnp.where(usable, x, mode[n]) for n, x in counts.items()})
 
 
-def _moments(p: Array, values: Array, _: None) -> tuple[Array, Array]:
+def moments(p: Array, values: Array, _: None) -> tuple[Array, Array]:
+    """The mean and the sd of `values`, whose probabilities are in proportion to `p`."""
     # Measured from the mode, a count that is certain has a variance of exactly 0.
     mode = lax.stop_gradient(values[jnp.argmax(p)])
     p, offsets = p / jnp.sum(p), values - mode

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -20,21 +20,26 @@ from tensir_jax.dynamics import arguments
 from tensir_jax.dynamics.law import Law, plan_of, with_times
 from tensir_jax.dynamics.one_box.api import Options, over_time
 from tensir_jax.dynamics.starts import is_distribution
+from tensir_jax.dynamics.train_law import train_law
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.methods.fsp import placement
 from tensir_jax.methods.fsp.fixed_plan import Grid, Track, run_plan
 from tensir_jax.methods.fsp.placement import Placed, Plan, Reachable
 from tensir_jax.methods.fsp.sliding_host import Limits, SlidingWindows, WeakRateFound
 from tensir_jax.methods.fsp.weak_rates import FLOOR
+from tensir_jax.methods.low_rank import tuning
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.status import Status
+from tensir_jax.util.checks import require_known
 from tensir_jax.util.devices import checked_mesh
 from tensir_jax.util.limits import MAX_MEMORY, MAX_STEPS, require_positive
 from tensir_jax.util.tracing import concrete, require_x64
 
 MAX_WORK = 10**12
 """Steps times states, where the boxes follow the mass."""
+_TOLS = {"auto": 1e-10, "low-rank": 1e-4}
+"""The default tolerance of each method. A train pays for each digit with a higher rank."""
 _SLACK, _OWN_SLACK = 0.25, 0.02
 """How much wider boxes are when they are reused, on each side: by `like=`, and for a derivative."""
 
@@ -46,7 +51,8 @@ def transient(
     start: Any = None,
     times: Any,
     start_time: Any = 0.0,
-    tol: float = 1e-10,
+    method: Literal["auto", "low-rank"] = "auto",
+    tol: float | None = None,
     rtol: float = 1e-8,
     box: Mapping[str, tuple[int, int]] | None = None,
     like: Law | None = None,
@@ -54,6 +60,7 @@ def transient(
     max_steps: int = MAX_STEPS,
     max_work: float = MAX_WORK,
     max_memory: float = MAX_MEMORY,
+    max_rank: int = tuning.MAX_RANK,
 ) -> Law:
     """The distribution of all counts over time, differentiable in the parameters and the times.
 
@@ -73,7 +80,10 @@ def transient(
             It may also be "stationary", a `Law`, or a distribution as `likelihood` takes it.
         times: The times, in any order.
         start_time: The time of `start`.
-        tol: The most probability that may leave the boxes.
+        method: "auto" solves on boxes. "low-rank" is for many species with small counts and sparse
+            couplings. It gives marginals only, estimates its error, and runs outside `jit`.
+        tol: The most probability that may leave the boxes, by default 1e-10. For "low-rank", the
+            largest estimated error of a probability or a mean, by default 1e-4.
         rtol: On one box, the largest estimate of the time steps' error, relative to a probability.
         box: The lowest and the highest count of some species, for one fixed box.
         like: An earlier law, at similar parameters and times, whose boxes are widened and reused.
@@ -81,22 +91,38 @@ def transient(
         max_steps: The most steps, over all times.
         max_work: The most steps times states, where the boxes are being chosen.
         max_memory: A job that needs more bytes on one device is refused.
+        max_rank: The highest rank that "low-rank" tries.
     """
     require_x64()
     arguments.require_network(model)
     times, start_time = arguments.checked_times(times, start_time, increasing=False)
+    require_known([method], _TOLS, "method")
+    tol = _TOLS[method] if tol is None else tol
     require_positive(
         tol=tol, rtol=rtol, max_steps=max_steps, max_work=max_work, max_memory=max_memory
     )
     if tol >= 1:
         raise ModelError(f"tol is a probability, and must be below 1, not {tol}.")
     if kinetics(model).is_timed or is_distribution(start):
+        if method == "low-rank":
+            raise ModelError(
+                'method="low-rank" needs constant rates and one start state. Leave it out.'
+            )
         if mesh is not None:
             raise ModelError("mesh= needs constant rates and one start state. Leave it out.")
         options = Options(tol, rtol, box, like, int(min(max_steps, 2**62)), max_memory)
         return over_time(model, params, start, start_time, times, options)
     params = arguments.parameters(model, params)
     state = arguments.start_state(model, start)
+    if method == "low-rank":
+        if box is not None or like is not None or mesh is not None:
+            raise ModelError(
+                'method="low-rank" chooses its own box. Leave out box=, like= and mesh=.'
+            )
+        room = tuning.Limits.of(max_rank, max_memory)
+        law = train_law(model, params, state, times, start_time, tol, room)
+        _report(np.zeros(1), np.asarray(concrete(law.lost)), np.zeros(1), tol)
+        return law
     # A tolerance must leave room in float64 for the shares that it is split into.
     limits = Limits(
         max(tol, 1e-200), min(max_steps, 2**62), max_work, max_memory, checked_mesh(mesh)

@@ -9,12 +9,13 @@ from jax.sharding import Mesh
 
 from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.base import Likelihood
-from tensir_jax.likelihoods.binary_patterns.likelihood import binary_likelihood
 from tensir_jax.likelihoods.covariates import changes_unseen, covariate_names
 from tensir_jax.likelihoods.exact_counts.feasibility import require_possible
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.hidden_routes import choose_filter
 from tensir_jax.likelihoods.intervals import as_series_list
+from tensir_jax.likelihoods.low_rank.counts import count_likelihood
+from tensir_jax.likelihoods.low_rank.patterns import pattern_likelihood
 from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
 from tensir_jax.likelihoods.noisy_counts.observations import Exact
 from tensir_jax.likelihoods.noisy_counts.plan import (
@@ -26,6 +27,7 @@ from tensir_jax.likelihoods.options import checked_options
 from tensir_jax.likelihoods.piecewise import plan_pieces
 from tensir_jax.likelihoods.snapshots.build import as_snapshots, snapshot_likelihood
 from tensir_jax.likelihoods.transitions import state_table, transitions, with_reservoirs
+from tensir_jax.methods.low_rank.tuning import MAX_RANK, Limits
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network
 from tensir_jax.networks.state_space import StateSpace
@@ -40,7 +42,9 @@ def likelihood(
     model: Network,
     data: Any,
     *,
-    method: Literal["auto", "uniformization", "lattice", "laplace", "saddlepoint"] = "auto",
+    method: Literal[
+        "auto", "uniformization", "lattice", "laplace", "saddlepoint", "low-rank"
+    ] = "auto",
     rtol: float = 1e-10,
     atol: float | None = None,
     observe: Mapping[str, Any] | None = None,
@@ -53,6 +57,7 @@ def likelihood(
     max_steps: int | None = None,
     max_memory: float = MAX_MEMORY,
     max_states: int = _MAX_STATES,
+    max_rank: int = MAX_RANK,
     schedule: Literal["sequential", "batched"] | None = None,
     mesh: Mesh | None = None,
 ) -> Likelihood:
@@ -68,7 +73,8 @@ def likelihood(
         method: "uniformization" is Algorithm 2 on a box of states. "lattice" and "laplace" need
             reactions with linearly independent changes. "auto" takes the quickest route that
             meets `rtol`, interval by interval. "saddlepoint" costs the same at any size of the
-            counts, and estimates its error where the others prove a bound on it.
+            counts, and estimates its error where the others prove a bound on it. "low-rank" also
+            estimates it, and is for many variables with sparse or weak couplings.
         rtol: The largest truncation error, relative to each interval's probability.
         atol: The largest error of the summed log-likelihood. With it, "auto" may take a route that
             only estimates its error. A job that is too large for the others gets 1e-3.
@@ -93,6 +99,7 @@ def likelihood(
         max_memory: A job that needs more bytes is refused.
         max_states: With `observe`, a model whose law would spread over more states goes to
             the saddle-point filter. That refuses one that needs a tenth as many nodes.
+        max_rank: The highest rank that the low-rank method tries.
         schedule: "batched" runs intervals as wide arrays, and is the default on an accelerator.
             "sequential" runs them in turn, and is the default on a CPU.
         mesh: Devices to spread the intervals over, balanced by cost.
@@ -105,6 +112,7 @@ def likelihood(
         raise ModelError("The model must be a tj.Network, such as tj.models.sir(population=261).")
     if atol is not None:
         require_positive(atol=atol)
+    limits = Limits.of(max_rank, max_memory)
     if isinstance(model, BinaryNetwork):
         given = {"times": times, "observe": observe, "start": start, "start_time": start_time}
         given |= {"breaks": breaks, "max_steps": max_steps, "mesh": mesh, "schedule": schedule}
@@ -112,8 +120,8 @@ def likelihood(
         given |= {"window": None if window == 1 else window}
         given |= {"max_states": None if max_states == _MAX_STATES else max_states}
         chosen = {name: value for name, value in given.items() if value is not None}
-        return binary_likelihood(
-            model, data, method=method, rtol=rtol, max_memory=max_memory, **chosen
+        return pattern_likelihood(
+            model, data, atol, limits, method=method, rtol=rtol, max_memory=max_memory, **chosen
         )
     if times is not None:
         raise ModelError("times= is for mutual hazard networks. A tj.Series holds its own times.")
@@ -144,7 +152,7 @@ def likelihood(
             pieces = plan_pieces(supports, breaks, series, pairs.rows, covariates)
             # A limit on the steps that the user set is meant to refuse.
             plan = CountLikelihood.of_any_size if is_default else CountLikelihood.planned
-            return plan(model, pairs, pieces, options)
+            return count_likelihood(plan, limits, model, pairs, pieces, options)
         series = [with_reservoirs(model, each) for each in series]
     if observe is None:
         observe = {name: Exact(name) for name in model.species if name in series[0]}

@@ -12,7 +12,7 @@ from tensir_jax.util.devices import checked_mesh, is_batched
 from tensir_jax.util.limits import require_positive
 from tensir_jax.util.tracing import has_x64
 
-METHODS = ("auto", "uniformization", "lattice", "laplace", "saddlepoint")
+METHODS = ("auto", "uniformization", "lattice", "laplace", "saddlepoint", "low-rank")
 """What `method=` may be: "auto", or the name of a route."""
 DEFAULT_ATOL = 1e-3
 """For a job that is too large for the routes that prove their error."""

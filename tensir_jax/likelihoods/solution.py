@@ -18,6 +18,7 @@ class Method(enum.IntEnum):
     SADDLEPOINT = 4
     SNAPSHOTS = 5
     FUNCTION = 6
+    LOW_RANK = 7
 
 
 class _Items(NamedTuple):
@@ -62,7 +63,7 @@ class Solution(_Items):
     @property
     def method_names(self) -> list[str]:
         """`method` in words, such as "laplace". Not for use inside `jit`."""
-        return [Method(code).name.lower() for code in np.ravel(self.method)]
+        return [Method(code).name.lower().replace("_", "-") for code in np.ravel(self.method)]
 
     def _replace(self, **changes: Any) -> Self:  # pyright: ignore[reportIncompatibleMethodOverride]
         return type(self)(**{**self._asdict(), "certified": self.certified, **changes})

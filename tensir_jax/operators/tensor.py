@@ -147,6 +147,11 @@ def shifts(Q: TensorOperator) -> list[tuple[int, ...]]:
     return [term.offsets for term in Q._terms]
 
 
+def terms_of(Q: TensorOperator) -> tuple[Term, ...]:
+    """The Kronecker products."""
+    return Q._terms
+
+
 def weights_by_shift(Q: TensorOperator) -> dict[tuple[int, ...], Array]:
     """The weight of each shift. Terms that cancel in part are merged before they meet p."""
     merged: dict[tuple[int, ...], Array] = {}

@@ -306,9 +306,9 @@ def test_jobs_that_are_too_large_are_refused_with_the_estimate():
     estimate = r"1\.15e\+18 states .* needs about .* TB"
     model = tj.models.glauber(60)
     with pytest.raises(tj.LimitError, match=f"60 neurons.*{estimate}"):
-        tj.likelihood(model, series([0, 1], [0, 1], model))
+        tj.likelihood(model, series([0, 1], [0, 1], model), method="uniformization")
     with pytest.raises(tj.LimitError, match=f"row 2, has 60 events.*{estimate}"):
-        tj.likelihood(tj.models.mutual_hazard(60), [[0] * 60, [1] * 60])
+        tj.likelihood(tj.models.mutual_hazard(60), [[0] * 60, [1] * 60], method="lattice")
     # Each sample fits, but their union does not.
     table = np.random.default_rng(0).permuted(np.tile(np.arange(60) < 8, (200, 1)), axis=1)
     with pytest.raises(tj.LimitError, match="max_memory"):

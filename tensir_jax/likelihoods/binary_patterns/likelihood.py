@@ -35,16 +35,21 @@ MAX_STATES = 2**30
 """Positions are 32-bit integers."""
 
 
-def binary_likelihood(model: BinaryNetwork, data: Any, **options: Any) -> PlannedLikelihood:
-    """What `likelihood` gives for a binary network. It plans in NumPy, once."""
+def check_options(model: BinaryNetwork, options: dict[str, Any]) -> tuple[Any, ...]:
+    """method, rtol, max_steps, max_memory and times, with their defaults."""
     settings = {"method": "auto", "rtol": 1e-10, "max_steps": MAX_STEPS, "max_memory": MAX_MEMORY}
     known = [*settings] if isinstance(model, Glauber) else ["times", *settings]
     require_known(options, known, f"option for a {model.name},")
-    times = options.pop("times", None)
-    method, rtol, max_steps, max_memory = (settings | options).values()
-    require_positive(rtol=rtol, max_steps=max_steps, max_memory=max_memory)
+    found = settings | {"times": None} | options
+    require_positive(**{name: found[name] for name in ("rtol", "max_steps", "max_memory")})
+    return tuple(found.values())
+
+
+def binary_likelihood(model: BinaryNetwork, data: Any, **options: Any) -> PlannedLikelihood:
+    """The exact likelihood of a binary network. It plans in NumPy, once."""
+    method, rtol, max_steps, max_memory, times = check_options(model, options)
     route = "uniformization" if isinstance(model, Glauber) or times is not None else "lattice"
-    require_known([method], ("auto", route), "method for these data,")
+    require_known([method], ("auto", route, "low-rank"), "method for these data,")
     fixed = model, float(min(rtol, 1.0)), int(min(max_steps, 2**62))
     if isinstance(model, Glauber):
         loglik = GlauberLikelihood(*fixed, *_plan_neurons(model, data, max_memory))
@@ -191,13 +196,10 @@ def _plan_tumours(
 
     parents, positions = subsets.subsets(table, require_room)
     if times is None:
-        return _log_odds(table), parents, positions, None, None
-    # Events over the time at risk. An event that happened is taken to have come half-way.
-    exposure = times @ np.where(table, 0.5, 1.0)
-    baseline = np.log(table.sum(axis=0) + 0.5) - np.log(np.where(exposure > 0, exposure, 1.0))
+        return baseline(table), parents, positions, None, None
     neighbours = subsets.neighbours(parents)
     wanted = series.batches(np.zeros_like(positions), positions, times, neighbours.shape[1])
-    return baseline, parents, positions, neighbours, wanted
+    return baseline(table, times), parents, positions, neighbours, wanted
 
 
 def _plan_neurons(model: BinaryNetwork, data: Any, max_memory: float) -> tuple[Any, ...]:
@@ -214,7 +216,7 @@ def _plan_neurons(model: BinaryNetwork, data: Any, max_memory: float) -> tuple[A
         np.concatenate([np.diff(times) for times, _ in found]),
         2**count,
     )
-    return _log_odds(np.concatenate([patterns for _, patterns in found])), wanted
+    return baseline(np.concatenate([patterns for _, patterns in found])), wanted
 
 
 def _require_room(states: float, needed: float, max_memory: float, job: str, remedy: str) -> None:
@@ -223,6 +225,13 @@ def _require_room(states: float, needed: float, max_memory: float, job: str, rem
         raise LimitError(f"{job} has {states:.3g} states, and the limit is 2**30. {remedy}.")
 
 
-def _log_odds(table: np.ndarray) -> np.ndarray:
-    """Of each column. Half a count on each side keeps them finite (the Haldane correction)."""
-    return np.log((table.sum(axis=0) + 0.5) / ((~table).sum(axis=0) + 0.5))
+def baseline(table: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
+    """Each column's log-odds, or its log-rate if the times are known.
+
+    Half a count on each side keeps them finite (the Haldane correction).
+    """
+    if times is None:
+        return np.log((table.sum(axis=0) + 0.5) / ((~table).sum(axis=0) + 0.5))
+    # Events over the time at risk. An event that happened is taken to have come half-way.
+    exposure = times @ np.where(table, 0.5, 1.0)
+    return np.log(table.sum(axis=0) + 0.5) - np.log(np.where(exposure > 0, exposure, 1.0))

@@ -16,11 +16,13 @@ from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.autodiff.checkpointing import Step, adjoint
 from tensir_jax.autodiff.custom_jvp import differentiable, vjp_of_floats
 from tensir_jax.errors import ModelError
+from tensir_jax.methods.low_rank.uniformization import uniformized
 from tensir_jax.methods.uniformization import poisson
 from tensir_jax.methods.uniformization.algorithms import Stop, algorithm_1, algorithm_2, repeat
 from tensir_jax.methods.uniformization.tiled import MIN_CELLS, repeat_in_tiles
 from tensir_jax.operators.adapters import Operator, as_operator, combine, structure
 from tensir_jax.operators.tensor import TensorOperator, flattened, map_tensors, with_full_weights
+from tensir_jax.operators.train import TensorTrain
 from tensir_jax.status import Status
 from tensir_jax.util.arrays import nan_unless
 from tensir_jax.util.jax_internals import Tracer
@@ -40,23 +42,33 @@ _BYTES_PER_STATE = 40.0
 class Uniformized(NamedTuple):
     """The result of `uniformization`."""
 
-    p: Array
+    p: Any
     """exp(tQ) p0, or NaN where the status is not `Status.OK`."""
     error_bound: Array
     """The error reached, in the 1-norm: a bound on the truncation plus an estimate of rounding."""
     steps: Array
     status: Array
 
+    @property
+    def certified(self) -> bool:
+        """False for a `TensorTrain`, whose `error_bound` is an estimate for its marginals."""
+        return not isinstance(self.p, TensorTrain)
+
 
 class Differentiated(NamedTuple):
     """The result of `differentiated_uniformization`: that of `uniformization`, and `dp`."""
 
-    p: Array
-    dp: Array
-    """One row for each derivative of Q."""
+    p: Any
+    dp: Any
+    """One row for each derivative of Q, or a list of trains."""
     error_bound: Array
     steps: Array
     status: Array
+
+    @property
+    def certified(self) -> bool:
+        """False for a `TensorTrain`, whose `error_bound` is an estimate for its marginals."""
+        return not isinstance(self.p, TensorTrain)
 
 
 def uniformization(
@@ -68,6 +80,8 @@ def uniformization(
     tol: float = 1e-12,
     max_steps: int = MAX_STEPS,
     max_memory: float = MAX_MEMORY,
+    rank: int | None = None,
+    atol: float = 1e-3,
 ) -> Uniformized:
     """Compute exp(tQ) p0 by Algorithm 1. It is differentiable in Q, `p0` and `t`, to any order.
 
@@ -80,10 +94,15 @@ def uniformization(
         tol: The largest truncation error, in the 1-norm and relative to that of `p0`.
         max_steps: Past this many steps the result is NaN, with `Status.STEP_LIMIT`.
         max_memory: A job that needs more bytes is refused.
+        rank: If `p0` is a `TensorTrain`, the rank to which each product is rounded.
+        atol: For a train, the largest estimated error of a marginal, in the 1-norm.
 
     Returns:
         A named tuple with `p`, `error_bound`, `steps` and `status`.
     """
+    if _is_train(p0, rank):
+        p, _, *rest = uniformized(Q, [], p0, t, gamma, rank, (tol, atol, max_steps, max_memory))
+        return Uniformized(p, *rest)
     Q, p0, t, gamma = _checked(Q, p0, t, gamma, 0, tol, max_steps, max_memory)
     return propagate(Q, p0, t, gamma, tol, int(min(max_steps, 2**62)), _suits_tiling(p0))
 
@@ -99,6 +118,8 @@ def differentiated_uniformization(
     tol: float = 1e-12,
     max_steps: int = MAX_STEPS,
     max_memory: float = MAX_MEMORY,
+    rank: int | None = None,
+    atol: float = 1e-3,
 ) -> Differentiated:
     """Compute exp(tQ) p0 and its derivatives in one pass, by Algorithm 2.
 
@@ -112,12 +133,17 @@ def differentiated_uniformization(
         tol: The largest truncation error. That of `dp[i]` is below `tol * t * |dQ[i]|`.
         max_steps: Past this many steps the result is NaN, with `Status.STEP_LIMIT`.
         max_memory: A job that needs more bytes is refused.
+        rank: If `p0` is a `TensorTrain`, the rank to which each product is rounded.
+        atol: For a train, the largest estimated error of a marginal, in the 1-norm.
 
     Returns:
         A named tuple with `p`, `dp`, `error_bound`, `steps` and `status`.
     """
     if not isinstance(dQ, list | tuple) and getattr(dQ, "ndim", 0) != 3:
         raise ModelError("dQ must be a list, with one operator for each derivative: write [dQ].")
+    if _is_train(p0, rank):
+        limits = tol, atol, max_steps, max_memory
+        return Differentiated(*uniformized(Q, dQ, p0, t, gamma, rank, limits))
     Q, p0, t, gamma = _checked(Q, p0, t, gamma, len(dQ), tol, max_steps, max_memory)
     dQ = [as_operator(each, p0, f"dQ[{i}]") for i, each in enumerate(dQ)]
     if dgamma is not None:
@@ -126,6 +152,14 @@ def differentiated_uniformization(
             raise ModelError(f"dgamma needs gamma, and one number for each of the {len(dQ)} dQ.")
     problem = Q, p0, t, gamma, tol, int(min(max_steps, 2**62))
     return _differentiate(problem, dQ, dgamma, _suits_tiling(p0))
+
+
+def _is_train(p0: Any, rank: int | None) -> bool:
+    if isinstance(p0, TensorTrain) != (rank is not None):
+        raise ModelError(
+            "A tj.TensorTrain as p0 needs rank=, such as 16, and nothing else takes it."
+        )
+    return rank is not None
 
 
 def _checked(

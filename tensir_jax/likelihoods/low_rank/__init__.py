@@ -1,0 +1,1 @@
+"""Likelihoods of many variables, whose rows are computed on tensor trains."""

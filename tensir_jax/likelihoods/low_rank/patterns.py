@@ -1,0 +1,161 @@
+"""Tumours and neurons past the size of the hypercube, and the choice between the two."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tensir_jax.errors import LimitError
+from tensir_jax.likelihoods.base import Parameter, Params, PlannedLikelihood
+from tensir_jax.likelihoods.binary_patterns.data import mutation_table, recordings
+from tensir_jax.likelihoods.binary_patterns.likelihood import (
+    baseline,
+    binary_likelihood,
+    check_options,
+)
+from tensir_jax.likelihoods.low_rank.rows import LowRankLikelihood, untuned_plan
+from tensir_jax.likelihoods.options import DEFAULT_ATOL
+from tensir_jax.likelihoods.solution import Solution
+from tensir_jax.methods.low_rank import tuning
+from tensir_jax.methods.low_rank.chains import Neurons, Tumour
+from tensir_jax.networks.binary import BinaryNetwork, Glauber
+from tensir_jax.networks.network import kinetics
+
+_MOST_EXACT, _SLOWER_BY = 18, 4
+"""Past this many events a train is the quicker. Known times make the sweep slower by 2^4."""
+_ALWAYS_EXACT, _TOO_FEW = 10, 3
+"""The events up to which "auto" and "low-rank" keep the sweep, since a train would save nothing."""
+_SITES = 8
+"""A tumour's train is padded to a multiple of this, or twice it in a cohort, to share programs."""
+_ANY_COUPLING = 126
+"""Up to so many events, a plan that was never tuned has a channel for each, and suits any theta."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PatternLikelihood(LowRankLikelihood):
+    """Some rows are entries on trains, and the others, if any, are those of an exact likelihood."""
+
+    model: BinaryNetwork = dataclasses.field(metadata={"static": True})
+    exact: PlannedLikelihood | None
+    slot: Any
+    """Where each row is, among the entries and then the exact rows."""
+    guess: Any
+    data: Any
+
+    def __repr__(self) -> str:
+        return f"Likelihood({self.model!r}, {len(self.entries)} rows on trains)"
+
+    @property
+    def specs(self) -> tuple[Parameter, ...]:
+        return tuple(Parameter(name, shape, "real") for name, shape in self.model.shapes.items())
+
+    @property
+    def identifying_data(self) -> Any:
+        return self.data
+
+    def initial_values(self) -> dict[str, np.ndarray]:
+        return jax.tree.map(np.asarray, self.guess)
+
+    def penalised(self) -> dict[str, np.ndarray]:
+        return {self.model.matrix: ~np.eye(len(self.model.species), dtype=bool)}
+
+    def fingerprint(self) -> str:
+        return repr((self.model.name, [*self.model.species], self.model.constants, self.atol))
+
+    def describe(self, interval: int) -> str:
+        return f"{'interval' if isinstance(self.model, Glauber) else 'sample'} {interval + 1}"
+
+    def row_of(self, entry: int) -> int:
+        return int(np.argmax(self.slot == entry))
+
+    def inputs(self, params: Params, xp: Any) -> Any:
+        values = kinetics(self.model).values(params)
+        return {name: xp.asarray(values[name]) for name in self.model.parameters}
+
+    def solve(self, params: Params) -> Solution:
+        parts = [self.solve_entries(params), *([self.exact.solve(params)] if self.exact else [])]
+        return jax.tree.map(lambda *x: jnp.concatenate(x)[self.slot], *parts)
+
+    def evaluate(self, params: Params, *, gradient: bool) -> tuple[Solution, Any]:
+        solution, slopes = self.evaluate_entries(params, gradient)
+        parts, repeats = [solution], np.bincount(self.slot)[: len(self.entries)]
+        slopes = jax.tree.map(lambda x: np.tensordot(repeats, x, 1), slopes)
+        if self.exact:
+            solution, more = self.exact.evaluate(params, gradient=gradient)
+            parts, slopes = [*parts, solution], jax.tree.map(np.add, slopes, more)
+        return jax.tree.map(lambda *x: np.concatenate(x)[np.asarray(self.slot)], *parts), slopes
+
+
+def pattern_likelihood(
+    model: BinaryNetwork, data: Any, atol: float | None, limits: tuning.Limits, **options: Any
+) -> PlannedLikelihood:
+    """What `likelihood` gives for a binary network. `options` are those of the exact routes."""
+    method, is_neural = options["method"], isinstance(model, Glauber)
+    if method not in ("auto", "low-rank"):
+        return binary_likelihood(model, data, **options)
+    options = options | {"method": "auto"}
+    if method == "auto" and (atol is None or is_neural):
+        with contextlib.suppress(LimitError):
+            return binary_likelihood(model, data, **options)
+    check_options(model, options)
+    atol = float(atol or DEFAULT_ATOL)
+    # `fit` enters 64-bit mode itself, so the plans must not be rounded if it is off now.
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        if is_neural:
+            return _of_neurons(model, data, atol, limits)
+        return _of_tumours(model, data, atol, limits, method == "low-rank", options)
+
+
+def _of_tumours(
+    model: BinaryNetwork, data: Any, atol: float, limits: tuning.Limits, forced: bool, options: Any
+) -> PlannedLikelihood:
+    table, times = mutation_table(data, list(model.species), options.pop("times", None))
+    sizes, exact = table.sum(axis=1), None
+    most = _TOO_FEW if forced else _MOST_EXACT - _SLOWER_BY * (times is not None)
+    while (few := sizes <= most).any() and exact is None:
+        try:
+            ages = {} if times is None else {"times": times[few]}
+            exact = binary_likelihood(model, table[few], **options, **ages)
+        except LimitError:
+            if (most := sizes[few].max() - 1) < _ALWAYS_EXACT:
+                raise
+    if exact is not None and few.all():
+        return exact
+    rows = np.column_stack([table, np.zeros(len(table)) if times is None else times])
+    distinct, which = np.unique(rows[~few], axis=0, return_inverse=True)
+    guess, entries = {"theta": np.diag(baseline(table, times))}, []
+    unit = _SITES * (2 if len(distinct) > 2 else 1)
+    for row in distinct:
+        events = np.flatnonzero(row[:-1])
+        events = np.pad(events, (0, -len(events) % unit), constant_values=-1)
+        chain = Tumour.of(events, table.shape[1])
+        chain = chain if table.shape[1] <= _ANY_COUPLING else chain.planned(guess)
+        plan = untuned_plan(chain, np.arange(len(events)), limits)
+        ends, t = (0 * events, 1 * (events >= 0)), None if times is None else row[-1]
+        entries.append(tuning.first_try(plan, guess, *ends, t, atol / np.sum(~few)))
+    slot = len(entries) - 1 + np.cumsum(few)
+    slot[~few] = which.ravel()
+    return PatternLikelihood(tuple(entries), limits, atol, model, exact, slot, guess, rows)
+
+
+def _of_neurons(
+    model: BinaryNetwork, data: Any, atol: float, limits: tuning.Limits
+) -> PlannedLikelihood:
+    found, count = recordings(data, list(model.species)), len(model.species)
+    rows = np.concatenate([np.column_stack([x[:-1], x[1:], np.diff(times)]) for times, x in found])
+    distinct, slot = np.unique(rows, axis=0, return_inverse=True)
+    bias = baseline(np.concatenate([patterns for _, patterns in found]))
+    guess = {"bias": bias, "coupling": np.zeros((count, count))}
+    # Until it is tuned, the plan allows for couplings between neighbours in the given order.
+    neighbours = np.abs(np.subtract(*np.indices((count, count)))) <= 1
+    plan = untuned_plan(Neurons.of(model.constants["rate"], neighbours), np.arange(count), limits)
+    starts, ends = np.split(distinct[:, :-1].astype(int), 2, axis=1)
+    entries = tuple(
+        tuning.first_try(plan, guess, start, end, t, atol / len(rows))
+        for start, end, t in zip(starts, ends, distinct[:, -1], strict=True)
+    )
+    return PatternLikelihood(entries, limits, atol, model, None, slot.ravel(), guess, rows)
