@@ -266,4 +266,5 @@ def test_too_many_draws_are_refused_at_once():
 
 def test_both_entry_points_have_the_same_defaults():
     public = list(inspect.signature(tj.sample).parameters.values())[2:]
+    public = [p for p in public if p.name != "supports"]  # It describes a function, not a run.
     assert {p.name: p.default for p in public} == dataclasses.asdict(sample_options())

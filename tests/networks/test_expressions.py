@@ -69,6 +69,7 @@ def test_hostile_and_broken_text_is_refused(text, words):
 PIECES = [*"xy()+-*/^,< .019e", "**", "==", "exp(", "min(", "where(", "1e308", "²", "\0", "٣"]
 
 
+@pytest.mark.filterwarnings("ignore:The name t in a rate")
 @settings(max_examples=1500)
 @given(st.lists(st.sampled_from(PIECES), max_size=12).map("".join) | st.text(max_size=20))
 def test_only_our_errors_come_out(text):

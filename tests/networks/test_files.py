@@ -57,7 +57,7 @@ def test_every_field_round_trips(path):
 
 @pytest.mark.parametrize("name", tj.models.__all__)
 def test_built_in_models_round_trip(name, path):
-    model = getattr(tj.models, name)(7)
+    model = getattr(tj.models, name)([(0, 1), (1, 2)] if name.startswith("contact") else 7)
     assert round_trip(model, path) == model
 
 
