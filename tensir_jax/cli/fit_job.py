@@ -234,7 +234,7 @@ class FitJob:
         if settings.study:
             from tensir_jax.dynamics.ode.on_host import smooth_least_squares
 
-            return {"least_squares": smooth_least_squares(self.model, self.data[index])}
+            return {"least_squares": smooth_least_squares(self.model, self.data[index], best)}
         if settings.horizon:
             self._say(index, "forecasting.")
             options = {"horizon": settings.horizon, **settings.predicting}

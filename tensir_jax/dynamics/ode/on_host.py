@@ -6,6 +6,8 @@ the same steps as the solution itself, so the solver's error does not disturb th
 """
 
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +20,17 @@ _SHIFT, _RTOL = 1e-5, 1e-11
 """The shift of an unconstrained parameter balances rounding and curvature, at about 1e-10."""
 
 
-def smooth_least_squares(model: Network, series: Series) -> dict[str, float]:
-    """The parameters that `least_squares` finds, for a series that has every species' counts."""
+def smooth_least_squares(
+    model: Network, series: Series, guess: Mapping[str, Any]
+) -> dict[str, float]:
+    """The parameters that `least_squares` finds, for a series that has every species' counts.
+
+    Without `guess` the search would try wild rates, at which the equations are stiff.
+    """
     observed = np.stack([np.asarray(series[name], float) for name in model.species], axis=1)
     times = np.asarray(series.times, float) - float(series.times[0])
     solver = functools.partial(_with_jacobian, model, observed[0], times)
-    return minimise(model, observed[0], times, observed, None, False, solver)[0]
+    return minimise(model, observed[0], times, observed, guess, False, solver)[0]
 
 
 def _with_jacobian(

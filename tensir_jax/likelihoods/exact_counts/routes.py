@@ -116,13 +116,14 @@ def _pays(front: Group, groups: list[Group], evaluations: int) -> bool:
 def _in_search(group: Group, last: Route, taken: np.ndarray, evaluations: int) -> Group:
     """If the `last` route is needed anyway, without those that cannot repay their compilation.
 
-    `taken` are the intervals of the front.
+    `taken` are the intervals of the front. What it leaves has few events, so in most data some
+    need the last route, and one program then serves every month.
     """
     if not group.stages or group.unresolved == Status.MEMORY_LIMIT:
         return group
     plan, left = last.plan(group.members), ~np.isin(group.members, taken)
     extra = (plan.cost - group.cost)[left]
-    if extra.all() or evaluations * extra.sum() > COMPILATION:
+    if (extra.all() and not (len(taken) and len(extra))) or evaluations * extra.sum() > COMPILATION:
         return group
     kept = [stage in plan.stages for stage in group.stages]
     eligible = tuple(tried & own for tried, own in zip(group.eligible, kept, strict=True))
