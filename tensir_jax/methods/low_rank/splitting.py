@@ -18,9 +18,12 @@ from jax import Array, lax
 from tensir_jax.methods.low_rank.contractions import environments, through
 from tensir_jax.operators.channels import mirrored
 from tensir_jax.operators.train import orthonormal
+from tensir_jax.util.arrays import sum_of
 
 _MOST_TERMS = 80
 """A Taylor series that needs more has cancelled too many digits. The step is then too long."""
+_TINY, _AT_ONCE = 32, 4
+"""A core with so few entries takes its generator as one matrix, and so many terms in each turn."""
 _SECOND_ORDER = 0.1
 """In the spare directions of a start, the size of changes at two sites against those at one."""
 SHARP, LONG_TRAIN = 1e-8, 64
@@ -72,16 +75,23 @@ def evolve(W: Array, start: Array, steps: Array, count: Any, tol: Any) -> tuple[
 def _sweep(W: Array, edge: Array, h: Array, tol: Any, *state: Array) -> tuple[Array, ...]:
     """Advance by h. The state is as the sweep in the other direction left it."""
     cores, behind, centre, log_norm = state
-    rank = len(centre)
+    rank, is_tiny = len(centre), cores[0].size <= _TINY
 
     def site(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> Any:
         (left, centre, log_norm), (core, W, right, back) = carry, inputs
-        apply, right = through(left, W, often=True), right.reshape(rank, -1).T
         joined = jnp.tensordot(centre, core, 1).reshape(-1, rank)
-        joined, grown = _exponential(lambda v: apply(v) @ right, joined, h, tol)
+        apply, flat = through(left, W, often=True), right.reshape(rank, -1).T
+        if is_tiny:
+            merged = jnp.einsum("apc,pqxy->axqcy", left, W).reshape(len(joined), -1, len(joined))
+            joined, grown = _tiny_exponential(merged, right, joined, h, tol)
+        else:
+            joined, grown = _exponential(lambda v: apply(v) @ flat, joined, h, tol)
         q, r = jnp.linalg.qr(joined)
         onward = (q.T @ apply(q)).reshape(-1, rank)
-        r, shrunk = _exponential(lambda v: (onward @ v).reshape(rank, -1) @ right, r, back, tol)
+        if is_tiny:
+            r, shrunk = _tiny_exponential(onward.reshape(left.shape), right, r, back, tol)
+        else:
+            r, shrunk = _exponential(lambda v: (onward @ v).reshape(rank, -1) @ flat, r, back, tol)
         carry = onward.reshape(left.shape), r, log_norm + grown + shrunk
         return carry, (q.reshape(core.shape), left)
 
@@ -99,14 +109,42 @@ def _exponential(H: Callable[[Array], Array], v: Array, h: Array, tol: Any) -> t
     shift = jnp.vdot(v, first)
     first = h * (first - shift * v)
 
-    def more(state: tuple[Array, ...]) -> Array:
-        return (jnp.vdot(state[1], state[1]) > tol**2) & (state[0] <= _MOST_TERMS)
-
     def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, term, total = state
         term = (H(term) - shift * term) * (h / k)
         return k + 1, term, total + term
 
-    k, _, total = lax.while_loop(more, add, (jnp.array(2.0), first, v + first))
+    total, log_norm = _series(add, (jnp.array(2.0), first, v + first), tol)
+    return total, h * shift + log_norm
+
+
+def _tiny_exponential(left: Array, right: Array, v: Array, h: Array, tol: Any) -> Any:
+    """`_exponential`, for H as the sum over the channels of left ⊗ right, which are in the middle.
+
+    At this size the number of operations sets the time, and not their arithmetic.
+    """
+    H = sum_of(left[:, None, q, :, None] * right[None, :, q, None, :] for q in range(len(left[0])))
+    H, x = H.reshape(v.size, v.size), v.ravel()
+    shift = jnp.sum(x[:, None] * H * x[None])
+    A = h * (H - shift * jnp.eye(v.size))
+
+    def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        (k, power, total), factor = state, 1.0
+        for n in range(_AT_ONCE):
+            power, factor = A @ power, factor / (k + n)
+            total = total + factor * power
+        return k + _AT_ONCE, factor * power, total
+
+    total, log_norm = _series(add, (jnp.array(1.0), x, x), tol)
+    return total.reshape(v.shape), h * shift + log_norm
+
+
+def _series(add: Callable[[Any], Any], first: tuple[Array, ...], tol: Any) -> tuple[Array, Array]:
+    """The direction and log-norm of a sum. `add` updates (next index, last term, sum)."""
+
+    def more(state: tuple[Array, ...]) -> Array:
+        return (jnp.sum(state[1] ** 2) > tol**2) & (state[0] <= _MOST_TERMS)
+
+    k, _, total = lax.while_loop(more, add, first)
     norm = jnp.where(k > _MOST_TERMS, jnp.nan, jnp.linalg.norm(total))
-    return total / norm, h * shift + jnp.log(norm)
+    return total / norm, jnp.log(norm)
