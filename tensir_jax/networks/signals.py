@@ -23,9 +23,9 @@ from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import rate_tree
 
 _POINTS = 256
-_SHARES = (np.arange(1, _POINTS + 1) - np.arange(_POINTS)[::-1] * 0.618034 % 0.5) / _POINTS
+SAMPLES = (np.arange(1, _POINTS + 1) - np.arange(_POINTS)[::-1] * 0.618034 % 0.5) / _POINTS
 """Where a step is sampled. The spacing is irregular, so that no period hides between the points."""
-_BASIS = np.linalg.qr(np.polynomial.legendre.legvander(2 * _SHARES - 1, 14))[0]
+_BASIS = np.linalg.qr(np.polynomial.legendre.legvander(2 * SAMPLES - 1, 14))[0]
 _UNRESOLVED = 1e-6
 """A signal is resolved if it is this close to a polynomial of degree 14, for its highest value."""
 LONGEST, _SHORTEST = 1 / 8, 1 / 512
@@ -59,7 +59,7 @@ class Clock:
         self._is_timed = kinetics(model).is_timed
         if self._is_timed:
             self._has_switches = has_switches(model)
-            whole = lax.stop_gradient(first) + self._span * _SHARES
+            whole = lax.stop_gradient(first) + self._span * SAMPLES
             self._heights = jnp.max(jnp.abs(self._signals(whole)), axis=1)
 
     def horizon(self, now: Array, until: Array) -> Horizon:
@@ -76,7 +76,7 @@ class Clock:
             root = self._movement(before, which, found)
 
         def unresolved(length: Array) -> Array:
-            samples = self._signals(now + length * (1 - _CLEARANCE**0.5) * _SHARES)
+            samples = self._signals(now + length * (1 - _CLEARANCE**0.5) * SAMPLES)
             misfit = jnp.max(jnp.abs(samples - samples @ _BASIS @ _BASIS.T), axis=1)
             heights = jnp.maximum(self._heights, jnp.max(jnp.abs(samples), axis=1))
             return jnp.any(misfit > _UNRESOLVED * heights) & (length > _SHORTEST * self._span)
@@ -107,7 +107,7 @@ class Clock:
 
     def _first_switch(self, now: Array, until: Array) -> tuple[Array, Array, Array, Array]:
         """Two times that bracket it, whether there is one, and its index."""
-        times = jnp.concatenate([now[None], now + (until - now) * _SHARES[:-1], until[None]])
+        times = jnp.concatenate([now[None], now + (until - now) * SAMPLES[:-1], until[None]])
         modes = jax.vmap(self._modes, out_axes=1)(times)
         differs = jnp.any(modes != modes[:, :1], axis=0)
         found, first = jnp.any(differs), jnp.argmax(differs)

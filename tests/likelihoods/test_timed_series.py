@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.sparse import dia_array
-from scipy.stats import binom, poisson
+from scipy.stats import binom, nbinom, poisson
 
 import tensir_jax as tj
 from tensir_jax import Reaction
@@ -129,3 +129,33 @@ def test_a_series_from_the_stationary_law():
     assert slopes["k"] == pytest.approx((exact(8.0001) - exact(7.9999)) / 2e-4, abs=1e-7)
     drawn = tj.predict(loglik, {"k": 8.0, "d": 1.0}, jax.random.key(0), paths=2000)
     assert drawn["M"][:, 0].mean() == pytest.approx(8, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    "refine",
+    [pytest.param(False, marks=pytest.mark.slow), pytest.param(True, marks=pytest.mark.lengthy)],
+)
+def test_the_saddle_point_filter_misses_no_pulse_and_no_fast_cycle(refine):
+    rate = "300 * (1 + a * cos(w * t) + 0.2 / s * exp(-((t - 0.4) / s)**2))"
+    model = cells.immigration(rate, time="t", constants={"d": 0.2})
+    given = {"start": {"M": 1000}, "start_time": 0, "method": "saddlepoint"}
+    observe = {"y": tj.observe.NegativeBinomial("M", 200)}
+    loglik = tj.likelihood(model, tj.Series([1], {"y": [1200]}), observe=observe, **given)
+    t, counts = (np.arange(100_000) + 0.5) / 100_000, np.arange(1, 2000)
+
+    def exact(a, w, s):
+        rates = 300 * (1 + a * np.cos(w * t) + 0.2 / s * np.exp(-(((t - 0.4) / s) ** 2)))
+        made = poisson.pmf(range(1000), np.mean(rates * np.exp(0.2 * (t - 1))))
+        law = np.convolve(binom.pmf(range(1001), 1000, np.exp(-0.2)), made)
+        return np.log(law[1:] @ nbinom.pmf(1200, 200, 200 / (200 + counts)))
+
+    solved = 0
+    for w, s in [(1, 9), (4 * np.pi, 9), (16 * np.pi, 9), (96 * np.pi, 9), (1, 0.1), (1, 0.002)]:
+        params = {"a": 0.5, "w": w, "s": s}
+        solution, slopes = loglik.within(1e-3, refine=refine).evaluate(params, gradient=True)
+        if not solution.status.any():
+            up, down = exact(0.501, w, s), exact(0.499, w, s)
+            assert solution.pointwise.sum() == pytest.approx((up + down) / 2, abs=1e-3)
+            assert slopes["a"] == pytest.approx((up - down) / 0.002, abs=0.02)
+            solved += 1
+    assert solved >= (3 if refine else 1)

@@ -23,6 +23,7 @@ from tensir_jax.autodiff.custom_jvp import in_turn
 from tensir_jax.likelihoods.reported_cases.first_state import Clusters, listed_start, random_start
 from tensir_jax.likelihoods.reported_cases.smooth_chain import Row, SmoothChain
 from tensir_jax.methods.saddle_point import nodes, rivals
+from tensir_jax.methods.saddle_point.forcing import error_of_forcing
 from tensir_jax.methods.saddle_point.likely_path import Path
 from tensir_jax.methods.saddle_point.process import Series, Start
 from tensir_jax.methods.saddle_point.solve import Estimate, Resolution, estimate
@@ -126,8 +127,10 @@ def _sweep(
             process, series, start, path, rung, job.tolerance / safety, problem.max_products
         )
         error = safety * found.error + chain.leaked(series, path)
+        fixed = lax.stop_gradient(series)
+        if process.clock is not None:
+            error += error_of_forcing(process, fixed, path)
         if chain.has_kink:
-            fixed = lax.stop_gradient(series)
             error += error_of_thresholds(process, fixed, path, densities=chain.kinks[1])
         return found._replace(error=error)
 

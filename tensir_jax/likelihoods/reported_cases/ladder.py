@@ -44,6 +44,8 @@ class Shape(NamedTuple):
     """The rungs with few nodes: 0 for small counts or a kink, 2 for ample ones, and 1 between."""
     polynomial: bool
     rows: int
+    timed: bool
+    """Whether a rate depends on the time. Later rungs then have more knots."""
 
 
 def _resolution(shape: Shape, nodes: tuple[int, ...], steps: int, *, pools: bool) -> Resolution:
@@ -68,11 +70,14 @@ def _all_rungs(shape: Shape, atol: float) -> Iterator[Resolution]:
             first -= 1
         yield rungs[first]
         if shape.large > 1:
-            yield _resolution(shape, _FEW_NODES[min(first + 2, 3)], 8, pools=True)
+            yield _resolution(
+                shape, _FEW_NODES[min(first + 2, 3)], 24 if shape.timed else 8, pools=True
+            )
     first = sum(atol < least for least in _FIRST_WINDOW)
     for number, nodes in enumerate(_WINDOWS[first:]):
         # In the end a pool gets a window too, in case it runs dry.
-        yield _resolution(shape, nodes, (4, 4, 12, 24)[min(number, 3)], pools=number < 2)
+        steps = (4, 12, 24, 24) if shape.timed else (4, 4, 12, 24)
+        yield _resolution(shape, nodes, steps[min(number, 3)], pools=number < 2)
 
 
 def ladder(

@@ -106,5 +106,6 @@ def plan_problem(
         0 if chain.has_kink else int(large >= 1) + int(large >= _AMPLE),
         chain.is_mass_action and not custom,
         int(counts.max()),
+        kinetics(chain.model).is_timed,
     )
     return Problem(index, rows, intervals.t[index], clusters, chain, max_products), shape

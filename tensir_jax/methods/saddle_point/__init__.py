@@ -8,5 +8,6 @@ The generator on that grid is again a sum of Kronecker products, of small dense 
 
 `likely_path.py` finds the path, `rivals.py` looks for a second one, `nodes.py` places the nodes,
 `frame.py` has the equation on them, `grid.py` steps it, `sweeps.py` runs over the rows, and
-`solve.py` estimates the error. `process.py` says what they need. Nothing here is a proved bound.
+`solve.py` estimates the error. `thresholds.py` and `forcing.py` add what that estimate cannot see.
+`process.py` says what they need. Nothing here is a proved bound.
 """

@@ -216,8 +216,8 @@ def _improved(
 
 def likely_paths(
     process: Process, series: Series, start: Start, x: Array, tilt: Array, weights: Array
-) -> tuple[Path, Array]:
-    """A locally most likely path from each guess along the first axis, and the rounds taken.
+) -> Path:
+    """A locally most likely path from each guess along the first axis.
 
     For a guess with a weight above 1, the data first count that many times. It halves each round.
     """
@@ -235,9 +235,9 @@ def likely_paths(
 
     no = jnp.zeros(len(x), bool)
     first = Path(x, tilt, jnp.zeros((*x.shape, x.shape[-1])), x, jnp.zeros(x.shape[:2]), no)
-    rounds, paths, _ = lax.while_loop(unfinished, improve, (jnp.int32(0), first, no))
+    paths = lax.while_loop(unfinished, improve, (jnp.int32(0), first, no))[1]
     effort = jax.vmap(lambda *z: _effort(process, series, *z))(paths.x, paths.tilt)
-    return paths._replace(cost=paths.cost + effort), rounds
+    return paths._replace(cost=paths.cost + effort)
 
 
 def _effort(process: Process, series: Series, x: Array, tilt: Array) -> Array:

@@ -71,7 +71,7 @@ def best_path(process: Process, series: Series, start: Start, steps: int) -> tup
     x = jnp.concatenate([x, jnp.broadcast_to(held, x[:1].shape)])
     tilt = jnp.broadcast_to(jnp.vstack([tilts, tilts[:1]])[:, None, None], x.shape)
     weights = jnp.array([1.0] * len(tilts) + [_DATA_WEIGHT])
-    paths = likely_paths(process, series, start, x, tilt, weights)[0]
+    paths = likely_paths(process, series, start, x, tilt, weights)
     totals = jnp.where(paths.settled, paths.cost.sum(axis=1), jnp.inf)
     best = jax.tree.map(lambda z: z[jnp.argmin(jnp.nan_to_num(totals, nan=jnp.inf))], paths)
     found = jax.vmap(lambda other: _rivalry(process, series, best, other))(paths)
