@@ -13,6 +13,8 @@ def span(period: dict[str, Any]) -> str:
     first, last = period["first"], period["last"]
     if first is None:
         return f"{period['rows']} samples"
+    if "cells" in period and first == last:
+        return f"t = {first:.12g}"
     return f"{first} to {last}" if isinstance(first, str) else f"t = {first:.12g} to {last:.12g}"
 
 

@@ -34,15 +34,22 @@ def histograms(loglik: Any, params: Any, *, name: str | None = None) -> Figure:
         dict(loglik.problem.observe),
     )
     require_known([name := name or next(iter(names))], names, "column")
-    tally = jax.device_get(loglik.problem.tally)
+    tally, rows = jax.device_get((loglik.problem.tally, loglik.rows))
     seen = tally.values[:, list(names).index(name)]
-    known = ~np.isnan(seen)
-    panels = np.argwhere(tally.cells[..., known].sum(axis=2) > 0)
+    condition, slot, value = np.unravel_index(rows.entry, tally.cells.shape)
+    counted = ~np.isnan(seen[value]) & (rows.cells > 0)
+    # A law at rest serves all times, but each gets a panel, since a drift would show there.
+    for time in (rows.time, tally.times[condition, slot]):
+        places = np.column_stack([condition, slot, time])
+        panels, panel = np.unique(places[counted], axis=0, return_inverse=True)
+        if len(panels) <= MAX_PANELS:
+            break
     if not 0 < len(panels) <= MAX_PANELS:
         raise ModelError(
             f"A figure shows 1 to {MAX_PANELS} histograms, and these cells make {len(panels)}."
         )
-    edges, points = _bars(seen[known], names[name])
+    seen, cells = seen[value[counted]], rows.cells[counted]
+    edges, points = _bars(seen, names[name])
     with jax.enable_x64(True):
         density = loglik.densities(params, name, points)
     bar = np.digitize(points, edges) - 1
@@ -52,14 +59,15 @@ def histograms(loglik: Any, params: Any, *, name: str | None = None) -> Figure:
     figure = canvas.new_figure(max(2.6 * across, 5.5), max(1.9 * down + 0.7, 3.6))
     axes = figure.subplots(down, across, sharex=True, squeeze=False).ravel()
     keys = {}
-    for ax, (condition, time) in zip(axes, panels, strict=False):
-        cells = tally.cells[condition, time, known]
-        heights = np.histogram(seen[known], edges, weights=cells, density=True)[0]
+    for number, (ax, (condition, slot, time)) in enumerate(zip(axes, panels, strict=False)):
+        own, place = panel.ravel() == number, (int(condition), int(slot))
+        heights = np.histogram(seen[own], edges, weights=cells[own], density=True)[0]
         keys["cells"] = ax.stairs(heights, edges, fill=True, color=canvas.SHADES[0.95])
-        law = np.bincount(bar, density[condition, time]) / np.bincount(bar)
+        law = np.bincount(bar, density[place]) / np.bincount(bar)
         (keys["model"],) = ax.plot((edges[1:] + edges[:-1]) / 2, law, color=canvas.ORANGE)
-        words = loglik.describe(condition * tally.times.shape[1] + time).partition(" at ")[2]
-        title = ", ".join(filter(None, [words, f"{cells.sum():,.0f} cells"]))
+        words = [f"{covariate} = {x[place[0]]:g}" for covariate, x in tally.covariates.items()]
+        words += [f"time {time:g}"] * bool(np.ptp(panels[:, 2]) or loglik.plan.moves)
+        title = ", ".join([*words, f"{cells[own].sum():,.0f} cells"])
         ax.set_title(canvas.shown(title), fontsize="small", **canvas.PLAIN)
         canvas.tidy(ax)
     for ax in axes[len(panels) :]:

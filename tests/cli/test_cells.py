@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 
 from tensir_jax.cli.main import main
@@ -17,6 +18,20 @@ def test_what_is_left_open_is_refused(tmp_path, capsys, options, words):
     (path := tmp_path / "cells.csv").write_text("time,nuclear,total\n0,4,9\n0,1,3\n")
     assert main(["fit", str(path), "--snapshots", *options]) == 2
     assert words in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_times_that_share_a_law_are_named_and_each_is_drawn(tmp_path, capsys, monkeypatch):
+    rng, times, figures = np.random.default_rng(0), np.repeat([0, 5, 20], [100, 200, 300]), []
+    counts = rng.poisson(40 * rng.beta(0.8, 2.0, len(times)))
+    table = np.column_stack([times, counts])
+    np.savetxt(path := tmp_path / "cells.csv", table, "%d", ",", header="time,M", comments="")
+    monkeypatch.setattr("tensir_jax.cli.cells.command.save_figure", lambda x, _: figures.append(x))
+    options = ["--model", "telegraph", "--draws", "0", "--out", str(tmp_path / "out")]
+    assert main(["fit", str(path), "--snapshots", *options]) == 0
+    assert "all 3 times share one law" in capsys.readouterr().out
+    titles = [ax.get_title() for ax in figures[0].axes]
+    assert titles == ["time 0, 100 cells", "time 5, 200 cells", "time 20, 300 cells"]
 
 
 @pytest.mark.lengthy

@@ -32,6 +32,11 @@ def run(args: Namespace, settings: Settings) -> None:
     fixed, sampling, said = dict(settings.fixed), settings.sampling, []
     if options["start"] == "stationary":
         said.append("The cells start from the stationary law. --start gives another start.")
+        if model.time is None and (count := len(np.unique(cells.times))) > 1:
+            said.append(
+                f"No rate depends on the time, so the cells of all {count} times share one law. "
+                "--where picks one time."
+            )
         if unit := unit_of_time(model, {*fixed, *options["covariates"]}):
             if unit in (sampling or {}).get("prior", {}):
                 raise ModelError(

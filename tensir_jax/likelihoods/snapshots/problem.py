@@ -32,6 +32,8 @@ _FIRST_FLOOR, _FIRST_STATIONARY_FLOOR, _LOWEST_LOG = -12.0, -9.0, -5e3
 _DEEPER = 8.0
 """Over time, the faces may take so many nats less than the floor calls for. Levels cost little."""
 _PASSES = 10
+_ROUNDING = 1e-14
+"""Relative to a log-probability. It is reported, but no tolerance is held to it."""
 _AT_FACES = 0.1
 """The share of the tolerance that the faces of the box may take."""
 
@@ -147,6 +149,7 @@ class Problem:
             tighter = aim * jnp.minimum(self.tol / 4 / jnp.max(outcome.relative[:, 0]), 1.0)
             again = jnp.all((status == Status.UNDERFLOW) & (floor > lowest) & ~impossible)
             again |= jnp.all(status == Status.NOT_CONVERGED) & (tighter < aim) & (aim > 1e-12)
+            error += _ROUNDING * (1 + jnp.abs(known))
             report = Report(error, status, outcome.steps, outcome.lost[-1], allowed)
             setting = jnp.where(is_deep, aim, jnp.maximum(tighter, aim / 100)), lower, passes + 1
             return again & (passes < _PASSES), setting, ((logs, q * jnp.exp(outcome.scale)), report)
