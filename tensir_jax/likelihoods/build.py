@@ -138,7 +138,7 @@ def likelihood(
     covariates = covariate_names(covariates, model, series, observe)
     options = options._replace(covariates=covariates, atol=atol and float(atol))
     timed = model.time is not None
-    if timed and method in ("lattice", "laplace"):
+    if timed and method in ("lattice", "laplace", "low-rank"):
         raise ModelError(
             f"The {method} route needs constant rates, and these depend on {model.time}. Leave out "
             + mention("method=")

@@ -132,12 +132,14 @@ def shade(ax: Axes, x: Marginal, y: Marginal) -> None:
         np.exp(-(((grid[:, None] - row[None]) / width) ** 2) / 2)
         for grid, row in zip(grids, white, strict=True)
     )
-    density = first @ second.T
+    mesh = np.tensordot(root, np.meshgrid(*grids, indexing="ij"), 1) + centre[:, :, None]
+    # The kernel must not spill past a bound at which the draws pile up, such as a share of 1.
+    low, high = (end[:, None, None] for end in (points.min(axis=1), points.max(axis=1)))
+    density = first @ second.T * np.all((mesh >= low) & (mesh <= high), axis=0)
     ranked = np.sort(density, axis=None)[::-1]
     levels = ranked[np.searchsorted(np.cumsum(ranked) / ranked.sum(), list(SHADES))]
     # Matplotlib needs levels that rise strictly.
     levels = np.append(levels, 2 * ranked[0]) * (1 + 1e-9 * np.arange(len(SHADES) + 1))
-    mesh = np.tensordot(root, np.meshgrid(*grids, indexing="ij"), 1) + centre[:, :, None]
     ax.contourf(x.back(mesh[0]), y.back(mesh[1]), density, levels, colors=list(SHADES.values()))
 
 

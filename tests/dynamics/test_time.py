@@ -41,8 +41,11 @@ def test_what_cannot_follow_the_time_says_so():
         tj.transient(model, params, start={"M": 0}, times=[1.0])
     with pytest.raises(tj.ModelError, match="Give time="):
         model.operator(params, box={"M": (0, 3)})
+    for method in ("laplace", "low-rank"):
+        with pytest.raises(tj.ModelError, match="needs constant rates"):
+            tj.likelihood(model, tj.Series([0, 1], {"M": [0, 1]}), method=method)
     with pytest.raises(tj.ModelError, match="needs constant rates"):
-        tj.likelihood(model, tj.Series([0, 1], {"M": [0, 1]}), method="laplace")
+        tj.transient(model, params, start={"M": 0}, times=[1.0], method="low-rank")
     with pytest.raises(tj.ModelError, match="only word"):
         tj.transient(model, params, start="steady", times=[1.0])
 
