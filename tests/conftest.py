@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import signal
@@ -28,6 +29,15 @@ if in_main_thread and signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 REFERENCE = Path(__file__).parent / "data" / "reference"
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 40_000
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Linux allows a process 65,530 memory maps, and each compiled program holds some."""
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

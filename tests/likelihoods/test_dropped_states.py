@@ -42,7 +42,7 @@ def test_an_epidemic_that_survives_a_quiet_spell():
     assert sis(100, [0] * 40 + [3] * 80).solve(RATES | {"beta": -1.0}).certified.sum() == 0
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_long_series_of_an_unbounded_chain():
     loglik = sis(None, [0] * 40 + [3] * 960)
     solution = loglik.solve(RATES)

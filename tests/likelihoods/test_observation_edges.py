@@ -66,7 +66,7 @@ def test_a_count_of_zero_puts_no_nan_in_the_gradient(model, slope):
     assert jax.jit(jax.grad(lambda x: density(model, x, 0.0).sum()))(2.0) == pytest.approx(slope)
 
 
-@pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_hessian_of_the_filter_at_a_probability_of_one():
     model = tj.Network({"X": None}, [tj.Reaction({"X": -1}, "d * X")])
     observe, data = {"y": tj.observe.Binomial("X", "rho")}, tj.Series([1, 2], {"y": [8, 5]})

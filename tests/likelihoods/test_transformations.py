@@ -113,8 +113,13 @@ def test_a_missing_row_is_a_dropped_row():
 MIXED = tj.Series([0, 1, 2, 3], {"S": [9000, 8900, 8890, 8800], "I": [700, 740, 700, 705]})
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", ["auto", "uniformization"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param("auto", marks=pytest.mark.slow),
+        pytest.param("uniformization", marks=pytest.mark.lengthy),
+    ],
+)
 def test_schedules_and_meshes_give_the_same_values(method):
     model, params = tj.models.sir(10_000), {"alpha": jnp.array([0.1, 0.1, 7.0]), "beta": 0.1}
     mesh = Mesh(jax.devices(), "cores")
