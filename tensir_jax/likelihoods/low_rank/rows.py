@@ -21,7 +21,7 @@ from jax import lax
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.autodiff.custom_jvp import no_tangent, without_derivative
 from tensir_jax.errors import ModelError, SolverError
-from tensir_jax.likelihoods.base import Params, PlannedLikelihood
+from tensir_jax.likelihoods.base import Params, PlannedLikelihood, Refine
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.low_rank import tuning
 from tensir_jax.methods.low_rank.chains import Chain
@@ -66,7 +66,7 @@ class LowRankLikelihood(PlannedLikelihood):
     def noise(self) -> float:
         return self.atol
 
-    def within(self, atol: float, *, refine: bool) -> Self:
+    def within(self, atol: float, *, refine: Refine) -> Self:
         # Powers of 10 keep the number of plans for each entry small.
         leeway = max(min(atol / self.atol, _LOOSEST / float(self.entries[0].tol)), 1.0)
         rank = self.limits.max_rank if refine else min(self.limits.max_rank, _DRAFT_RANK)
