@@ -147,6 +147,11 @@ def last_box(law: Law) -> tuple[np.ndarray, np.ndarray]:
 
 def listed_states(law: Law, model: Network) -> tuple[np.ndarray, np.ndarray]:
     """A law's states at its last time, with the species of `model`, and their probabilities."""
+    if type(law) is not Law:
+        raise ModelError(
+            "A low-rank or saddle-point law does not list its states, so it cannot be a start. "
+            "Give each species a count, or a law of tj.observe."
+        )
     if concrete(law) is None or any(isinstance(x, Tracer) for x in jax.tree.leaves(law)):
         raise ModelError(
             'A Law as the start has no derivative, and cannot be traced. Start from "stationary", '

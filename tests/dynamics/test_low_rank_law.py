@@ -8,6 +8,7 @@ from scipy.linalg import expm
 
 import tensir_jax as tj
 from benchmarks.many_variables import spin_chain
+from tensir_jax.dynamics.train_law import TrainLaw
 
 RING = [(i, (i + 1) % 5) for i in range(5)]
 RATES = {"alpha": 0.4, "beta": 1.2}
@@ -36,6 +37,8 @@ def test_bad_graphs_and_options_are_refused():
     for options in ({"box": {}}, {"max_rank": 0}, {"method": "train"}):
         with pytest.raises(tj.ModelError, match=next(iter(options))):
             tj.transient(model, RATES, times=[1.0], **{"method": "low-rank"} | options)
+    with pytest.raises(tj.ModelError, match="cannot be a start"):
+        tj.transient(model, RATES, start=TrainLaw(*[None] * 9), times=[1.0])
     with pytest.raises(tj.ModelError, match="outside jit"):
         jax.jit(lambda p: tj.transient(model, p, times=[1.0], method="low-rank"))(RATES)
     with pytest.raises(tj.LimitError, match="counts well below"):
