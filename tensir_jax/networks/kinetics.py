@@ -15,10 +15,12 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.errors import ModelError
+from tensir_jax.networks.analysis.translation import translated
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
+from tensir_jax.networks.expressions.trees import Node
 from tensir_jax.networks.propensities import Propensity, factorised, used_names
-from tensir_jax.networks.reaction import MAX_COUNT, whole_number
+from tensir_jax.networks.reaction import MAX_COUNT, rate_tree, whole_number
 from tensir_jax.util.checks import checked_params, listed, require_names
 
 if TYPE_CHECKING:
@@ -39,6 +41,20 @@ class Kinetics:
     def factored(self) -> tuple[Propensity, ...]:
         """Each propensity, as a rate constant times factors that depend on the state."""
         return tuple(factorised(r, self.model.species) for r in self.model.reactions)
+
+    @functools.cached_property
+    def trees(self) -> tuple[Node, ...]:
+        """Each rate as it is written, for `networks/analysis/`. A function is translated."""
+        model = self.model
+        variables = [name for name in self.names if name not in model.constants]
+        if getattr(model, "shapes", None):  # The parameters of binary networks are arrays.
+            used = tuple(Node("name", (), name) for name in (*model.species, *variables))
+            return tuple(Node("opaque", used, index) for index in range(len(model.reactions)))
+        given = list(model.species), variables, model.constants
+        return tuple(
+            rate_tree(r) or translated(r.rate, *given)  # pyright: ignore[reportArgumentType]
+            for r in model.reactions
+        )
 
     @functools.cached_property
     def limits(self) -> np.ndarray:

@@ -53,6 +53,12 @@ def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     return lambda xp, a, b: xp.where(compare(_sum(xp, a, -b), 0), 1.0, 0.0)
 
 
+def _erf(xp: Any, x: Any) -> Any:
+    from scipy.special import erf
+
+    return lax.erf(jnp.asarray(x, float)) if xp is jnp else erf(x)
+
+
 _PLAIN = ("exp", "expm1", "log", "log1p", "log10", "abs", "tanh", "sin", "cos")
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
     **{name: (1, _library(name)) for name in _PLAIN},
@@ -80,11 +86,23 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": _sum,
     "*": lambda _, *factors: functools.reduce(operator.mul, factors),
     "negative": lambda _, x: -x,
+    # The others occur only in the trees of rate functions, from `analysis/translation.py`.
+    "arctan": _library("arctan"),
+    "erf": _erf,
+    "rank": lambda xp, x, of: xp.searchsorted(xp.asarray(of[0]), x, side=of[1]).astype(float),
+    "table": lambda xp, x, of: xp.asarray(of)[xp.clip(x, 0, len(of) - 1).astype(int)],
+    "opaque": lambda xp, *_, of: xp.asarray(xp.nan),
 }
-_LINEAR = ("+", "negative", "floor", "ceil", *COMPARISONS)
+_LINEAR = ("+", "negative", "floor", "ceil", "rank", "table", *COMPARISONS)
 """Their derivatives multiply nothing, and so need no guard."""
 _STEEP = ("exp", "expm1", "pow")
 """They can come close to overflow on an ordinary grid of counts."""
+
+
+def operation(node: Node) -> Callable[..., Any]:
+    """What the top of a tree does, as a function of `xp` and the values of its parts."""
+    function = _OPERATIONS[node.kind]
+    return function if node.value is None else functools.partial(function, of=node.value)
 
 
 def evaluate(
@@ -110,7 +128,7 @@ def _plain(node: Node, values: Mapping[str, Any], xp: Any) -> Any:
     if quotient := as_quotient(node):
         # One division, which rounds once.
         return xp.divide(*(_plain(part, values, xp) for part in quotient))
-    return _OPERATIONS[node.kind](xp, *(_plain(part, values, xp) for part in node.parts))
+    return operation(node)(xp, *(_plain(part, values, xp) for part in node.parts))
 
 
 def _is_mass_action(node: Node, values: Mapping[str, Any], *, divisor: bool = False) -> bool:
@@ -145,12 +163,12 @@ class _Guarded:
             parts = ((part, divides and node.kind in ("+", "*")) for part in node.parts)
         operands = [self.value(part, clear=clear, divides=below) for part, below in parts]
         if node.kind in _LINEAR:
-            return _OPERATIONS[node.kind](jnp, *operands)
+            return operation(node)(jnp, *operands)
         if node.kind in ("min", "max", "abs"):
             return self._extreme(node, operands)
         if node.kind == "where":
             return self._branch(node.parts[0], *operands)
-        step = guards.quotient if quotient else functools.partial(_OPERATIONS[node.kind], jnp)
+        step = guards.quotient if quotient else functools.partial(operation(node), jnp)
         result = guards.guarded(step, *operands, divides=divides)
         if clear and (other := trees.cleared(node, self.variables)):
             # The guard drops the derivative at a pole, and the cleared form still has it.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from tensir_jax.networks.expressions.evaluation import COMPARISONS
 from tensir_jax.networks.expressions.functions import stepwise
-from tensir_jax.networks.expressions.trees import Node, negative
+from tensir_jax.networks.expressions.trees import ZERO, Node, apply, difference, subtrees
 
 
 class Switch(NamedTuple):
@@ -26,24 +26,30 @@ class Switch(NamedTuple):
     """Whether only the rate's slope jumps."""
 
 
+def switches(tree: Node) -> list[Switch]:
+    """Those of an expression, each after those that it depends on. Levels and modes are trees."""
+    return list(dict.fromkeys(itertools.chain.from_iterable(map(_at_top, subtrees(tree)))))
+
+
+def _at_top(node: Node) -> Iterator[Switch]:
+    kind, parts = node.kind, node.parts
+    if kind in COMPARISONS:
+        yield Switch(difference(*parts), node)
+    elif kind in ("floor", "ceil", "rank"):
+        yield Switch(parts[0], node)
+    elif kind == "where" and parts[0].kind not in COMPARISONS:
+        yield Switch(parts[0], apply("!=", parts[0], ZERO))
+    elif kind == "abs":
+        yield Switch(parts[0], apply(">", parts[0], ZERO), is_kink=True)
+    elif kind in ("min", "max"):
+        for index in range(1, len(parts)):
+            lead = difference(Node(kind, parts[:index]), parts[index])
+            yield Switch(lead, apply(">", lead, ZERO), is_kink=True)
+
+
 def of_node(node: Node, value: Callable[[Node], Any]) -> Iterator[Switch]:
     """The switches of the operation at the top of a tree. `value` evaluates a tree."""
-
-    def gap(a: Node, b: Node) -> Any:
-        return value(Node("+", (a, negative(b))))
-
-    if node.kind in COMPARISONS:
-        yield Switch(gap(*node.parts), value(node))
-    elif node.kind in ("floor", "ceil"):
-        yield Switch(value(node.parts[0]), value(node))
-    elif node.kind == "where" and node.parts[0].kind not in COMPARISONS:
-        yield Switch(test := value(node.parts[0]), test != 0)
-    elif node.kind == "abs":
-        yield Switch(inner := value(node.parts[0]), inner > 0, is_kink=True)
-    elif node.kind in ("min", "max"):
-        for index in range(1, len(node.parts)):
-            lead = gap(Node(node.kind, node.parts[:index]), node.parts[index])
-            yield Switch(lead, lead > 0, is_kink=True)
+    return (Switch(value(s.level), value(s.mode), s.is_kink) for s in _at_top(node))
 
 
 def of_function(

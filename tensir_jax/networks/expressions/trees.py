@@ -16,7 +16,16 @@ class Node(NamedTuple):
     value: Any = None
 
 
-ONE = Node("number", (), 1.0)
+def number(value: Any) -> Node:
+    return Node("number", (), float(value))
+
+
+def apply(kind: str, *parts: Node) -> Node:
+    return Node(kind, parts)
+
+
+ZERO = number(0)
+ONE = number(1)
 
 
 def subtrees(node: Node) -> Iterator[Node]:
@@ -29,6 +38,11 @@ def subtrees(node: Node) -> Iterator[Node]:
 def names(node: Node) -> Iterator[str]:
     """Every use of a name, in order."""
     return (each.value for each in subtrees(node) if each.kind == "name")
+
+
+def uses(node: Node, variables: Collection[Any]) -> bool:
+    """Whether it holds one of these names."""
+    return any(name in variables for name in names(node))
 
 
 def factors(node: Node) -> list[Node]:
@@ -62,6 +76,10 @@ def negative(node: Node) -> Node:
     if node.kind == "number":
         return Node("number", (), -node.value)
     return node.parts[0] if node.kind == "negative" else Node("negative", (node,))
+
+
+def difference(a: Node, b: Node) -> Node:
+    return Node("+", (a, negative(b)))
 
 
 def cleared(node: Node, variables: Collection[str]) -> Node | None:
@@ -98,7 +116,7 @@ def _is_negative(node: Node) -> bool:
 
 def _fraction(node: Node, variables: Collection[str]) -> tuple[list[Node], list[Node]]:
     """The factors of a numerator and of a denominator, in which no variable divides."""
-    if not any(name in variables for name in names(node)):
+    if not uses(node, variables):
         return [node], []
     if node.kind == "pow":
         base, exponent = node.parts
