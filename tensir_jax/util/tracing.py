@@ -33,6 +33,12 @@ def concrete(tree: Any) -> Any | None:
     return jax.tree.unflatten(structure, [np.asarray(value) for value in values])
 
 
+def on_host(tree: Any) -> Any | None:
+    """As `concrete`, but None inside `jit` even for constants, since any solve there is traced."""
+    is_inside_jit = known_value(jax.numpy.add(0, 0)) is None
+    return None if is_inside_jit else concrete(tree)
+
+
 def import_untraced(name: str) -> None:
     """Import a library outside any trace, so that it keeps no tracer in what it loads."""
     with eval_context():
