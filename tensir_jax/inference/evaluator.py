@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from tensir_jax.errors import LimitError, SolverError
+from tensir_jax.inference.optimize.owlqn import Problem
 from tensir_jax.inference.parameter_vector import ParameterSpace, checked_values
 from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.surrogate.plateau import Plateau, extrapolated, slowed
@@ -23,16 +24,24 @@ from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.status import Status
 from tensir_jax.util.devices import in_threads, over_mesh
 
+ROUGH = 1e-3
+"""The error that is allowed in a value that only places something."""
 _WIDENINGS = 4
 """The most times that windows are widened for one point. Each may compile a new program."""
 _REMEMBERED = 8
 """The solves that are kept. A line search returns only to its last few points."""
 _WORTH_COMPILING = 4e5
 """The `work` that takes about as long as one compilation."""
-_INSIDE, _ABOVE_ZERO = 0.05, 1e-3
-"""A start on or past a bound moves inside by this share of the bound, or to this if it is 0."""
-_SHIFTS, _RANDOM_STARTS, _RANDOM_SD = (-2.0, 2.0, -5.0, -10.0), 12, 2
-"""Where the guess fails: shifts of all log-rates, mostly to slower ones, and then random shifts."""
+_INSIDE = 0.05
+"""A start on or past a bound moves inside by this share of the bound."""
+_ABOVE_ZERO = 1e-3
+"""Where it moves to if the bound is 0."""
+_SHIFTS = (-2.0, 2.0, -5.0, -10.0)
+"""Where the guess fails, all log-rates are shifted by these, mostly to slower ones."""
+_RANDOM_STARTS = 12
+"""The random shifts that are tried after those."""
+_RANDOM_SD = 2
+"""Of such a shift, which so reaches a factor of 50 either way."""
 _ANY_ERROR = 30.0
 """A value within this still shows whether a point is worth a better one."""
 
@@ -85,6 +94,8 @@ class Evaluator:
         """Why the last window could not be widened."""
         self.latest: Solution | None = None
         """The last solution that could be used."""
+        self.statuses: list[Status] = []
+        """Of each point that a `problem` was asked for."""
         self.value_only = False
         """Whether values alone come from the program that has no gradient."""
         self._tolerances = 0.0, -np.inf
@@ -141,6 +152,23 @@ class Evaluator:
             return found
         solution = found.solution._replace(pointwise=found.solution.pointwise + correction)
         return Evaluation(*extrapolated(self.plateaus, lambda _: found[:2], values), solution)
+
+    def problem(self, *, widen: bool = True) -> Problem:
+        """Minus the log-likelihood, to minimise on the unconstrained scale."""
+        space = self.space
+
+        def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
+            found = self(space.constrain(position), widen=widen)
+            self.statuses.append(found.status)
+            return -found.total, -found.gradient * space.jacobian(position)
+
+        return Problem(
+            smooth=cost,
+            logarithmic=np.isfinite(space.low),
+            penalty=np.zeros(space.size),
+            prepare=functools.partial(self.prepare, space),
+            announce=self.progress.phase,
+        )
 
     def _solved(self, values: np.ndarray, gradient: bool, widenings: int) -> Evaluation:
         """Solve at one point, and again in wider windows up to `widenings` times."""

@@ -17,12 +17,21 @@ from tensir_jax.inference.surrogate.plateau import Plateau
 from tensir_jax.util.messages import mention
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
-_MAX_R_HAT, _MIN_ESS = 1.01, 400
-"""The thresholds that Vehtari et al. recommend."""
-_LEAST_DRAWS, _NO_VARIANCE = 4, 1e-20
-"""Each half of a chain needs two draws for a variance, and one this small means a stuck chain."""
-_DEEP_SHARE, _EDGE_SHARE = 0.01, 0.02
-"""The shares of draws at the limit on a path's length, or by a prior's edge, worth a warning."""
+_MAX_R_HAT = 1.01
+"""The threshold that Vehtari et al. recommend."""
+_MIN_ESS = 400
+"""Likewise."""
+_LEAST_DRAWS = 4
+"""Each half of a chain needs two draws for a variance."""
+_NO_VARIANCE = 1e-20
+"""A variance this small means a stuck chain."""
+_DEEP_SHARE = 0.01
+"""The share of draws at the limit on a path's length that is worth a warning."""
+_EDGE_SHARE = 0.02
+"""The same for draws by a prior's edge."""
+_SPREAD = 4.0
+"""Draws with this sd, on the unconstrained scale, are held by the default prior. That has an sd of
+10, and of 7 along a ridge of two entries. A single event gives a log-rate an sd of 1.3."""
 _REMOTE = 30
 """Three sds of the default prior, on the unconstrained scale."""
 
@@ -138,6 +147,17 @@ def prior_notes(
         yield (
             f"The draws of {first_few([labels[i] for i in np.flatnonzero(remote)])} are far out in "
             "the tail of the default prior, which may have pulled them. Give a prior of your own."
+        )
+
+
+def spread_notes(space: ParameterSpace, default: np.ndarray, values: np.ndarray) -> Iterator[str]:
+    """A warning for the entries in `default` that spread about as widely as their default prior."""
+    spread = default & np.isinf(space.high) & (space.unconstrain(values).std(axis=0) > _SPREAD)
+    if spread.any():
+        yield (
+            f"The data do not determine {first_few(np.array(space.labels)[spread].tolist())}: very "
+            "different values fit about as well, so the draws mostly show the default prior. Fix a "
+            "parameter, or give a prior of your own."
         )
 
 

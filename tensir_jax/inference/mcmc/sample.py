@@ -29,6 +29,7 @@ from tensir_jax.inference.mcmc.checkpoint import Checkpoint
 from tensir_jax.inference.mcmc.driver import STATISTICS, Run, RunState
 from tensir_jax.inference.mcmc.estimated import EstimatedRun
 from tensir_jax.inference.mcmc.options import SampleOptions
+from tensir_jax.inference.optimize.determination import shortage
 from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.inference.optimize.modes import Mode, Posterior
 from tensir_jax.inference.parameter_vector import ParameterSpace, as_likelihood, planned
@@ -295,6 +296,11 @@ def _notes(run: Run, state: RunState, values: np.ndarray, statistics: Any) -> It
     """Every warning about the result. `values` is chains × draws × entries."""
     evaluate, loglik, space = run.evaluate, run.evaluate.loglik, run.evaluate.space
     yield from (why for name, why in loglik.unidentified().items() if name not in space.fixed)
+    if too_few := shortage(loglik, space, with_priors=run.options.prior or ()):
+        yield (
+            f"{too_few} The draws rest on the default priors. Give priors of your own, fewer "
+            "breaks or more rows, or fix a parameter."
+        )
     if len(peaks := run.space.constrain(state.modes.position)) > 1:
         yield (
             f"The posterior has {len(peaks)} modes: {'; '.join(map(space.describe, peaks))}. The "
@@ -311,6 +317,8 @@ def _notes(run: Run, state: RunState, values: np.ndarray, statistics: Any) -> It
     yield from diagnostics.prior_notes(space, run.posterior.terms, default, flat)
     for plateau in state.plateaus:
         yield from diagnostics.plateau_notes(space, plateau, flat)
+        default &= plateau.direction == 0
+    yield from diagnostics.spread_notes(space, default & ~space.mask(loglik.unidentified()), flat)
     yield from renaming_notes([spec.name for spec in space.specs], loglik.parameters)
     if run.options.check_dispersion:
         yield from filter(None, [dispersion_warning(loglik, space.params(peaks[0]))])

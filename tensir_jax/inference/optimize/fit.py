@@ -17,6 +17,7 @@ import numpy as np
 from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.inference.cross_check import FOR_FIT, CrossCheck, cross_check, searching
 from tensir_jax.inference.evaluator import Evaluator
+from tensir_jax.inference.optimize.determination import SAMPLE_INSTEAD, hidden_ridges, shortage
 from tensir_jax.inference.optimize.estimated import minimum
 from tensir_jax.inference.optimize.newton import Optimum
 from tensir_jax.inference.optimize.owlqn import Point, Problem
@@ -34,6 +35,7 @@ _RECENT = 50
 """The last evaluations, whose failures may explain why a search did not converge."""
 _USE_L1 = "A penalty such as " + mention("l1=1") + " keeps the interactions finite."
 _USE_PRIOR = Message("use tj.sample with a prior.", "give it a --prior.", prior=None)
+_FEWER = "Give fewer breaks or more rows, fix a parameter, or "
 _MORE_ITERATIONS = Message(", or raise max_iterations", "", max_iterations=None)  # it has no flag
 
 
@@ -93,7 +95,8 @@ def fit(
             default a parameter is positive if it starts positive, and real if not.
         l1: The weight of a lasso penalty on a network's interactions. `l1` times the sum of their
             sizes is subtracted from the summed log-likelihood, which sets weak ones exactly to 0.
-        stderr: Whether to compute standard errors, at two gradients for each free entry.
+        stderr: Whether to compute standard errors, at two gradients for each free entry, and some
+            more to test them where the estimates lie on a ridge.
         max_iterations: The most quasi-Newton steps to take.
         progress: Whether a fit that takes over three seconds reports on standard error.
         exact: Whether exact counts keep to the routes that prove their error. Otherwise the search
@@ -133,26 +136,20 @@ def maximise(
     masks = loglik.penalised()
     interactions = space.join({spec.name: masks.get(spec.name, False) for spec in space.specs}) > 0
     penalty = _penalty(l1, interactions)
-    statuses: list[Status] = []
-
-    def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
-        found = evaluate(space.constrain(position))
-        statuses.append(found.status)
-        return -found.total, -found.gradient * space.jacobian(position)
-
+    too_few = shortage(loglik, space)
+    curvature = stderr and not too_few
     with jax.enable_x64(True):
         evaluate.progress.phase("Finding the maximum")
-        prepare = partial(evaluate.prepare, space)
-        problem = Problem(cost, np.isfinite(space.low), penalty, prepare, evaluate.progress.phase)
+        problem = evaluate.problem()._replace(penalty=penalty)
         begin = partial(starting_point, evaluate=evaluate, space=space, start=start)
-        best = minimum(evaluate, problem, begin, _TOLERANCE, max_iterations, curvature=stderr)
+        best = minimum(evaluate, problem, begin, _TOLERANCE, max_iterations, curvature=curvature)
         unpenalised = interactions & (l1 == 0)
         findings = evaluate.loglik.findings(space.params(space.constrain(best.point.position)))
         # A parameter that is held fixed cannot run away, and neither can its partner.
         findings = [each for each in findings if not set(each.names) & set(space.fixed)]
         running = space.mask([name for each in findings for name in each.names])
         notes = tuple(each.text for each in findings)
-        notes += tuple(_notes(evaluate, best, statuses[-_RECENT:], unpenalised, running))
+        notes += tuple(_notes(evaluate, best, unpenalised, running))
         check = cross_check(evaluate, [space.constrain(best.point.position)])
     if check and check.repeated:
         again = maximise(evaluate, start, l1=l1, stderr=stderr, max_iterations=max_iterations)
@@ -162,6 +159,13 @@ def maximise(
     position = best.point.position
     # The standard error is infinite where `loose`, and NaN where otherwise `unknown`.
     loose = best.flat | (best.diverging != 0) | running
+    if too_few:
+        loose[:] = True
+        notes = (f"{too_few} No standard error can be given. " + _FEWER + SAMPLE_INSTEAD, *notes)
+    elif stderr and l1 == 0:
+        with jax.enable_x64(True):
+            refuted, note = hidden_ridges(evaluate, best, loose)
+        loose, notes = loose | refuted, (*notes, note) if note else notes
     unknown = loose | problem.zeroed(best.point) | (not stderr)
     covariance = np.where(unknown[:, None] | unknown[None, :], np.nan, best.covariance)
     errors = np.where(loose, np.inf, np.sqrt(np.diag(covariance)))
@@ -201,11 +205,7 @@ def _penalty(l1: float, interactions: np.ndarray) -> np.ndarray:
 
 
 def _notes(
-    evaluate: Evaluator,
-    best: Optimum,
-    recent: list[Status],
-    unpenalised: np.ndarray,
-    told: np.ndarray,
+    evaluate: Evaluator, best: Optimum, unpenalised: np.ndarray, told: np.ndarray
 ) -> Iterator[str]:
     """What the user must know about the result, one warning for each matter.
 
@@ -237,7 +237,7 @@ def _notes(
         )
     if not best.converged and not told.any():
         remedy = "Try another start" + _MORE_ITERATIONS + ". The rates must be smooth functions."
-        if failed := [status for status in recent if status != Status.OK]:
+        if failed := [status for status in evaluate.statuses[-_RECENT:] if status != Status.OK]:
             remedy = "The likelihood failed at points close by. " + failed[-1].message
         if unpenalised.any() and not running:
             remedy += " Interactions may also be running away. " + _USE_L1

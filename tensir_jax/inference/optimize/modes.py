@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensir_jax.inference.evaluator import Evaluator
+from tensir_jax.inference.evaluator import ROUGH, Evaluator
 from tensir_jax.inference.optimize.estimated import minimum
 from tensir_jax.inference.optimize.fit import MAX_ITERATIONS, Fit, starting_point
 from tensir_jax.inference.optimize.owlqn import Point, Problem, owlqn
@@ -25,21 +25,36 @@ from tensir_jax.inference.priors import Terms
 from tensir_jax.inference.surrogate.plateau import Total
 from tensir_jax.likelihoods.base import Params
 
-ROUGH = 1e-3
-"""The error that is allowed in a value that only places something."""
-_TOLERANCE, _FIT_TOLERANCE, _PRIOR_BEND = 0.02, 0.3, 0.1
-"""In sds. A mode only places the chains and the surrogate, so a fit may stand in if it is this near
-and the prior has less than this share of the curvature."""
+_TOLERANCE = 0.02
+"""In sds. A mode only places the chains and the surrogate."""
+_FIT_TOLERANCE = 0.3
+"""A fit may stand in for the mode if it is within so many sds of it."""
+_PRIOR_BEND = 0.1
+"""For that, the prior must also have less than this share of the curvature."""
 _SLOW = 50
 """There are fewer probes if so many evaluations take as long as a compilation."""
-_RADII, _FEWER_RADII, _FARTHEST = (4.0, 9.0, 18.0), (6.0, 18.0), 4.0
-"""The probes' distances in sds, and their limit in a log-rate. Wild rates are slow to evaluate."""
-_NEGLIGIBLE, _CUTOFF, _DEAD_END = 15, 25, 150
-"""Nats below the top at which a mode is dropped, a probe may fail, and a direction is given up."""
-_NOT_CONCAVE, _HIGH = 0.5, 20
-"""Nats by which a probe must break concavity, or within which it may be too near the top."""
-_CLIMBS, _CLIMBS_WITH_PLATEAU, _SHORT_CLIMB = 6, 2, (0.1, 30)
-"""The probes to climb from, and the tolerance and steps that show which mode a climb leads to."""
+_RADII = (4.0, 9.0, 18.0)
+"""The probes' distances in sds."""
+_FEWER_RADII = (6.0, 18.0)
+"""The same where evaluations are slow."""
+_FARTHEST = 4.0
+"""A probe's limit in a log-rate. Wild rates are slow to evaluate."""
+_NEGLIGIBLE = 15
+"""Nats below the top at which a mode is dropped."""
+_CUTOFF = 25
+"""Nats below the top at which a probe may fail."""
+_DEAD_END = 150
+"""Nats below the top at which a direction is given up."""
+_NOT_CONCAVE = 0.5
+"""Nats by which a probe must break concavity."""
+_HIGH = 20
+"""Nats within which a probe may be too near the top."""
+_CLIMBS = 6
+"""The probes to climb from."""
+_CLIMBS_WITH_PLATEAU = 2
+"""Fewer, since climbs along a plateau are slow."""
+_SHORT_CLIMB = (0.1, 30)
+"""The tolerance and the steps that show which mode a climb leads to."""
 
 
 class Mode(NamedTuple):

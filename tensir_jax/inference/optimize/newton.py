@@ -38,6 +38,7 @@ class Optimum(NamedTuple):
     """Which entries can move, alone or with others, at no cost."""
     covariance: np.ndarray
     """The inverse Hessian, without the flat directions. Entries that were left out have zeros."""
+    hessian: np.ndarray
 
 
 def minimise(
@@ -46,10 +47,11 @@ def minimise(
     """The minimum, to within `tolerance` standard errors. Without `curvature`, OWL-QN alone."""
     size = point.position.size
     flat, covariance = np.zeros(size, bool), np.zeros((size, size))
+    hessian = covariance
     # Go all the way first: a curved ridge looks flat only where the gradient has vanished.
     point, converged, diverging = owlqn(problem, point, tolerance, max_iterations)
     if not curvature:
-        return Optimum(point, converged, diverging, flat, covariance)
+        return Optimum(point, converged, diverging, flat, covariance, hessian)
     problem.announce("Finding the standard errors")
     # Newton steps can finish what OWL-QN could not, but a Hessian takes 2 gradients an entry.
     for _ in range(_MOST_HESSIANS if converged or size <= _FEW_ENTRIES else 1):
@@ -72,7 +74,7 @@ def minimise(
     # A penalised entry at zero is optimal only while its gradient stays below the penalty.
     released = (point.position == 0) & (problem.penalty > 0) & (np.diag(covariance) == 0) & ~flat
     converged &= bool(np.all(np.abs(problem.pseudo_gradient(point)[released]) < _LEVEL))
-    return Optimum(point, converged, diverging, flat, covariance)
+    return Optimum(point, converged, diverging, flat, covariance, hessian)
 
 
 def hessian_at(problem: Problem, point: Point, free: np.ndarray) -> np.ndarray:

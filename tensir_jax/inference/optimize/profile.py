@@ -2,7 +2,7 @@
 
 The profile at a value is the highest log-likelihood that the other parameters can reach there. By
 Wilks' theorem, the values at which it is within half a chi-squared quantile of its maximum form a
-confidence interval. `profile_curve.py` finds single points, `profile_walk.py` chooses them, and
+confidence interval. `ridge.py` finds single points, `profile_walk.py` chooses them, and
 `profile_search.py` runs the walks.
 """
 
@@ -120,11 +120,11 @@ def profile(
             search = Search(evaluate, axis, drop, start)
             knots = search.run(np.zeros(0) if given is None else axis.unconstrain(given))
     if given is None:
-        knots = sorted(search.walk.curve.knots + search.walk.failed, key=lambda knot: knot.x)
+        knots = sorted(search.walk.ridge.knots + search.walk.failed, key=lambda knot: knot.x)
     notes = tuple(search.notes(knots))
     for note in notes:
         warnings.warn(note, TensirWarning, stacklevel=2)
-    top, found = search.walk.curve.top, np.array([knot.loglik for knot in knots])
+    top, found = search.walk.ridge.top, np.array([knot.loglik for knot in knots])
     with np.errstate(invalid="ignore"):
         ridge = space.split(space.constrain(np.array([knot.position for knot in knots])))
     ridge |= {n: np.broadcast_to(x, (len(knots), *x.shape)) for n, x in space.fixed.items()}

@@ -12,14 +12,16 @@ from tensir_jax.errors import ModelError, SolverError
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.optimize.estimated import below, minimum
 from tensir_jax.inference.optimize.fit import MAX_ITERATIONS, starting_point
-from tensir_jax.inference.optimize.owlqn import Point, Problem
-from tensir_jax.inference.optimize.profile_curve import NOISE, Curve, Knot, highest
+from tensir_jax.inference.optimize.owlqn import Point
 from tensir_jax.inference.optimize.profile_walk import HIGHER, End, Walk
+from tensir_jax.inference.optimize.ridge import NOISE, Knot, Ridge
 from tensir_jax.inference.parameter_vector import ParameterSpace, first_few
 from tensir_jax.likelihoods.base import Params
 
-_MOST_RESTARTS, _WORTH_SAYING = 8, 0.1
-"""How often a higher maximum may turn up, and the gain from which the user hears of it."""
+_MOST_RESTARTS = 8
+"""How often a higher maximum may turn up."""
+_WORTH_SAYING = 0.1
+"""The gain from which the user hears of it."""
 _MARGIN = 2.0
 """The walk's values are accurate down to about so many times the threshold's drop."""
 _MOST_VALUES = 10_000
@@ -68,15 +70,8 @@ class Search:
     def __init__(self, evaluate: Evaluator, axis: Axis, drop: float, start: Params | None) -> None:
         self._evaluate, self._axis, self._drop, space = evaluate, axis, drop, evaluate.space
 
-        def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
-            found = evaluate(space.constrain(position))
-            if not np.isfinite(found.total):
-                self._cause = evaluate.explain(found.status) if found.status else self._cause
-            return -found.total, -found.gradient * space.jacobian(position)
-
-        self._cause, self._tops = "The data are impossible there.", []
-        logarithmic, prepare = np.isfinite(space.low), partial(evaluate.prepare, space)
-        self._problem = Problem(cost, logarithmic, np.zeros(space.size), prepare, noise=NOISE)
+        self._tops: list[Knot] = []
+        self._problem = evaluate.problem()._replace(noise=NOISE)
         evaluate.progress.phase("Finding the maximum")
         self._home = next(evaluate.starts(space, None))
         begin = partial(starting_point, evaluate=evaluate, space=space, start=start)
@@ -93,13 +88,15 @@ class Search:
         for _ in range(_MOST_RESTARTS):
             # The walk's trial points may be poor, and must not cost an estimate its finest grids.
             with self._evaluate.graded(below(-point.cost - _MARGIN * (self._drop + 1))):
-                curve, knots = self._begin(point), []
-                self._walk_from([curve.top])
+                ridge, knots = self._begin(point), []
+                self._walk_from([ridge.top])
             if not self.walk.beaten():
                 knots = self._visit(wanted)
                 self._walk_from([*self._tops[:-1], *(k for k in knots if np.isfinite(k.x))])
-            best = highest([*curve.knots, *(k for k in knots if np.isfinite(k.x))])
-            if best.loglik <= curve.top.loglik + HIGHER:
+            best = max(
+                [*ridge.knots, *(k for k in knots if np.isfinite(k.x))], key=lambda k: k.loglik
+            )
+            if best.loglik <= ridge.top.loglik + HIGHER:
                 return knots
             point = self._problem.at(best.position)
         space = self._evaluate.space
@@ -109,16 +106,22 @@ class Search:
             "away, which tj.fit names."
         )
 
-    def _begin(self, point: Point) -> Curve:
+    @property
+    def _cause(self) -> str:
+        """Why the likelihood last failed."""
+        failed = [status for status in self._evaluate.statuses if status]
+        return self._evaluate.explain(failed[-1]) if failed else "The data are impossible there."
+
+    def _begin(self, point: Point) -> Ridge:
         evaluate = self._evaluate
-        curve = Curve(self._problem, self._axis.entry, point, self._home)
-        self._tops.append(curve.top)
+        ridge = Ridge.above(self._problem, self._axis.entry, point, self._home)
+        self._tops.append(ridge.top)
         self.walk = Walk(
-            curve, self._drop, lambda: evaluate.work(evaluate.latest) if evaluate.latest else 0.0
+            ridge, self._drop, lambda: evaluate.work(evaluate.latest) if evaluate.latest else 0.0
         )
-        self.ends = [End(curve.top.x, curve.top)] * 2
+        self.ends = [End(ridge.top.x, ridge.top)] * 2
         evaluate.progress.phase(f"Profiling {self._axis.label}")
-        return curve
+        return ridge
 
     def _walk_from(self, origins: list[Knot]) -> None:
         """Move each end out, from the outermost of these points if that is inside and beyond it."""
@@ -129,23 +132,23 @@ class Search:
             beyond = [k for k in origins if walk.inside(k) and side * k.x >= side * edge]
             if beyond and not walk.beaten():
                 origin = max(beyond, key=lambda knot: side * knot.x)
-                if origin is not walk.curve.top:
-                    walk.curve.knots.append(origin)
+                if origin is not walk.ridge.top:
+                    walk.ridge.knots.append(origin)
                 self.ends[index] = walk.end(origin, side)
 
     def _visit(self, wanted: np.ndarray) -> list[Knot]:
         """The profile at given positions. Going outward gives each search a close neighbour."""
-        curve, found = self.walk.curve, {}
-        for x in sorted(set(wanted.tolist()), key=lambda x: abs(x - curve.top.x)):
-            found[x] = curve.at(x)
+        ridge, found = self.walk.ridge, {}
+        for x in sorted(set(wanted.tolist()), key=lambda x: abs(x - ridge.top.x)):
+            found[x] = ridge.at(x)
             if np.isfinite([x, found[x].loglik]).all():
-                curve.knots.append(found[x])
+                ridge.knots.append(found[x])
         return [found[x] for x in wanted.tolist()]
 
     def notes(self, reported: list[Knot]) -> Iterator[str]:
         """What the user must know about the result, one warning for each matter."""
         axis, walk, space = self._axis, self.walk, self._evaluate.space
-        name, top = axis.label, walk.curve.top
+        name, top = axis.label, walk.ridge.top
         if (gain := top.loglik - self._tops[0].loglik) > _WORTH_SAYING:
             yield (
                 f"The profile found a maximum that is {gain:.3g} higher than the first, at "
@@ -173,7 +176,7 @@ class Search:
         low, high = (end.last.x for end in self.ends)
         if any(
             low < k.x < high and k.loglik < top.loglik - walk.drop - HIGHER
-            for k in walk.curve.knots
+            for k in walk.ridge.knots
         ):
             yield (
                 f"The profile of {name} has several peaks, and dips below the threshold between "

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from tensir_jax.inference.optimize.modes import ROUGH, Mode, Posterior
+from tensir_jax.inference.evaluator import ROUGH
+from tensir_jax.inference.optimize.modes import Mode, Posterior
 from tensir_jax.inference.surrogate.chebyshev import Interpolant
 
 _TICKS = {1: 201, 2: 201, 3: 41}

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tensir_jax.inference.optimize.modes import ROUGH, Mode, Posterior
+from tensir_jax.inference.evaluator import ROUGH
+from tensir_jax.inference.optimize.modes import Mode, Posterior
 from tensir_jax.inference.optimize.newton import hessian_at, newton_steps
 from tensir_jax.inference.optimize.owlqn import Point
 from tensir_jax.inference.surrogate.chebyshev import largest_error
