@@ -6,16 +6,15 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from tensir_jax.inference.mcmc.diagnostics import summarize
+from tensir_jax.inference.optimize.determination import Z95
 from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.inference.parameter_vector import ParameterSpace
 from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.inference.storage import Draws
 from tensir_jax.likelihoods.base import PlannedLikelihood
 from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
+from tensir_jax.likelihoods.snapshots.likelihood import SnapshotLikelihood
 from tensir_jax.likelihoods.solution import Solution
-
-_Z = 1.959963984540054
-"""A normal variable is within this many sds of its mean with probability 0.95."""
 
 
 def is_epidemic(loglik: PlannedLikelihood) -> TypeGuard[NetworkLikelihood]:
@@ -31,9 +30,13 @@ def of_fit(best: Fit, space: ParameterSpace, solution: Solution, loglik: Any) ->
     routes = solution.method_names * (loglik.pieces.intervals if by_series else 1)
     # On the scale of the covariance, so that an interval stays inside its parameter's range.
     centre = space.unconstrain(space.join(best.params))
-    half = _Z * np.sqrt(np.diag(best.covariance))
+    half = Z95 * np.sqrt(np.diag(best.covariance))
     with np.errstate(all="ignore"):
         ends = np.stack([space.constrain(centre - half), space.constrain(centre + half)], axis=1)
+    error = np.max(solution.error_bound)
+    if isinstance(loglik, SnapshotLikelihood):
+        # The solution has a sum for each time, and the report speaks of one cell.
+        error = solution.error_bound.sum() / float(np.sum(loglik.problem.tally.cells))
     return {
         "loglik": best.loglik,
         "mle": best.params,
@@ -42,7 +45,7 @@ def of_fit(best: Fit, space: ParameterSpace, solution: Solution, loglik: Any) ->
         "fixed": sorted(space.fixed),
         "converged": best.converged,
         "routes": {name: routes.count(name) for name in sorted(set(routes))},
-        "error_bound": np.max(solution.error_bound),
+        "error_bound": error,
         "certified": bool(np.all(solution.certified)),
         **({"atol": loglik.noise} if loglik.noise else {}),
         "cross_check": best.cross_check and _of_check(best.cross_check.as_attrs()),
@@ -110,7 +113,7 @@ def reproduction_numbers(
             # An estimate that the data do not determine has no finite variance, and is left out.
             ratio = np.ravel(best.params["beta"])[b] / np.ravel(best.params["alpha"])[a] + 0 * sd
             entry: dict[str, Any] = {"mle": ratio, "stderr": ratio * sd}
-            entry["interval"] = ratio * np.exp(_Z * sd * np.array([-1, 1]))
+            entry["interval"] = ratio * np.exp(Z95 * sd * np.array([-1, 1]))
             if draws is not None:
                 ratios = _entry(draws, "beta", b) / _entry(draws, "alpha", a)
                 entry["posterior"] = summarize(draws._replace(posterior={"R0": ratios}))["R0"]

@@ -6,6 +6,7 @@ from typing import Any
 
 from tensir_jax.cli import console, models
 from tensir_jax.cli.argument_types import merged
+from tensir_jax.cli.cells.defaults import read_cells
 from tensir_jax.cli.fit_job import FitJob
 from tensir_jax.cli.inputs import Inputs, read_inputs
 from tensir_jax.cli.parser import given
@@ -19,20 +20,18 @@ MAX_HORIZON = 10_000
 
 
 def run(args: Namespace) -> None:
-    if args.snapshots:
-        from tensir_jax.cli.cells import command
-
-        return command.run(args, _settings(args))
-    if args.cells is not None:
+    if args.cells is not None and not args.snapshots:
         raise ModelError("--cells is for a histogram of single cells. Give --snapshots too.")
     settings = _settings(args)
-    inputs = read_inputs(args)
+    inputs = read_cells(args, settings) if args.snapshots else read_inputs(args)
     job = FitJob(inputs, _with_defaults(settings, inputs), args, args.out)
     result = run_periods(job, show=not args.json)
     if args.json:
         console.write(console.as_json("fit", result))
     if job.folder and not args.quiet:
         say(f"The results are in {job.folder.path}.")
+    elif args.snapshots and not args.quiet:
+        say("--out DIR also draws the histograms.")
 
 
 def run_periods(job: FitJob, *, show: bool) -> dict[str, Any]:
@@ -50,7 +49,7 @@ def run_periods(job: FitJob, *, show: bool) -> dict[str, Any]:
 def _with_defaults(settings: Settings, inputs: Inputs) -> Settings:
     """The settings, with the usual model's values and priors where they leave those open."""
     assumed, sampling = inputs.assumed, settings.sampling
-    named = {*settings.fixed, *(sampling["prior"] if sampling else ())}
+    named = {*settings.fixed, *settings.priors}
     fixed = {name: x for name, x in assumed.fixed.items() if name not in named}
     if sampling is not None:
         priors = {name: x for name, x in assumed.priors.items() if name not in named}

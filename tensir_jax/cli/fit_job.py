@@ -1,7 +1,8 @@
 """Fit and sample each period of the data, and keep each as soon as it is finished.
 
-A period is the whole series, or one month of it with `--by month`. The stored formats call it a
-"window". It has nothing to do with the windows of a finite state projection.
+A period is the whole series, one month of it with `--by month`, or a table of tumours or cells.
+The stored formats call it a "window". It has nothing to do with the windows of a finite state
+projection.
 """
 
 import contextlib
@@ -23,6 +24,7 @@ from tensir_jax.cli.output_folder import Folder, save_figure
 from tensir_jax.cli.report import span
 from tensir_jax.cli.reported import assumptions
 from tensir_jax.cli.reported.pictures import Findings
+from tensir_jax.cli.reported.weekly import require_enough_data
 from tensir_jax.cli.settings import Settings, identity, outputs_digest
 from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.inference.cross_check import FOR_FIT, FOR_POSTERIOR, searching
@@ -43,6 +45,7 @@ from tensir_jax.inference.storage import Draws, load_draws, save_draws
 from tensir_jax.likelihoods.build import has_gaps, likelihood
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.series.series import Series, row_stamp
+from tensir_jax.series.snapshots import Snapshots
 from tensir_jax.util.devices import meanwhile
 from tensir_jax.util.messages import located, say, with_flags
 
@@ -63,10 +66,11 @@ class FitJob:
         self.settings, self.quiet, self.draws = settings, args.quiet, {}
         self.progress, self.overwrite = Progress(), args.overwrite
         self.binary, self.key = isinstance(self.model, BinaryNetwork), jax.random.key(settings.seed)
+        self.cells = isinstance(self.data[0], Snapshots)
         chains = sample_options(**settings.sampling or {}).chains
-        self.mesh = runtime.mesh(args.devices, max(chains, *(_rows(x) - 1 for x in self.data)))
-        self.heads = [_head(data) for data in self.data]
-        priors = (settings.sampling or {}).get("prior", {})
+        self.heads, priors = [_head(data) for data in self.data], settings.priors
+        intervals = 0 if self.cells else max(head["rows"] for head in self.heads) - 1
+        self.mesh = runtime.mesh(args.devices, max(chains, intervals))
         doubtful = [name for name in self.assumed.doubtful if name not in settings.fixed]
         self.doubtful = [name for name in doubtful if name not in priors]
         self.held = {n: assumptions.usual_value(priors[n]) for n in doubtful if n in priors}
@@ -111,26 +115,34 @@ class FitJob:
         return self.draws.get(index) or load_draws(self._path(index, "draws.nc"))
 
     def _checked(self, index: int, options: dict[str, Any]) -> Any:
+        """A period's likelihood, if the job is not hopeless."""
         data, settings = self.data[index], self.settings
-        hidden = any(options.get(name) is not None for name in ("observe", "start", "start_time"))
         with located(self._place(index)):
-            # Only independent intervals can be spread over devices.
-            mesh = None if self.binary or hidden or has_gaps(self.model, [data]) else self.mesh
-            assumptions.require_wave(data, self.doubtful, bool(options.get("breaks")))
-            options = {"atol": assumptions.ATOL if self.assumed.said else None, **options}
-            build = functools.partial(likelihood, self.model, data, mesh=mesh)
-            loglik: Any = build(**options | settings.likelihood)
-            if not loglik.evaluates_rows and not (options | settings.likelihood)["atol"]:
-                loose = {"method": "saddlepoint", "atol": assumptions.ATOL}
-                loglik = build(**options | settings.likelihood | loose)
-            loglik = assumptions.with_shares(loglik, self.assumed.shares)
-            evaluations = FOR_FIT if settings.sampling is None else FOR_POSTERIOR
-            loglik = searching(loglik, evaluations, exact=settings.exact)
-        space = ParameterSpace.of(loglik, settings.fixed)
+            loglik = self._likelihood(data, options)
+            space = ParameterSpace.of(loglik, settings.fixed)
+            require_enough_data(loglik, space, settings.priors, data)
         if settings.sampling is not None:
-            joint_terms(space, chosen_priors(loglik.specs, space, settings.sampling["prior"]))
-            require_room(sample_options(**settings.sampling), space.size, _rows(data))
+            joint_terms(space, chosen_priors(loglik.specs, space, settings.priors))
+            require_room(sample_options(**settings.sampling), space.size, self.heads[index]["rows"])
         return loglik
+
+    def _likelihood(self, data: Any, options: dict[str, Any]) -> Any:
+        settings = self.settings
+        if self.cells:
+            return likelihood(self.model, data, **options, **settings.likelihood)
+        hidden = any(options.get(name) is not None for name in ("observe", "start", "start_time"))
+        # Only independent intervals can be spread over devices.
+        mesh = None if self.binary or hidden or has_gaps(self.model, [data]) else self.mesh
+        assumptions.require_wave(data, self.doubtful, bool(options.get("breaks")))
+        options = {"atol": assumptions.ATOL if self.assumed.said else None, **options}
+        build = functools.partial(likelihood, self.model, data, mesh=mesh)
+        loglik: Any = build(**options | settings.likelihood)
+        if not loglik.evaluates_rows and not (options | settings.likelihood)["atol"]:
+            loose = {"method": "saddlepoint", "atol": assumptions.ATOL}
+            loglik = build(**options | settings.likelihood | loose)
+        loglik = assumptions.with_shares(loglik, self.assumed.shares)
+        evaluations = FOR_FIT if settings.sampling is None else FOR_POSTERIOR
+        return searching(loglik, evaluations, exact=settings.exact)
 
     def _run(self, index: int, first: bool) -> dict[str, Any]:
         loglik, settings = self.logliks[index], self.settings
@@ -151,7 +163,9 @@ class FitJob:
                     self._say(
                         index,
                         f"one evaluation took {seconds:.0f} s, with compiling. A fit takes about "
-                        "12, and a posterior about 100 more. --from and --to choose fewer rows.",
+                        "12, and a posterior about 100 more."
+                        + " --from and --to choose fewer rows."
+                        * (not self.cells),
                     )
                 # The search leaves a core free for the program that the table will want.
                 has_one = settings.sampling and not loglik.is_sharded and not loglik.noise
@@ -195,7 +209,7 @@ class FitJob:
             f"The maximum holds {n} at its prior's median, unlike the draws." for n in self.held
         ]
         held = {"held": sorted(self.held), "fixed": sorted(self.settings.fixed)}
-        return {"assumptions": said, **(held if self.held else {})} if said else {}
+        return {"assumptions": said, **(held if self.held else {})} if said or self.cells else {}
 
     def _sample(self, index: int, loglik: Any, best: Fit) -> Draws:
         checkpoint = self.folder and self._path(index, f"checkpoint-{self.folder.digest}")
@@ -244,7 +258,8 @@ class FitJob:
             found = Findings(self.model, self.data[index], loglik, best, draws, ahead, period)
             for name in pictures:
                 figure = found.figure(name, jax.random.fold_in(self.key, 2), settings.predicting)
-                save_figure(figure, self._path(index, name))
+                if figure is not None:
+                    save_figure(figure, self._path(index, name))
         return {} if ahead is None else {"forecast": estimates.of_forecast(ahead)}
 
     def _slow_modules(self) -> list[str]:
@@ -262,7 +277,8 @@ class FitJob:
     def _pictures(self) -> list[str]:
         """The files that can be made again from those."""
         names = ["posterior.png"] if self.settings.sampling else []
-        names.append("matrix.png" if self.binary else "prediction.png")
+        of_a_table = "histograms.png" if self.cells else "matrix.png"
+        names.append(of_a_table if self.cells or self.binary else "prediction.png")
         loglik = self.logliks[0]
         if estimates.is_epidemic(loglik) and {"alpha", "beta"} & set(loglik.pieces.piece):
             names.append("reproduction.png")
@@ -305,11 +321,11 @@ def _issued(caught: list[warnings.WarningMessage]) -> list[str]:
     return [with_flags(each.message) for each in caught if each.category is TensirWarning]
 
 
-def _rows(data: Any) -> int:
-    return len(data if isinstance(data, Series) else next(iter(data.values())))
-
-
 def _head(data: Any) -> dict[str, Any]:
     """The entries of a period's results that say which rows it has."""
-    first, last = (row_stamp(data, row) if isinstance(data, Series) else None for row in (0, -1))
-    return {"first": first, "last": last, "rows": _rows(data)}
+    if isinstance(data, Series):
+        return {"first": row_stamp(data, 0), "last": row_stamp(data, -1), "rows": len(data)}
+    if isinstance(data, Snapshots):
+        times = {"first": float(data.times.min()), "last": float(data.times.max())}
+        return times | {"rows": len(data), "cells": int(data.cells.sum())}
+    return {"first": None, "last": None, "rows": len(next(iter(data.values())))}

@@ -11,6 +11,7 @@ from tensir_jax.cli.inputs import Inputs
 from tensir_jax.inference.mcmc.checkpoint import digest
 from tensir_jax.likelihoods.base import PlannedLikelihood
 from tensir_jax.likelihoods.noisy_counts.observations import Observation
+from tensir_jax.likelihoods.snapshots.likelihood import SnapshotLikelihood
 from tensir_jax.networks.network import Network
 from tensir_jax.series.series import Series
 
@@ -33,6 +34,10 @@ class Settings:
     exact: bool = False
     """Whether exact counts keep to the routes that prove their error."""
 
+    @property
+    def priors(self) -> dict[str, Any]:
+        return self.sampling["prior"] if self.sampling else {}
+
 
 def identity(
     inputs: Inputs, settings: Settings, loglik: PlannedLikelihood, heads: list[dict[str, Any]]
@@ -41,14 +46,29 @@ def identity(
 
     The release is there for the record: `Folder` does not compare it.
     """
-    model, periods, options, _ = inputs
-    start, atol = options.get("start"), settings.likelihood.get("atol")
+    model, periods, options, assumed = inputs
     sampling: dict[str, Any] = dict(settings.sampling or {"draws": 0})
-    sampling.pop("max_memory", None)
+    sampling = {name: x for name, x in sampling.items() if name not in ("max_memory", "prior")}
+    # Snapshots have a record of their own, which leaves out the rate that is fixed by default.
+    cells = isinstance(loglik, SnapshotLikelihood)
+    fixed = {n: x for n, x in settings.fixed.items() if not (cells and n in assumed.fixed)}
+    shared = {
+        "release": version("tensir-jax"),
+        "prior": {name: repr(prior) for name, prior in sorted(settings.priors.items())},
+        **sampling,
+        "fix": dict(sorted(fixed.items())),
+        "seed": settings.seed,
+    }
+    if cells:
+        return shared | {
+            "model": digest(loglik.fingerprint(), repr(model.derived)),
+            "data": digest(jax.device_get(loglik.identifying_data)),
+            "command": "fit --snapshots",
+        }
+    start, atol = options.get("start"), settings.likelihood.get("atol")
     tables = [(data.times, data.columns) if isinstance(data, Series) else data for data in periods]
     numbers = jax.tree.map(lambda x: np.asarray(x, float), (tables, options.get("times")))
-    return {
-        "release": version("tensir-jax"),
+    return shared | {
         "model": digest(loglik.fingerprint(), repr((model.population, model.constants))),
         "data": digest(numbers, repr(heads)),
         "start": start
@@ -56,11 +76,7 @@ def identity(
         **{name: options.get(name) for name in ("start_time", "breaks")},
         # Folders that were begun without these have no such keys, and must still match.
         **({} if atol is None else {"atol": atol}),
-        **({"shares": inputs.assumed.shares} if inputs.assumed.shares else {}),
-        "prior": {name: repr(p) for name, p in sorted(sampling.pop("prior", {}).items())},
-        **sampling,
-        "fix": dict(sorted(settings.fixed.items())),
-        "seed": settings.seed,
+        **({"shares": assumed.shares} if assumed.shares else {}),
         "l1": settings.l1,
         "forecast": settings.horizon,
         "by": "month" if settings.by_month else None,

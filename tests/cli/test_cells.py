@@ -26,7 +26,7 @@ def test_times_that_share_a_law_are_named_and_each_is_drawn(tmp_path, capsys, mo
     counts = rng.poisson(40 * rng.beta(0.8, 2.0, len(times)))
     table = np.column_stack([times, counts])
     np.savetxt(path := tmp_path / "cells.csv", table, "%d", ",", header="time,M", comments="")
-    monkeypatch.setattr("tensir_jax.cli.cells.command.save_figure", lambda x, _: figures.append(x))
+    monkeypatch.setattr("tensir_jax.cli.fit_job.save_figure", lambda x, _: figures.append(x))
     options = ["--model", "telegraph", "--draws", "0", "--out", str(tmp_path / "out")]
     assert main(["fit", str(path), "--snapshots", *options]) == 0
     assert "all 3 times share one law" in capsys.readouterr().out

@@ -1,6 +1,7 @@
 """`fit` on a column of cases."""
 
 import argparse
+import re
 from pathlib import Path
 
 import numpy as np
@@ -85,6 +86,34 @@ def test_new_cases_come_from_the_falls_in_s(cli):
 )
 def test_refusals(cli, cases, words, message):
     cli("fit --quiet", cases, words).refused(message)
+
+
+@pytest.mark.parametrize(
+    ("rows", "words", "remedy"),
+    [
+        (30, "--breaks weekly --draws 0", "--breaks beta="),
+        (30, "--breaks weekly", "--breaks beta="),
+        (40, "--breaks beta=weekly --breaks rho=weekly", "--breaks beta="),
+        (8, "--breaks weekly", "Leave out --breaks"),
+        (2, "--draws 0", "at least 2 of them"),
+    ],
+)
+def test_too_many_free_numbers_are_refused_with_a_remedy(cli, monkeypatch, rows, words, remedy):
+    def accepted(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("tensir_jax.cli.fit_job.FitJob.results", accepted)
+    lines = [
+        f"{np.datetime64('2023-10-07') + np.timedelta64(n, 'W')},{1000 + 90 * n}\n"
+        for n in range(rows)
+    ]
+    Path("w.csv").write_text("date,new_cases\n" + "".join(lines))
+    fit = "fit w.csv --population 333000000 --fix alpha=0.25 --quiet"
+    (outcome := cli(fit, words)).refused(remedy)
+    assert re.search(rf"cannot determine .*beta.*rho.* only {rows} observed", outcome.err)
+    followed = re.findall(r"--breaks \w+=[\d,-]+", outcome.err)
+    followed += ["--fix k=10,rho=0.5"] * (rows == 2)
+    assert cli(fit, "--draws 0", *followed).status == 130
 
 
 def test_a_file_named_consett_keeps_its_meaning(cli):

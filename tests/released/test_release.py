@@ -235,6 +235,7 @@ def require_the_same_results(release, name, copy):
     for line in PRINTED[name]:
         assert line in printed
     before, after = HERE / release / name, copy / name
+    require_within(document(before / "result.json"), document(after / "result.json"))
     for draws in before.glob("draws.nc"):
         assert (after / "draws.nc").read_bytes() == draws.read_bytes()
 
@@ -246,7 +247,6 @@ def test_a_finished_fit_is_printed_again_and_not_repeated(release, name, tmp_pat
         picture.write_bytes(b"stands for a picture")
     require_the_same_results(release, name, copy)
     assert {picture.read_bytes() for picture in pictures(copy / name)} == {b"stands for a picture"}
-    require_within(*(document(f / name / "result.json") for f in (HERE / release, copy)))
 
 
 def require_within(before, after):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tensir_jax.cli import console, estimates
-from tensir_jax.errors import LimitError, SolverError, TensirWarning
+from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.inference.predictive.predict import predict
 from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.networks.network import Network
@@ -27,7 +27,7 @@ class Findings(NamedTuple):
     """As in the JSON result."""
 
     def figure(self, name: str, key: Any, predicting: dict[str, Any]) -> Any:
-        """The figure for the file `name`. `key` and `predicting` are for `predict`."""
+        """The figure for the file `name`, or None. `key` and `predicting` are for `predict`."""
         from tensir_jax import plot
 
         if name == "posterior.png":
@@ -36,7 +36,15 @@ class Findings(NamedTuple):
             return plot.matrix(self.model, self.best)
         if name == "reproduction.png":
             return self._reproduction()
-        return self._prediction(key, predicting)
+        if name == "prediction.png":
+            return self._prediction(key, predicting)
+        try:
+            return plot.histograms(self.loglik, self.best)
+        except ModelError as error:
+            warnings.warn(
+                "The histograms are not drawn. " + str(error), TensirWarning, stacklevel=1
+            )
+            return None
 
     def _prediction(self, key: Any, options: dict[str, Any]) -> Any:
         """The data against the model's paths, or alone if those are past a limit."""
