@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from tensir_jax.errors import DataError
@@ -20,6 +21,9 @@ class Transitions(NamedTuple):
     start: Any
     end: Any
     rows: Rows
+
+    def only(self, intervals: np.ndarray) -> "Transitions":
+        return jax.tree.map(lambda x: x[intervals], self)
 
 
 def state_table(model: Network, series: Series) -> np.ndarray:
@@ -55,10 +59,10 @@ def with_reservoirs(model: Network, series: Series) -> Series:
     return Series(series.times, columns, dates=series.dates, population=series.population)
 
 
-def transitions(model: Network, data: Sequence[Series]) -> Transitions:
-    """Pair up the rows. A row with no value at all is passed over."""
+def transitions(model: Network, data: Sequence[Series], *, keep_empty: bool = False) -> Transitions:
+    """Pair up the rows. A row with no value at all is passed over, unless it is to be kept."""
     tables = [state_table(model, series) for series in data]
-    kept = [np.flatnonzero(~np.isnan(table).all(axis=1)) for table in tables]
+    kept = [np.flatnonzero(keep_empty | ~np.isnan(table).all(axis=1)) for table in tables]
     for number, (series, table, rows) in enumerate(zip(data, tables, kept, strict=True)):
         owner = f" of series {number + 1}" if len(data) > 1 else ""
         if len(rows) < 2:

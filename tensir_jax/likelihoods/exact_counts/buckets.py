@@ -105,6 +105,10 @@ class Bucket:
         is_open = (status == PENDING) | (status == self.stages[position].retries)
         return is_open & self.eligible[position]
 
+    def without_last_stage(self) -> "Bucket":
+        unresolved = int(Status.TOLERANCE_NOT_MET)
+        return dataclasses.replace(self, stages=self.stages[:-1], unresolved=unresolved)
+
     def schedule_of(self, position: int) -> Schedule:
         """A fallback is for the few, so those intervals run in turn on any hardware."""
         return self.schedule._replace(batch=1) if position else self.schedule
@@ -154,6 +158,7 @@ def concluded(bucket: Bucket, outcome: Outcome, xp: Any) -> Solution:
     """NaN for every failure, and -inf for what is impossible."""
     value, report, method, certified = outcome
     status = xp.where(report.status == Status.BOUND_NOT_MET, bucket.unresolved, report.status)
+    status = xp.where(status == PENDING, np.int32(Status.TOLERANCE_NOT_MET), status)
     # A product, so that a failure spoils the gradient as well as the value.
     value = value * xp.where(status == Status.OK, 1.0, np.nan)
     value = xp.where((status == Status.OK) & (report.log_p == -np.inf), -np.inf, value)
@@ -207,7 +212,8 @@ def handed_on(bucket: Bucket, own: Any, front: Any, source: Any, xp: Any) -> Any
 def run_bucket(bucket: Bucket, thetas: Array, outcome: Outcome) -> Outcome:
     """Run all stages, from the parameters in each slot."""
     for position, stage in enumerate(bucket.stages):
-        wanted = bucket.wanted(position, outcome[1].status)
+        # If XLA can see that no slot wants a stage, it lifts the work out of `when`, and runs it.
+        wanted = lax.optimization_barrier(bucket.wanted(position, outcome[1].status))
         run = functools.partial(run_stage, stage, bucket.schedule_of(position))
         solve = rowwise(functools.partial(run, False), functools.partial(run, True))
         found = solve(thetas, bucket.rows[position], wanted)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from tensir_jax.likelihoods.exact_counts.buckets import (
-    PENDING,
     Bucket,
     concluded,
     handed_on,
@@ -92,8 +91,7 @@ def drive(
 def _solved(bucket: Bucket, outcome: Any, gradient: bool) -> tuple[Solution, np.ndarray]:
     found, report, *rest = outcome
     value, slope = found if gradient else (found, np.zeros((len(found), 0)))
-    status = np.where(report.status == PENDING, np.int32(Status.TOLERANCE_NOT_MET), report.status)
-    solution = concluded(bucket, (value, report._replace(status=status), *rest), np)
+    solution = concluded(bucket, (value, report, *rest), np)
     return solution, np.where(solution.status[:, None] == Status.OK, slope, np.nan)
 
 

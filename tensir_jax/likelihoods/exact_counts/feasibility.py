@@ -1,8 +1,9 @@
 """Refuse data that the model cannot produce at any rates, and say why."""
 
 import functools
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NoReturn
 
 import jax
@@ -10,6 +11,8 @@ import numpy as np
 
 from tensir_jax.errors import DataError
 from tensir_jax.likelihoods.transitions import Transitions
+from tensir_jax.networks.analysis.intervals import Interval, Ranges, enclose
+from tensir_jax.networks.analysis.questions import Answer, everywhere, is_nonzero
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.state_space import StateSpace
 
@@ -27,7 +30,9 @@ def firings(model: Network, pairs: Transitions) -> np.ndarray:
     return np.round((pairs.end - pairs.start) @ np.linalg.pinv(changes)).astype(np.int64)
 
 
-def require_possible(space: StateSpace, pairs: Transitions) -> None:
+def require_possible(
+    space: StateSpace, pairs: Transitions, covariates: Collection[str] = ()
+) -> None:
     """Raise a `DataError` that names the first row which cannot follow the one before it."""
     model, delta = space.model, pairs.end - pairs.start
     refuse = functools.partial(_refuse, model, pairs)
@@ -47,13 +52,17 @@ def require_possible(space: StateSpace, pairs: Transitions) -> None:
         for interval, column in np.argwhere(counts < 0)[:1]:
             name = reaction_name(model, groups[column][0])
             refuse(interval, f"{name} would have to fire {counts[interval, column]} times")
+    ranges = everywhere(model, real=covariates)
+    # An exponent of exactly zero would make X ** n fire at X = 0.
+    positive = {name for name in model.parameters if ranges[name].low == 0}
+    ranges |= {name: Interval(np.finfo(float).tiny, ranges[name].high) for name in positive}
     moved = np.flatnonzero(delta.any(axis=1))
     _, first = np.unique(np.hstack([pairs.start, pairs.end])[moved], axis=0, return_index=True)
     for interval in moved[np.sort(first)]:
         start, end = pairs.start[interval], pairs.end[interval]
-        if counts is not None and _straight_path_works(model, start, counts[interval]):
+        if counts is not None and _straight_path_works(model, ranges, start, counts[interval]):
             continue
-        if reason := _obstacle(space, start, end):
+        if reason := _obstacle(space, ranges, start, end):
             refuse(interval, reason)
 
 
@@ -68,35 +77,41 @@ def _refuse(model: Network, pairs: Transitions, interval: int, reason: str) -> N
     )
 
 
-def _can_fire(model: Network, counts: Mapping[str, Any]) -> list[np.ndarray]:
-    """Where each reaction's rate is not zero for some parameters, going by a spread of them."""
-    rng = np.random.default_rng(0)
-    shape = np.broadcast_shapes(*map(np.shape, counts.values()))
-    able = [np.zeros(shape, bool) for _ in model.reactions]
-    for spread in (0.5, 1, 8, 8, 8, 16, 16, 16):
-        values = dict(model.constants)
-        values |= {name: math.exp(spread * rng.normal()) for name in model.parameters}
-        with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-            rates = kinetics(model).propensities(counts, values, np)
-        able = [old | (rate != 0) for old, rate in zip(able, rates, strict=True)]
-        if all(mask.all() for mask in able):
-            break
-    return [mask & kinetics(model).is_state(counts) for mask in able]
+def _can_fire(model: Network, ranges: Ranges, counts: Mapping[str, Any]) -> list[np.ndarray]:
+    """For each reaction, the states in which its rate may be other than zero."""
+    network = kinetics(model)
+    is_state = network.is_state(counts)
+    counts = {name: np.broadcast_to(count, is_state.shape) for name, count in counts.items()}
+    # One rate that is not zero settles the matter, and is far quicker to find than a range.
+    values = dict.fromkeys(network.names, 0.5) | dict(model.constants)
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        able = [
+            np.array(is_state & (rate != 0)) for rate in network.propensities(counts, values, np)
+        ]
+    for reaction, tree, fires in zip(model.reactions, network.trees, able, strict=True):
+        enough = [counts[name] + step >= 0 for name, step in reaction.change.items()]
+        doubtful = np.all([is_state, ~fires, *enough], axis=0)
+        low, high = enclose(tree, {**ranges, **{n: x[doubtful] for n, x in counts.items()}})
+        fires[doubtful] = (low != 0) | (high != 0)
+    return able
 
 
-def _straight_path_works(model: Network, start: np.ndarray, counts: np.ndarray) -> bool:
+def _straight_path_works(
+    model: Network, ranges: Ranges, start: np.ndarray, counts: np.ndarray
+) -> bool:
     changes, groups = kinetics(model).distinct_changes
     if counts.sum() > _LARGEST_SEARCH:
         return True
+    # The firings of each kind are spread evenly over the interval.
     when = np.concatenate([(np.arange(n) + 0.5) / max(n, 1) for n in counts])
     order = np.repeat(np.arange(len(counts)), counts)[np.argsort(when, kind="stable")]
     states = start + np.cumsum(changes[order], axis=0) - changes[order]
-    able = _can_fire(model, dict(zip(model.species, states.T, strict=True)))
+    able = _can_fire(model, ranges, dict(zip(model.species, states.T, strict=True)))
     by_group = np.array([np.any([able[index] for index in group], axis=0) for group in groups])
     return bool(by_group[order, np.arange(len(order))].all())
 
 
-def _obstacle(space: StateSpace, start: np.ndarray, end: np.ndarray) -> str | None:
+def _obstacle(space: StateSpace, ranges: Ranges, start: np.ndarray, end: np.ndarray) -> str | None:
     """Why no path leads from start to end. None if one does, or might."""
     from scipy.optimize import LinearConstraint, milp
 
@@ -108,7 +123,7 @@ def _obstacle(space: StateSpace, start: np.ndarray, end: np.ndarray) -> str | No
         high = np.minimum(ends.max(axis=0) + margin * jump, reach[1])
         if np.prod(high - low + 1) > _LARGEST_SEARCH:
             return None
-        found, escapes = _search(space, start, end, low, high, reach)
+        found, escapes = _search(space, ranges, (start, end), (low, high), reach)
         if found:
             return None
         change = LinearConstraint(space.kinetics.stoichiometry.T, end - start, end - start)  # pyright: ignore[reportArgumentType]
@@ -116,41 +131,38 @@ def _obstacle(space: StateSpace, start: np.ndarray, end: np.ndarray) -> str | No
         solvable = milp(ones, constraints=change, integrality=ones, options={"time_limit": 1})
         if solvable.status == 2 or np.isinf((reach := space.reach(start, end))[0]).any():
             return "no numbers of firings make that change"
-        if extinct := _stays_extinct(space.model, start, end):
+        if extinct := _stays_extinct(space.model, ranges, start, end):
             return f"every reaction that raises {extinct} needs some {extinct}, so its rate is zero"
         if not escapes:
             return "every way there needs a reaction in a state where its rate is zero"
     return None
 
 
-def _stays_extinct(model: Network, start: np.ndarray, end: np.ndarray) -> str | None:
+def _stays_extinct(
+    model: Network, ranges: Ranges, start: np.ndarray, end: np.ndarray
+) -> str | None:
     """A species that would have to come back from zero, and cannot whatever the other counts."""
-    rng = np.random.default_rng(0)
-    tops = [10**6 if limit is None else limit for limit in model.species.values()]
-    others = {
-        n: np.floor((top + 1) ** rng.random(4096)) - rng.integers(0, 2, 4096)
-        for n, top in zip(model.species, tops, strict=True)
-    }
-    for column, name in enumerate(model.species):
-        if start[column] == 0 < end[column]:
-            able = np.array(_can_fire(model, {**others, name: np.zeros(4096)}))
-            raising = kinetics(model).stoichiometry[:, column] > 0
-            if not able[raising].any() and np.array(_can_fire(model, others))[raising].any():
-                return name
+    for column in np.flatnonzero((start == 0) & (end > 0)):
+        name, raising = list(model.species)[column], kinetics(model).stoichiometry[:, column] > 0
+        trees = itertools.compress(kinetics(model).trees, raising)
+        answers = (is_nonzero(tree, {**ranges, name: 0.0}, whole=model.species) for tree in trees)
+        if all(answer is Answer.NEVER for answer in answers):
+            return name
     return None
 
 
 def _search(
-    space: StateSpace, start: np.ndarray, end: np.ndarray, low: Any, high: Any, reach: Any
+    space: StateSpace, ranges: Ranges, ends: Any, box: Any, reach: Any
 ) -> tuple[bool, bool]:
-    """Whether a path inside a box leads to `end`, and whether one leaves it within `reach`."""
+    """Whether a path inside a box joins two states, and whether one leaves it within `reach`."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import breadth_first_order
 
+    (start, end), (low, high) = ends, box
     dims = (high - low + 1).astype(int)
     cells = np.indices(tuple(dims)).reshape(len(dims), -1).T + low[None]
     strides, outside = np.cumprod([1, *dims[:0:-1]])[::-1], len(cells)
-    able = _can_fire(space.model, space.counts(list(cells.T), start, np))
+    able = _can_fire(space.model, ranges, space.counts(list(cells.T), start, np))
     sources, targets = [], []
     for change, fires in zip(space.changes, able, strict=True):
         after = cells + change[None]

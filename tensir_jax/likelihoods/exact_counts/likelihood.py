@@ -27,6 +27,8 @@ from tensir_jax.likelihoods.exact_counts.feasibility import (
     firings,
     reaction_name,
 )
+from tensir_jax.likelihoods.exact_counts.gap_plan import in_gaps
+from tensir_jax.likelihoods.exact_counts.gaps import Gaps
 from tensir_jax.likelihoods.exact_counts.lattice_routes import LONG_SERIES
 from tensir_jax.likelihoods.exact_counts.routes import Group, plan_groups, proved_costs
 from tensir_jax.likelihoods.initial_values import guess_rates
@@ -40,7 +42,7 @@ from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import used_names
 from tensir_jax.util.devices import require_usable
 from tensir_jax.util.messages import mention
-from tensir_jax.util.tracing import require_x64
+from tensir_jax.util.tracing import concrete, require_x64
 
 _SLOTS = 32
 """A long series pads each bucket to a multiple of this, so that any month fits one program."""
@@ -49,7 +51,7 @@ _SLOTS = 32
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class CountLikelihood(NetworkLikelihood):
-    """Every species is seen exactly, so the intervals are independent."""
+    """Counts are seen exactly, so the intervals between complete rows are independent."""
 
     pairs: Transitions
     pieces: Pieces
@@ -60,26 +62,59 @@ class CountLikelihood(NetworkLikelihood):
     """The intervals that the saddle-point route tries first."""
     _sources: tuple[Any, ...]
     """With a front, for each bucket: where each slot's interval is in the front, or -1."""
+    gaps: Gaps | None
+    """The intervals that lack a count. They are in no bucket, and come after all slots."""
     _costs: Any
     """What each interval costs on a proved route."""
     model: Network = dataclasses.field(metadata={"static": True})
     options: PlanOptions = dataclasses.field(metadata={"static": True})
+    _set_aside: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    """The buckets whose last stage is left out under `jit`, until `adapted` finds it needed. It
+    takes much memory, and both resolutions of the front and a proved route come before it."""
     _cutoff: Any = None
 
     @classmethod
     def planned(
         cls, model: Network, pairs: Transitions, pieces: Pieces, options: PlanOptions
     ) -> Self:
-        groups, first = plan_groups(model, pairs, options)
-        buckets, front, sources = _laid_out(groups, pieces.intervals, options), None, ()
-        slot = np.argsort(np.concatenate([b.interval for b in buckets]))[-pieces.intervals :]
+        count, complete = pieces.intervals, np.flatnonzero(~in_gaps(pairs))
+        gaps, groups, first, own = None, [], None, options
+        costs = np.full(count, np.inf)
+        if len(complete) < count:
+            assert options.atol is not None
+            own = options._replace(atol=options.atol / 2)
+            gaps = Gaps.planned(model, pairs, options.atol / 2, options)
+        if len(complete):
+            groups, first = plan_groups(model, pairs.only(complete), own)
+            costs[complete] = proved_costs(groups)
+        buckets = _laid_out(groups, complete, options)
+        order = [*(bucket.interval for bucket in buckets), np.flatnonzero(in_gaps(pairs))]
+        front, sources, set_aside = None, (), ()
         if first is not None:
-            (front,) = _laid_out([first], pieces.intervals, options)
-            place = np.full(pieces.intervals + 1, -1)
+            (front,) = _laid_out([first], complete, options)
+            place = np.full(count + 1, -1)
             place[front.interval[front.interval >= 0]] = np.flatnonzero(front.interval >= 0)
             sources = tuple(place[bucket.interval] for bucket in buckets)
-        arrays = buckets, slot, front, sources, proved_costs(groups)
-        return on_device(cls(pairs, pieces, *arrays, model, options))
+            tried_twice = first.members[first.eligible[-1]]
+            set_aside = tuple(
+                index
+                for index, group in enumerate(groups)
+                if group.is_bulky and np.isin(group.members, tried_twice).all()
+            )
+        loglik = cls(
+            pairs=pairs,
+            pieces=pieces,
+            buckets=buckets,
+            _slot=np.argsort(np.concatenate(order))[-count:],  # Padding is -1, and sorts first.
+            front=front,
+            _sources=sources,
+            gaps=gaps,
+            _costs=costs,
+            model=model,
+            options=options,
+            _set_aside=set_aside,
+        )
+        return on_device(loglik)
 
     @classmethod
     def of_any_size(
@@ -110,7 +145,11 @@ class CountLikelihood(NetworkLikelihood):
     def solve(self, params: Params) -> Solution:
         require_x64()
         require_usable(self.options.mesh)
-        return _solve(self, self.pieces.checked(params))
+        params = self.pieces.checked(params)
+        solution = _solve(self, params)
+        if self._set_aside and np.any(concrete(solution.status)):
+            return _solve(dataclasses.replace(self, _set_aside=()), params)
+        return solution
 
     def evaluate(
         self, params: Params, *, gradient: bool
@@ -119,9 +158,19 @@ class CountLikelihood(NetworkLikelihood):
         table = np.asarray(self.pieces.table(params, np), float)
         buckets, front, sources = jax.device_get((self.buckets, self.front, self._sources))
         parts = drive(buckets, front, sources, table, gradient=gradient, cutoff=self._cutoff)
+        parts += [self.gaps.evaluate(table, gradient=gradient)] if self.gaps else []
         slot = np.asarray(self._slot)
         solution, slopes = jax.tree.map(lambda *x: np.concatenate(x)[slot], *parts)
         return solution, self.pieces.gradient(params, slopes) if gradient else None
+
+    def adapted(self, params: Params) -> Self:
+        loglik = super().adapted(params)
+        if loglik._set_aside:
+            solution = loglik.evaluate(loglik.pieces.checked(params), gradient=True)[0]
+            last = {loglik.buckets[index].stages[-1].method for index in loglik._set_aside}
+            if np.isin(solution.method, list(last)).any():
+                return dataclasses.replace(loglik, _set_aside=())
+        return loglik
 
     def widened(self) -> Self:
         return self._replanned(window=self.options.window * WIDER)
@@ -139,13 +188,13 @@ class CountLikelihood(NetworkLikelihood):
         return self._replanned(evaluations=evaluations)
 
     def proved(self) -> Self:
-        if self.front is None:
-            return self.for_search(0)
         for interval in np.flatnonzero(np.isinf(np.asarray(self._costs)))[:1]:
             raise LimitError(
                 f"Only the saddle-point route can take {self.describe(int(interval))}, and it "
                 "estimates its error. Leave out " + mention("exact") + "."
             )
+        if self.front is None:
+            return self.for_search(0)
         return self._replanned(method="auto", atol=None, evaluations=0)
 
     @property
@@ -160,13 +209,18 @@ class CountLikelihood(NetworkLikelihood):
         return distances, float(rows.tolerance[0]) + self.options.rtol
 
     def typical_values(self) -> dict[str, float]:
-        return guess_rates(self.model, *jax.device_get((self.pairs, self.pieces.covariates)))
+        return guess_rates(self.model, self._filled, jax.device_get(self.pieces.covariates))
+
+    @property
+    def _filled(self) -> Transitions:
+        """The pairs, with a guess for each missing count."""
+        return jax.device_get(self.gaps.chains.guessed if self.gaps else self.pairs)
 
     def unidentified(self) -> dict[str, str]:
         model = self.model
         if not kinetics(model).has_lattice:
             return {}
-        happened = firings(model, jax.device_get(self.pairs)).any(axis=0)
+        happened = firings(model, self._filled).any(axis=0)
         fired = {
             r: seen
             for g, seen in zip(kinetics(model).distinct_changes[1], happened, strict=True)
@@ -192,16 +246,18 @@ class CountLikelihood(NetworkLikelihood):
         return self.options.mesh is not None
 
 
-def _laid_out(groups: list[Group], intervals: int, options: PlanOptions) -> tuple[Bucket, ...]:
-    """A bucket for each group, with its intervals shared among the devices."""
+def _laid_out(
+    groups: list[Group], intervals: np.ndarray, options: PlanOptions
+) -> tuple[Bucket, ...]:
+    """A bucket for each group, with its members, which index `intervals`, shared among devices."""
     devices = 1 if options.mesh is None else options.mesh.size
-    multiple = _SLOTS if intervals >= LONG_SERIES and not options.batched else 1
+    multiple = _SLOTS if len(intervals) >= LONG_SERIES and not options.batched else 1
     costs = [np.nan_to_num(group.cost, posinf=0.0) for group in groups]
     buckets = []
     for group, order in zip(groups, balance(costs, devices, multiple), strict=True):
         batch = max(int(options.max_memory // group.memory), 1) if options.batched else 1
         rows, eligible = jax.tree.map(operator.itemgetter(order), (group.rows, group.eligible))
-        interval = np.where(order >= 0, group.members[order], -1)
+        interval = np.where(order >= 0, intervals[group.members[order]], -1)
         schedule = Schedule(min(batch, len(order)), options.mesh)
         buckets.append(Bucket(rows, eligible, interval, group.stages, schedule, group.unresolved))
     return tuple(buckets)
@@ -222,8 +278,11 @@ def _solve(loglik: CountLikelihood, params: Params) -> Solution:
         first = replicated(run(loglik.front, untried(loglik.front, jnp)), loglik.options.mesh)
         each = zip(loglik.buckets, outcomes, loglik._sources, strict=True)
         outcomes = [handed_on(bucket, own, first, source, jnp) for bucket, own, source in each]
-    parts = [
-        concluded(b, run(b, own), jnp) for b, own in zip(loglik.buckets, outcomes, strict=True)
+    buckets = [
+        bucket.without_last_stage() if index in loglik._set_aside else bucket
+        for index, bucket in enumerate(loglik.buckets)
     ]
+    parts = [concluded(b, run(b, own), jnp) for b, own in zip(buckets, outcomes, strict=True)]
+    parts += [loglik.gaps.solve(table)] if loglik.gaps else []
     parts = replicated(parts, loglik.options.mesh)
     return jax.tree.map(lambda *x: jnp.concatenate(x)[loglik._slot], *parts)

@@ -16,6 +16,7 @@ import numpy as np
 from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.likelihoods.exact_counts.box_route import BoxRoute
 from tensir_jax.likelihoods.exact_counts.buckets import Stage
+from tensir_jax.likelihoods.exact_counts.gap_plan import too_few_events
 from tensir_jax.likelihoods.exact_counts.interface import Route
 from tensir_jax.likelihoods.exact_counts.lattice_routes import (
     LONG_SERIES,
@@ -31,6 +32,8 @@ from tensir_jax.util.limits import require_memory
 from tensir_jax.util.messages import mention
 
 ROUTES: tuple[type[Route], ...] = (LaplaceRoute, LatticeRoute, BoxRoute)
+_BULKY = 32e6
+"""Bytes. A compiled program reserves them for a stage even if that never runs."""
 
 
 class Group(NamedTuple):
@@ -44,15 +47,19 @@ class Group(NamedTuple):
     """Of the first route that is tried. It is infinite if the group is too large for any."""
     memory: float
     unresolved: int
+    is_bulky: bool = False
+    """Whether its last stage backs up another proved one, and takes much memory."""
 
 
 def plan_groups(
     model: Network, pairs: Transitions, options: PlanOptions
 ) -> tuple[list[Group], Group | None]:
     """Sort the intervals into groups that have one padded shape on every route, and the front."""
+    if model.time is not None:
+        return _with_the_time(model, pairs, options)
     asked = options.method == SaddleRoute.name
     if asked:
-        _require_suited(SaddleRoute, model)
+        require_suited(SaddleRoute, model)
         options = options._replace(method="auto")
     granted = asked or options.atol is not None
     saddle = None
@@ -71,8 +78,7 @@ def plan_groups(
         except LimitError:
             if saddle is None or not granted or not saddle.suits[members].all():
                 raise
-            cost = np.full(len(members), np.inf)
-            groups.append(Group(members, (), (), (), cost, 1.0, int(Status.TOLERANCE_NOT_MET)))
+            groups.append(_unproved(members))
     front = saddle and _front(saddle, groups, options, asked)
     if front and not (granted or _pays(front, groups, options.evaluations)):
         front = None
@@ -80,6 +86,30 @@ def plan_groups(
         taken = front.members if front else np.zeros(0, int)
         groups = [_in_search(group, routes[-1], taken, options.evaluations) for group in groups]
     return groups, front
+
+
+def _with_the_time(
+    model: Network, pairs: Transitions, options: PlanOptions
+) -> tuple[list[Group], Group | None]:
+    """The proved routes need constant rates, so the front must take every interval."""
+    saddle = SaddleRoute(model, pairs, options)
+    for interval in np.flatnonzero(~saddle.suits)[:1]:
+        raise too_few_events(pairs, interval)
+    groups = [_unproved(np.arange(len(pairs.start)))]
+    return groups, _front(saddle, groups, options, asked=True)
+
+
+def _unproved(members: np.ndarray) -> Group:
+    """Intervals that no proved route can take."""
+    return Group(
+        members=members,
+        stages=(),
+        rows=(),
+        eligible=(),
+        cost=np.full(len(members), np.inf),
+        memory=1.0,
+        unresolved=int(Status.TOLERANCE_NOT_MET),
+    )
 
 
 def proved_costs(groups: list[Group]) -> np.ndarray:
@@ -101,8 +131,15 @@ def _front(
         return None
     require_memory(plan.memory, options.max_memory, *plan.refusal)
     eligible = np.ones(len(members), bool), asked | (FINER * plan.cost < proved[members])
-    rows, unresolved = (plan.rows,) * len(plan.stages), int(Status.TOLERANCE_NOT_MET)
-    return Group(members, plan.stages, rows, eligible, plan.cost, plan.memory, unresolved)
+    return Group(
+        members=members,
+        stages=plan.stages,
+        rows=(plan.rows,) * len(plan.stages),
+        eligible=eligible,
+        cost=plan.cost,
+        memory=plan.memory,
+        unresolved=int(Status.TOLERANCE_NOT_MET),
+    )
 
 
 def _pays(front: Group, groups: list[Group], evaluations: int) -> bool:
@@ -130,7 +167,7 @@ def _in_search(group: Group, last: Route, taken: np.ndarray, evaluations: int) -
     return group._replace(eligible=eligible, cost=plan.cost)
 
 
-def _require_suited(route: type[Route], model: Network) -> None:
+def require_suited(route: type[Route], model: Network) -> None:
     if obstacle := route.obstacle(model):
         asked, auto = mention(f'method="{route.name}"'), mention('method="auto"')
         raise ModelError(asked + f" needs {obstacle}. Use " + auto + ".")
@@ -141,7 +178,7 @@ def _candidates(model: Network, method: str) -> list[type[Route]]:
         usable = [route for route in ROUTES if not route.obstacle(model)]
         return usable[: [route.conclusive for route in usable].index(True) + 1]
     route = next(route for route in ROUTES if route.name == method)
-    _require_suited(route, model)
+    require_suited(route, model)
     return [route]
 
 
@@ -163,5 +200,13 @@ def _group(routes: list[Route], members: np.ndarray, max_memory: float, keep_all
         strict=True,
     )
     unresolved = Status.BOUND_NOT_MET if plans[-1] is offered[-1] else Status.MEMORY_LIMIT
-    cost = np.nan_to_num(least[0], posinf=0.0)
-    return Group(members, stages, rows, eligible, cost, plans[0].memory, int(unresolved))
+    return Group(
+        members=members,
+        stages=stages,
+        rows=rows,
+        eligible=eligible,
+        cost=np.nan_to_num(least[0], posinf=0.0),
+        memory=plans[0].memory,
+        unresolved=int(unresolved),
+        is_bulky=len(plans) > 1 and plans[-1].memory > _BULKY,
+    )

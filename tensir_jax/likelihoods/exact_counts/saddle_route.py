@@ -6,6 +6,7 @@ buckets of the proved routes, which take what it leaves.
 
 import math
 
+import jax
 import numpy as np
 
 from tensir_jax.likelihoods.exact_counts.interface import Route, RoutePlan
@@ -66,14 +67,22 @@ class SaddleRoute(Route):
         self.suits = reachable & (firings.min(axis=1) >= fewest)
 
     def plan(self, members: np.ndarray) -> RoutePlan:
-        axes = len(lattice_basis(self.model))
-        stages = tuple(SaddleStage(self.model, resolution) for resolution in RESOLUTIONS[axes])
-        finest = RESOLUTIONS[axes][-1]
-        cells = math.comb(axes + finest.state_degree, axes)
-        cells *= math.comb(axes + finest.tilt_degree, axes) * (1 + len(self.model.parameters))
-        memory = 8.0 * cells * (_ARRAYS + len(self.model.reactions))
-        rows = SaddleRow(*(field[members] for field in self.rows))
-        cost = np.where(self.suits[members], _COST[axes], np.inf)
         return RoutePlan(
-            stages, rows, cost, memory, ("The saddle-point route", "Use fewer species")
+            stages=saddle_stages(self.model),
+            rows=jax.tree.map(lambda field: field[members], self.rows),
+            cost=np.where(self.suits[members], _COST[len(lattice_basis(self.model))], np.inf),
+            memory=working_memory(self.model),
+            refusal=("The saddle-point route", "Use fewer species"),
         )
+
+
+def saddle_stages(model: Network) -> tuple[SaddleStage, ...]:
+    return tuple(SaddleStage(model, each) for each in RESOLUTIONS[len(lattice_basis(model))])
+
+
+def working_memory(model: Network) -> float:
+    """Bytes for one interval."""
+    axes = len(lattice_basis(model))
+    finest = RESOLUTIONS[axes][-1]
+    cells = math.comb(axes + finest.state_degree, axes) * math.comb(axes + finest.tilt_degree, axes)
+    return 8.0 * cells * (1 + len(model.parameters)) * (_ARRAYS + len(model.reactions))

@@ -3,12 +3,13 @@
 A call to BLAS or LAPACK costs more than the arithmetic of a 3 by 3 matrix. Leading axes broadcast.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from tensir_jax.util.arrays import sum_of
 
@@ -34,15 +35,23 @@ def identity_like(a: Array) -> Array:
     return jnp.broadcast_to(jnp.eye(a.shape[-1]), a.shape)
 
 
+def sweep(a: Array, k: int | Array) -> Array:
+    """Gauss–Jordan elimination of unknown k, in place and without pivoting.
+
+    After some are swept, their block holds its inverse, their rows hold the solutions for the other
+    columns, and the rest is the Schur complement.
+    """
+    rows, columns = np.indices((1,) * (a.ndim - 2) + a.shape[-2:], sparse=True)[-2:]
+    traced = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    take: Callable[..., Array] = lax.index_in_dim if isinstance(k, int) else traced
+    row, column = take(a, k, a.ndim - 2), take(a, k, a.ndim - 1)
+    row = jnp.where(columns == k, 1.0, row) / take(row, k, a.ndim - 1)
+    return jnp.where(rows == k, row, jnp.where(columns == k, 0.0, a) - column * row)
+
+
 def inverse(a: Array) -> Array:
-    """By Gauss–Jordan elimination without pivoting, for a matrix that is the identity plus more."""
-    size = a.shape[-1]
-    both = jnp.concatenate([a, identity_like(a)], axis=-1)
-    for k in range(size):
-        pivot = both[..., k : k + 1, :] / both[..., k : k + 1, k : k + 1]
-        is_pivot = jnp.broadcast_to((np.arange(size) == k)[:, None], both.shape)
-        both = jnp.where(is_pivot, pivot, both - both[..., :, k : k + 1] * pivot)
-    return both[..., size:]
+    """For a matrix that needs no pivoting, such as the identity plus more."""
+    return functools.reduce(sweep, range(a.shape[-1]), a)
 
 
 def by_differences(

@@ -8,9 +8,9 @@ the integrand is nearly Gaussian, and K is nearly a polynomial of low degree.
 2. `cumulants.py` solves the backward equation for K on a few nodes around that path, at a few real
    tilts. So no loop holds a complex number.
 3. `inversion.py` continues K to imaginary tilts as a polynomial, and integrates.
-4. `surroundings.py` looks for what those nodes cannot see: a boundary, a kink, a periodic image
-   or a second path.
+4. `surroundings.py` looks for what those nodes cannot see: a boundary, a kink, a pulse, a
+   periodic image or a second path.
 
-`solve.py` joins them, and `chain.py` says what they need to know. Time runs from 0 to 1. Nothing
-here is a proved bound.
+`solve.py` joins them, and `chain.py` says what they need to know. `missing.py` sums bridges over
+counts that are missing at their ends. Time runs from 0 to 1. Nothing here is a proved bound.
 """

@@ -5,9 +5,10 @@ y = x − x̄, write log u = λ̄·y − (the action still to come) + w. Then, b
 
     dw/ds = Σ_j a_j(x) e^(λ̄·ν_j) (e^(w(y + ν_j) − w(y)) − 1) − x̄′·∇w + H(x, λ̄) − H(x̄, λ̄) + λ̄′·y.
 
-That is exact for any smooth x̄ and λ̄, so they need no derivative. On the most likely path w is of
-order one whatever the counts, and nearly linear in y. It is held as a polynomial, by its values at
-nodes. A finer polynomial runs beside it, on other nodes, at fewer tilts and with no derivative.
+The rates a_j may depend on the time. The equation is exact for any smooth x̄ and λ̄, so they need
+no derivative. On the most likely path w is of order one whatever the counts, and nearly linear in
+y. It is held as a polynomial, by its values at nodes. A finer polynomial runs beside it, on other
+nodes, at fewer tilts and with no derivative.
 """
 
 import functools
@@ -45,6 +46,17 @@ class Cumulants(NamedTuple):
     error: Array
     """Of the time steps. It is infinite if they did not reach the start."""
     evaluations: Array
+
+
+class _Progress(NamedTuple):
+    w: Pair
+    """Axes: node, tilt."""
+    t: Array
+    """It runs back from 1 to 0."""
+    h: Array
+    """The length of the next step."""
+    error: Array
+    tries: Array
 
 
 @jax.custom_jvp
@@ -137,10 +149,12 @@ def cumulants(
     (root, whiten), changes, axes = roots, bridge.changes, len(bridge.target)
     points, slopes, split = _state_nodes(axes, resolution.state_degree)
     tilts = nodes(axes, resolution.tilt_degree, TILT_SPACING)
+    # The nodes' displacements from the path. Axes: axis, time, node.
     y = total(root[:, :, None] * points.T[None], 1)[:, None]
     both = _operators(changes, whiten, slopes, resolution.state_degree + 2)
     main, fine = both[:, :split, :split], both[:, split:, split:]
     operators = main.reshape(-1, split), fine.reshape(-1, len(points) - split)
+    # For each substep of each midpoint rule, as shares of a step: its time, and its length.
     offsets = np.concatenate([np.arange(n) / n for n in _SUBSTEPS])
     lengths = np.concatenate([np.minimum(np.arange(n) + 1, 2) / n for n in _SUBSTEPS])
     in_time = in_chebyshev(path.series.shape[2])
@@ -150,13 +164,16 @@ def cumulants(
     matters = 1 / (1 + np.sum(tilts**2, axis=1) / 2)[None]
 
     def step(w: Pair, t: Array, h: Array) -> tuple[Pair, Array]:
-        angles = jnp.arccos(jnp.clip(2 * (t - h * offsets) - 1, -1, 1))
-        # Axes: (x, λ), axis, (integral, value, derivative), time, node.
+        times = t - h * offsets
+        angles = jnp.arccos(jnp.clip(2 * times - 1, -1, 1))
+        # Axes: (x′, λ), axis, (integral, value, derivative), time, node.
         along = (in_time @ jnp.cos(orders * angles[None]))[..., None]
-        rates = bridge.rates(along[0, :, 0] + y)
-        factors = jnp.exp(total(changes[:, :, None, None] * along[1, None, :, 1], 1))
-        source = total((rates - rates[:, :, :1]) * (factors - 1), 0) + total(along[1, :, 2] * y, 0)
-        drift = total(changes[:, :, None, None] * (rates * factors)[:, None], 0) - along[0, :, 1]
+        x, dx, tilt, dtilt = along[0, :, 0], along[0, :, 1], along[1, :, 1], along[1, :, 2]
+        rates = bridge.rates(x + y, times[:, None])
+        factors = jnp.exp(total(changes[:, :, None, None] * tilt[None], 1))
+        # H(x, λ̄) − H(x̄, λ̄) + λ̄′·y. The first node is on the path.
+        source = total((rates - rates[:, :, :1]) * (factors - 1), 0) + total(dtilt * y, 0)
+        drift = total(changes[:, :, None, None] * (rates * factors)[:, None], 0) - dx
         terms = jnp.stack([*(rates * factors), *drift, source], axis=1)
         terms *= h * lengths[:, None, None]
         parts = terms[..., :split], lax.stop_gradient(terms[..., split:])
@@ -164,26 +181,38 @@ def cumulants(
         gap = jnp.max(jnp.abs(lax.stop_gradient(main[1])) * matters)
         return (w[0] + main[0], w[1] + fine[0]), gap
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        w, t, h, error, tries = state
-        new, gap = step(w, t, h := jnp.minimum(h, t))
+    def advance(now: _Progress) -> _Progress:
+        h = jnp.minimum(now.h, now.t)
+        new, gap = step(now.w, now.t, h)
         allowed = h * (tolerance / 4 + _ROUNDING * events)
         good = gap <= allowed
         # The gap of a step shrinks with the seventh power of its length, and `allowed` with it.
         change = jnp.clip(jnp.nan_to_num(0.8 * (allowed / gap) ** (1 / 6)), 0.2, 3.0)
-        w = jax.tree.map(functools.partial(jnp.where, good), new, w)
-        return w, t - good * h, h * change, error + jnp.where(good, gap, 0.0), tries + 1
+        return _Progress(
+            w=jax.tree.map(functools.partial(jnp.where, good), new, now.w),
+            t=now.t - good * h,
+            h=h * change,
+            error=now.error + jnp.where(good, gap, 0.0),
+            tries=now.tries + 1,
+        )
 
-    fewer = math.comb(axes + resolution.correction_degree, axes)
-    last = points[:split] @ tilts.T, points[split:] @ tilts[:fewer].T
     # With no tolerance to meet, no step is taken.
     most = jnp.where(tolerance > 0, resolution.most_steps, 0)
-    first = last, jnp.ones(()), jnp.ones(()), jnp.zeros(()), jnp.int32(0)
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        _, t, h, _, tries = state
-        return (t > 0) & (tries < most) & (t < _HOPELESS * most * h)
+    def unfinished(now: _Progress) -> Array:
+        return (now.t > 0) & (now.tries < most) & (now.t < _HOPELESS * most * now.h)
 
-    w, t, _, error, tries = lax.while_loop(unfinished, advance, first)
-    values = jnp.concatenate([w[0][0], w[1][0]])
-    return Cumulants(values, jnp.where(t > 0, jnp.inf, error), tries * len(offsets))
+    fewer = math.comb(axes + resolution.correction_degree, axes)
+    first = _Progress(
+        w=(points[:split] @ tilts.T, points[split:] @ tilts[:fewer].T),  # pyright: ignore[reportArgumentType]
+        t=jnp.ones(()),
+        h=jnp.ones(()),
+        error=jnp.zeros(()),
+        tries=jnp.int32(0),
+    )
+    last = lax.while_loop(unfinished, advance, first)
+    return Cumulants(
+        values=jnp.concatenate([w[0] for w in last.w]),
+        error=jnp.where(last.t > 0, jnp.inf, last.error),
+        evaluations=last.tries * len(offsets),
+    )

@@ -2,9 +2,11 @@
 
 import functools
 import itertools
+import math
+from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import hermite_e, legendre
 
 
 def exponents(axes: int, degree: int) -> np.ndarray:
@@ -19,11 +21,11 @@ def nodes(axes: int, degree: int, spacing: float) -> np.ndarray:
     return spacing * np.ceil(index / 2) * np.where(index % 2, 1, -1)
 
 
-def monomials(points: np.ndarray, degree: int) -> np.ndarray:
-    """Axes: point, monomial."""
-    powers = points[:, :, None] ** np.arange(degree + 1)
+def monomials(points: Any, degree: int) -> Any:
+    """Axes: point, monomial. The points may be JAX's too."""
+    powers = points[:, :, None] ** np.arange(degree + 1)[None, None]
     index = exponents(points.shape[1], degree)
-    return np.prod([powers[:, axis, own] for axis, own in enumerate(index.T)], axis=0)
+    return math.prod(powers[:, axis, own] for axis, own in enumerate(index.T))
 
 
 def derivatives(points: np.ndarray, degree: int) -> np.ndarray:
@@ -40,6 +42,13 @@ def gauss_rule(points: int) -> tuple[np.ndarray, np.ndarray]:
     """The Gauss–Legendre times and weights on [0, 1]."""
     times, weights = legendre.leggauss(points)
     return (times + 1) / 2, weights / 2
+
+
+def hermite_rule(axes: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss–Hermite points and weights of the standard normal law, `count` on each axis."""
+    ticks, shares = hermite_e.hermegauss(count)
+    index = np.array(list(itertools.product(range(count), repeat=axes)))
+    return ticks[index], np.prod(shares[index] / shares.sum(), axis=1)
 
 
 @functools.cache
