@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tensir_jax.networks.clock import Clock
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.networks.signals import Clock, require_plain_switches
+from tensir_jax.networks.signals import require_plain_switches
 from tensir_jax.status import Status
 
 _SHARES = (1 - np.cos(np.linspace(0, np.pi, 19))) / 2
@@ -90,7 +91,8 @@ def thinned(
             )
 
         path = lax.while_loop(lambda path: going(path, horizon.end), candidate, path)
-        return path._replace(time=horizon.resume)
+        status = jnp.where(jnp.isnan(horizon.end), Status.STEP_LIMIT, path.status)
+        return path._replace(time=horizon.resume, status=status.astype(jnp.int32))
 
     def going(path: _Path, until: Array) -> Array:
         return (path.status == Status.OK) & (path.time < until)

@@ -86,6 +86,9 @@ class Network:
             raise ModelError(f"Rates cannot use the derived output {listed(clash)}. Write it out.")
         for text in self.derived.values():
             require_known(set(names(parse(text))), [*self.species, *self._kinetics.names], "name")
+        for text in (text for r in self.reactions for text in r.switch_times or ()):
+            known = [*self.parameters, *self.constants]
+            require_known(set(names(parse(str(text)))), known, "name in switch_times")
         store("values", _numbers(self.values, "parameter"))
         store("supports", _table(self.supports, "parameter"))
         require_known([*self.values, *self.supports], self.parameters, "parameter")

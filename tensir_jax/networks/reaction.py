@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from tensir_jax.errors import ModelError
@@ -28,11 +28,15 @@ class Reaction:
             broadcast against each other, and the parameters together with the constants and
             the network's time.
         name: What observation models call the number of firings.
+        switch_times: For a function of the time that cannot be analysed, such as one with a loop:
+            the times of its jumps, and both ends of each short pulse. Each is a number, or an
+            expression in parameters and constants. An empty list says that it has none.
     """
 
     change: Mapping[str, int]
     rate: str | RateFunction
     name: str | None = None
+    switch_times: Sequence[str | float] | None = dataclasses.field(default=None, kw_only=True)
     _tree: Node | None = dataclasses.field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -46,13 +50,22 @@ class Reaction:
             raise ModelError(f"The reaction with change {change} changes nothing. Remove it.")
         if self.name is not None:
             checked_name(self.name, "reaction")
-        rate = repr(float(self.rate)) if isinstance(self.rate, numbers.Real) else self.rate
+        if self.switch_times is not None:
+            if isinstance(self.switch_times, str) or not isinstance(self.switch_times, Iterable):
+                raise ModelError('switch_times must be a list, such as [10, "t0 + 2"].')
+            times = (x if isinstance(x, str) else _as_text(float(x)) for x in self.switch_times)
+            object.__setattr__(self, "switch_times", tuple(times))
+        rate = _as_text(self.rate)
         object.__setattr__(self, "change", change)
         object.__setattr__(self, "rate", rate)
         object.__setattr__(self, "_tree", None if callable(rate) else parse(rate))
 
     def __hash__(self) -> int:
         return hash((frozenset(self.change.items()), self.rate, self.name))
+
+
+def _as_text(rate: Any) -> Any:
+    return repr(float(rate)) if isinstance(rate, numbers.Real) else rate
 
 
 def rate_tree(reaction: Reaction) -> Node | None:

@@ -1,10 +1,12 @@
 """Networks with constant rates that stand in for one whose rates depend on the time."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from tensir_jax.networks.expressions.parser import parse, written
@@ -33,12 +35,23 @@ class _Overlay(dict[str, Any]):
         return self._rest[name]
 
 
-@functools.lru_cache(maxsize=32)
-def with_clock(model: Network, origin: float | None = None) -> tuple[Network, str]:
-    """For the ODE: one more species, which grows at rate 1, is the time since the start.
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Clocked(Network):
+    """For the ODE: the last species grows at rate 1, and is the time since the start."""
 
-    The name is that of the time of the start: a constant if `origin` is given, or a parameter.
-    """
+    timed: Network = dataclasses.field(kw_only=True)
+    origin: str = dataclasses.field(kw_only=True)
+    """The name of the time of the start."""
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        return self.timed, *self.constants.items()
+
+
+@functools.lru_cache(maxsize=32)
+def with_clock(model: Network, origin: float | None = None) -> Clocked:
+    """The time of the start is a constant if `origin` is given, and else a parameter."""
     time, start = str(model.time), fresh_name("start_time", _names(model))
 
     def shifted(rate: Any) -> Any:
@@ -52,14 +65,15 @@ def with_clock(model: Network, origin: float | None = None) -> tuple[Network, st
         return function
 
     reactions = [Reaction(r.change, shifted(r.rate)) for r in model.reactions]
-    clocked = Network(
+    return Clocked(
         {**model.species, time: None},
         [*reactions, Reaction({time: 1}, "1")],
         {**model.constants, **({} if origin is None else {start: origin})},
         supports=model.supports,
         values=model.values,
+        timed=model,
+        origin=start,
     )
-    return clocked, start
 
 
 SPELL = ("spell_near", "spell_far", "spell_share")

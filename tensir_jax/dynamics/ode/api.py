@@ -1,7 +1,6 @@
 """The deterministic model of a network, and its least-squares fit."""
 
 import functools
-import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from tensir_jax.dynamics.ode.rate_equations import rate_equations, solve
 from tensir_jax.errors import DataError, ModelError, SolverError, TensirWarning
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.networks.signals import warn_of_unchecked
 from tensir_jax.networks.untimed import with_clock
 from tensir_jax.series.series import Series, single_series
 from tensir_jax.util.checks import listed, require_known
@@ -29,8 +29,6 @@ from tensir_jax.util.tracing import concrete, require_x64
 
 _BELOW_ZERO = 1e-6
 """A count that is further below zero, relative to its largest, is no error of the solver."""
-_STOPS = 512
-"""The fewest times at which the solver stops, where the rates depend on the time."""
 
 
 class LeastSquares(NamedTuple):
@@ -78,10 +76,13 @@ def ode(
     times, start_time = arguments.checked_times(times, start_time, increasing=True)
     require_positive(rtol=rtol, max_steps=max_steps)
     options = bool(stiff), float(rtol), int(min(max_steps, 2**31 - 1))
+    solved = model
     if kinetics(model).is_timed:
-        columns, faults = _timed_solution(model, options, state, params, times, start_time)
-    else:
-        columns, faults = _solution(model, options, state, params, times, start_time)
+        warn_of_unchecked(model)
+        solved, state = with_clock(model), jnp.append(state, 0.0)
+        params = {**params, solved.origin: start_time}
+    columns, faults = _solution(solved, options, state, params, times, start_time)
+    columns = columns[: len(model.species)]
     if (known := concrete((columns, times, faults))) is not None:
         _report(model, np.array(known[0]), *known[1:], derivative=arguments.is_traced(columns))
     named = dict(zip(model.species, columns, strict=True))
@@ -101,19 +102,6 @@ def _solution(
 
     rows, faults = differentiable(run)((state, params, times, start_time))
     return list(rows.T), faults
-
-
-def _timed_solution(
-    model: Network, options: Any, state: Array, params: Any, times: Array, start_time: Array
-) -> tuple[list[Array], SwitchFaults]:
-    """With the time as one more count. Further stops keep a long step from leaping over a pulse."""
-    (clocked, origin), pieces = with_clock(model), math.ceil(_STOPS / len(times))
-    gaps = jnp.diff(times, prepend=start_time)
-    stops = times[:, None] - gaps[:, None] * np.arange(pieces)[None, ::-1] / pieces
-    given = jnp.append(state, 0.0), {**params, origin: start_time}, stops.ravel(), start_time
-    columns, faults = _solution(clocked, options, *given)
-    faults = jax.tree.map(lambda x: x.reshape(-1, pieces).any(axis=1), faults)
-    return [column[pieces - 1 :: pieces] for column in columns[:-1]], faults
 
 
 def _report(
@@ -205,6 +193,7 @@ def least_squares(
         state = arguments.start_state(model, start, whole=False)
         guess = None if guess is None else concrete(arguments.parameters(model, guess))
         if kinetics(model).is_timed:
-            model, state = with_clock(model, float(origin))[0], np.append(state, 0.0)
+            warn_of_unchecked(model)
+            model, state = with_clock(model, float(origin)), np.append(state, 0.0)
             observed = np.column_stack([observed, times - origin])
         return LeastSquares(*minimise(model, state, times - origin, observed, guess, bool(stiff)))

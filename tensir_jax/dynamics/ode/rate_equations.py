@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -20,8 +21,10 @@ from tensir_jax.autodiff.custom_jvp import no_tangent
 from tensir_jax.dynamics.ode.crossings import ABSOLUTE, SwitchFaults, SwitchStepper
 from tensir_jax.dynamics.ode.sensitivity import System, with_variation
 from tensir_jax.dynamics.ode.switches import levels_and_modes, real_counts, smoothness
+from tensir_jax.networks.clock import Clock
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_as_written
+from tensir_jax.networks.untimed import Clocked
 from tensir_jax.util.tracing import import_untraced
 
 _NEWTON_RTOL, _SLOPE_ROUNDING = 1e-7, 1e-14
@@ -46,7 +49,24 @@ def rate_equations(model: Network) -> System:
         jax.jit(lambda y, args: args[1] * right_hand_side(model, y, args[0])),
         jax.jit(functools.partial(levels_and_modes, model)),
         smoothness(model),
+        reach=jax.jit(functools.partial(_reach, model)) if isinstance(model, Clocked) else None,
     )
+
+
+def _reach(model: Clocked, y: Array, params: Mapping[str, Any], left: Array) -> Array:
+    """To the end of the smooth stretch, or past its switch into the middle of the next."""
+    values = {**model.constants, **params}
+    now = values[model.origin] + y[-1]
+    clock = Clock(model.timed, values, values[model.origin], now + left)
+
+    def further(state: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
+        begin, wanted = state
+        horizon = clock.horizon(begin, now + left)
+        stop = jnp.where(wanted, begin + share * (horizon.resume - begin), begin)
+        return (stop, horizon.at_switch), None
+
+    stop = lax.scan(further, (now, jnp.array(True)), np.array([1.0, 0.5]))[0][0]
+    return jnp.where(stop >= now + left, left, stop - now)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
@@ -97,13 +117,32 @@ def solve(
 
         return SwitchStepper(system, step, rtol, y, args).run(time, max_steps, system.base(y0))
 
-    def across(y: Any, gap: Any) -> tuple[Any, Any]:
+    def over(share: Array, y: Any, gap: Any) -> tuple[Any, SwitchFaults]:
         rate = system.field(y, (params, gap))
         # After a failure there is nothing to solve, so the later gaps take no time.
-        sound = jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves((y, rate))))
+        sound = jnp.isfinite(share + sum(jnp.sum(leaf) for leaf in jax.tree.leaves((y, rate))))
         advance = smooth if system.order < system.smoothness else switching
-        y, reached, faults = advance(solver(y, rate), y, (params, gap), jnp.where(sound, 1.0, 0.0))
-        y = jax.tree.map(lambda x: jnp.where(sound & reached, x, jnp.nan), y)
+        y, reached, faults = advance(
+            solver(y, rate), y, (params, gap), jnp.where(sound, share, 0.0)
+        )
+        return jax.tree.map(lambda x: jnp.where(sound & reached, x, jnp.nan), y), faults
+
+    def across(y: Any, gap: Any) -> tuple[Any, Any]:
+        if (reach := system.reach) is None:
+            y, faults = over(jnp.ones(()), y, gap)
+            return y, (y, faults)
+
+        def stretch(state: tuple[Any, SwitchFaults, Array, Array]) -> Any:
+            y, faults, left, count = state
+            time = left * system.base(gap)
+            ahead = reach(system.base(y), system.base(params), time)
+            share = jnp.where(ahead == time, left, ahead / system.base(gap))
+            share = jnp.where(count < max_steps, share, jnp.nan)
+            y, new = over(share, y, gap)
+            return y, jax.tree.map(jnp.logical_or, faults, new), left - share, count + 1
+
+        start = y, SwitchFaults(jnp.array(False), jnp.array(False)), jnp.ones(()), jnp.int32(0)
+        y, faults, _, _ = lax.while_loop(lambda state: state[2] > 0, stretch, start)
         return y, (y, faults)
 
     return lax.scan(across, y0, gaps)[1]

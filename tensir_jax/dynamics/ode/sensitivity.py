@@ -45,6 +45,8 @@ class System(NamedTuple):
     """How often y, the parameters and the gap have each been paired with a variation."""
     jump: Callable[[Any, Any, Any, Crossing], Any] = _no_jump
     """The new state, from two that lie just before and just after a switch."""
+    reach: Callable[[Array, Any, Array], Array] | None = None
+    """(counts, parameters, time left) -> how long a solve may last, and leap over no pulse."""
 
     def base(self, pairs: Any) -> Any:
         """A state or parameters, without their variations."""

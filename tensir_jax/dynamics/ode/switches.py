@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.switches import Switch, of_function, of_node
 from tensir_jax.networks.expressions.trees import names, subtrees
@@ -33,7 +34,7 @@ def smoothness(model: Network) -> float:
         kinds.extend(s.is_kink for s in _switches(model, jnp.full(len(model.species), one), params))
 
     # The built-in binary networks are smooth between 0 and 1.
-    if type(model) is Network:
+    if not isinstance(model, BinaryNetwork):
         jax.eval_shape(trace, 1.0)
     # A jump matters to the solution itself, and a kink only from the second derivative on.
     return jnp.inf if not kinds else 2 if all(kinds) else 0

@@ -24,9 +24,16 @@ from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood, Hid
 from tensir_jax.likelihoods.options import on_device
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.solution import Solution
-from tensir_jax.likelihoods.timed_rates.spells import MOST_KNOTS, Mesh, knots_needed, spells
+from tensir_jax.likelihoods.timed_rates.spells import (
+    MOST_KNOTS,
+    Mesh,
+    knots_needed,
+    nudge_of,
+    spells,
+)
 from tensir_jax.methods.one_box.magnus import WEIGHTS
-from tensir_jax.networks.signals import has_switches, require_plain_switches, switches_move
+from tensir_jax.networks.clock import nudged
+from tensir_jax.networks.signals import has_switches, movers, require_plain_switches
 from tensir_jax.networks.untimed import SPELL, in_spells
 from tensir_jax.status import Status
 from tensir_jax.util.arrays import nan_unless
@@ -78,7 +85,7 @@ class TimedLikelihood(HiddenLikelihood):
         series = rows.series + (size < size[0]) * (rows.series[-1] + 1)
         rows = Rows(series, rows.row, rows.time, rows.date, own.t)
         # Switches that move with the parameters need derivatives in the times of the spells.
-        moving = SPELL if switches_move(model, set(base.parameters)) else ()
+        moving = SPELL if movers(model) & set(base.parameters) else ()
         known = {name: np.zeros(len(row)) for name in SPELL if name not in moving}
         piece, covariates = jax.tree.map(
             lambda x: x[row], (host.pieces.piece, host.pieces.covariates)
@@ -148,6 +155,9 @@ class TimedLikelihood(HiddenLikelihood):
         """The inner likelihood and its parameters, and the intervals that lack spare knots."""
         row, pieces = self.mesh.layout(self.pieces.intervals)[0], self.inner.pieces
         model, mesh, moving = self.model, self.mesh, SPELL[0] not in pieces.covariates
+        if moving:
+            values = jax.lax.stop_gradient(self._by_row(params))
+            params = nudged(model, params, nudge_of(model, values, self.rows))
         by_row = differentiable(lambda x: spells(model, x[0]._by_row(x[1]), x[0].rows, mesh))
         fixed = jax.lax.stop_gradient((self, params))
         times, lacking = by_row((fixed[0], params) if moving else fixed)

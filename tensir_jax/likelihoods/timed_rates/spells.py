@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from tensir_jax.likelihoods.intervals import Rows
 from tensir_jax.methods.one_box.magnus import NODES
+from tensir_jax.networks.clock import Clock, nudge_to_part, nudged
 from tensir_jax.networks.network import Network
-from tensir_jax.networks.signals import LONGEST, Clock
 from tensir_jax.networks.untimed import SPELL
 
 MOST_KNOTS = 256
@@ -41,24 +41,34 @@ class Mesh(NamedTuple):
 def _knots(model: Network, values: Any, rows: Rows, spare: int) -> tuple[Array, Array]:
     """The first ends of smooth stretches in each interval, and which come before its end."""
     begins = rows.time - rows.duration
-    first = jnp.min(begins)
-    last = jnp.maximum(jnp.max(rows.time), first + 1.1 * jnp.max(rows.duration) / LONGEST)
+    first, last = jnp.min(begins), jnp.max(rows.time)
 
     def in_row(own: Any, begin: Array, end: Array) -> tuple[Array, Array]:
         clock = Clock(model, {**model.constants, **own}, first, last)
 
         def stretch(now: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             horizon = clock.horizon(now, end)
-            return horizon.resume, (horizon.end, horizon.at_switch | (horizon.end < end))
+            return horizon.resume, (horizon.end, horizon.at_switch | ~(horizon.end >= end))
 
         return lax.scan(stretch, begin, length=spare + 1)[1]
 
     return lax.map(lambda x: in_row(*x), (values, begins, rows.time))
 
 
+def nudge_of(model: Network, values: Mapping[str, Array], rows: Rows) -> Array:
+    """The largest `nudge_to_part` of any interval."""
+
+    def in_row(row: tuple[Any, Array, Array]) -> Array:
+        own, duration, end = row
+        return nudge_to_part(model, {**model.constants, **own}, end - duration, end)
+
+    return jnp.max(lax.map(in_row, (values, rows.duration, rows.time)))
+
+
 @jax.jit
 def knots_needed(model: Network, values: Mapping[str, Array], rows: Rows) -> Array:
     """In the interval that needs most, or one more than `MOST_KNOTS`."""
+    values = nudged(model, values, nudge_of(model, values, rows))
     return jnp.max(jnp.sum(_knots(model, values, rows, MOST_KNOTS)[1], axis=1))
 
 

@@ -17,7 +17,7 @@ from tensir_jax.methods.one_box import magnus, radau
 from tensir_jax.methods.one_box.generator import Terms, exits, terms_at, through
 from tensir_jax.methods.one_box.layout import Box
 from tensir_jax.methods.one_box.stationary import NOTHING, log_of, log_sum
-from tensir_jax.networks.signals import Clock
+from tensir_jax.networks.clock import Clock, nudge_to_part, nudged
 from tensir_jax.status import Status
 from tensir_jax.util.arrays import sum_of
 
@@ -108,7 +108,9 @@ def solve(
     """From the law `start`, as (q, scale), to each of some times that do not decrease."""
     kinetics, logs = box.shape.space.kinetics, method.stepper == "logs"
     implicit, (levels, _) = method.stepper == "radau", box.size
-    clock = Clock(kinetics.model, values, start_time, times[-1])
+    whole_time = start_time, times[-1]
+    values = nudged(kinetics.model, values, nudge_to_part(kinetics.model, values, *whole_time))
+    clock = Clock(kinetics.model, values, *whole_time)
     span = lax.stop_gradient(times[-1] - start_time)
     face, height = len(box.shape.dims) + box.shape.axis, jnp.arange(1, levels + 1)[:, None]
     nodes = radau.NODES if implicit else magnus.NODES if kinetics.is_timed else np.array([0.5])
@@ -180,7 +182,7 @@ def solve(
         planned = jnp.where(accurate & (factor > 1), state.length, 0.0)
         steps, terms = state.steps + 1, state.terms + jnp.sum(used)
         status = jnp.select(
-            [taken & invalid, hopeless | (steps > method.max_steps)],
+            [taken & invalid, hopeless | jnp.isnan(horizon.end) | (steps > method.max_steps)],
             [Status.INVALID_RATE, Status.STEP_LIMIT],
             Status.OK,
         )
