@@ -17,6 +17,8 @@ from tensir_jax.likelihoods.noisy_counts.observations import Poisson
 from tensir_jax.networks.binary import glauber, mutual_hazard
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.series import datasets
+from tensir_jax.series.reader.case_counts import SMOOTHED
+from tensir_jax.series.reader.options import listed, option
 from tensir_jax.series.reader.read import read_mutations, read_series
 from tensir_jax.series.series import Series
 from tensir_jax.util.messages import flag, options_of
@@ -65,13 +67,21 @@ def read_inputs(args: Namespace) -> Inputs:
         if {"S", "I"} <= set(model.species) and model.start is None:
             options, assumed = assumptions.for_consett(model, observe, start)
     elif family in models.EPIDEMICS and _lacks_model(model, data, observe, start):
+        if not observe and np.any(data["cases"] % 1 > 0):
+            raise DataError(SMOOTHED)
         options, assumed = assumptions.for_cases(model, observe, start)
         # A month's first row belongs to the month before.
         periods = [_without_first(month) for month in periods] if args.by else periods
         if start_time is None and not args.by and len(data) > 1 and data["cases"][0] >= 0:
             start_time = float(data.times[0] - np.median(np.diff(data.times)))
+    elif family in models.EPIDEMICS and not observe and not set(model.species) & set(data.names):
+        raise DataError(
+            f"No column ({listed(data.names)}) is named as the cases, or as a species. If one "
+            f"holds the cases, say which, as in {option('columns', {'cases': data.names[0]})}. For "
+            "other counts, give --observe and --start."
+        )
     options |= {"start_time": start_time, "breaks": _breaks(args, model, data, start_time)}
-    options |= {"covariates": _covariates(args)} if args.covariates else {}
+    options |= {"covariates": covariate_names(args)} if args.covariates else {}
     if not periods:
         raise DataError("No month has two rows, and a fit needs at least two. Leave out --by.")
     return Inputs(model, periods, options, assumed)
@@ -85,17 +95,17 @@ def _lacks_model(model: Network, data: Series, observe: Any, start: Any) -> bool
 
 
 def _without_first(data: Series) -> Series:
-    return _with_columns(data, {"cases": np.append(np.nan, data["cases"][1:])})
+    return _with_columns(data, data.columns | {"cases": np.append(np.nan, data["cases"][1:])})
 
 
 def _with_columns(data: Series, columns: dict[str, Any]) -> Series:
-    return Series(data.times, data.columns | columns, dates=data.dates, population=data.population)
+    rest: Any = {"dates": data.dates, "population": data.population, "period": data.period}
+    return Series(data.times, columns, **rest)
 
 
 def _new_cases(data: Series) -> Series:
     """The falls in S as a column of cases."""
-    cases = {"cases": -np.diff(data["S"], prepend=np.nan)}
-    return Series(data.times, cases, dates=data.dates, population=data.population)
+    return _with_columns(data, {"cases": -np.diff(data["S"], prepend=np.nan)})
 
 
 def _is_dataset(args: Namespace) -> bool:
@@ -107,7 +117,7 @@ def _is_dataset(args: Namespace) -> bool:
 def _dataset(args: Namespace) -> Series:
     name = models.family(args.data)
     as_cases = name in ("austria", "eyam") and args.columns == ["cases"]
-    refused = [option for option in READER_OPTIONS if option != "columns" or not as_cases]
+    refused = [each for each in READER_OPTIONS if each != "columns" or not as_cases]
     _refuse(args, f"the built-in data set {name}", *refused)
     if name == "austria" and args.population not in (None, datasets.AUSTRIA_POPULATION):
         _refuse(args, "austria, whose counts of S rest on its own population", "population")
@@ -120,7 +130,7 @@ def _dataset(args: Namespace) -> Series:
 
 
 def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series:
-    options, wanted = _reader_options(args), _covariates(args)
+    options, wanted = _reader_options(args), covariate_names(args)
     named = options.get("columns", {})
     named = named if isinstance(named, dict) else dict(zip(named, named, strict=True))
     if set(named) & set(wanted):
@@ -135,13 +145,12 @@ def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series
     options |= {"columns": {f"covariate {n}": named.get(n, n) for n in wanted}, "quiet": True}
     options["measurements"] = True
     found = read_series(args.data, first=args.first, last=args.last, **options)
-    # The counts may have lost rows that were blank.
-    rows, wanted_rows = (x.times if x.dates is None else x.dates for x in (found, data))
-    kept = np.isin(rows, wanted_rows)
-    return _with_columns(data, {name: found[f"covariate {name}"][kept] for name in wanted})
+    # The counts may have lost rows that were blank, and gained those that were absent.
+    covariates = found.to_frame().reindex(data.to_frame().index)
+    return _with_columns(data, data.columns | {n: covariates[f"covariate {n}"] for n in wanted})
 
 
-def _covariates(args: Namespace) -> list[str]:
+def covariate_names(args: Namespace) -> list[str]:
     return [name.strip() for word in args.covariates or () for name in word.split(",")]
 
 

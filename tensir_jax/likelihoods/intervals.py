@@ -1,13 +1,14 @@
 """The rows of one or several series, as arrays."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensir_jax.errors import DataError
+from tensir_jax.errors import DataError, TensirWarning
 from tensir_jax.series.series import Series
-from tensir_jax.series.time_axis import spelt
+from tensir_jax.series.time_axis import DAY, shifted, spelt
 from tensir_jax.util.tracing import concrete
 
 _DATE = "datetime64[s]"
@@ -41,8 +42,29 @@ def rows_of(
         date = np.full(len(rows), np.nan)
         if series.dates is not None:
             date = series.dates[rows].astype(_DATE).astype(np.int64).astype(float)
-        parts.append((np.full(len(rows), number), rows, time, date, np.diff(time, prepend=first)))
+        duration = np.diff(time, prepend=first)
+        if series.period is not None and rows[0] == 0:
+            duration = _period_lengths(series, duration[0])
+        parts.append((np.full(len(rows), number), rows, time, date, duration))
     return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _period_lengths(series: Series, lead: float) -> np.ndarray:
+    """The days in each row of weeks or months. The start is `lead` days before the first date."""
+    dates, period = np.asarray(series.dates), str(series.period)
+    lengths = np.diff(shifted(dates, period, 1), prepend=dates[0]) / DAY
+    counts = "cases" in series and series["cases"][0] >= 0
+    # The first day and the date of the row before both mean the start of the first period.
+    if counts and (lead == 0 or abs(lead - lengths[0]) <= lengths[0] / 9):  # 28 days or 31
+        return lengths
+    if counts:
+        warnings.warn(
+            f"The first row is the {period} from {spelt(dates[0])}, and this start makes it count "
+            f"{lead:g} days. Start on that date, or add rows of NaN back to the start.",
+            TensirWarning,
+            stacklevel=2,
+        )
+    return np.append(lead, lengths[1:])
 
 
 def as_series_list(data: Any) -> list[Series]:
@@ -72,6 +94,7 @@ def _unbatched(series: Series) -> list[Series]:
             {name: np.broadcast_to(x, shape)[index] for name, x in series.columns.items()},
             dates=series.dates,
             population=series.population,
+            period=series.period,
         )
         for index in np.ndindex(shape[:-1])
     ]

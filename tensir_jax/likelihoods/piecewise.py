@@ -13,7 +13,7 @@ from tensir_jax.errors import DataError, ModelError
 from tensir_jax.likelihoods.base import Parameter, Params
 from tensir_jax.likelihoods.covariates import covariate_columns
 from tensir_jax.likelihoods.intervals import Rows
-from tensir_jax.series.series import Series, time_of
+from tensir_jax.series.series import Series, break_time
 from tensir_jax.util.checks import checked_params, require_known
 from tensir_jax.util.messages import mention
 
@@ -86,10 +86,13 @@ def plan_pieces(
         breaks = {} if breaks is None else {name: breaks for name in supports if name not in steady}
     require_known(breaks, supports, "parameter")
     piece, shapes = {}, {}
-    begins, slack = rows.time - rows.duration, 1e-9 * rows.duration
+    # A month's duration is its own length, and not the step from the row before.
+    first = np.diff(rows.series, prepend=-1) > 0
+    begins = np.where(first, rows.time - rows.duration, np.roll(rows.time, 1))
+    slack = 1e-9 * rows.duration
     for name, points in breaks.items():
         points = np.atleast_1d(points).tolist() if isinstance(points, str | float | int) else points
-        times = np.array([[time_of(series, point) for point in points] for series in data])
+        times = np.array([[break_time(series, point) for point in points] for series in data])
         if not np.all(np.diff(times, axis=1) > 0):
             raise ModelError(f"The breaks of {name} must increase.")
         times = times[rows.series]

@@ -38,6 +38,8 @@ class Series:
         columns: The values under each name. NaN or None means "not observed".
         dates: The date of each row, when `times` are numbers of days.
         population: The size of the population, where it is known.
+        period: "week" or "month", if each row counts the one that begins on its date. By default
+            a row counts the time up to its date.
 
     Attributes:
         times: The times, as float64.
@@ -59,6 +61,7 @@ class Series:
     columns: dict[str, Any]
     dates: np.ndarray | None
     population: int | None
+    period: str | None
     reading: str | None = None
 
     def __init__(
@@ -68,6 +71,7 @@ class Series:
         *,
         dates: Any = None,
         population: int | None = None,
+        period: str | None = None,
     ) -> None:
         dated = not _traced(times) and time_axis.holds_dates(times)
         if dated and dates is not None:
@@ -83,6 +87,9 @@ class Series:
             name: _floats(values, f"The values of {name!r}") for name, values in columns.items()
         }
         self.population = as_population(population)
+        if period is not None and (period not in ("week", "month") or self.dates is None):
+            raise DataError(f'period must be "week" or "month", and needs dates. It is {period!r}.')
+        self.period = period
         self._check_times()
         self._check_columns()
 
@@ -173,13 +180,14 @@ class Series:
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """The leaves and the hashable rest, for JAX."""
         dates = None if self.dates is None else (self.dates.tobytes(), self.dates.dtype.str)
-        return (self.times, *self.columns.values()), (self.names, dates, self.population)
+        rest = (self.names, dates, self.population, self.period)
+        return (self.times, *self.columns.values()), rest
 
     @classmethod
     def tree_unflatten(cls, rest: tuple[Any, ...], leaves: Any) -> "Series":
         """The inverse of `tree_flatten`. It checks nothing, since JAX passes placeholders."""
         series = object.__new__(cls)
-        names, dates, series.population = rest
+        names, dates, series.population, series.period = rest
         series.times, *columns = leaves
         series.columns = dict(zip(names, columns, strict=True))
         series.dates = None if dates is None else np.frombuffer(dates[0], dates[1])
@@ -258,6 +266,13 @@ def time_of(series: Series, point: Any) -> float:
     return float(series._shared_times()[0] + (time_axis.as_date(point) - series.dates[0]) / DAY)
 
 
+def break_time(series: Series, point: Any) -> float:
+    """The time of a break. A row stands at its period's end, so its date lies a period earlier."""
+    if series.period is not None and is_date(point):
+        point = time_axis.shifted(np.array([time_axis.as_date(point)]), series.period, -1)[0]
+    return time_of(series, point)
+
+
 def single_series(series: Series) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The times and the columns as NumPy arrays. A batch is refused."""
     if any(values.ndim != 1 for values in series.columns.values()):
@@ -323,7 +338,8 @@ def csv_rows(series: Series) -> Iterator[list[str]]:
     else:
         clock, stamps = "date", series.dates.astype(str).tolist()
     batch, size = table.ndim == 3, [str(series.population)] if series.population else []
-    yield [clock, *["path"] * batch, *map(_guarded, series), *["population"] * len(size)]
+    names = [*["path"] * batch, *map(_guarded, series), *["population"] * len(size)]
+    yield [f"{series.period}_start" if series.period else clock, *names]
     for number, path in enumerate(table if batch else [table], 1):
         for stamp, row in zip(stamps, path.tolist(), strict=True):
             yield [stamp, *[str(number)] * batch, *map(_cell, row), *size]

@@ -75,6 +75,14 @@ def within(axis: np.ndarray, first: Any, last: Any) -> np.ndarray:
     return keep
 
 
+def shifted(dates: np.ndarray, period: str, count: int) -> np.ndarray:
+    """Dates so many weeks or months later. The 29th to 31st of a month become the 28th."""
+    if period == "week":
+        return dates + 7 * count * DAY
+    months = dates.astype("datetime64[M]")
+    return months + np.timedelta64(count, "M") + np.minimum(dates - months, 27 * DAY)
+
+
 def spelt(point: Any) -> str:
     """A date or a time, for a message."""
     if not isinstance(point, np.datetime64):

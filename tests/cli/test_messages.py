@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 import tensir_jax as tj
+from tensir_jax.cli.inputs import read_inputs
+from tensir_jax.cli.parser import build_parser
 from tensir_jax.util.messages import located, mention, options_of, with_flags
 
 
@@ -53,3 +55,27 @@ def test_no_message_names_an_option_in_plain_text():
         texts = [n.value for n in nodes if isinstance(n, ast.Constant) and n not in exempt]
         found += [(path.name, text) for text in texts if python_only.search(str(text))]
     assert found == []
+
+
+SMOOTHED = Path(__file__).parents[1] / "series" / "agencies" / "smoothed-advice.csv"
+
+
+def test_smoothed_cases_are_named_with_and_without_measurements(cli):
+    for words in ("", "--measurements"):
+        cli("fit", SMOOTHED, "--quiet --population 10000", words).refused("look smoothed")
+
+
+@pytest.mark.slow
+def test_the_advice_for_smoothed_cases_gives_a_likelihood():
+    advice = ["--measurements", "--observe", "cases=Normal(rho*infection,sd)"]
+    args = build_parser().parse_args(["fit", str(SMOOTHED), "--population", "40", *advice])
+    model, (data,), options, _ = read_inputs(args)
+    params = {"alpha": 0.1, "beta": 1.0, "rho": 0.9, "sd": 2.0, "i0": 4.0}
+    assert -20 < tj.likelihood(model, data, **options)(params) < 0
+
+
+def test_cases_under_an_unknown_name(cli):
+    Path("a.csv").write_text("day,tapaukset\n1,4\n2,9\n3,6\n")
+    cli("fit a.csv --quiet --population 900").refused("--columns cases=tapaukset")
+    words = ["fit", "a.csv", "--population", "900", "--columns", "cases=tapaukset"]
+    assert read_inputs(build_parser().parse_args(words)).periods[0]["cases"].tolist() == [4, 9, 6]

@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from tensir_jax.cli import models
-from tensir_jax.cli.inputs import table_options
+from tensir_jax.cli.inputs import covariate_names, table_options
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_constants
@@ -23,11 +23,9 @@ def read_inputs(args: Namespace) -> tuple[Network, Snapshots, dict[str, Any]]:
     options = table_options(args, "--snapshots", *_FOR_SERIES)
     if models.family(args.model) in models.EPIDEMICS and args.population is None:
         raise ModelError("--snapshots needs a model, such as --model telegraph or a TOML file.")
-    model, observe = (
-        models.network(args.model, args.population),
-        models.chosen_observations(args.observe),
-    )
-    covariates = [name.strip() for word in args.covariates or () for name in word.split(",")]
+    model = models.network(args.model, args.population)
+    observe = models.chosen_observations(args.observe)
+    covariates = covariate_names(args)
     options |= {"cells": args.cells, "covariates": covariates or None}
     options |= {name: False for name in ("time", "cells") if options.get(name) == "none"}
     if observe:

@@ -18,8 +18,10 @@ ATOL = 0.05
 95% interval, and its grids are several times quicker than those for 1e-3."""
 _SIZE_PRIOR = LogNormal(2, 2)
 """From reports that scatter by more than their mean, to those that are as good as Poisson."""
-_RISE, _SMOOTHED = 3.0, 5
-"""A whole wave peaks at so many times its first and last counts, each a mean of so many rows."""
+_RISE = 3.0
+"""A whole wave peaks at so many times its first and last counts."""
+_SMOOTHED = 5
+"""Those counts are means of so many rows, so that one stray report makes no wave."""
 _VAGUE = 0.5
 """A rate whose logarithm has a larger standard error is not given by the data."""
 _MEANINGS = {"alpha": ("recovery rate", "infectious"), "sigma": ("rate of onset", "latent")}

@@ -15,9 +15,19 @@ REPAIRS = (
     f"If this is a correction, {option('repair', 'lower')} lowers the earlier totals to it, and "
     f"{option('repair', 'hold')} keeps the earlier total until it is passed."
 )
-_STANDSTILL, _LOOK_BACK, _MISSED_RECOVERIES, _NEW_CASES = 7, 14, 30, 10
-"""Recoveries are no longer counted if they stand still for a week of rows, in which the two weeks
-before would predict 30 more and 10 cases were added. Chance does not explain that."""
+SMOOTHED = (
+    "These cases look smoothed, or are rates. Fit the raw counts if you have them. Otherwise give "
+    f"{option('measurements', True)} and a Normal observation model, as in "
+    "--observe 'cases=Normal(rho*infection,sd)'."
+)
+_STANDSTILL = 7
+"""Recoveries may have been given up if they stand still for a week of rows."""
+_LOOK_BACK = 14
+"""The rows before a standstill, which predict the recoveries in it."""
+_MISSED_RECOVERIES = 30
+"""Chance does not explain that so many predicted recoveries fail to come."""
+_NEW_CASES = 10
+"""With fewer new cases in a standstill, the outbreak may simply be over."""
 
 
 def checked_counts(
@@ -27,11 +37,16 @@ def checked_counts(
     values = line.numbers(column, needed)
     if not line.options.measurements:
         remedy = f"Correct the cell, or allow any number with {option('measurements', True)}."
+        reported = meaning(line.table.header[column]).role == "cases"
+        if not (line.options.columns or reported):
+            remedy += f" If it is not needed, name those that are with {option('columns')}."
         fractional = needed & (values % 1 > 0)
         row = first_row(fractional)
         cell = "" if row is None else str(line.table.columns[column][row])
         if cell[-4:-3] == "." and f"{values[row]:.4f}".endswith("0"):
             remedy += f" If the point marks thousands, give {option('decimal', ',')}."
+        elif fractional.sum() > 1 and (reported or "cases" in (line.options.columns or ())):
+            remedy = SMOOTHED
         line.refuse(fractional, column, f"A count is a whole number. {remedy}")
         line.refuse(needed & (values > 2**53), column, f"That is too large for a count. {remedy}")
         if not signed:

@@ -14,11 +14,12 @@ import numpy as np
 
 from tensir_jax.errors import DataError
 from tensir_jax.series.reader import headers, numerals
-from tensir_jax.series.reader.options import MAX_SIZE, ReadOptions, listed, option, shown
+from tensir_jax.series.reader.layout import NO_HEADER
+from tensir_jax.series.reader.options import MAX_SIZE, ReadOptions, ignored, listed, option, shown
 from tensir_jax.series.reader.read import file_name, report
 from tensir_jax.series.reader.selection import filtered, without_totals
 from tensir_jax.series.reader.source import load
-from tensir_jax.series.reader.table import NO_HEADER, Table
+from tensir_jax.series.reader.table import Table
 from tensir_jax.series.series import first_row
 from tensir_jax.series.snapshots import Snapshots
 from tensir_jax.util.messages import located
@@ -34,19 +35,9 @@ _TALLY = re.compile(r"counts?|n|number|weights?|occurrences|size|anzahl")
 _LABEL = re.compile(r"(cell|image|spot|nucleus)(id|number|num|no|nr|index|label)?|index|unnamed0")
 _GROUP = re.compile(r"cond|treat|dose|conc|gene$|strain|drug|stimul|celltype|cellline|genotype")
 """The keys of columns that number the cells, and of those that tell experiments apart."""
-_TIME_WORDS = {
-    "time",
-    "timepoint",
-    "t",
-    "min",
-    "mins",
-    "minute",
-    "minutes",
-    "hr",
-    "hrs",
-    "h",
-    "sec",
-}
+_TIME_WORDS = {"time", "timepoint", "t", "min", "mins", "minute", "minutes"}
+_TIME_WORDS |= {"hr", "hrs", "h", "sec"}
+_NO_CELLS = "give cells=False (--cells none)"
 _FEWEST_BARS = 8
 """So many counts in a row, each one once, are unlikely to be those of single cells."""
 
@@ -103,7 +94,7 @@ def read_snapshots(
     settings = ReadOptions(columns=covariates).columns or {}  # pyright: ignore[reportArgumentType]
     with located(file_name(source)):
         table = filtered(without_totals(load(source, options)), options)
-        table.require_whole_rows(-1, True, table.place)
+        table.require_whole_rows()
         if NO_HEADER in options.notes:
             table, cells = _without_header(table, cells, options)
         elif sum(map(numerals.is_number, table.header)) > 2:
@@ -112,34 +103,37 @@ def read_snapshots(
                 "time and count, with the number of cells in a column named cells."
             )
         header = table.header
-        extra = {name: headers.require(header, column) for name, column in settings.items()}
-        named = {
-            n: headers.require(header, column) for n, column in (options.columns or {}).items()
-        }
+        for name in (options.columns or {}).values():
+            if name in table.columns[0].tolist() and headers.find(header, name) is None:
+                raise DataError(
+                    f"{shown(name)} is a row. Transpose the table, so that each cell has a row and "
+                    "each gene a column, as in pandas.read_csv(path, index_col=0).T."
+                )
+        extra = headers.require_all(header, settings)
+        named = headers.require_all(header, options.columns or {})
         taken = {*extra.values(), *named.values()}
         clock = _chosen(header, time, taken, _is_time, "the time")
         weight = _chosen(header, cells, {*taken, clock}, _is_cells, "the number of cells")
         taken |= {clock, weight, *(headers.require(header, name) for name in options.where)}
         named = named or _all_counts(table, taken)
+        times = None if clock is None else _column(table, clock, options, False, True)
+        if weight is None and cells is None:
+            _require_single_cells(table, named, times, options)
         found = {name: _column(table, at, options, not measurements) for name, at in named.items()}
         found |= {name: _column(table, at, options, False, True) for name, at in extra.items()}
-        times = None if clock is None else _column(table, clock, options, False, True)
         sizes = None if weight is None else _column(table, weight, options, True, True)
         for name in (name for name, values in found.items() if np.isnan(values).all()):
             raise DataError(f"The column for {name} is empty.")
-        if weight is None and cells is None:
-            _require_single_cells(table, named, found, times, options)
         snapshots = Snapshots(times, found, sizes)
-    ignored = [at for at, name in enumerate(header) if name and at not in {*taken, *named.values()}]
-    _doubt_pooling(table, ignored, options)
+    taken |= {*named.values()}
+    _doubt_pooling(table, [at for at in range(len(header)) if at not in taken], options)
     parts = ["no time, so all at 0" if clock is None else f"time = {shown(header[clock])}"]
     parts += [f"{name} = {shown(header[at])}" for name, at in (named | extra).items()]
     total = f"{snapshots.cells.sum():,.0f} in all"
     parts.append(
         "one cell in each row" if weight is None else f"cells = {shown(header[weight])}, {total}"
     )
-    parts += [f"ignored: {listed(header[at] for at in ignored)}"] if ignored else []
-    snapshots.reading = report(source, len(table), parts, options)
+    snapshots.reading = report(source, len(table), parts + ignored(header, taken), options)
     return snapshots
 
 
@@ -162,31 +156,23 @@ def _chosen(header: list[str], given: Any, taken: Any, test: Any, what: str) -> 
     return headers.only(header, found, what) if found else None
 
 
-def _counts_up(values: np.ndarray) -> bool:
-    return len(values) > 2 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
-
-
 def _without_header(table: Table, cells: Any, options: ReadOptions) -> tuple[Table, Any]:
     """Settle which column is which, and give the column of counts the name that was asked for."""
     header, wanted = table.header, options.columns or {}
     if len(header) == 1 and cells:
-        rows = np.arange(len(table), dtype=float)
-        table, header = dataclasses.replace(table, columns=[*table.columns, rows]), [*header, "row"]
-        table = dataclasses.replace(table, header=header, lengths=None)
+        header, columns = [*header, "row"], [*table.columns, np.arange(len(table), dtype=float)]
+        table = dataclasses.replace(table, header=header, columns=columns, lengths=None)
         options.notes.append("the rows are the counts 0, 1, 2 and so on")
     elif len(header) == 2 and cells is None and options.time is None:
-        rising = [_counts_up(table.numbers(at, options.decimal, True).values) for at in (0, 1)]
-        # A column from 1 may also number the cells.
-        if (
-            sum(rising) == 1
-            and table.numbers(rising.index(True), options.decimal, True).values[0] == 0
-        ):
-            cells = header[rising.index(False)]
+        # Only from 0, since a column from 1 may also number the cells.
+        values = [table.numbers(at, options.decimal, True).values for at in (0, 1)]
+        rising = [len(x) > 2 and np.array_equal(x, np.arange(len(x))) for x in values]
+        cells = header[rising.index(False)] if sum(rising) == 1 else None
     if cells is None and options.time is None:
         raise DataError(
             "The file has no header, and could be a histogram or have one row for each cell. For "
             f"a histogram, name the column of the numbers of cells, as in {option('cells', '1')}. "
-            "Otherwise give cells=False (--cells none), or add a header."
+            f"Otherwise {_NO_CELLS}, or add a header."
         )
     rest = [name for name in header if name not in (cells, options.time)]
     if len(rest) == 1 and len(wanted) <= 1 and not set(wanted.values()) & set(header):
@@ -205,7 +191,7 @@ def _all_counts(table: Table, taken: Any) -> dict[str, int]:
             f"None of the columns {listed(table.header)} holds counts. "
             f"Name one with {option('columns')}."
         )
-    return {name: headers.require(table.header, name) for name, _ in found}
+    return headers.require_all(table.header, {name: name for name, _ in found})
 
 
 def _column(
@@ -229,23 +215,35 @@ def _column(
 
 
 def _require_single_cells(
-    table: Table, named: dict[str, int], found: dict[str, Any], times: Any, options: ReadOptions
+    table: Table, named: dict[str, int], times: Any, options: ReadOptions
 ) -> None:
     """Refuse a table that looks like a histogram whose column of cells was not recognised."""
-    times = np.zeros(len(table)) if times is None else times
-    for name, at in named.items():
-        others = [n for other, n in enumerate(table.header) if other != at and not _is_time(n)]
-        others = [n for n in others if n and table.is_numeric(table.header.index(n))]
-        tallies = [n for n in others if _TALLY.fullmatch(headers.key(n))]
-        groups = [found[name][times == time] for time in np.unique(times)[:50]]
-        rising = all(np.all(np.diff(own) > 0) for own in groups)
-        if others and rising and max(map(len, groups)) >= (3 if tallies else _FEWEST_BARS):
+    header, times = table.header, np.zeros(len(table)) if times is None else times
+    groups = [times == time for time in np.unique(times)[:50]]
+    bars = max(map(np.sum, groups))
+    numeric = [at for at, n in enumerate(header) if n and not _is_time(n) and table.is_numeric(at)]
+    values = {at: table.numbers(at, options.decimal, False).values for at in numeric}
+    tallies = [at for at in numeric if _TALLY.fullmatch(headers.key(header[at]))]
+    shares = [at for at in numeric if _are_shares(header[at], [values[at][g] for g in groups])]
+    for at in (at for at in named.values() if at in values):
+        telling = [other for other in (*tallies[-2:], *shares[-2:]) if other != at]
+        others = telling or [other for other in numeric[-2:] if other != at]
+        rising = all(np.all(np.diff(values[at][rows]) > 0) for rows in groups)
+        if others and rising and bars >= (3 if telling else _FEWEST_BARS):
+            name = header[others[-1]]
+            first = f"Multiply the shares under {shown(name)} by the number of cells, and round. "
             raise DataError(
-                f"This looks like a histogram, since {shown(table.header[at])} rises from row to "
-                "row. Name the column of the numbers of cells, as in "
-                f"{option('cells', (tallies or others)[-1])}. If each row is one cell, give "
-                "cells=False (--cells none)."
+                f"This looks like a histogram, since {shown(header[at])} rises from row to row. "
+                f"{first * (others[-1] in shares)}Name the column of the numbers of cells, as in "
+                f"{option('cells', name)}. If each row is one cell, {_NO_CELLS}."
             )
+
+
+def _are_shares(name: str, groups: list[np.ndarray]) -> bool:
+    """Whether a column is named as probabilities, or has fractions that add up to 1 or 100."""
+    whole = any(np.allclose([*map(np.nansum, groups)], total, rtol=0.05) for total in (1, 100))
+    named = re.search("(?i)prob|pmf|fraction|share|proportion|percent|%", name)
+    return bool(named or (whole and (groups[0] % 1 > 0).any()))
 
 
 def _doubt_pooling(table: Table, ignored: list[int], options: ReadOptions) -> None:

@@ -106,7 +106,8 @@ def _counts(line: Timeline, header: list[str], numeric: list[int]) -> Columns:
         if role in (None, "active") and with_cases:
             others.append(at)
         elif role in (None, "active"):
-            headers.find(names, names[at])  # refuses a name that comes twice
+            if unguarded(names[at]) in found:
+                headers.find(names, names[at])  # refuses a name that comes twice
             found[unguarded(names[at])] = at
         elif at == _role_column(line, header, role, "daily"):
             found[role] = at
@@ -165,8 +166,9 @@ def _named(line: Timeline, header: list[str]) -> Columns:
     for name, at in found.items():
         if at is None and wanted[name] in derived:
             continue
-        if at is None and wanted[name] in ROLES:
-            at = _role_column(line, header, wanted[name], "daily")
+        if wanted[name] in ROLES and (at is None or _has_daily_twin(line, header, at)):
+            rest = ["" if other == at else own for other, own in enumerate(header)]
+            at = _role_column(line, rest, wanted[name], "daily")
         lacks = Message(f"There is no column {shown(wanted[name])}", columns=wanted[name])
         if at is None:
             raise DataError(
@@ -179,6 +181,14 @@ def _named(line: Timeline, header: list[str]) -> Columns:
         read[name] = at
     columns = _read(line, read)
     return {name: columns[name] if name in columns else derived[wanted[name]] for name in found}
+
+
+def _has_daily_twin(line: Timeline, header: list[str], column: int) -> bool:
+    """Whether a column such as 'Cases' climbs beside 'NewCases', and so is the running total."""
+    twin = (meaning(header[column]).role, "daily")
+    if line.options.mapped or line.options.counts or twin not in (meaning(n)[:2] for n in header):
+        return False
+    return increments.looks(line.numbers(column)) == "cumulative"
 
 
 def _read(line: Timeline, found: dict[str, int]) -> Columns:
@@ -287,8 +297,6 @@ def _with_deaths(header: list[str], roles: dict[str, int], name: str) -> str:
 
 def _role_column(line: Timeline, header: list[str], role: str, preferred: str) -> int | None:
     """The column of cases, say. A table may have it both daily and cumulative."""
-    import pandas as pd
-
     kinds = {at: meaning(name) for at, name in enumerate(header) if meaning(name).role == role}
     for guessed in (False, True):
         for kind in (line.options.counts or preferred, None, "cumulative", "daily"):
@@ -296,7 +304,7 @@ def _role_column(line: Timeline, header: list[str], role: str, preferred: str) -
             found = [at for at, m in kinds.items() if m.kind in alike and m.guessed == guessed]
             if found:
                 # `to_csv` writes the cases under both of their names.
-                first, *rest = (pd.Series(line.table.columns[at]) for at in found)
-                same = all(map(first.equals, rest))
-                return found[0] if same else headers.only(header, found, f"the {role}")
+                same = len({line.numbers(at).tobytes() for at in found}) == 1
+                how = f", as in {option('columns', {role: header[found[0]]})}"
+                return found[0] if same else headers.only(header, found, f"the {role}", how)
     return None

@@ -159,9 +159,11 @@ def _order(texts: np.ndarray, readings: list[_Readings], day_first: bool | None)
     order = int(mdy.count(None) < dmy.count(None))
     # Two-digit years: 20-05-01, 20-05-02 are days in 2020 sooner than years from 2001.
     if None not in ymd and _span(ymd) < _span((dmy, mdy)[order]):
+        text, fields = texts[open_cells[0]].strip(), iter(["%y", "%m", "%d"])
+        spelling = re.sub(r"\d+", lambda _: next(fields), text, count=3)
         raise DataError(
-            f"The date {shown(texts[open_cells[0]].strip())} could have its year first or last. "
-            f"State the spelling, as in {option('date_format', '%y-%m-%d')}."
+            f"The date {shown(text)} could have its year first or last. State the spelling, as in "
+            f"{option('date_format', spelling)}."
         )
     if mdy.count(None) == dmy.count(None):
         for at, one, other in zip(open_cells, dmy, mdy, strict=True):

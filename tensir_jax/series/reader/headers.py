@@ -1,9 +1,10 @@
 """What the names of columns mean, in the languages of the larger health agencies."""
 
+import collections
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from tensir_jax.errors import DataError
@@ -60,7 +61,7 @@ ROLES = {
 """The counts that S and I are made from."""
 _LIKELY_ROLES = {
     "cases": "casos?|confirmados?|cas|confirmes?|casi|confermati|(?<=nuovi)positivi|positivos"
-    "|contagios|fallzahl|fall|gevallen|(?:pcr検査)?陽性|感染|確診|确诊",
+    "|contagios|confirm|conf|fallzahl|fall|gevallen|(?:pcr検査)?陽性|感染|確診|确诊",
     "recoveries": "recuperados?|curados?|altas|gueris(?:ons)?|retablis|(?:dimessi)?guariti"
     "|genezen|hersteld|退院|回復|治愈",
     "deaths": "obitos?|mortes?|morts|mortos|muert[eo]s|fallecid[ao]s|fallecimientos|defunciones"
@@ -76,14 +77,22 @@ _KINDS = {
     "daily": "daily|newly|new|perday|tae?glich|neue?",
 }
 _LIKELY_KINDS = {
-    "cumulative": "a?cumulad[ao]s?|cumul(?:es?|ated|ati|ativi)|累計|累積|累计",
-    "total": "total(?:es?|i)|totais|totaux",
-    "daily": "weekly|today|nov[ao]s|nuev[ao]s|nouveaux|nuovi|diari[ao]s|新規|単日|新增",
+    "cumulative": "a?cumulad[ao]s?|n?cumul(?:es?|ated|ati|ativi|atief)?|累計|累積|累计",
+    "total": "total(?:es?|i)|totais|totaux|totaal",
+    "daily": "weekly|today|incident|inc|nieuwe?|nov[ao]s|nuev[ao]s|nouveaux|nuovi|diari[ao]s"
+    "|新規|単日|新增",
 }
 _FILLERS = "anzahl|anz|number|num|of|count|reported|covid19|covid|confirmed|cases|falle|faelle"
-_LIKELY_FILLERS = "numero|nombre|nb|de|di|casos|cas|casi|confirmados|confirmes|patients|者|数"
+_LIKELY_FILLERS = (
+    "numero|nombre|nb|aantal|de|di|casos|cas|casi|confirmados|confirmes|conf|laboratory|lab"
+    "|patients|28days|by[a-z]{1,12}date|者|数"
+)
 _AFFIXES = "|".join([*_KINDS.values(), _FILLERS])
 _LIKELY_AFFIXES = "|".join([_AFFIXES, *_LIKELY_KINDS.values(), _LIKELY_FILLERS])
+_EDGES = {
+    "start": "start|begin|commenc|weekof|^from|from$|^von$|anfang|debut|inicio|inizio|開始",
+    "end": "(?<![ck]al)end|^to(?:date)?$|dateto$|until|^bis$|^fi[nm]|fi(?:n|m|ne|nal)$|終了",
+}
 _DEATH_PART = re.compile("death|deceas|fatal|storben|todes|fallec|defunc|死")
 _RATE = re.compile(r"%|\b(?:rate|ratio|percent\w*|pct|per|pro|inzidenz|taux|tasa|taxa|tasso)\b|率")
 
@@ -127,7 +136,7 @@ def unit(name: str) -> str | None:
     return None
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=2**16)
 def meaning(name: str) -> Meaning:
     """Which of `ROLES` a column holds, and of which kind, as far as its name tells."""
     for roles, affixes in ((ROLES, _AFFIXES), (_LIKELY_ROLES, _LIKELY_AFFIXES)):
@@ -136,8 +145,7 @@ def meaning(name: str) -> Meaning:
             pattern = f"((?:{affixes}){{0,6}})(?:{ROLES[role]}|{roles[role]})((?:{affixes}){{0,6}})"
             if found := re.fullmatch(pattern, key(name)[:80]):
                 return Meaning(role, _kind(re.search, found.groups()), roles is not ROLES)
-    kind = _kind(re.fullmatch, words(name))
-    return Meaning(kind=None if kind == "total" else kind)
+    return Meaning(kind=_kind(re.fullmatch, words(name)))
 
 
 def _kind(match: Callable[[str, str], object], parts: Sequence[str]) -> str | None:
@@ -147,10 +155,23 @@ def _kind(match: Callable[[str, str], object], parts: Sequence[str]) -> str | No
     return None if not kinds or ("daily" in kinds and len(kinds) > 1) else kinds[0]
 
 
+def mentions_cases(name: str) -> bool:
+    """Whether a name has a word for cases or for a count in it."""
+    whole = f"cases|counts?|value|freq|frequency|total|anzahl|aantal|{_LIKELY_ROLES['cases']}"
+    if meaning(name).role:
+        return meaning(name).role == "cases" and key(name) != "case"
+    return any(re.fullmatch(whole, word) for word in words(name))
+
+
 def mentions_deaths(name: str) -> bool:
     """Whether a name has a word for deaths in it. 'today' does not have the German 'Tod'."""
     whole = f"tod|{ROLES['deaths']}|{_LIKELY_ROLES['deaths']}"
     return bool(_DEATH_PART.search(key(name))) or any(re.fullmatch(whole, w) for w in words(name))
+
+
+def edge(name: str) -> str | None:
+    """'start' or 'end', if a column is named for the first or the last day of a period."""
+    return next((side for side, pattern in _EDGES.items() if re.search(pattern, key(name))), None)
 
 
 def is_rate(name: str) -> bool:
@@ -178,11 +199,18 @@ def require(header: Sequence[str], name: str) -> int:
     return found
 
 
-def only(header: Sequence[str], found: Sequence[int], what: str) -> int:
+def require_all(header: Sequence[str], wanted: Mapping[str, str]) -> dict[str, int]:
+    """The column for each name. Exact spellings are looked up, since there may be thousands."""
+    uses = collections.Counter(header)
+    exact = {name: at for at, name in enumerate(header) if name and uses[name] == 1}
+    return {n: exact[own] if own in exact else require(header, own) for n, own in wanted.items()}
+
+
+def only(header: Sequence[str], found: Sequence[int], what: str, how: str = "") -> int:
     """The one column among those found."""
     if len(found) > 1:
         raise DataError(
             f"Several columns could be {what}: {listed(header[at] for at in found)}. Give them "
-            "different names, or pick one by its exact name."
+            f"different names, or pick one by its exact name{how}."
         )
     return found[0]

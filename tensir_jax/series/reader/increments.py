@@ -12,7 +12,8 @@ from tensir_jax.series.reader.options import either, listed, option, shown
 from tensir_jax.series.reader.timeline import Timeline
 
 _KINDS = either("counts", ("cumulative", "daily"))
-_SUSPICIOUS = 4
+_FEW_ROWS = f"So few rows could be daily counts too. They are read as cumulative: give {_KINDS}."
+SUSPICIOUS = 4
 """Three rows of new counts often rise by chance. This many that do are worth a warning."""
 _CONVINCING = 10
 """A column named "total" that rises over this many rows is cumulative, whatever it adds up."""
@@ -54,8 +55,8 @@ def kinds(line: Timeline, roles: Mapping[str, int]) -> dict[str, str]:
     found = stated_kinds(line, roles)
     unnamed = [role for role, kind in found.items() if kind is None]
     values = {role: line.numbers(roles[role]) for role in unnamed}
-    usual = found["cases"] or _looks(values["cases"])
-    if usual is None or (usual == "daily" and "cumulative" in map(_looks, values.values())):
+    usual = found["cases"] or looks(values["cases"])
+    if usual is None or (usual == "daily" and "cumulative" in map(looks, values.values())):
         for role in unnamed:
             line.numbers(roles[role], line.chosen)  # a faulty cell is the likelier cause
         falls = np.flatnonzero(np.diff(values[unnamed[0]]) < 0)
@@ -65,9 +66,7 @@ def kinds(line: Timeline, roles: Mapping[str, int]) -> dict[str, str]:
             f"cumulative or daily. State which with {_KINDS}.{fall}"
         )
     if found["cases"] is None and len(line.axis) < 5:
-        line.options.doubts.append(
-            f"So few rows could be daily counts too. They are read as cumulative: give {_KINDS}."
-        )
+        line.options.doubts.append(_FEW_ROWS)
     return {role: kind or usual for role, kind in found.items()}
 
 
@@ -87,7 +86,7 @@ def new_counts(line: Timeline, column: int, kind: str | None) -> Column:
         values = np.where(np.isnan(values), np.nan, np.diff(np.maximum(totals, 0), prepend=0))
     elif not line.options.measurements:
         line.refuse(line.chosen & (values < 0), column, f"A count cannot be negative. {REPAIRS}")
-    if kind is None and np.isfinite(values).sum() >= _SUSPICIOUS and _looks(values) == "cumulative":
+    if kind is None and np.isfinite(values).sum() >= SUSPICIOUS and looks(values) == "cumulative":
         line.options.doubts.append(
             f"{name} is read as new counts per row and is not differenced, but it keeps rising as "
             f"a cumulative count does. State which it is with {_KINDS}."
@@ -146,14 +145,19 @@ def _doubt_losses(line: Timeline, column: Column, totals: np.ndarray, new: np.nd
 
 def _named_kind(line: Timeline, column: int) -> str | None:
     """What a name tells. A "total" is cumulative, unless it falls or adds up other columns."""
-    kind = meaning(line.table.header[column]).kind
+    role, kind, _ = meaning(line.table.header[column])
     if kind != "total":
         return kind
     values = line.numbers(column)
-    if _looks(values) == "daily":
+    rows = np.isfinite(values).sum() if looks(values) == "cumulative" else 0
+    # A total of something unknown, such as "Total_reported", must be seen to climb.
+    if looks(values) == "daily" or (not role and (line.options.counts or rows < SUSPICIOUS)):
         return None
-    convincing = np.isfinite(values).sum() >= _CONVINCING and _looks(values) == "cumulative"
-    return "cumulative" if convincing or not _adds_up_groups(line, column, values) else None
+    if rows < _CONVINCING and _adds_up_groups(line, column, values):
+        return None
+    if rows < _CONVINCING and not role:
+        line.options.doubts.append(_FEW_ROWS)
+    return "cumulative"
 
 
 def _adds_up_groups(line: Timeline, column: int, totals: np.ndarray) -> bool:
@@ -161,7 +165,8 @@ def _adds_up_groups(line: Timeline, column: int, totals: np.ndarray) -> bool:
     role, rows = meaning(line.table.header[column]).role, np.flatnonzero(totals > 0)[:50]
     groups = []
     for at, name in enumerate(line.table.header):
-        fits = meaning(name).role in (None, role) and meaning(name).kind in (None, "daily")
+        own, kind, _ = meaning(name)
+        fits = own in (None, role) and kind != "cumulative" and not (own and kind == "total")
         if fits and at not in line.time_columns and line.table.is_numeric(at):
             values = np.nan_to_num(line.numbers(at)[rows])
             if values.any() and (values <= totals[rows]).all() and (values < totals[rows]).any():
@@ -174,7 +179,7 @@ def _adds_up_groups(line: Timeline, column: int, totals: np.ndarray) -> bool:
     return bool((sums == totals[rows]).all(axis=1).any())
 
 
-def _looks(values: np.ndarray) -> str | None:
+def looks(values: np.ndarray) -> str | None:
     """'cumulative' if a column climbs to its top with rare falls, 'daily' if it often falls."""
     values = values[~np.isnan(values)]
     changes = np.diff(values)

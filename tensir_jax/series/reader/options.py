@@ -137,9 +137,9 @@ def option(name: str, value: Any = None) -> str:
         return f"{name}= ({flag(name)})"
     if isinstance(value, bool):
         return f"{name}={value} ({flag(name if value else f'no_{name}')})"
-    words = map("=".join, value.items()) if isinstance(value, dict) else [str(value)]
+    words = [f"{k}={v}" for k, v in value.items()] if isinstance(value, dict) else [str(value)]
     quoted = (w if w.isalnum() else shlex.quote(w) if w.isprintable() else repr(w) for w in words)
-    text = json.dumps(value, ensure_ascii=False)
+    text = json.dumps(value, ensure_ascii=False, default=str)
     return f"{name}={text if text.isprintable() else repr(value)} ({flag(name)} {' '.join(quoted)})"
 
 
@@ -157,6 +157,12 @@ def shown(cell: Any) -> str:
 def listed(cells: Iterable[Any], most: int = 30) -> str:
     """Cells in a message."""
     return checks.listed(list(cells), most, shown)
+
+
+def ignored(header: list[str], used: set[int | None]) -> list[str]:
+    """The report's remark on the columns that are not used, if there are any."""
+    names = [name for at, name in enumerate(header) if name and at not in used]
+    return [f"ignored: {listed(names)}"] if names else []
 
 
 LINE_LIST = (

@@ -4,13 +4,13 @@ The steps of `read_series`, and the module of each:
 
 1. `options` checks the options.
 2. `source` opens a text file, a workbook or a DataFrame, and finds its encoding and separator.
-3. `table` finds the header, and drops titles, comments and footnotes.
+3. `layout` finds the header, and drops titles, comments and footnotes.
 4. `selection` keeps the rows of one series, and turns a table that has a column for each date.
 5. `time_columns` finds the columns that hold the time, and `times` reads them.
-6. `timeline` sorts the rows by time, marks those from `first` to `last`, and counts a line list.
+6. `line_list` counts by day or week. `timeline` sorts the rows, and marks the chosen ones.
 7. `columns` chooses the columns of counts. `case_counts` makes S and I from reported cases,
    deaths and recoveries, and `increments` makes new counts from cumulative ones.
-8. This module makes the `Series`, and gives the one-line report and the warnings.
+8. `periods` settles what time each row covers. This module gives the report and the warnings.
 
 Single cells are understood by `headers` (names of columns), `numerals`, `dates` and `weeks`.
 A table of mutations takes steps 1 to 4, and has its own last step here.
@@ -24,14 +24,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from tensir_jax.errors import DataError, TensirWarning
-from tensir_jax.series.reader import headers, numerals, timeline
+from tensir_jax.series.reader import headers, line_list, numerals, periods, timeline
 from tensir_jax.series.reader.columns import read_columns
 from tensir_jax.series.reader.headers import IDENTIFIER, unit
 from tensir_jax.series.reader.increments import Columns, bridged
-from tensir_jax.series.reader.options import MAX_SIZE, ReadOptions, listed, option, shown
+from tensir_jax.series.reader.options import MAX_SIZE, ReadOptions, ignored, listed, option, shown
 from tensir_jax.series.reader.selection import filtered, select, without_totals
 from tensir_jax.series.reader.source import load
 from tensir_jax.series.reader.table import Table
+from tensir_jax.series.reader.times import read_times
 from tensir_jax.series.series import Series, first_row
 from tensir_jax.series.time_axis import spelt
 from tensir_jax.util.messages import located, say
@@ -109,6 +110,7 @@ def read_series(
 
     Returns:
         The rows in order of time. With dates, time is in days since the first row that is kept.
+        Weeks and months that the table leaves out are rows of NaN.
 
     Raises:
         DataError: The table is unreadable, ambiguous or faulty. The message names the row as a
@@ -119,11 +121,15 @@ def read_series(
     del given["source"]
     options = ReadOptions(**given)
     with located(file_name(source)):
-        line = timeline.build(select(load(source, options), options), options)
+        table = select(load(source, options), options)
+        times = read_times(table, options)
+        if count_by is not None:
+            table, times = line_list.counted(table, times, options)
+        line = timeline.build(table, times, options)
         line.require_distinct(line.chosen)
         made, population, population_column = read_columns(line)
         rows, values = bridged(line, made)
-    series = Series(line.axis[rows], values, population=population)
+        series = periods.as_series(line, rows, made, values, population)
     parts = _origins(line, series, made, population_column)
     series.reading = report(source, len(series), parts, options)
     return series
@@ -138,7 +144,7 @@ def read_mutations(source: str, **given: Any) -> tuple[dict[str, np.ndarray], np
     with located(source):
         table = filtered(without_totals(load(source, options)), options)
         header = table.header
-        table.require_whole_rows(-1, True, table.place)
+        table.require_whole_rows()
         time = None if options.time is None else headers.require(header, options.time)
         taken = [time, *(headers.require(header, name) for name in options.where)]
         wanted = options.columns or {
@@ -148,15 +154,13 @@ def read_mutations(source: str, **given: Any) -> tuple[dict[str, np.ndarray], np
             raise DataError(
                 f"None of the columns {listed(header)} holds 0 and 1, or TRUE and FALSE."
             )
-        found = {name: headers.require(header, column) for name, column in wanted.items()}
+        found = headers.require_all(header, wanted)
         events = {name: _event(table, at) for name, at in found.items()}
         ages = None if time is None else _ages(table, time, options)
     renamed = [f"{name} = {shown(header[at])}" for name, at in found.items() if name != header[at]]
     parts = [f"events: {listed(events)}", *renamed]
     parts += [] if time is None else [f"time = {shown(header[time])}"]
-    if ignored := [n for at, n in enumerate(header) if n and at not in (time, *found.values())]:
-        parts.append(f"ignored: {listed(ignored)}")
-    report(source, len(table), parts, options)
+    report(source, len(table), parts + ignored(header, {time, *found.values()}), options)
     return events, ages
 
 
@@ -200,8 +204,7 @@ def _origins(
     if population is not None:
         yield f"population = {shown(header[population])}"
     used = {*line.time_columns, population, *(at for c in columns.values() for at in c.sources)}
-    if ignored := [name for at, name in enumerate(header) if name and at not in used]:
-        yield f"ignored: {listed(ignored)}"
+    yield from ignored(header, used)
 
 
 def _is_event(table: Table, column: int) -> bool:
@@ -219,7 +222,7 @@ def _is_event(table: Table, column: int) -> bool:
 
 
 def _event(table: Table, column: int) -> np.ndarray:
-    table.require_whole_rows(column, True, table.place)
+    table.require_whole_rows(column)
     values = numerals.parse_truths(table.columns[column])
     if (row := first_row((values != 0) & (values != 1))) is not None:
         raise DataError(
@@ -231,7 +234,7 @@ def _event(table: Table, column: int) -> np.ndarray:
 
 
 def _ages(table: Table, column: int, options: ReadOptions) -> np.ndarray:
-    table.require_whole_rows(column, True, table.place)
+    table.require_whole_rows(column)
     ages, faulty = table.numbers(column, options.decimal, whole=False)
     if (row := first_row(~(ages >= 0))) is not None:
         cell = table.columns[column][row]

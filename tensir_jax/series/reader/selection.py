@@ -11,9 +11,10 @@ from tensir_jax.errors import DataError
 from tensir_jax.series.reader import headers
 from tensir_jax.series.reader.dates import is_date_text
 from tensir_jax.series.reader.headers import REGIONS, bare, fold, key
+from tensir_jax.series.reader.layout import is_wide
 from tensir_jax.series.reader.numerals import factorize, is_missing, is_number, map_distinct
 from tensir_jax.series.reader.options import LINE_LIST, ReadOptions, listed, option, shown
-from tensir_jax.series.reader.table import Table, as_cell, as_name, is_value, is_wide
+from tensir_jax.series.reader.table import Table, as_cell, as_name, is_value
 
 
 def select(table: Table, options: ReadOptions) -> Table:
@@ -63,10 +64,10 @@ def several_series(table: Table, column: int, options: ReadOptions) -> DataError
     values, name = _distinct(table, column), table.header[column]
     example = next((value for value in values if value != ""), "")
     regional = bare(name) in REGIONS
-    if options.region is None and (regional or not is_number(example)):
+    if options.region is None and not options.where and (regional or not is_number(example)):
         remedy = option("region", example) + ("" if regional else f" or {option('where')}")
     else:
-        remedy = option("where", {name: example})
+        remedy = option("where", options.where | {name: example})
     hint = "" if any(map(is_date_text, table.header)) else f" {LINE_LIST}"
     return DataError(
         f"The table holds several {'regions' if regional else 'series'}, by its column "
@@ -122,8 +123,8 @@ def _region_rows(table: Table, labels: list[int], region: str) -> np.ndarray:
     if any((rows != other).any() for other in others):
         names = [table.header[at] for at in found]
         raise DataError(
-            f"{shown(region)} is in several columns: {listed(names)}. Name the one you mean, as "
-            f"in {option('where', {names[0]: region})}."
+            f"{shown(region)} is in several columns: {listed(names)}. Instead of the region, "
+            f"name the one you mean, as in {option('where', {names[0]: region})}."
         )
     return rows
 
@@ -149,11 +150,11 @@ def _unmerged(table: Table, labels: list[int], wide: bool) -> Table:
 def _turned(table: Table, labels: list[int], options: ReadOptions) -> Table:
     """A wide table with its dates as rows. Each of its rows becomes a column."""
     dated = [at for at, name in enumerate(table.header) if is_date_text(name)]
-    dated = dated or [at for at in range(len(table.header)) if at not in labels]
+    dated = dated or sorted({*range(len(table.header))} - {*labels})
     # A misspelt date must not vanish among the labels.
     dated = [at for at in range(dated[0], dated[-1] + 1) if table.header[at]]
-    labels = [at for at in labels if at not in dated]
-    table.require_whole_rows(-1, True, table.place)
+    labels = sorted({*labels} - {*dated})
+    table.require_whole_rows()
     header = [options.time or "date", *_row_names(table, labels, options)]
     columns = [np.array([table.header[at] for at in dated], object)]
     columns += list(np.array([table.columns[at] for at in dated], object).T)

@@ -15,10 +15,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tensir_jax.errors import DataError, LimitError, TensirError
-from tensir_jax.series.reader import table
+from tensir_jax.series.reader import layout
 from tensir_jax.series.reader.headers import fold
+from tensir_jax.series.reader.layout import HEAD, find_header, from_rows
 from tensir_jax.series.reader.options import ReadOptions, listed, option, shown
-from tensir_jax.series.reader.table import HEAD, Row, Table, as_cell, find_header, from_rows
+from tensir_jax.series.reader.table import Row, Table, as_cell, as_name
 from tensir_jax.util.files import marked_encoding, read_capped, user_path
 from tensir_jax.util.limits import in_bytes
 from tensir_jax.util.messages import Message
@@ -82,7 +83,7 @@ def _from_frame(frame: "pd.DataFrame") -> Table:
             columns.append(np.where(pd.isna(texts), "", texts))
         else:
             columns.append(np.fromiter(map(as_cell, values.to_numpy(object)), object))
-    header = [table.as_name(as_cell(name)) for name, _ in named]
+    header = [as_name(as_cell(name)) for name, _ in named]
     filled = [column != "" if column.dtype == object else ~np.isnan(column) for column in columns]
     if not np.any(filled):
         raise DataError("The DataFrame is empty.")
@@ -184,8 +185,8 @@ def _score(text: str, separator: str, options: ReadOptions) -> int:
         return 0
     start = find_header(head, options)
     if start is None:
-        return 3 * sum(len(row) > 1 and table.are_numbers(row) for row in head) * options.bare
-    rows = [row for row in head[start + 1 :] if table.has_values([*map(as_cell, row)], options)]
+        return 3 * sum(len(row) > 1 and layout.are_numbers(row) for row in head) * options.bare
+    rows = [row for row in head[start + 1 :] if layout.has_values([*map(as_cell, row)], options)]
     if len(head[start]) < 2 or (options.count_by and all(len(row) < 2 for row in rows)):
         return 0
     # Spaces split almost any line, so they are weaker evidence.
@@ -288,7 +289,7 @@ def _computed(sheet: Any, formulas: Any, stale: bool, options: ReadOptions) -> I
     written, at, count = _sheet_rows(formulas), 0, 0
     for place, cells in enumerate(_sheet_rows(sheet, values_only=False), 1):
         count += len(cells)
-        table.require_cells(count, options)
+        layout.require_cells(count, options)
         row = [cell.value for cell in cells]
         # A formula that was computed and gave "" has the type "str".
         doubtful = [

@@ -1,36 +1,26 @@
-"""A header and the cells under it, from the rows of a file."""
+"""A header and the cells under it."""
 
 import dataclasses
 import datetime
 import decimal
-import itertools
+import functools
 import numbers
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from tensir_jax.errors import DataError, LimitError
+from tensir_jax.errors import DataError
 from tensir_jax.series.reader import numerals
 from tensir_jax.series.reader.dates import is_date_text
-from tensir_jax.series.reader.headers import REGIONS, TIMES, bare, fold, unit
-from tensir_jax.series.reader.numerals import TRUTHS, is_formula, is_missing, is_number
-from tensir_jax.series.reader.options import ReadOptions, option
+from tensir_jax.series.reader.numerals import is_formula, is_missing, is_number
 from tensir_jax.series.series import first_row
 
-HEAD = 200
-"""The header is among this many first rows."""
-SAMPLE, _BLOCK = 300, 20_000
-"""The cells that tell what a column holds, and the cells that are trimmed at once."""
-NO_HEADER = "there is no header, so the columns are numbered from 1"
+SAMPLE = 300
+"""The cells that tell what a column holds."""
 
 Row = Sequence[Any]
 
-_NO_COMMENT = re.compile(r"#(?:[A-ZÄÖÜ/0]+[!?]|N/A|NV|#{2,}|\d.*)")
-"""Spreadsheet errors such as #DIV/0!, and numbered labels."""
-_NEEDS_CARE = re.compile("[='\x1a\u200b-\u200f\ufeff-\uff5e]")
-"""Without these, `as_cell` only trims text."""
 _NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 """East Asian full-width digits and letters."""
 
@@ -87,8 +77,7 @@ class Table:
         parsed = numerals.parse_numbers(cells, mark)
         if mark is not None or not parsed.faulty.any():
             return parsed
-        others = filter(self.is_numeric, range(len(self.header)))
-        marks = {numerals.decimal_mark(self.sample(at)) for at in others} - {None}
+        marks = set(self._decimal_marks)
         if not marks and self.separator == ",":
             # Where commas part the cells, the point is decimal. Yet 1.000 beside 998 is a thousand.
             doubtful = [str(cell) for cell in cells[parsed.faulty]]
@@ -97,14 +86,19 @@ class Table:
             marks = set() if thousands or (commas and not whole) else {"."}
         return numerals.parse_numbers(cells, marks.pop()) if len(marks) == 1 else parsed
 
-    def require_whole_rows(self, column: int, needed: Any, label: Callable[[int], str]) -> None:
+    @functools.cached_property
+    def _decimal_marks(self) -> set[str | None]:
+        numeric = filter(self.is_numeric, range(len(self.header)))
+        return {numerals.decimal_mark(self.sample(at)) for at in numeric} - {None}
+
+    def require_whole_rows(self, column: int = -1, needed: Any = True, label: Any = None) -> None:
         """Refuse a needed row that ends before this column, or is longer than the header."""
         if self.lengths is None:
             return
         ragged = needed & ((self.lengths <= column) | (self.lengths > len(self.header)))
         if (row := first_row(ragged)) is not None:
             raise DataError(
-                f"{label(row)} has {self.lengths[row]} cells, and the header has "
+                f"{(label or self.place)(row)} has {self.lengths[row]} cells, and the header has "
                 f"{len(self.header)}. Give it one cell for each column, empty if need be, "
                 f"and put quotation marks around a cell that contains {self.separator!r}."
             )
@@ -139,215 +133,3 @@ def as_name(cell: Any) -> str:
 def is_value(cell: Any) -> bool:
     """Whether a cell is a number or a date."""
     return is_number(cell) or is_date_text(cell)
-
-
-def has_values(row: Row, options: ReadOptions) -> bool:
-    """Whether a row of cells holds data, as a header or a note does not."""
-    if any(map(is_value, row)):
-        return True
-    if not options.binary:
-        return False
-    words = [cell.lower() for cell in row if cell != ""]
-    truths = [word for word in words if word in TRUTHS]
-    # T may be a gene, and "No" may head the samples' numbers.
-    return any(len(word) > 2 for word in truths) or len(truths) >= max(2, len(words) // 2)
-
-
-def is_wide(names: Row, below: Row, time: str | None) -> bool:
-    """Whether a header has one column per date, or per time after a label such as 'day'."""
-    dated = [at for at, name in enumerate(names) if is_date_text(name)]
-    if len(dated) >= 2:
-        cells = [below[at] for at in dated if at < len(below)]
-        return any(is_number(cell) or is_missing(cell) for cell in cells)
-    times = list(itertools.dropwhile(lambda name: not is_number(name), names))
-    return (
-        len(times) >= 2
-        and (_names_time(names[0], time) or bare(str(names[0])) in REGIONS)
-        and all(is_number(name) for name in times if name != "")
-        and not is_value(below[0])
-    )
-
-
-def find_header(head: Sequence[Row], options: ReadOptions) -> int | None:
-    """Which of a file's first rows is the header. Titles and notes may come before it."""
-    rows = [(at, [as_cell(cell) for cell in row]) for at, row in enumerate(head)]
-    rows = [(at, row) for at, row in rows if any(cell != "" for cell in row)]
-    best, found, time = (False, False, False, False), None, options.time
-    following = [row for _, row in rows[1:]] + [[""], [""]]
-    for (at, row), below, further in zip(rows, following, following[1:], strict=False):
-        filled = [cell for cell in row if cell != ""]
-        # A line list may be one column of dates.
-        alone = len(row) == len(below) == 1 and options.count_by
-        if len(filled) < 2 and not ((row[0] == "" or alone) and is_date_text(below[0])):
-            continue
-        if found is None and is_wide(row, below, time):
-            return at
-        if has_values(filled, options):
-            if best[0] and best[1]:
-                break
-            continue
-        named = any(_names_time(cell, time) for cell in filled)
-        units = named or any(cell == "-" or str(cell)[:1] in ("(", "[") for cell in below)
-        if units and not has_values(below, options) and _width(row) >= _width(below):
-            below = further  # past a row of units
-        over_values = has_values(below, options)
-        # The best candidate names a time, then stands above values, then spans their columns.
-        rank = (named and not alone, over_values, not alone, _width(row) >= _width(below))
-        if (named or over_values) and rank > best:
-            best, found = rank, at
-    return found
-
-
-def are_numbers(row: Row) -> bool:
-    """Whether a row has numbers, and nothing else."""
-    filled = [cell for cell in map(as_cell, row) if cell != ""]
-    return bool(filled) and all(map(is_number, filled))
-
-
-def first_numbers(head: Sequence[Row]) -> int | None:
-    """Which of a file's first rows begins a table that has no header."""
-    start = next((at for at, row in enumerate(head) if are_numbers(row)), None)
-    # A first row with one faulty cell must be refused later, and not pass for a title.
-    while start and len(row := [*map(as_cell, head[start - 1])]) == len(head[start]) > 1:
-        if not any(map(is_number, row)) or str(row[0]).startswith("#"):
-            break
-        start -= 1
-    return start
-
-
-def from_rows(rows: Iterable[Row], options: ReadOptions, separator: str | None = None) -> Table:
-    """The table in the rows of a text file or a sheet, which hold only text and floats."""
-    rows = iter(rows)
-    head = list(itertools.islice(rows, HEAD))
-    start, first = find_header(head, options), 2
-    if options.bare and start is not None and str(head[start][0])[:1] == "#":
-        # A comment above a table that has no header.
-        below = head[start + 1 :][first_numbers(head[start + 1 :]) or 0 :][:1]
-        start = start if not below or _width(below[0]) == _width(head[start]) else None
-    if start is None and options.bare and (start := first_numbers(head)) is not None:
-        above = [at for at in range(start) if _width([*map(as_cell, head[at])])][-1:]
-        width = _width([*map(as_cell, head[start])])
-        if above and width == 1 == _width(head[above[0]]) and str(head[above[0]][0])[:1] != "#":
-            start = above[0]
-        else:
-            head.insert(start, [str(at + 1) for at in range(width)])
-            first = 1
-            options.notes.append(NO_HEADER)
-    if start is None and options.bare:
-        raise DataError(
-            "Found no rows of numbers. A table needs a column of counts, as in time,mRNA. If it "
-            f"has one, state {option('separator')} or {option('encoding')}."
-        )
-    if start is None:
-        raise DataError(
-            "Found no header row above numbers. A table needs a column of times and one of counts, "
-            f"each with a name, as in time,S,I. If it has them, state {option('separator')} or "
-            f"{option('encoding')}. One column of dates needs {option('count_by')}."
-        )
-    names = [as_cell(cell) for cell in head[start]]
-    if first == 2 and _has_row_names(names, head[start + 1 :], options):
-        options.notes.append("the first cell of each row is its name, which has no header")
-        names = ["", *names]
-    width = _width(names)
-    body = itertools.chain(head[start + 1 :], rows)
-    blocks, places, lengths, place, cells = [], [], [], start + first, 0
-    while block := list(itertools.islice(body, max(1, _BLOCK // width))):
-        length = np.fromiter(map(len, block), int)
-        for at in np.flatnonzero(length != width):
-            row = block[at]
-            if len(row) > width:
-                length[at] = max(width, _width([as_cell(cell) for cell in row]))
-            block[at] = [*row[:width], *[""] * (width - len(row))]
-        cells += width * int(np.count_nonzero(length)) + len(block)
-        require_cells(cells, options)
-        # Trimming each distinct cell once is faster, and equal cells then share their memory.
-        flat = np.fromiter(itertools.chain.from_iterable(block), object)
-        codes, distinct = numerals.factorize(flat)
-        plain = separator is not None and not _NEEDS_CARE.search("".join(distinct))
-        trimmed = np.fromiter(map(str.strip if plain else as_cell, distinct), object)
-        codes = codes.reshape(-1, width)
-        keep = (trimmed != "")[codes].any(axis=1)
-        blocks.append(trimmed[codes[keep]])
-        places.append(place + np.flatnonzero(keep))
-        lengths.append(length[keep])
-        place += len(block)
-    if not blocks:
-        raise DataError("There are no rows below the header.")
-    grid = np.concatenate(blocks)
-    header = [as_name(name) for name in names[:width]]
-    known = np.concatenate(lengths) if separator else None
-    table = Table(header, list(grid.T), np.concatenate(places), known, separator)
-    return table.take(_data_rows(grid, names[:width] if first == 2 else [None] * width, options))
-
-
-def require_cells(cells: int, options: ReadOptions) -> None:
-    """Refuse a table that is small on disk and huge in memory, such as one of ragged rows."""
-    if cells > options.max_size:
-        raise LimitError(
-            f"The table has more than {options.max_size:,.0f} cells, counting empty ones. Remove "
-            f"the rows and columns you don't need, or raise {option('max_size')}."
-        )
-
-
-def _has_row_names(names: Row, below: Sequence[Row], options: ReadOptions) -> bool:
-    """Whether the header is one cell short because it skips the rows' names, as R's does."""
-    width = _width(names)
-    rows = [row for row in ([*map(as_cell, row)] for row in below) if has_values(row[1:], options)]
-    rows = [row for row in rows if len(row) > 1 and not str(row[0]).startswith("#")]
-    if not rows or max(map(_width, rows)) != width + 1 or min(map(len, rows)) <= width:
-        return False
-    labels = [row[0] for row in rows]
-    if "" in labels or len(set(labels)) < len(labels):
-        return False
-    # The extra cell could also be the last one. Then the shift would put counts under the time.
-    if options.binary:
-        return is_number(labels[0]) or not re.search("(?i)sample|patient|^id$", str(names[0]))
-    timed = [at for at, name in enumerate(names) if _names_time(name, options.time)]
-    if not timed or is_date_text(labels[0]):
-        return not timed
-    cells = [row[timed[0] + 1] for row in rows]
-    steps = np.diff(_floats(cells))
-    ordered = 4 * max((steps >= 0).sum(), (steps <= 0).sum()) >= 3 * len(steps)
-    counted = not is_number(labels[0]) or (_floats(labels) >= 1).all()
-    return is_date_text(cells[0]) or bool(counted and (ordered or len(timed) > 1))
-
-
-def _floats(cells: Row) -> np.ndarray:
-    mark = numerals.decimal_mark(cells) or "."
-    return numerals.parse_numbers(np.array(cells, object), mark).values
-
-
-def _data_rows(grid: np.ndarray, names: Row, options: ReadOptions) -> np.ndarray:
-    """Which rows are not comments, repeats of the header, units or notes at the foot."""
-    keep = ~(grid == np.array([names], object)).all(axis=1)
-    for at in np.flatnonzero(grid[:, 0].astype("U1") == "#"):
-        keep[at] &= _NO_COMMENT.fullmatch(grid[at, 0]) is not None
-    ends = range(min(len(grid), HEAD))
-    for rows in (ends, [-1 - at for at in ends]):
-        for at in itertools.takewhile(lambda at: _is_note(grid[at], options), rows):
-            keep[at] = False
-    if not keep.any():
-        raise DataError("There are no rows with numbers below the header.")
-    return keep
-
-
-def _is_note(row: Row, options: ReadOptions) -> bool:
-    if has_values(row, options):
-        return False
-    # Rows that lack their values must be refused or counted later, not dropped here.
-    formulas = [cell for cell in row if is_formula(cell) and not cell.upper().startswith("=SUM")]
-    blanks = [cell for cell in row if cell not in ("", "-") and is_missing(cell)]
-    return not formulas and not (blanks and (options.binary or options.count_by))
-
-
-def _names_time(cell: Any, time: str | None) -> bool:
-    if not isinstance(cell, str):
-        return False
-    if time:
-        return fold(cell) in (fold(time), *map(fold, time.split(",")))
-    return bare(cell) in TIMES or unit(cell) in ("week", "year")
-
-
-def _width(row: Row) -> int:
-    """The length of a row without the empty cells at its end."""
-    return next((at + 1 for at in reversed(range(len(row))) if row[at] != ""), 0)

@@ -117,9 +117,9 @@ def _find(table: Table, options: ReadOptions) -> int:
         doubtful = [at for at in named if key(names[at]) in ("se", "mw")]
         named = [at for at in named if at not in doubtful or table.mostly(at, _has_year)]
     named.sort(key=lambda at: _rank(table, at))
-    if (dated := _dated(table, named)) is not None:
+    if (dated := _dated(table, named, options.count_by is not None)) is not None:
         return dated
-    named += [at for at in range(len(names)) if at not in named and lacks_year(table, at)]
+    named += [at for at in range(len(names)) if lacks_year(table, at)]
     named += [at for at, name in enumerate(names) if name and _may_be_time(table, at)]
     usable = [at for at in named if table.mostly(at, _is_time_part)] or named
     timed = [at for at in usable if names[at] == "T" and _is_time_t(table, at, usable, options)]
@@ -141,7 +141,7 @@ def _may_be_time(table: Table, column: int) -> bool:
 
 
 def _is_sorted(table: Table, column: int) -> bool:
-    times = table.take(np.arange(len(table))[:SAMPLE]).numbers(column, None, whole=False).values
+    times = table.numbers(column, None, whole=False).values[:SAMPLE]
     monotone = (times[1:] >= times[:-1]).all() or (times[1:] <= times[:-1]).all()
     return bool(monotone and times[0] != times[-1])
 
@@ -157,7 +157,7 @@ def _rank(table: Table, column: int) -> tuple[bool, bool, int]:
     return weak, not sure, TIMES.index(bare(name)) if sure else [*UNITS].index(part or "")
 
 
-def _dated(table: Table, named: list[int]) -> int | None:
+def _dated(table: Table, named: list[int], counting: bool) -> int | None:
     """The column of dates, months or weeks, if there is one."""
     dated = [at for at in range(len(table.header)) if table.mostly(at, is_date_text)]
     dated = [at for at in dated if unit(table.header[at]) != "season"]
@@ -169,6 +169,9 @@ def _dated(table: Table, named: list[int]) -> int | None:
     sure = [at for at in named if at in dated and bare(table.header[at]) in TIMES]
     found = sure or (days if len(days) == 1 else [at for at in named if at in dated])
     found = found or [at for at in dated if re.match("week(start|beg)", key(table.header[at]))]
+    edges = [headers.edge(table.header[at]) for at in dated]
+    if not found and sorted(map(str, edges)) == ["end", "start"] and not counting:
+        return dated[edges.index("end")]  # a row counts up to its date
     if not found and len(dated) > 1:
         raise DataError(
             f"Several columns hold dates: {listed(table.header[at] for at in dated)}. Pick one, "

@@ -4,22 +4,20 @@ import dataclasses
 
 import numpy as np
 
-from tensir_jax.errors import DataError, LimitError
+from tensir_jax.errors import DataError
 from tensir_jax.series.reader import headers, numerals, weeks
 from tensir_jax.series.reader.dates import is_date_text
 from tensir_jax.series.reader.headers import TOTALS, key
-from tensir_jax.series.reader.options import LINE_LIST, ReadOptions, listed, option, shown
+from tensir_jax.series.reader.options import LINE_LIST, ReadOptions, option, shown
 from tensir_jax.series.reader.selection import region_columns, several_series
 from tensir_jax.series.reader.table import Table
 from tensir_jax.series.reader.time_columns import integers
-from tensir_jax.series.reader.times import Times, joined, read_times
+from tensir_jax.series.reader.times import Times, joined
 from tensir_jax.series.series import first_row
 from tensir_jax.series.time_axis import DAY, spelt, within
 
 _ABOUT_A_YEAR = (330, 372)
 """The days by which daily to monthly rows go back when a date has the wrong year."""
-_MAX_PERIODS = 10**6
-"""A line list that spans more days or weeks than this has a slip in a date."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +35,7 @@ class Timeline:
     time_columns: list[int]
     calendar: str | None
     """'iso' or 'mmwr', if the rows are numbered weeks."""
+    monthly: bool
     population: int | None = None
     """From the options or from its column, once `read_columns` has looked."""
 
@@ -91,17 +90,14 @@ class Timeline:
         )
 
 
-def build(table: Table, options: ReadOptions) -> Timeline:
-    """Read the times, sort the rows by them, and mark the chosen ones."""
-    times = read_times(table, options)
-    if options.count_by is not None:
-        table, times = _counted(table, times, options)
+def build(table: Table, times: Times, options: ReadOptions) -> Timeline:
+    """Sort the rows by time, and mark the chosen ones."""
     axis, known = times.axis, ~np.isnan(times.axis)
     bounds = (weeks.as_bound(bound, times.calendar) for bound in (options.first, options.last))
     chosen = known & within(axis, *bounds)
     before = None
-    for row, side in _unreadable(axis, known, chosen, _untimed(table, times)):
-        error = _no_time(table, row, times, options)
+    for row, side in _unreadable(axis, known, chosen, untimed(table, times)):
+        error = no_time(table, row, times, options)
         if side == "among":
             raise error
         before = before or error
@@ -119,7 +115,7 @@ def build(table: Table, options: ReadOptions) -> Timeline:
     if (order[1:] < order[:-1]).any():
         options.notes.append("the rows are sorted by time")
     rows = table.take(order), axis[order], chosen[order]
-    return Timeline(*rows, before, options, times.columns, times.calendar)
+    return Timeline(*rows, before, options, times.columns, times.calendar, times.monthly)
 
 
 def _wrapped(table: Table, times: Times, rows: np.ndarray) -> DataError | None:
@@ -174,77 +170,7 @@ def _in_order(table: Table, besides: list[int]) -> str | None:
     return None
 
 
-def _counted(table: Table, times: Times, options: ReadOptions) -> tuple[Table, Times]:
-    """A line list as a table of its cases in each day or week, with 0 where there is none."""
-    axis, known = times.axis, ~np.isnan(times.axis)
-    untimed = _untimed(table, times)
-    cells = table.columns[times.columns[-1]][untimed]
-    blank = numerals.map_distinct(numerals.is_missing, cells, bool)
-    if not blank.all() or not known.any():
-        raise _no_time(table, int(untimed[blank.argmin()]) if untimed.size else 0, times, options)
-    if blank.size:
-        options.doubts.append(
-            f"{blank.size} of the {len(table)} rows have no "
-            f"{shown(table.header[times.columns[-1]])} and are not counted. The first is "
-            f"{table.place(untimed[0])}."
-        )
-    if times.calendar and options.count_by == "day":
-        raise DataError(f"The cases are dated by week. Give {option('count_by', 'week')}.")
-    table.require_whole_rows(max(times.columns), known, table.place)
-    calendar, step = None, 7 if options.count_by == "week" else 1
-    if axis.dtype.kind == "M":
-        days = axis[known].astype("datetime64[D]")
-        calendar = (times.calendar or options.weeks or "iso") if step == 7 else None
-        days = weeks.week_starts(days, calendar) if calendar else days
-        periods, step = (days - days.min()) / (step * DAY), step * DAY
-    else:
-        days = np.floor(axis[known])
-        step = 1 if headers.unit(table.header[times.columns[0]]) == "week" else step
-        periods = days / step - days.min() / step
-    if periods.max() >= _MAX_PERIODS:
-        raise LimitError(
-            f"The cases run from {spelt(days.min())} to {spelt(days.max())}, and the limit is "
-            f"{_MAX_PERIODS:,} {options.count_by}s. Correct the dates."
-        )
-    weights = _weights(table.take(known), options)
-    # The small addition keeps rounding from moving a case into the period before.
-    counts = [np.bincount((periods + 1e-9).astype(int), w).astype(float) for w in weights.values()]
-    starts = days.min() + np.arange(len(counts[0])) * step
-    used = [table.header[at] for at in times.columns]
-    options.counts = "daily"
-    options.notes.append(f"{known.sum()} rows are counted by {options.count_by}")
-    if ignored := [name for name in table.header if name and name not in (*used, *weights)]:
-        options.notes.append(f"ignored: {listed(ignored)}")
-    header, columns = [", ".join(used), *weights], [np.full(len(starts), np.nan), *counts]
-    counted = Table(header, columns, np.arange(1, len(starts) + 1), unit=str(options.count_by))
-    return counted, Times(starts, [0], calendar)
-
-
-def _weights(table: Table, options: ReadOptions) -> dict[str, np.ndarray | None]:
-    """What to add up in a line list: the columns that the caller names, or else the rows."""
-    wanted = list((options.columns or {"cases": "cases"}).values())
-    found = [headers.find(table.header, name) if options.columns else None for name in wanted]
-    if found == [None] and not options.mapped:
-        for at, name in enumerate(table.header):
-            cases = headers.meaning(name).role == "cases" and key(name) != "case"
-            if cases and table.is_numeric(at):
-                options.doubts.append(
-                    f"Each row is counted as one case. To add up {shown(name)} instead, give "
-                    f"{option('columns', {'cases': name})}."
-                )
-        return {wanted[0]: None}
-    weights = {}
-    for name in wanted:
-        at = headers.require(table.header, name)
-        if "cumulative" in (options.counts, headers.meaning(name).kind):
-            raise DataError(f"{shown(name)} is cumulative. Leave out {option('count_by')}.")
-        weights[table.header[at]], faulty = table.numbers(at, options.decimal, whole=True)
-        if (row := first_row(faulty)) is not None:
-            raise DataError(f"{table.place(row)}: {numerals.complaint(table.columns[at][row])}")
-    return weights
-
-
-def _untimed(table: Table, times: Times) -> np.ndarray:
+def untimed(table: Table, times: Times) -> np.ndarray:
     """The rows without a time, other than those of totals."""
     rows = np.flatnonzero(np.isnan(times.axis))
     cells = zip(*(table.columns[at][rows] for at in times.columns), strict=True)
@@ -266,17 +192,22 @@ def _unreadable(
     return [(int(found[0]), side) for side, found in sides.items() if found.size]
 
 
-def _no_time(table: Table, row: int, times: Times, options: ReadOptions) -> DataError:
+def no_time(table: Table, row: int, times: Times, options: ReadOptions) -> DataError:
     cell = joined(table.take(np.array([row])), times.columns)[0]
     if numerals.is_missing(cell):
         return DataError(
             f"{table.place(row)} has no time. Fill it in, or remove the row. {LINE_LIST}"
         )
     if times.calendar is not None:
+        other = "iso" if times.calendar == "mmwr" else "mmwr"
+        # Unless the caller chose this calendar, the other one lacks as many of the weeks.
+        remedy = (
+            f", or give {option('weeks', other)}" if options.weeks and "53" in str(cell) else ""
+        )
         return DataError(
             f"{table.place(row)} has {shown(cell)}, which is not a week of the "
             f"{times.calendar.upper()} calendar. ISO and MMWR weeks start at 1, and have a week 53 "
-            f"in different years. Correct the cell, or state the calendar with {weeks.CALENDARS}."
+            f"in different years. Correct the cell{remedy}."
         )
     if times.axis.dtype.kind != "M" or numerals.is_formula(cell):
         return DataError(f"The time in {table.place(row)}: {numerals.complaint(cell)}")

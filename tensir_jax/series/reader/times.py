@@ -36,6 +36,8 @@ class Times(NamedTuple):
     columns: list[int]
     calendar: str | None = None
     """'iso' or 'mmwr', if the table numbers its weeks."""
+    monthly: bool = False
+    """Whether the table names months, and not their first days."""
 
 
 def read_times(table: Table, options: ReadOptions) -> Times:
@@ -71,9 +73,11 @@ def _from_parts(table: Table, parts: dict[str, int], options: ReadOptions) -> Ti
         wraps = (steps > 0).any() and (steps < 0).any()
         if "season" in parts and (wraps or not table.is_numeric(parts["season"])):
             years = years + (numbers["week"] < _NEW_SEASON)
+        years = weeks.own_years(years, numbers["week"])
         calendar = weeks.choose_calendar(years, numbers["week"], table.header, False, options)
         return Times(weeks.week_dates(years, numbers["week"], calendar), columns, calendar)
-    return Times(_in_years(table, parts, numbers | {"year": years}, options), columns)
+    axis = _in_years(table, parts, numbers | {"year": years}, options)
+    return Times(axis, columns, monthly=list(parts)[-1] == "month")
 
 
 def joined(table: Table, columns: list[int]) -> np.ndarray:
@@ -133,8 +137,9 @@ def _periods(table: Table, column: int, options: ReadOptions) -> Times | None:
         iso_spelt = any(re.fullmatch(r"\d{4}-?W\d\d", cell) for cell in sample)
         calendar = weeks.choose_calendar(years, numbers, table.header, iso_spelt, options)
         return Times(weeks.week_dates(years, numbers, calendar)[codes], [column], calendar)
-    options.notes.append("each row is a month")
-    return Times(_calendar_dates(years, numbers, np.ones_like(years))[codes], [column])
+    return Times(
+        _calendar_dates(years, numbers, np.ones_like(years))[codes], [column], monthly=True
+    )
 
 
 def _with_century(cells: list[str], name: str) -> list[str]:
@@ -160,8 +165,7 @@ def _short_months(table: Table, column: int, options: ReadOptions) -> Times | No
     if len(months) < 3 or not np.isin(np.diff(months) % 12, (1, 11)).all():
         return None
     years = _full_years(np.array([float(cell[2]) for cell in found if cell]), None)
-    options.notes.append("each row is a month")
-    return Times(_calendar_dates(years, months, np.ones_like(years)), [column])
+    return Times(_calendar_dates(years, months, np.ones_like(years)), [column], monthly=True)
 
 
 def _packed_part(
@@ -256,6 +260,8 @@ def _dates(moments: Moments, options: ReadOptions) -> np.ndarray:
     """Whole days if that is what the stamps mean, else the stamps in the first one's zone."""
     clock, known = moments.clock, ~np.isnat(moments.clock)
     days = clock.astype("datetime64[D]")
+    if options.count_by:  # each stamp is an event, and belongs to its own day
+        return days
     hours = (clock[known] - days[known]) / DAY
     whole = options.whole_days
     if not (_mean_days(np.unique(clock[known])) if whole is None else whole):

@@ -56,6 +56,19 @@ def week_dates(years: np.ndarray, numbers: np.ndarray, calendar: str) -> np.ndar
     return np.where((first <= days) & (days < end), days, np.datetime64("NaT", "D"))
 
 
+def own_years(years: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """The years that weeks belong to, where one at New Year has the year of one of its days."""
+    own = years.copy()
+    for way in (1, -1):  # the table may run backwards
+        (before, year, after), (last, week, following) = (
+            (x[::way][:-2], x[::way][1:-1], x[::way][2:]) for x in (years, numbers)
+        )
+        turns = (after == before + 1) & (last >= 51) & (following <= 2)
+        own[::way][1:-1] -= turns & (week >= 52) & (year == after) & (following == 1)
+        own[::way][1:-1] += turns & (week == 1) & (year == before) & (following == 2)
+    return own
+
+
 def choose_calendar(
     years: np.ndarray,
     numbers: np.ndarray,
