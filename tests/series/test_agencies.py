@@ -81,6 +81,7 @@ def test_a_total_of_something_unknown_must_be_seen_to_climb(read):
         "Woche;Land;\n;Nord;Süd\n51;3;1\n52;9;2\n",
         "Sum of cases,Column Labels\nRow Labels,2019-W51,2019-W52,Grand Total\n"
         "Nord,3,9,12\nSüd,1,2,3\n",
+        "Labels\tWeek\n\t51\t52\nNord\t3\t9\nSüd\t1\t2\n",
         "week Nord\n2019-12-16 51 3\n2019-12-23 52 9\n",
     ],
 )
@@ -104,8 +105,10 @@ def test_each_case_is_added_once(read):
         series = read(grouped("location,value", states | {"US": [101, 120, 10]}), **options)
     assert_array_equal(series["cases"], [101, 120, 10])
     crossed = {"m,young": [1], "m,old": [2], "m,Gesamt": [3], "f,young": [4], "f,Gesamt": [4]}
-    crossed |= {"alle,young": [5], "alle,old": [2], "alle,Gesamt": [7]}
+    crossed |= {"alle,young": [5], "alle,old": [2], "Alle,Gesamt": [7]}
     assert_array_equal(read(grouped("sex,age,value", crossed), **options)["cases"], [7])
+    with pytest.warns(tj.TensirWarning, match="'ALL' under 'type' is added in"):
+        assert read(grouped("type,value", {"ALL": [1], "AML": [5]}), **options)["cases"] == 6
     with pytest.warns(tj.TensirWarning, match="blank in row 3"):
         series = read(grouped("location,value", {"a": [1, ""], "b": [2, 3]}), **options)
     assert_array_equal(series["cases"], [3, NAN])
@@ -139,6 +142,16 @@ BY_WEEK = {"count_by": "week", "columns": {"cases": "total_cases"}}
         ("week,id\n2020-W01,a\n2020-W02,b", {"count_by": "day"}, "dated by week"),
         ("date\n2020-05-02\n2020-05-09\n2020-05-16\n2020-05-30", {"count_by": "day"}, "by week"),
         ((FOLDER / "period-start-mixed.csv").read_text(), {"time": "start_date"}, "366 days"),
+        (
+            "a,b,X\n2015-11-01,2015-11-30,8\n2015-12-01,2015-12-31,9\n2016-01-01,2016-12-31,2",
+            {"time": "a"},
+            "366 days",
+        ),
+        (
+            "from,to,cases\n2020-05-01,2020-05-14,3\n2020-05-15,2020-05-28,1",
+            {"time": "from"},
+            "neither weeks",
+        ),
         ("date,cases\n2020-05-01,3\n2020-05-02,1\n2020-05-03,4\n2020-05-09,1", {}, "all 6 days"),
         (daily("cases", [1, 3, 6, 9]), {}, "keeps rising"),
         (daily("cases,recovered", [1, 3], [0, 1]), {"population": 9}, "few rows"),

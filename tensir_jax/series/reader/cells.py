@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _CELLS = re.compile(
     r"(n|num|number|no|nr|total)?(of)?cells|cells?counts?|freq|frequency|frequencies"
 )
-_TALLY = re.compile(r"counts?|n|number|weights?|occurrences|size|anzahl")
+_TALLY = re.compile(r"counts?|n|number|weights?|percent|occurrences|size|anzahl")
 """The keys of columns that hold numbers of cells, and of those that may."""
 _LABEL = re.compile(r"(cell|image|spot|nucleus)(id|number|num|no|nr|index|label)?|index|unnamed0")
 _GROUP = re.compile(r"cond|treat|dose|conc|gene$|strain|drug|stimul|celltype|cellline|genotype")
@@ -103,14 +103,15 @@ def read_snapshots(
                 "time and count, with the number of cells in a column named cells."
             )
         header = table.header
+        labels = {cell for column in table.columns[:2] for cell in column.tolist()}
         for name in (options.columns or {}).values():
-            if name in table.columns[0].tolist() and headers.find(header, name) is None:
+            if name in labels and headers.find(header, name) is None:
                 raise DataError(
                     f"{shown(name)} is a row. Transpose the table, so that each cell has a row and "
                     "each gene a column, as in pandas.read_csv(path, index_col=0).T."
                 )
-        extra = headers.require_all(header, settings)
-        named = headers.require_all(header, options.columns or {})
+        extra = headers.find_all(header, settings)
+        named = headers.find_all(header, options.columns or {})
         taken = {*extra.values(), *named.values()}
         clock = _chosen(header, time, taken, _is_time, "the time")
         weight = _chosen(header, cells, {*taken, clock}, _is_cells, "the number of cells")
@@ -191,27 +192,25 @@ def _all_counts(table: Table, taken: Any) -> dict[str, int]:
             f"None of the columns {listed(table.header)} holds counts. "
             f"Name one with {option('columns')}."
         )
-    return headers.require_all(table.header, {name: name for name, _ in found})
+    return headers.find_all(table.header, {name: name for name, _ in found})
 
 
 def _column(
     table: Table, column: int, options: ReadOptions, whole: bool, needed: bool = False
 ) -> np.ndarray:
-    values, faulty = table.numbers(column, options.decimal, whole)
-    wrong = whole & ((values < 0) | (np.abs(values - np.round(values)) > 0))
-    if (row := first_row(faulty | wrong | (needed & np.isnan(values)))) is None:
-        return values
-    cell = table.columns[column][row]
-    cause = numerals.complaint(cell) if faulty[row] else "the value is missing. Fill it in."
-    if wrong[row]:
-        other = (
-            "A histogram needs numbers of cells, and not shares."
+    values = table.checked_numbers(column, options.decimal, whole)
+    if (row := first_row(whole & ((values < 0) | (values % 1 > 0)))) is not None:
+        remedy = (
+            "A histogram needs numbers of cells, and not shares: multiply them by the total."
             if needed
             else f"Correct it, choose the counts with {option('columns')}, or give "
             f"{option('measurements', True)}."
         )
-        cause = f"{shown(cell)} is not a whole number from 0. {other}"
-    raise DataError(f"{table.place(row)}, under {shown(table.header[column])}: {cause}")
+        cell = shown(table.columns[column][row])
+        raise table.fault(row, column, f"{cell} is not a whole number from 0. {remedy}")
+    if (row := first_row(needed & np.isnan(values))) is not None:
+        raise table.fault(row, column, "the value is missing. Fill it in.")
+    return values
 
 
 def _require_single_cells(
@@ -240,10 +239,10 @@ def _require_single_cells(
 
 
 def _are_shares(name: str, groups: list[np.ndarray]) -> bool:
-    """Whether a column is named as probabilities, or has fractions that add up to 1 or 100."""
+    """Whether a column has fractions that add up to 1 or 100, or that are named as shares."""
     whole = any(np.allclose([*map(np.nansum, groups)], total, rtol=0.05) for total in (1, 100))
-    named = re.search("(?i)prob|pmf|fraction|share|proportion|percent|%", name)
-    return bool(named or (whole and (groups[0] % 1 > 0).any()))
+    named = re.search("(?i)prob|p[md]f|density|fraction|share|proportion|percent|%", name)
+    return bool((named or whole) and (np.concatenate(groups) % 1 > 0).any())
 
 
 def _doubt_pooling(table: Table, ignored: list[int], options: ReadOptions) -> None:

@@ -156,7 +156,7 @@ def _named(line: Timeline, header: list[str]) -> Columns:
     renamed = {name: wanted[name] for name in ROLES if name in wanted and line.options.mapped}
     if {"cases", "recoveries"} <= set(renamed) and not {"S", "I"} & set(wanted):
         wanted = {"S": "S", "I": "I"} | wanted
-    found = {name: headers.find(header, column) for name, column in wanted.items()}
+    found = headers.find_all(header, wanted, headers.find)
     lacking = [name for name, at in found.items() if at is None and wanted[name] in ("S", "I")]
     derived = {}
     if lacking and ("cases" in renamed or any(meaning(name).role == "cases" for name in header)):
@@ -184,11 +184,12 @@ def _named(line: Timeline, header: list[str]) -> Columns:
 
 
 def _has_daily_twin(line: Timeline, header: list[str], column: int) -> bool:
-    """Whether a column such as 'Cases' climbs beside 'NewCases', and so is the running total."""
-    twin = (meaning(header[column]).role, "daily")
-    if line.options.mapped or line.options.counts or twin not in (meaning(n)[:2] for n in header):
+    """Whether a column such as 'Cases' is the running total of another, such as 'NewCases'."""
+    twin, values = (meaning(header[column]).role, "daily"), line.numbers(column)
+    if line.options.mapped or line.options.counts or increments.looks(values) == "daily":
         return False
-    return increments.looks(line.numbers(column)) == "cumulative"
+    twins = [at for at, name in enumerate(header) if meaning(name)[:2] == twin]
+    return any(not (line.numbers(at) > values).any() for at in twins)
 
 
 def _read(line: Timeline, found: dict[str, int]) -> Columns:

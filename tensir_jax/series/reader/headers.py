@@ -5,7 +5,7 @@ import functools
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tensir_jax.errors import DataError
 from tensir_jax.series.reader.options import listed, shown
@@ -90,8 +90,8 @@ _LIKELY_FILLERS = (
 _AFFIXES = "|".join([*_KINDS.values(), _FILLERS])
 _LIKELY_AFFIXES = "|".join([_AFFIXES, *_LIKELY_KINDS.values(), _LIKELY_FILLERS])
 _EDGES = {
-    "start": "start|begin|commenc|weekof|^from|from$|^von$|anfang|debut|inicio|inizio|開始",
-    "end": "(?<![ck]al)end|^to(?:date)?$|dateto$|until|^bis$|^fi[nm]|fi(?:n|m|ne|nal)$|終了",
+    "start": "start|begin|commenc|weekof|^from|from$|^von$|anfang|debut|inicio|inizio|desde|開始",
+    "end": "(?<![ck]al)end|^to(?:date)?$|dateto$|until|hasta|^bis$|^fi[nm]|fi(?:n|m|ne|nal)$|終了",
 }
 _DEATH_PART = re.compile("death|deceas|fatal|storben|todes|fallec|defunc|死")
 _RATE = re.compile(r"%|\b(?:rate|ratio|percent\w*|pct|per|pro|inzidenz|taux|tasa|taxa|tasso)\b|率")
@@ -199,11 +199,11 @@ def require(header: Sequence[str], name: str) -> int:
     return found
 
 
-def require_all(header: Sequence[str], wanted: Mapping[str, str]) -> dict[str, int]:
-    """The column for each name. Exact spellings are looked up, since there may be thousands."""
+def find_all(header: Sequence[str], wanted: Mapping[str, str], search: Any = require) -> dict:
+    """The column for each name. Exact spellings need no `search`, since there may be thousands."""
     uses = collections.Counter(header)
     exact = {name: at for at, name in enumerate(header) if name and uses[name] == 1}
-    return {n: exact[own] if own in exact else require(header, own) for n, own in wanted.items()}
+    return {n: exact[own] if own in exact else search(header, own) for n, own in wanted.items()}
 
 
 def only(header: Sequence[str], found: Sequence[int], what: str, how: str = "") -> int:

@@ -66,6 +66,8 @@ def find_header(head: Sequence[Row], options: ReadOptions) -> int | None:
         if len(filled) < 2 and not ((row[0] == "" or alone) and is_date_text(below[0])):
             continue
         if _are_axis_titles(row, below, further):
+            if any(map(is_number, below)):
+                return next(later for later, _ in rows if later > at)
             continue
         if found is None and is_wide(row, below, time):
             return at
@@ -87,10 +89,12 @@ def find_header(head: Sequence[Row], options: ReadOptions) -> int | None:
 
 def _are_axis_titles(row: Row, below: Row, further: Row) -> bool:
     """Whether a row only says what the rows and the columns stand for, as in a pivot table."""
-    if not 2 <= _width(row) < _width(below) or any(map(is_number, below)):
+    if not 2 <= _width(row) < _width(below):
         return False
-    headings = below[_width(row) - 1 :]
-    return below[0] == "" or (is_date_text(headings[0]) and is_wide(below, further, None))
+    if any(map(is_number, below)):  # numbered weeks or days, under their title
+        return below[0] == "" and _names_time(row[_width(row) - 1], None)
+    dated = is_date_text(below[_width(row) - 1]) and is_wide(below, further, None)
+    return below[0] == "" or dated
 
 
 def are_numbers(row: Row) -> bool:
@@ -134,7 +138,10 @@ def _beginning(head: list[Row], options: ReadOptions) -> tuple[Row | None, int]:
         )
     names, titles = ([*map(as_cell, head[at])] for at in (start, max(start - 1, 0)))
     if names[0] == "" and _are_axis_titles(titles, names, []):
-        names[: _width(titles) - 1] = titles[: _width(titles) - 1]
+        if any(map(is_number, names)):
+            names[0] = titles[_width(titles) - 1]
+        elif _names_time(titles[0], options.time) or any(map(is_date_text, names)):
+            names[0] = titles[0]
     elif _has_row_names(names, head[start + 1 :], options):
         options.notes.append("the first cell of each row is its name, which has no header")
         names = ["", *names]

@@ -104,9 +104,7 @@ def _summed(table: Table, options: ReadOptions) -> dict[str, int | None]:
 def _addends(table: Table, column: int, moments: np.ndarray, options: ReadOptions) -> np.ndarray:
     """A column of new counts, with each case once. `moments` numbers the rows' distinct times."""
     name, (role, kind, _) = shown(table.header[column]), meaning(table.header[column])
-    values, faulty = table.numbers(column, options.decimal, whole=True)
-    if (row := first_row(faulty)) is not None:
-        raise DataError(f"{table.place(row)}: {numerals.complaint(table.columns[column][row])}")
+    values = table.checked_numbers(column, options.decimal, whole=True)
     course = np.bincount(moments, np.nan_to_num(values))
     seems = options.counts or looks(course) or ("cumulative" if role and kind == "total" else None)
     remedy = f"If so, leave out {option('count_by')}, and if not, give {option('counts', 'daily')}."
@@ -130,21 +128,25 @@ def _counted_twice(
     twice = np.zeros(len(table), bool)
     for at in range(len(table.header)):
         left = np.where(twice, 0, np.nan_to_num(values))
-        codes, labels = numerals.factorize(table.columns[at])
+        keys = numerals.map_distinct(lambda cell: key(str(cell)), table.columns[at], object)
+        codes, labels = numerals.factorize(keys)
         top = np.bincount(codes, left).argmax()
-        named = [code for code, label in enumerate(labels) if _WHOLE.fullmatch(key(str(label)))]
+        named = [code for code, label in enumerate(labels) if _WHOLE.fullmatch(label)]
         whole = (codes == (named or [top])[0]) & ~twice
         parts = ~whole & ~twice & np.isin(moments, moments[whole])
         own, rest = (np.bincount(moments, left * rows) for rows in (whole, parts))
         # Two equal groups, or a match at one time, may be chance.
         telling = len(set(codes[parts])) > 1 and np.count_nonzero(own) > 1
-        adds_up = telling and abs(own - rest).sum() <= _UNASSIGNED * own.sum()
-        covers = named and parts.any() and own.sum() >= (1 - _UNASSIGNED) * rest.sum()
-        if at != column and (covers or adds_up):
-            twice |= parts
-            label = shown(labels[codes[whole.argmax()]])
-            (options.notes if named else options.doubts).append(
-                f"{label} under {shown(table.header[at])} is the sum of the other rows, so only it "
-                "is counted" + f". To choose rows yourself, give {option('where')}." * (not named)
-            )
+        adds_up = telling and abs(own - rest).sum() <= _UNASSIGNED * rest.sum()
+        if at == column or not parts.any() or not (named or adds_up):
+            continue
+        label = f"{shown(table.columns[at][whole.argmax()])} under {shown(table.header[at])}"
+        choose = f"To choose rows yourself, give {option('where')}."
+        if own.sum() < (1 - _UNASSIGNED) * rest.sum():
+            options.doubts.append(f"{label} is added in, as it is less than the rest. {choose}")
+            continue
+        twice |= parts
+        said = f"{label} is the sum of the other rows, so only it is counted"
+        options.notes.append(said)
+        options.doubts += [] if named else [f"{said}. {choose}"]
     return twice

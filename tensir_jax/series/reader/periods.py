@@ -4,14 +4,17 @@ A likelihood takes a row to count all that happened since the row before. So a p
 table leaves out becomes a row of NaN, and a series whose dates are first days says so in `period`.
 """
 
+import contextlib
+
 import numpy as np
 
 from tensir_jax.errors import DataError, LimitError
 from tensir_jax.series.reader import headers
-from tensir_jax.series.reader.dates import is_date_text, parse_dates
+from tensir_jax.series.reader.dates import is_date_text
 from tensir_jax.series.reader.increments import Columns
 from tensir_jax.series.reader.options import option, shown
 from tensir_jax.series.reader.timeline import Timeline
+from tensir_jax.series.reader.times import one_column
 from tensir_jax.series.series import Series, first_row
 from tensir_jax.series.time_axis import DAY, spelt
 
@@ -32,12 +35,13 @@ def as_series(
     cumulative = "S" in made or any(column.totals is not None for column in deciding)
     new = not cumulative and any(column.new for column in deciding)
     name, dated = line.table.header[line.time_columns[-1]], axis.dtype.kind == "M"
-    starts = dated and headers.edge(name) == "start"
+    other, spans = _other_edge(line, rows, name) if dated and not line.calendar else ("", None)
+    starts = dated and (headers.edge(name) == "start" if spans is None else np.nanmedian(spans) > 0)
     named = _named_period(line, name)
-    unit = named or (_schedule(axis, name) if new or starts else None)
-    absent = (
-        _between_spans(line, rows, name, unit is not None) if starts or not cumulative else None
-    )
+    unit = named or (_schedule(axis, name) if new or starts or other else None)
+    absent = None
+    if spans is not None and (starts or not cumulative):
+        absent = _between_spans(line, rows, other, spans, regular=unit is not None)
     # counts="daily" says "since the row before", which stands unless the table names its periods.
     stated = line.options.counts and not (named or starts)
     if absent is None and not cumulative and not stated and len(axis) >= FEWEST_ROWS:
@@ -61,7 +65,8 @@ def as_series(
     elif starts and new and not unit and len(axis) > 1 and np.diff(axis).min() > DAY:
         line.options.doubts.append(
             f"{shown(name)} begins periods that are neither weeks nor months, and a fit counts the "
-            "time up to a row's date. Date each row by its last day."
+            "time up to a row's date. Date each row by its last day"
+            + (f", with {option('time', other)}." if other else ".")
         )
     return Series(axis, values, population=size, period=period)
 
@@ -111,28 +116,42 @@ def _doubt_gaps(line: Timeline, rows: np.ndarray) -> None:
         )
 
 
-def _between_spans(line: Timeline, rows: np.ndarray, name: str, regular: bool) -> np.ndarray | None:
+def _other_edge(line: Timeline, rows: np.ndarray, name: str) -> tuple[str, np.ndarray | None]:
+    """A column that has the other end of each row's period, and the days from the date to it."""
+    table, edge, days = line.table, headers.edge(name), line.axis[rows].astype("datetime64[D]")
+    for at, other in enumerate(table.header):
+        named = edge is not None and headers.edge(other) not in (None, edge)
+        if at in line.time_columns or not (named or table.mostly(at, is_date_text)):
+            continue
+        with contextlib.suppress(DataError):
+            dates = one_column(table, at, line.options)[rows]
+            if dates.dtype.kind != "M" or np.isnat(dates).all():
+                continue
+            ends = dates.astype(days.dtype)
+            # Under any names, two columns bound periods if each begins the day after one ends.
+            abut = (np.minimum(days, ends)[1:] == np.maximum(days, ends)[:-1] + DAY) & (
+                days != ends
+            )[1:]
+            if named or 2 * abut.sum() > max(len(abut), 2):
+                return other, (ends - days) / DAY
+    return "", None
+
+
+def _between_spans(
+    line: Timeline, rows: np.ndarray, other: str, spans: np.ndarray, regular: bool
+) -> np.ndarray | None:
     """The ends of the gaps between rows that give their first and last days, unless `regular`."""
-    table, edge = line.table, headers.edge(name)
-    others = [at for at, n in enumerate(table.header) if headers.edge(n) not in (None, edge)]
-    others = [at for at in others if table.mostly(at, is_date_text)]
-    if edge is None or len(others) != 1 or line.axis.dtype.kind != "M":
-        return None
-    cells = table.columns[others[0]]
-    clock = parse_dates(cells, line.options.day_first, line.options.date_format).clock
-    pair = (line.axis[rows].astype("datetime64[D]"), clock[rows].astype("datetime64[D]"))
-    first, last = pair if edge == "start" else pair[::-1]
-    lengths = (last - first) / DAY + 1
-    usual = np.median(np.nan_to_num(lengths))
-    unusual = abs(lengths - usual) > usual / 4  # months differ by less
-    if edge == "start" and (row := first_row(unusual)) is not None:
+    lengths, starts = abs(spans) + 1, np.nanmedian(spans) > 0
+    unusual = abs(lengths / np.nanmedian(lengths) - 1) > 1 / 4  # months differ by less
+    if starts and (row := first_row(unusual)) is not None:
         raise DataError(
             f"{line.label(rows[row])} covers {lengths[row]:g} days, and a fit counts the time up "
-            f"to a row's date. Date the rows by their ends, with "
-            f"{option('time', table.header[others[0]])}."
+            f"to a row's date. Date the rows by their ends, with {option('time', other)}."
         )
-    if edge == "start" or (regular and not unusual.any()):
+    if starts or (regular and not unusual.any()):
         return None
+    last = line.axis[rows].astype("datetime64[D]")
+    first = last + spans.astype("timedelta64[D]")
     if (row := first_row(first[1:] < last[:-1])) is not None:
         raise DataError(
             f"The days of {line.label(rows[row + 1])} include some of {line.label(rows[row])}. "

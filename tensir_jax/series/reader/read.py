@@ -154,7 +154,7 @@ def read_mutations(source: str, **given: Any) -> tuple[dict[str, np.ndarray], np
             raise DataError(
                 f"None of the columns {listed(header)} holds 0 and 1, or TRUE and FALSE."
             )
-        found = headers.require_all(header, wanted)
+        found = headers.find_all(header, wanted)
         events = {name: _event(table, at) for name, at in found.items()}
         ages = None if time is None else _ages(table, time, options)
     renamed = [f"{name} = {shown(header[at])}" for name, at in found.items() if name != header[at]]
@@ -234,10 +234,7 @@ def _event(table: Table, column: int) -> np.ndarray:
 
 
 def _ages(table: Table, column: int, options: ReadOptions) -> np.ndarray:
-    table.require_whole_rows(column)
-    ages, faulty = table.numbers(column, options.decimal, whole=False)
+    ages = table.checked_numbers(column, options.decimal, whole=False)
     if (row := first_row(~(ages >= 0))) is not None:
-        cell = table.columns[column][row]
-        cause = numerals.complaint(cell) if faulty[row] else f"{shown(cell)} must be 0 or more."
-        raise DataError(f"{table.place(row)}, under {shown(table.header[column])}: {cause}")
+        raise table.fault(row, column, f"{shown(table.columns[column][row])} must be 0 or more.")
     return ages

@@ -155,7 +155,8 @@ def _turned(table: Table, labels: list[int], options: ReadOptions) -> Table:
     dated = [at for at in range(dated[0], dated[-1] + 1) if table.header[at]]
     labels = sorted({*labels} - {*dated})
     table.require_whole_rows()
-    header = [options.time or "date", *_row_names(table, labels, options)]
+    clock = table.header[0] if headers.unit(table.header[0]) in ("week", "month") else "date"
+    header = [options.time or clock, *_row_names(table, labels, options)]
     columns = [np.array([table.header[at] for at in dated], object)]
     columns += list(np.array([table.columns[at] for at in dated], object).T)
     for at in labels:

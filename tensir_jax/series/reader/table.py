@@ -14,6 +14,7 @@ from tensir_jax.errors import DataError
 from tensir_jax.series.reader import numerals
 from tensir_jax.series.reader.dates import is_date_text
 from tensir_jax.series.reader.numerals import is_formula, is_missing, is_number
+from tensir_jax.series.reader.options import shown
 from tensir_jax.series.series import first_row
 
 SAMPLE = 300
@@ -85,6 +86,22 @@ class Table:
             thousands = any(c.endswith(".000") for c in doubtful) and parsed.faulty.mean() < 1
             marks = set() if thousands or (commas and not whole) else {"."}
         return numerals.parse_numbers(cells, marks.pop()) if len(marks) == 1 else parsed
+
+    def checked_numbers(
+        self, column: int, decimal: str | None, whole: bool, needed: Any = True, label: Any = None
+    ) -> np.ndarray:
+        """A column's values. A faulty cell is refused in the needed rows, and NaN elsewhere."""
+        self.require_whole_rows(column, needed, label)
+        values, faulty = self.numbers(column, decimal, whole)
+        if (row := first_row(faulty & needed)) is not None:
+            cause = numerals.complaint(self.columns[column][row])
+            raise self.fault(row, column, cause, label)
+        return values
+
+    def fault(self, row: int, column: int, cause: str, label: Any = None) -> DataError:
+        """The error for one cell. `label` describes a row, and is `place` by default."""
+        place = (label or self.place)(row)
+        return DataError(f"{place}, under {shown(self.header[column])}: {cause}")
 
     @functools.cached_property
     def _decimal_marks(self) -> set[str | None]:

@@ -57,15 +57,8 @@ class Timeline:
 
     def numbers(self, column: int, needed: np.ndarray | bool = False) -> np.ndarray:
         """A column's values. Outside the needed rows, a faulty cell is NaN."""
-        table = self.table
-        table.require_whole_rows(column, needed, self.label)
-        values, faulty = table.numbers(column, self.options.decimal, not self.options.measurements)
-        if (row := first_row(faulty & needed)) is not None:
-            raise DataError(
-                f"{self.label(row)}, under {shown(table.header[column])}: "
-                f"{numerals.complaint(table.columns[column][row])}"
-            )
-        return values
+        decimal, whole = self.options.decimal, not self.options.measurements
+        return self.table.checked_numbers(column, decimal, whole, needed, self.label)
 
     def require_distinct(self, needed: np.ndarray) -> None:
         """Refuse a time that comes twice among the needed rows."""

@@ -57,7 +57,7 @@ def _from_parts(table: Table, parts: dict[str, int], options: ReadOptions) -> Ti
         return Times(_from_text(joined(table, columns), options), columns)
     if "time" in parts:
         periods = _periods(table, columns[0], options)
-        return periods or Times(_one_column(table, columns[0], options), columns)
+        return periods or Times(one_column(table, columns[0], options), columns)
     numbers = {part: integers(table, at) for part, at in parts.items()}
     for part in list(parts)[:-1]:
         numbers[part] = unmerged(numbers[part], table.columns[parts[part]])
@@ -88,7 +88,7 @@ def joined(table: Table, columns: list[int]) -> np.ndarray:
     return np.array([" ".join(map(as_name, row)).strip() for row in rows], object)
 
 
-def _one_column(table: Table, column: int, options: ReadOptions) -> np.ndarray:
+def one_column(table: Table, column: int, options: ReadOptions) -> np.ndarray:
     """A column that holds the whole time: dates, serial days, Unix times or plain numbers."""
     cells, name = table.columns[column], table.header[column]
     part = unit(name)
