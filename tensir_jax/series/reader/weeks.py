@@ -19,7 +19,9 @@ CALENDARS = either("weeks", ("iso", "mmwr"))
 
 _A_FIRST_DAY = {"iso": np.datetime64("1970-01-05"), "mmwr": np.datetime64("1970-01-04")}
 _MARK = rf"(?P<mark>{UNITS['week']}|[ec]?w|s|sem|第)"
-_YEAR, _NUMBER, _GAP = r"(?P<year>(?:1[6-9]|20)\d\d)", r"(?P<number>\d\d?)", r"[-_/., 年]{0,2}"
+_YEAR = r"(?P<year>(?:1[6-9]|20)\d\d)"
+_NUMBER = r"(?P<number>\d\d?)"
+_GAP = r"[-_/., 年]{0,2}"
 _SPELLINGS = (
     re.compile(rf"{_YEAR}{_GAP}(?:{_MARK}{_GAP})?{_NUMBER}[週周]?", re.IGNORECASE),
     re.compile(rf"(?:{_MARK}{_GAP})?{_NUMBER}\.?(?:[-_/., ]{{1,3}}| of ){_YEAR}", re.IGNORECASE),
