@@ -4,6 +4,7 @@
 | --- | --- |
 | `chains.py`, `reactions.py` | A model's generator as Kronecker terms |
 | `splitting.py` | Steps in time, at a fixed rank |
+| `expansion.py` | Room in a train for reactions that change many species |
 | `contractions.py` | Sums over all states |
 | `entry.py` | One transition probability, with its gradient and an estimate of its error |
 | `ordering.py`, `weights.py`, `tuning.py` | The choices that make that estimate small |

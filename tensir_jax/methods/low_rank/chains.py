@@ -37,6 +37,14 @@ class Chain:
         """The labels, with the axes term and variable, and each term's pivot or -1."""
         raise NotImplementedError
 
+    def joint_gains(self) -> np.ndarray | None:
+        """1 for the terms that `expansion.py` must make room for, if there are any."""
+        return None
+
+    def watching_all(self) -> Self:
+        """The chain in which those are all terms that change more than one variable."""
+        return self
+
     def coupling(self, params: Any) -> np.ndarray:
         """How strongly each two variables interact."""
         involved = (self.labels()[0] != 0).astype(float)

@@ -18,12 +18,17 @@ _SMALL_RANK = 8
 """Up to this rank, one product with a matrix of rank^2 rows is quicker than two small ones."""
 
 
+def merged(left: Array, W: Array) -> Array:
+    """An environment and the next core of W in one. Axes: b's rank, row, channel, f's, column."""
+    return jnp.einsum("apc,pqxy->axqcy", left, W)
+
+
 def through(left: Array, W: Array, *, often: bool = False) -> Callable[[Array], Array]:
     """Takes a core of f to the matrix (b's left rank, state) by (channel, f's right rank)."""
     rows = left.shape[0] * W.shape[2]
     if often and W.shape[2] <= _FEW_STATES:
-        merged = jnp.einsum("apc,pqxy->axqcy", left, W).reshape(rows * W.shape[1], -1)
-        return lambda f: (merged @ f.reshape(merged.shape[1], -1)).reshape(rows, -1)
+        matrix = merged(left, W).reshape(rows * W.shape[1], -1)
+        return lambda f: (matrix @ f.reshape(matrix.shape[1], -1)).reshape(rows, -1)
 
     def apply(f: Array) -> Array:
         half = jnp.tensordot(left, f.reshape(left.shape[2], W.shape[3], -1), 1)

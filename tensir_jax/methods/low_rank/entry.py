@@ -32,9 +32,11 @@ from tensir_jax.util.tracing import concrete
 
 MAX_SUBSTEPS = 64
 """The most steps between two nodes of the grid."""
-_OF_OVERLAP, _OF_GROWTH = 8.0, 2.0
-"""The estimate is the larger of these multiples of the two spreads. On random networks the error
-was typically an eighth of that. It reached 4.5 times the first spread, if f and b erred alike."""
+_OF_OVERLAP = 8.0
+"""The estimate is at least this multiple of the overlap's spread. On random networks the error
+reached 4.5 times that spread, if f and b erred alike."""
+_OF_GROWTH = 2.0
+"""The same, for the growth. The error was typically an eighth of the larger of the two."""
 _TAYLOR_SHARE = 1e-4
 """Of the tolerance: a Taylor series ends after a term this small. The spread would show more."""
 _ROUNDING = 1e-12
@@ -67,6 +69,13 @@ class Plan:
     def operator(self, params: Any, weights: Array) -> Array:
         """D Q / D as a train of matrices."""
         return self.layout.cores(*self.chain.terms(params)) * ratios(weights)[:, None, None]
+
+    def joint_gains(self, params: Any, weights: Array) -> Array | None:
+        """The part of `operator` that `Chain.joint_gains` picks."""
+        if (picked := self.chain.joint_gains()) is None:
+            return None
+        coefficients, pool = self.chain.terms(params)
+        return self.layout.cores(picked * coefficients, pool) * ratios(weights)[:, None, None]
 
     def in_order(self, table: Any) -> Array:
         """A table of the chain's, with a row for each site."""
@@ -125,20 +134,26 @@ def clenshaw_curtis(nodes: int) -> np.ndarray:
     return np.linalg.solve(np.cos(np.pi * np.outer(k, k) / nodes), integrals)
 
 
-def both_ways(plan: Plan, Ws: Any, ends: Array, t: Array, tol: Any) -> tuple[Array, Array, Array]:
+def both_ways(
+    plan: Plan, Ws: Any, Js: Any, ends: Array, t: Array, tol: Any
+) -> tuple[Array, Array, Array]:
     """b and f at each node, and the logarithm of their two norms.
 
-    `Ws` has the weighted generators for b and for f, and `ends` has b(t) and f(0).
+    `Ws` has the weighted generators for b and for f, and `Js` their `Plan.joint_gains`. `ends` has
+    b(t) and f(0).
     """
     count = jnp.arange(MAX_SUBSTEPS + 1)[None] / plan.substeps
     grid = t * (1 - jnp.cos(np.pi * (jnp.arange(plan.nodes)[:, None] + count) / plan.nodes)) / 2
-    # The grid is symmetric, so b takes the same steps as f.
-    (b, f), logs = lax.map(
-        lambda x: evolve(
-            x[0], x[1], jnp.diff(grid), plan.substeps, _TAYLOR_SHARE * jnp.minimum(tol, 0.01)
-        ),
-        (jnp.stack([Ws[0].swapaxes(3, 4), Ws[1]]), ends),
-    )
+    taylor_tol = _TAYLOR_SHARE * jnp.minimum(tol, 0.01)
+
+    def paired(for_b: Any, for_f: Any) -> Array | None:
+        return None if for_b is None else jnp.stack([for_b.swapaxes(3, 4), for_f])
+
+    def one_way(own: tuple[Any, Any, Array]) -> tuple[Array, Array]:
+        # The grid is symmetric, so b takes the same steps as f.
+        return evolve(*own, jnp.diff(grid), plan.substeps, taylor_tol)
+
+    (b, f), logs = lax.map(one_way, (paired(*Ws), paired(*Js), ends))
     return b[::-1], f, logs[0, ::-1] + logs[1]
 
 
@@ -184,9 +199,9 @@ def profile(W: Array, b: Array, f: Array) -> tuple[Array, ...]:
 def _at_age(plan: Plan, params: Any, states: Array, t: Array, weights: Array, tol: Any) -> Any:
     """The results at one age, and what its gradient needs. `states` has the end and the start."""
     W, states = plan.operator(params, weights), jnp.eye(plan.chain.size)[states[:, plan.order]]
-    b, f, log_norms = both_ways(
-        plan, (W, W), jax.vmap(product_train, (0, None))(states, plan.rank), t, tol
-    )
+    J = plan.joint_gains(params, weights)
+    ends = jax.vmap(product_train, (0, None))(states, plan.rank)
+    b, f, log_norms = both_ways(plan, (W, W), (J, J), ends, t, tol)
     fine, coarse = clenshaw_curtis(plan.nodes), np.zeros(plan.nodes + 1)
     coarse[::2] = clenshaw_curtis(plan.nodes // 2)
 

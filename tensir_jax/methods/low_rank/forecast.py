@@ -3,6 +3,7 @@
 The train is evolved with weights that suit b = 1, and each marginal is normalised. The error is
 estimated by the distance to a solve at the rank below, with other steps. The mass that a train
 loses or gains would be cheaper to watch, but it can be ten times too small, or a false alarm.
+It does show a reaction that both ranks leave out, so it decides whether to look for one.
 """
 
 import dataclasses
@@ -27,8 +28,10 @@ from tensir_jax.status import Status
 
 _FLOOR = 0.1
 """Added to each state's share of f. At 0.01, errors ahead of an epidemic outgrew the epidemic."""
-_REBALANCINGS, _CHEAP_RANK = 3, 8
-"""So many other weights are tried, up to this rank. Those of a forecast need not be precise."""
+_REBALANCINGS = 3
+"""So many other weights are tried. Those of a forecast need not be precise."""
+_CHEAP_RANK = 8
+"""They are tried up to this rank."""
 _TAYLOR_SHARE = 1e-5
 """Of the tolerance: a Taylor series ends after a term this small."""
 _NO_LOSS = 1e-10
@@ -94,7 +97,8 @@ def solve(job: Forecast, params: Any) -> Solved:
     W, start = plan.operator(params, job.weights), jnp.eye(plan.chain.size)[job.start[plan.order]]
     steps = jnp.repeat(gaps[:, None] / plan.substeps, MAX_SUBSTEPS, axis=1)
     tol = _TAYLOR_SHARE * job.tol * (SHARP if len(W) > LONG_TRAIN else 1)
-    f, logs = evolve(W, product_train(start, plan.rank), steps, plan.substeps, tol)
+    J = plan.joint_gains(params, job.weights)
+    f, logs = evolve(W, J, product_train(start, plan.rank), steps, plan.substeps, tol)
 
     def node(f: Array) -> tuple[Array, ...]:
         growth, slope = jax.value_and_grad(sandwich, 1)(ones, W, f)
@@ -178,6 +182,8 @@ class Search:
                     break
                 before = of_steps
             self.solved, self.error = solved, 2 * self.error + solved.of_box
+            if self.error <= tol and self._misses_a_reaction():
+                return self.run(chain.watching_all(), start, times, tol)
             if self.error <= tol:
                 return Status.OK
             if not np.isfinite(solved.laws.mass + solved.of_box).all():
@@ -186,6 +192,14 @@ class Search:
             lower = solved
             self._change(substeps=max(self.job.plan.substeps // 2, np.int64(1)))
         return tuning.verdict(errors)
+
+    def _misses_a_reaction(self) -> bool:
+        """Whether mass is missing, and the law moves once the train has room for all reactions."""
+        job, watchful = self.job, self.job.plan.chain.watching_all()
+        if self.solved.defect <= job.tol or watchful is job.plan.chain:
+            return False
+        other = solve(replace(job, plan=replace(job.plan, chain=watchful)), self.params)
+        return _distance(self.solved, jax.device_get(other)) > job.tol
 
     def _change(self, **changes: Any) -> None:
         self.job = replace(self.job, plan=replace(self.job.plan, **changes))

@@ -28,9 +28,10 @@ from tensir_jax.util.tracing import concrete
 
 _RARE = 1e-3
 """The backward solve weighs each state by its occupancy, plus this share of the highest."""
-_STEP, _BEND = 1 / 3, 3.0
-"""In units of the root of the tolerance: a difference's relative step, and how far the slopes on
-its two sides may disagree. The error of their mean is much smaller than that."""
+_STEP = 1 / 3
+"""A difference's relative step, in units of the root of the tolerance."""
+_BEND = 3.0
+"""How far the slopes on its two sides may disagree, in the same units. Their mean errs far less."""
 _MOST_NODES = 128
 """The backward solve stores two trains at each node. Further steps go between the nodes."""
 _NO_HESSIAN = ModelError("A low-rank law has first derivatives only.")
@@ -112,6 +113,7 @@ def _by_adjoint(job: Forecast, solved: Solved, gaps: Array, params: Any, c: Marg
     odds = jnp.abs(solved.occupancy) + _RARE * solved.occupancy.max(axis=1, keepdims=True)
     own = -jnp.log(odds / odds.sum(axis=1, keepdims=True)) / 2
     back, ones = plan.operator(params, own), weighted_ones(plan, own)
+    joint = plan.joint_gains(params, own), plan.joint_gains(params, job.weights)
     reweighted = jnp.exp(own - job.weights)[None, :, None, :, None]
     masses = jnp.append(1.0, solved.laws.mass[:-1])
 
@@ -121,7 +123,7 @@ def _by_adjoint(job: Forecast, solved: Solved, gaps: Array, params: Any, c: Marg
         b, size = rounded(added(later, *trains), plan.rank), size + _size(job, laws, c)
         # With no cotangent so far b is zero and has no direction, so another train stands in.
         ends = jnp.stack([jnp.where(size > 0, b, f), f])
-        b, f, logs = entry.both_ways(plan, (back, W), ends, t, SHARP * job.tol)
+        b, f, logs = entry.both_ways(plan, (back, W), joint, ends, t, SHARP * job.tol)
         scales = jnp.where(size > 0, jnp.exp(logs) * mass, 0.0)
         earlier = (
             b[0].at[0].multiply(scales[0] / mass / jnp.sqrt(products(ends[1], ends[1])[0].sum()))

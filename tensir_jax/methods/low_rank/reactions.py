@@ -32,6 +32,9 @@ _MARGIN = 2
 """The first box goes this far above the highest count that is known to occur."""
 _OFTEN = 0.05
 """After so many expected visits to a face, the next size up would be too small as well."""
+_JOINT = 4
+"""A reaction that changes so many species always gets room in the train. Fewer overlap the spare
+directions of `splitting.product_train`, and making room takes several times as long as a step."""
 
 
 @jax.tree_util.register_static
@@ -42,6 +45,7 @@ class Reactions(Chain):
     least_width = 3
     model: Network
     size: int = 2
+    joint: int = _JOINT
 
     @classmethod
     def holding(cls, model: Network, highest: float) -> Self:
@@ -58,7 +62,8 @@ class Reactions(Chain):
     def wider(self, visits: float) -> Self:
         """The chain in a larger box. If it visited the faces often, the box is twice as large."""
         far = min(2 * self.size, MAX_SIZE) - 1 - _MARGIN
-        return self.holding(self.model, max(far, self.size) if visits > _OFTEN else self.size)
+        wider = self.holding(self.model, max(far, self.size) if visits > _OFTEN else self.size)
+        return dataclasses.replace(self, size=wider.size)
 
     def exists(self) -> np.ndarray:
         return 1.0 * (np.arange(self.size)[None] <= _limits(self.model)[:, None])
@@ -68,8 +73,17 @@ class Reactions(Chain):
         return 1.0 * (after >= self.size) * (_limits(self.model) >= self.size)[:, None]
 
     def labels(self) -> tuple[np.ndarray, np.ndarray]:
-        labels = _structure(self)
+        labels, _ = _structure(self)
         return labels, np.full(len(labels), -1)
+
+    def joint_gains(self) -> np.ndarray | None:
+        _, changed = _structure(self)
+        return 1.0 * (changed >= self.joint) if changed.max() >= self.joint else None
+
+    def watching_all(self) -> Self:
+        _, changed = _structure(self)
+        is_left_out = (changed > 1) & (changed < self.joint)
+        return dataclasses.replace(self, joint=2) if is_left_out.any() else self
 
     def terms(self, params: Any) -> tuple[Array, Array]:
         values = kinetics(self.model).values_of(params)
@@ -164,12 +178,16 @@ def _limits(model: Network) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=16)
-def _structure(chain: Reactions) -> np.ndarray:
-    """The labels. They are the same at any parameters."""
+def _structure(chain: Reactions) -> tuple[np.ndarray, np.ndarray]:
+    """The labels, and how many species each term changes. They are the same at any parameters."""
     found = []
 
     def trace(params: Array) -> None:
-        found.append(chain.expanded(kinetics(chain.model).values_of(params))[0])
+        labels, _, terms, _ = chain.expanded(kinetics(chain.model).values_of(params))
+        changed = [
+            sum(map(bool, rate.reaction.change.values())) if sign > 0 else 0 for rate, sign in terms
+        ]
+        found.append((labels, np.array(changed)))
 
     jax.eval_shape(trace, np.ones(len(chain.model.parameters)))
     return found[0]

@@ -9,25 +9,30 @@ The train keeps a norm of 1, and the logarithm of its true norm is carried besid
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tensir_jax.methods.low_rank.contractions import environments, through
+from tensir_jax.methods.low_rank.contractions import environments, merged, through
+from tensir_jax.methods.low_rank.expansion import expanded
 from tensir_jax.operators.channels import mirrored
 from tensir_jax.operators.train import orthonormal
 from tensir_jax.util.arrays import sum_of
 
 _MOST_TERMS = 80
 """A Taylor series that needs more has cancelled too many digits. The step is then too long."""
-_TINY, _AT_ONCE = 32, 4
-"""A core with so few entries takes its generator as one matrix, and so many terms in each turn."""
+_TINY = 32
+"""A core with so few entries takes its generator as one matrix."""
+_AT_ONCE = 4
+"""It adds so many Taylor terms in each turn of the loop, which costs more than a term does."""
 _SECOND_ORDER = 0.1
 """In the spare directions of a start, the size of changes at two sites against those at one."""
-SHARP, LONG_TRAIN = 1e-8, 64
-"""A train with more sites needs its series so much more precise. Their errors multiply along it."""
+LONG_TRAIN = 64
+"""With more sites, the errors of the Taylor series multiply along the train."""
+SHARP = 1e-8
+"""Such a train needs its series so much more precise."""
 
 
 def product_train(factors: Array, rank: int) -> Array:
@@ -45,47 +50,76 @@ def product_train(factors: Array, rank: int) -> Array:
     return (jnp.einsum("jx,ab->jaxb", factors, jnp.eye(rank)) + noise / np.sqrt(sites)) * kept
 
 
-def evolve(W: Array, start: Array, steps: Array, count: Any, tol: Any) -> tuple[Array, Array]:
+class _Swept(NamedTuple):
+    """A train as a sweep leaves it, with the sites in the order of that sweep."""
+
+    cores: Array
+    """They have orthonormal columns."""
+    environments: Array
+    """Those of <f, W f> before each site."""
+    centre: Array
+    """The matrix after the last core. Its norm is 1."""
+    log_norm: Array
+
+
+def evolve(
+    W: Array, J: Array | None, start: Array, steps: Array, count: Any, tol: Any
+) -> tuple[Array, Array]:
     """The train, and the logarithm of its norm, at the start and after each row of `steps`.
 
     Each row has the lengths of `count` steps, and then padding. `tol` ends the Taylor series.
+    `J` is the part of W that `expansion.py` must make room for, if any.
     """
-    rank, both = start.shape[1], jnp.stack([W, mirrored(W)])
+    rank, both_ways = start.shape[1], jnp.stack([W, mirrored(W)])
     edge = jnp.zeros((rank, W.shape[1], rank)).at[:, 0].set(jnp.eye(rank))
-    turned, rest = orthonormal(mirrored(start))
-    behind = environments(turned, both[1], turned, edge)[1]
-    norm = jnp.linalg.norm(rest)
+    duration = jnp.sum(steps, where=jnp.arange(steps.shape[1])[None] < count)
 
-    def train(state: tuple[Array, ...]) -> tuple[Array, Array]:
-        cores = mirrored(state[0])
-        return cores.at[0].set(jnp.tensordot(state[2].T, cores[0], 1)), state[3]
+    def from_the_right(cores: Array, centre: Array, log_norm: Any) -> _Swept:
+        norm = jnp.linalg.norm(centre)
+        return _Swept(
+            cores=cores,
+            environments=environments(cores, both_ways[1], cores, edge)[1],
+            centre=centre / norm,
+            log_norm=log_norm + jnp.log(norm),
+        )
 
-    def row(state: tuple[Array, ...], lengths: Array) -> Any:
-        def half_step(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            return _sweep(both[i % 2], edge, lengths[i // 2] / 2, tol, *state)
+    def row(state: _Swept, lengths: Array) -> tuple[_Swept, tuple[Array, Array]]:
+        def step(i: Array, state: _Swept) -> _Swept:
+            def sweep(way: Array, state: _Swept) -> _Swept:
+                return _sweep(both_ways[way], edge, lengths[i] / 2, tol, state)
 
-        state = lax.fori_loop(0, 2 * count, half_step, state)
-        return state, train(state)
+            if J is not None:
+                roomy = expanded(state.cores, state.centre, mirrored(J), duration)
+                state = from_the_right(*roomy, state.log_norm)
+            return lax.fori_loop(0, 2, sweep, state)
+
+        state = lax.fori_loop(0, count, step, state)
+        cores = mirrored(state.cores)
+        train = cores.at[0].set(jnp.tensordot(state.centre.T, cores[0], 1))
+        return state, (train, state.log_norm)
 
     # A first row of no length gives the start in the same form as the rest.
-    first = turned, behind, rest / norm, jnp.log(norm)
+    first = from_the_right(*orthonormal(mirrored(start)), 0.0)
     return lax.scan(row, first, jnp.concatenate([0 * steps[:1], steps]))[1]
 
 
-def _sweep(W: Array, edge: Array, h: Array, tol: Any, *state: Array) -> tuple[Array, ...]:
+def _sweep(W: Array, edge: Array, h: Array, tol: Any, state: _Swept) -> _Swept:
     """Advance by h. The state is as the sweep in the other direction left it."""
-    cores, behind, centre, log_norm = state
-    rank, is_tiny = len(centre), cores[0].size <= _TINY
+    rank, is_tiny = len(state.centre), state.cores[0].size <= _TINY
 
     def site(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> Any:
         (left, centre, log_norm), (core, W, right, back) = carry, inputs
-        joined = jnp.tensordot(centre, core, 1).reshape(-1, rank)
         apply, flat = through(left, W, often=True), right.reshape(rank, -1).T
+
+        # The core, with the centre in it, goes forward in time.
+        joined = jnp.tensordot(centre, core, 1).reshape(-1, rank)
         if is_tiny:
-            merged = jnp.einsum("apc,pqxy->axqcy", left, W).reshape(len(joined), -1, len(joined))
-            joined, grown = _tiny_exponential(merged, right, joined, h, tol)
+            by_channel = merged(left, W).reshape(len(joined), -1, len(joined))
+            joined, grown = _tiny_exponential(by_channel, right, joined, h, tol)
         else:
             joined, grown = _exponential(lambda v: apply(v) @ flat, joined, h, tol)
+
+        # Its triangular factor goes back, since the next site will take it forward again.
         q, r = jnp.linalg.qr(joined)
         onward = (q.T @ apply(q)).reshape(-1, rank)
         if is_tiny:
@@ -97,9 +131,10 @@ def _sweep(W: Array, edge: Array, h: Array, tol: Any, *state: Array) -> tuple[Ar
 
     # No site follows the last, so nothing is taken back there.
     back = jnp.full(len(W), -h).at[-1].set(0.0)
-    inputs = mirrored(cores), W, behind[::-1, :, ::-1], back
-    (_, centre, log_norm), (cores, behind) = lax.scan(site, (edge, centre.T, log_norm), inputs)
-    return cores, behind, centre, log_norm
+    rights = state.environments[::-1, :, ::-1]
+    first, inputs = (edge, state.centre.T, state.log_norm), (mirrored(state.cores), W, rights, back)
+    (_, centre, log_norm), (cores, lefts) = lax.scan(site, first, inputs)
+    return _Swept(cores=cores, environments=lefts, centre=centre, log_norm=log_norm)
 
 
 def _exponential(H: Callable[[Array], Array], v: Array, h: Array, tol: Any) -> tuple[Array, Array]:

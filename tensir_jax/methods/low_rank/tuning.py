@@ -26,22 +26,28 @@ RANKS = (4, 8, 16, 24, 32, 48, 64, 96, 128)
 """The ranks that are tried. Each is compiled apart, and the work grows with their cubes."""
 MAX_RANK = 48
 """The default limit. A solve at this rank takes about a minute."""
-NODES, _MAX_NODES = 16, 512
+NODES = 16
+"""The intervals of the first grid in time."""
+_MAX_NODES = 512
 GRID_TOL = 0.02
 """For `Found.of_grid`. That is the error on half the nodes, and the true one is far smaller."""
 _AGES = (4, 6, 10, 16, 24)
 """The numbers of ages that are tried, at an exponential time."""
-_AIM, _WHOLE_AIM = 0.5, 0.7
-"""Shares of the tolerance, for the train and with the box or the ages. The rest is a margin, since
-rounding alone moves an estimate, and a plan should hold under `jit` and at nearby parameters."""
+_AIM = 0.5
+"""The share of the tolerance that the train may take."""
+_WHOLE_AIM = 0.7
+"""The same, together with the box or the ages. The rest is a margin, since rounding alone moves an
+estimate, and a plan should hold under `jit` and at nearby parameters."""
 _NEAR = 10
 """Other weights or steps seldom gain more than this factor, once a higher rank is helping."""
 _WORTHWHILE = 0.6
 """A remedy that takes the estimate below this share of what it was is tried again."""
-_HOPELESS, _JUDGED_AT = 1.0, 24
-"""An estimate this large, at this rank, is out of reach of any rank that can be afforded."""
+_HOPELESS = 1.0
+"""An estimate this large is out of reach of any rank that can be afforded."""
+_JUDGED_AT = 24
+"""That is believed from this rank on."""
 _ABSURD = 100
-"""So is a log-probability this far above zero, at any rank."""
+"""A log-probability this far above zero is hopeless at any rank."""
 _FLOOR = 1e-4
 """Shares of the squared trains below this are mostly error."""
 
@@ -66,6 +72,8 @@ def memory(plan: Plan, times: int = 0) -> float:
     rank, size, width = plan.rank, plan.chain.size, plan.layout.width
     # Several copies of the operator are alive, and a gradient stores what each site computes.
     trains = 4 * (plan.nodes + times) * size + 8 * (width * size + plan.chain.gradient_channels)
+    if plan.chain.joint_gains() is not None:
+        trains += 3 * size * width**2  # The product of an operator and a train, before it is cut.
     return 8.0 * len(plan.order) * (trains * rank**2 + 8 * (width * size) ** 2)
 
 
@@ -175,7 +183,8 @@ class _Search:
             if self._is_short() and self.entry.sharpness == 1 and rank <= RANKS[1]:
                 self._take(replace(self.entry, sharpness=np.float64(SHARP)), below=_WORTHWHILE)
             # Without a positive overlap no remedy can show its worth, so a few are taken on trust.
-            for remedy in [self._rebalance] if errors else [self._rebalance, self._shorten] * 2:
+            at_first_rank = self._rebalance, self._shorten, self._rebalance, self._shorten
+            for remedy in (self._rebalance,) if errors else at_first_rank:
                 if self.found.of_train == np.inf:
                     remedy(always=True)
             helped = bool(errors) and self.found.of_train < errors[-1] * _WORTHWHILE
