@@ -16,6 +16,7 @@ from tensir_jax.methods.low_rank.forecast import Search
 from tensir_jax.methods.low_rank.forecast_gradient import differentiable_laws
 from tensir_jax.methods.low_rank.reactions import Reactions
 from tensir_jax.methods.low_rank.tuning import Limits
+from tensir_jax.networks.analysis.questions import summands
 from tensir_jax.networks.binary import Glauber, MutualHazard
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
@@ -31,8 +32,6 @@ _MAX_SUM = 400
 """A derivative of the law of a sum needs a train whose rank is the range of the sum."""
 _FIRST_BOX = 13
 """The first box holds at least this count, since each size is compiled apart."""
-_PROBES = 256
-"""The random states on which a derived output must prove to be a sum."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -85,8 +84,8 @@ class TrainLaw(Law):
         require_known([name], self._names, "name")
         if (place := self._places[self._names.index(name)]) is None:
             raise ModelError(
-                f"A low-rank law has the species, and derived outputs that add up one count for "
-                f"each species to at most {_MAX_SUM}. {name} is neither."
+                f"A low-rank law has the species, and derived outputs that are written as a sum "
+                f"of one count for each species, up to {_MAX_SUM} in all. {name} is neither."
             )
         return self._marginals[place[0]][:, place[1], : place[2]]
 
@@ -124,12 +123,12 @@ def train_law(
     else:
         chain = Reactions.holding(model, max(start.max(), _FIRST_BOX))
 
-    def summands(size: int) -> tuple[np.ndarray, int]:
+    def sum_tables(size: int) -> tuple[np.ndarray, int]:
         tables = np.array([*_sums(model, size).values()], int).reshape(-1, count, size)
         return tables, int(tables.max(axis=2).sum(axis=1).max(initial=0)) + 1
 
     distinct, rank = np.unique(times - start_time, return_inverse=True)
-    search = Search(known[0], summands, limits)
+    search = Search(known[0], sum_tables, limits)
     if status := search.run(chain, start, distinct, tol):
         found = f" The estimate is {search.error:.2g}." if np.isfinite(search.error) else ""
         error = LimitError if status in (Status.STEP_LIMIT, Status.MEMORY_LIMIT) else SolverError
@@ -152,26 +151,22 @@ def train_law(
 
 def _sums(model: Network, size: int) -> dict[str, np.ndarray]:
     """The derived outputs that add up a count for each species, as tables (species, state)."""
-    count, found = len(model.species), {}
-    tops = np.minimum(kinetics(model).limits, size - 1)
-    singles = np.minimum(np.arange(size)[None], tops[:, None])[:, :, None] * np.eye(count)[:, None]
-    rng = np.random.default_rng(0)
-    # Some probes have nearly all species high, and some nearly all low.
-    probes = rng.binomial(tops.astype(int)[None], rng.beta(0.5, 0.5, (_PROBES, 1)))
-    states = np.concatenate([singles.reshape(-1, count), probes])
-    scope = {**model.constants, **dict(zip(model.species, states.T, strict=True))}
+    tops, found = np.minimum(kinetics(model).limits, size - 1), {}
+    counts = dict(zip(model.species, np.minimum(np.arange(size), tops[:, None]), strict=True))
+    scope = {**model.constants, **counts}
     for name, text in model.derived.items():
-        if not set(names(tree := parse(text))) <= set(scope):
+        tree = parse(text)
+        if not set(names(tree)) <= set(scope) or (terms := summands(tree, model.species)) is None:
             continue
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(evaluate(tree, scope, np), len(states))
-            table = values[:-_PROBES].reshape(count, size) - values[0]
+            values = {key: evaluate(term, scope, np) for key, term in terms.items()}
+            table = np.array([values.get(each, 0) + np.zeros(size) for each in model.species])
+            # Each species adds from 0 up, and the first also adds what all states have in common.
             lowest = table.min(axis=1)
-            table = table - lowest[:, None]
-            table[0] += values[0] + lowest.sum()
+            table -= lowest[:, None]
+            table[0] += values.get(None, 0) + lowest.sum()
             whole = np.round(table)
-            sums = whole[np.arange(count)[None], probes].sum(axis=1)
-            exact = np.allclose([*table.flat, *values[-_PROBES:]], [*whole.flat, *sums], 0, 1e-9)
-        if exact and whole.min() >= 0 and whole.max(axis=1).sum() <= _MAX_SUM:
+            is_whole = np.allclose(table, whole, rtol=0, atol=1e-9)
+        if is_whole and whole.min() >= 0 and whole.max(axis=1).sum() <= _MAX_SUM:
             found[name] = whole.astype(int)
     return found

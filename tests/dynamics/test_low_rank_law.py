@@ -47,6 +47,21 @@ def test_bad_graphs_and_options_are_refused():
         )
 
 
+@pytest.mark.slow
+def test_only_outputs_that_are_sums_have_a_law():
+    loci = [f"X{i}" for i in range(12)]
+    clone = " * ".join(f"(1 - {x})" if i % 2 else x for i, x in enumerate(loci))
+    total = " + ".join(loci)
+    derived = {"clone": clone, "nearly": f"{total} + {clone}", "left": f"2 * (13 - ({total}))"}
+    gains = [tj.Reaction({x: 1}, f"1 - {x}") for x in loci]
+    model = tj.Network(dict.fromkeys(loci, 1), gains, derived=derived)
+    law = tj.transient(model, start=dict.fromkeys(loci, 0), times=[1.0], method="low-rank")
+    assert law.mean("left")[0] == pytest.approx(2 + 24 / np.e, rel=1e-4)
+    for name in ("clone", "nearly"):
+        with pytest.raises(tj.ModelError, match=f"{name} is neither"):
+            law.mean(name)
+
+
 @pytest.mark.lengthy
 @pytest.mark.parametrize("few", [4, 0], ids=["differences", "adjoint"])
 def test_an_epidemic_on_a_ring_and_its_gradient_agree_with_the_dense_exponential(monkeypatch, few):
