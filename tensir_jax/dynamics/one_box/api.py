@@ -24,7 +24,8 @@ from tensir_jax.dynamics.one_box.job import Job, Outcome, job_of
 from tensir_jax.dynamics.one_box.region import Region, region_of
 from tensir_jax.dynamics.starts import Start, checked_start, is_distribution
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
-from tensir_jax.methods.one_box.stationary import is_direct
+from tensir_jax.methods.one_box.drift import grows_without_end
+from tensir_jax.methods.one_box.stationary import NOTHING, is_direct
 from tensir_jax.methods.one_box.stepping import TIGHTEST, Tolerances, methods
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network, kinetics
@@ -40,6 +41,8 @@ _ITERATION_ERROR = 1e-10
 """The error that an iteration may leave, however small `tol` is."""
 _SLACK = 0.25
 """How much wider the box of `like=` is made."""
+_GROWTHS_BEFORE_DOUBT = 2
+"""A box that had to grow so often is worth the test of whether there is a stationary law."""
 
 
 class Options(NamedTuple):
@@ -85,8 +88,8 @@ def stationary(
         A law with one time. Its `lost` is the probability at the faces and at species' limits.
 
     Raises:
-        ModelError: The chain has no stationary law, or several.
-        LimitError: The law spreads over too many states.
+        ModelError: The chain has several stationary laws, or is known to have none.
+        LimitError: The law spreads over too many states, or may do so.
     """
     require_x64()
     params = arguments.parameters(model, params)
@@ -175,7 +178,10 @@ def _law(
             break
         if not np.any(np.asarray(found[2]) == Status.WINDOW_TOO_SMALL):
             break
-        region = _wider(region, job, jax.device_get(found[1]), growths, options)
+        outcome = jax.device_get(found[1])
+        if start.is_stationary and (growths >= _GROWTHS_BEFORE_DOUBT or outcome.beyond.any()):
+            _require_settling(region, outcome, kinetics(model).at(values or {}, first))
+        region = _wider(region, job, outcome, options)
     if found is None or arguments.is_traced((params, start_time, times)):
         found = _solve(job, params, start_time, times, *tolerances)  # pyright: ignore
     if (report := concrete(found[1:3])) is not None:
@@ -213,27 +219,41 @@ def _first_region(
     return region.given(arguments.checked_ranges(model, options.box or {}, state))
 
 
-def _wider(region: Region, job: Job, outcome: Outcome, growths: int, options: Options) -> Region:
-    name = region.space.names[job.box.shape.axis]
-    # While other axes are too short, the drift along this one may mislead.
-    if outcome.runs_away and growths >= 2:
-        raise ModelError(
-            f"The chain has no stationary law: at large counts, {name} is made at least as fast as "
-            "it is removed. Check the rates, and that each species decays. For a finite time, use "
-            "tj.transient."
-        )
-    faces = 2 * len(region.low)
-    wider = region.grown(
-        outcome.lost.max(axis=0), np.log(_face_tolerance(job, options.tol) / faces)
-    )
+def _require_settling(region: Region, outcome: Outcome, values: Mapping[str, Any]) -> None:
+    for axis, name in enumerate(region.space.names):
+        face = len(region.low) + axis
+        returns = bool(outcome.lost[0, face] > NOTHING / 2)
+        if not returns and not outcome.beyond[0, face]:
+            continue
+        chain = region.space, region.anchor, region.ceiling, values
+        if grows_without_end(*chain, axis, region.high[axis], returns=returns):
+            raise ModelError(
+                f"The chain has no stationary law to settle into: at large counts, {name} is made "
+                "at least as fast as it is removed, so it can grow without end. Check the rates, "
+                "and that each species decays. For a finite time, use tj.transient."
+            )
+
+
+def _wider(region: Region, job: Job, outcome: Outcome, options: Options) -> Region:
+    allowed = np.log(_face_tolerance(job, options.tol) / (2 * len(region.low)))
+    wider = region.grown(outcome.lost.max(axis=0), allowed, outcome.beyond[0])
     if wider == region:
         raise SolverError(Status.WINDOW_TOO_SMALL.message)
     try:
         wider.box(options.max_memory)
     except LimitError as error:
         doubt = " The chain may also have no stationary law." * (job.support is not None)
-        raise LimitError(error.args[0] + doubt) from None
+        raise LimitError(far_note(region, outcome.beyond[0]) + error.args[0] + doubt) from None
     return wider
+
+
+def far_note(region: Region, beyond: np.ndarray) -> str:
+    """Why a box had to be so large, if the drift was the cause."""
+    past = np.reshape(beyond[:-1], (2, -1))[1]
+    axis = int(np.argmax(past))
+    name, count = region.space.names[axis], region.high[axis] + past[axis]
+    note = f"The drift does not rule out that {name} settles as high as {count:.3g}, or runs away. "
+    return note if past.any() else ""
 
 
 def _face_tolerance(job: Job, tol: Any) -> Any:
@@ -262,7 +282,7 @@ def _solve(
             return again, aim * rtol / error / 2, (q * jnp.exp(outcome.scale), outcome)
 
         p, outcome = repeated(attempt, rtol)
-        return p[rank], Outcome(*(x[rank] for x in outcome[:-1]), outcome.runs_away)  # pyright: ignore[reportCallIssue]
+        return p[rank], jax.tree.map(lambda x: x[rank], outcome)
 
     p, outcome = differentiable(run)((job, params, start_time, times, tol, rtol))
     inexact = ~(outcome.relative[:, 0] <= rtol) | (outcome.absolute > tol + _ITERATION_ERROR)
@@ -270,7 +290,7 @@ def _solve(
         [
             ~(times >= start_time) | ~jnp.isfinite(times - start_time),
             outcome.status != Status.OK,
-            jnp.sum(jnp.exp(outcome.lost[:, :-1]), axis=1) > _face_tolerance(job, tol),
+            jnp.sum(jnp.exp(outcome.needing_room[:, :-1]), axis=1) > _face_tolerance(job, tol),
             inexact,
         ],
         [Status.INVALID_INPUT, outcome.status, Status.WINDOW_TOO_SMALL, Status.NOT_CONVERGED],
@@ -284,9 +304,8 @@ def _report(outcome: Outcome, status: np.ndarray, tol: float, is_stationary: boo
         cause = Status(int(status[status != 0][0]))
         if cause == Status.WINDOW_TOO_SMALL:
             raise SolverError(
-                "Too much probability is at the faces of the box. Widen it, raise "
-                + mention("tol")
-                + ", or leave out box= and like=."
+                "Too much probability is at the faces of the box, or may lie beyond. "
+                "Widen it, raise " + mention("tol") + ", or leave out box= and like=."
             )
         raise (LimitError if cause == Status.STEP_LIMIT else SolverError)(cause.message)
     if (crossed := np.exp(outcome.lost[:, -1].max())) > tol:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,16 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tensir_jax.dynamics.one_box.drawn_start import drawn_law
 from tensir_jax.dynamics.one_box.region import Region
 from tensir_jax.dynamics.starts import Start
-from tensir_jax.errors import ModelError
+from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.methods.one_box import stationary, stepping
-from tensir_jax.methods.one_box.classes import Support, probe_values, support_of
-from tensir_jax.methods.one_box.generator import exits, through
+from tensir_jax.methods.one_box.classes import Support, firing_at, firing_ever, support_of
 from tensir_jax.methods.one_box.layout import Box
 from tensir_jax.methods.one_box.stepping import Method, Tolerances
+from tensir_jax.networks.analysis.questions import is_opaque
 from tensir_jax.networks.signals import require_plain_switches
 from tensir_jax.status import Status
+
+_UNCHECKED = (
+    "A rate function uses operations that cannot be analysed, so a mode of the stationary law far "
+    "from the others may be missed. Write the rate as text to have that checked."
+)
 
 
 class Outcome(NamedTuple):
@@ -35,8 +42,13 @@ class Outcome(NamedTuple):
     """The error of an iteration for the stationary law."""
     steps: Array
     status: Array
-    runs_away: Array
-    """Whether the drift shows that there is no stationary law."""
+    beyond: Array
+    """For each way out, how many counts further out a stationary law may have a mode."""
+
+    @property
+    def needing_room(self) -> Any:
+        """`lost`, with a probability of 1 at each face that may hide a mode."""
+        return self.lost * (self.beyond <= 0)
 
 
 @jax.tree_util.register_dataclass
@@ -60,28 +72,23 @@ class Job:
         top: Any = None,
     ) -> tuple[Array, Outcome]:
         """q, with the axes (time, level, phase). `top` is a guess of the levels that are needed."""
-        box, zero, away = self.box, jnp.zeros((1, len(stepping.DEPTHS))), jnp.array(False)
-        lost, error = jnp.full(2 * len(box.shape.dims) + 1, stationary.NOTHING), 0.0
-        q, scale, status, steps = self.listed, jnp.zeros((1, 1)), jnp.int32(Status.OK), jnp.int64(0)
+        box, status, steps = self.box, jnp.int32(Status.OK), jnp.int64(0)
+        ways = 2 * len(box.shape.dims) + 1
+        lost, beyond, error = jnp.full(ways, stationary.NOTHING), jnp.zeros(ways), 0.0
+        q, scale = self.listed, jnp.zeros((1, 1))
         first = box.shape.space.kinetics.at(values, start_time)
         if self.support is not None:
             guess, allowed = box.size[0] if top is None else top, tolerances.log_lost - np.log(2)
-            law = stationary.solve(box, self.support, first, jnp.int64(guess), allowed, top is None)
+            law = stationary.solve(box, self.support, first, jnp.int64(guess), allowed)
             q, scale, status, steps, error = law.q, law.scale, law.status, law.top, law.error
-            face = len(box.shape.dims) + box.shape.axis
-            lost = jnp.where((jnp.arange(len(lost)) == face) & (law.beyond > 0), 0.0, law.faces)
-            away = stationary.runs_away(box, law)
+            lost, beyond = law.faces, law.beyond
         elif self.drawn is not None:
-            log, factor, valid = self.drawn.density(box.counts(), first)
-            q = jnp.broadcast_to(factor * jnp.exp(log - lax.stop_gradient(log)), box.size)
-            scale = jnp.where(q > 0, lax.stop_gradient(log), 0.0)
-            status = jnp.where(jnp.all(valid), status, Status.INVALID_INPUT).astype(jnp.int32)
-            logs = [stationary.log_of(lax.stop_gradient(q)) + scale] * len(box.shape.changes)
-            ways = through(exits(box, box.size[0]), logs, stationary.NOTHING)
-            lost = jnp.stack([*map(stationary.log_sum, ways[:-1]), lost[-1]])
+            q, scale, lost, valid = drawn_law(box, self.drawn, first)
+            status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
         if self.method is None:
+            no_error = jnp.zeros((1, len(stepping.DEPTHS)))
             found = stepping.Course(
-                q[None], scale[None], lost[None], zero, steps[None], status[None]
+                q[None], scale[None], lost[None], no_error, steps[None], status[None]
             )
         else:
             # After a failure no time passes.
@@ -95,8 +102,16 @@ class Job:
                 lost=jnp.logaddexp(found.lost, lost[None]),
                 status=jnp.where(status == Status.OK, found.status, status),
             )
-        measures = found.lost, found.error, error + 0.0 * found.steps, found.steps, found.status
-        return found.q, lax.stop_gradient(Outcome(found.scale, *measures, away))
+        outcome = Outcome(
+            scale=found.scale,
+            lost=found.lost,
+            relative=found.error,
+            absolute=jnp.broadcast_to(error, found.steps.shape),
+            steps=found.steps,
+            status=found.status,
+            beyond=jnp.broadcast_to(beyond, found.lost.shape),
+        )
+        return found.q, lax.stop_gradient(outcome)
 
 
 def job_of(
@@ -120,14 +135,19 @@ def job_of(
         return Job(box, None, _placed(region, box, start.states, start.weights), None, None)
     state = None if state is None else tuple(state)
     if values is None:
-        return Job(box, _usual_support(region, box, state, start_time), None, None, None)
-    values = [region.space.kinetics.at(own, start_time) for own in values]
-    return Job(box, support_of(box, values, _mask(region, box, state)), None, None, None)
+        support = _usual_support(region, box, state, start_time)
+    else:
+        firing = firing_at(box, [region.space.kinetics.at(own, start_time) for own in values])
+        support = support_of(box, firing, region.ceiling, _mask(region, box, state))
+    kinetics = region.space.kinetics
+    if any(is_opaque(kinetics.trees[index], model.species) for index in support.loops.reactions):
+        warnings.warn(_UNCHECKED, TensirWarning, stacklevel=2)
+    return Job(box, support, None, None, None)
 
 
 @functools.lru_cache(maxsize=32)
 def _usual_support(region: Region, box: Box, state: Any, time: float) -> Support:
-    return support_of(box, probe_values(region.space.model, time), _mask(region, box, state))
+    return support_of(box, firing_ever(box, time), region.ceiling, _mask(region, box, state))
 
 
 def _mask(region: Region, box: Box, state: Any) -> Any:

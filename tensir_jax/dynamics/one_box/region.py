@@ -1,7 +1,7 @@
 """The range of counts that a box covers: a first guess, and its growth where probability leaves.
 
-The guesses come from the rate equations, in NumPy. They save compilations, and they find a mode
-that lies beyond a valley too deep for any probability to show at a face.
+The guesses come from the rate equations, in NumPy. They only save compilations: each solve checks
+its own box.
 """
 
 import dataclasses
@@ -14,23 +14,32 @@ import numpy as np
 
 from tensir_jax.dynamics.starts import Start
 from tensir_jax.errors import ModelError
-from tensir_jax.methods.one_box.layout import Box, box_of
+from tensir_jax.methods.one_box.layout import SHORT_AXIS, Box, box_of
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_as_written
 from tensir_jax.networks.state_space import StateSpace, UnreducedSpace
 from tensir_jax.util.arrays import padded_size
 from tensir_jax.util.checks import listed
 
-_SDS, _SPARE = 7.5, 12
-"""A box reaches so many Poisson sds past a count, and so many counts more."""
-_SHORT = 16
-"""An axis with no more counts is held whole."""
-_FEW_PHASES, _LEAST_LEVELS = 16, 512
+_SDS = 7.5
+"""A box reaches so many Poisson sds past a count."""
+_SPARE = 12
+"""And so many counts more."""
+_FEW_PHASES = 16
 """Beside so few other states, spare levels cost next to nothing, and save compilations."""
+_LEAST_LEVELS = 512
+"""Such a box has at least so many."""
 _BLIND = (2048, 128, 24, 10)
 """Where nothing can be measured: the counts on each of one, two, three or more long axes."""
-_RELAXATIONS, _FAR, _PATH_STEPS = 50, (1e2, 1e5), 300
-"""The steps toward a fixed point, the counts that they also start from, and a path's steps."""
+_RELAXATIONS = 50
+"""The steps toward a fixed point."""
+_FAR = (1e2, 1e5)
+"""The counts that they start from, besides the smallest."""
+_WORTH_A_GUESS = 5e4
+"""The most states that a box gets for a point found from there. Species that turn into each other
+quickly seem settled at any total."""
+_PATH_STEPS = 300
+"""The steps of a rough path over time."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,9 +58,9 @@ class Region:
     def spanning(self, low: Any, high: Any) -> Self:
         """At least these counts, padded so that similar jobs share a compiled program."""
         ceiling = np.array(self.ceiling)
-        low = np.where((ceiling < _SHORT) | (low < np.asarray(high) / 4), 0, np.floor(low))
+        low = np.where((ceiling < SHORT_AXIS) | (low < np.asarray(high) / 4), 0, np.floor(low))
         low = np.clip(low, 0, ceiling)
-        sizes = np.clip(np.ceil(high) - low + 1, _SHORT, 1e15)
+        sizes = np.clip(np.ceil(high) - low + 1, SHORT_AXIS, 1e15)
         longest = np.argmax(np.minimum(sizes, ceiling - low + 1))
         others = np.prod(np.delete(np.minimum(sizes, ceiling - low + 1), longest))
         sizes = padded_size(sizes, 4)
@@ -68,7 +77,7 @@ class Region:
 
     def blind(self, counts: np.ndarray, *, from_zero: bool) -> Self:
         """For parameters that are not known, around the free counts of a start."""
-        long = int(np.sum(np.array(self.ceiling) >= _SHORT))
+        long = int(np.sum(np.array(self.ceiling) >= SHORT_AXIS))
         size, counts = _BLIND[min(max(long, 1), 4) - 1], np.reshape(counts, (-1, len(self.ceiling)))
         if np.prod(np.array(self.ceiling) + 1) <= _BLIND[1] ** 2:
             return self._with(np.zeros(counts.shape[1]), self.ceiling)
@@ -81,12 +90,18 @@ class Region:
         low, high = np.array([ranges.get(name, ends) for name, *ends in own], float).T
         return self._with(low, np.minimum(high, self.ceiling))
 
-    def grown(self, lost: Any, log_tol: float) -> Self:
-        """Wider at each face whose log-probability in `lost` is above `log_tol`."""
+    def grown(self, lost: Any, log_tol: float, beyond: Any) -> Self:
+        """Wider at each face whose log-probability in `lost` is above `log_tol`.
+
+        `beyond` has the counts past each face at which there may be a mode.
+        """
         faces = np.reshape(lost[:-1], (2, -1))
         # A geometric tail would need this much more room. Others need less.
         factors = np.clip(log_tol / np.minimum(faces, -1e-3) - 1, 0.3, 1.0) * (faces > log_tol)
         more = factors * (np.subtract(self.high, self.low) + 1)
+        to_mode = np.reshape(beyond[:-1], (2, -1))
+        room = _SDS * np.sqrt(self.high + to_mode) + _SPARE
+        more = np.where(to_mode > 0, np.maximum(more, to_mode + room), more)
         return self.spanning(self.low - more[0], self.high + more[1])
 
     def _with(self, low: Any, high: Any) -> Self:
@@ -105,8 +120,10 @@ class Region:
             push = np.log((gain + 1e-100) / (loss + 1e-100))
             x = x * np.exp(np.clip(push, -2, 2) * (0.6 if step < 30 else 0.25))
             x = np.clip(x, 1e-3, self.ceiling)
-        held = (np.abs(push) < 0.1) | (x < _SHORT) | (x >= np.array(self.ceiling))
-        return np.vstack([np.zeros(axes), x[held.all(axis=1)]])
+        held = (np.abs(push) < 0.1) | (x < SHORT_AXIS) | (x >= np.array(self.ceiling))
+        is_kept = held.all(axis=1)
+        is_kept[1:] &= np.prod(np.maximum(x[1:], 1), axis=1) <= _WORTH_A_GUESS
+        return np.vstack([np.zeros(axes), x[is_kept]])
 
     def path(self, x: np.ndarray, values: Mapping[str, Any], times: Any) -> np.ndarray:
         """A rough solution of the rate equations between two times, by Patankar's stable steps."""
@@ -149,12 +166,15 @@ def region_of(model: Network, start: Start, totals: Any = None) -> Region:
     elif start.drawn is None:
         states = start.states
     else:
-        probes = np.vstack([n * np.eye(len(start.drawn.random)) for n in (0, 1, 3)]).T
+        # Linear expressions keep the totals if they do so for one more of each random species.
+        drawn = start.drawn
+        steps = np.eye(len(drawn.random), len(drawn.random) + 1, k=1)
         with np.errstate(all="ignore"):
-            counts = start.drawn.counts(dict(zip(start.drawn.random, probes, strict=True)), np)
+            counts = drawn.counts(dict(zip(drawn.random, steps, strict=True)), np)
         states = np.round(np.nan_to_num(np.stack(np.broadcast_arrays(*counts.values()), axis=1)))
     space, apart = _space(model), states - states[:1]
-    if np.any(np.abs(apart[:, list(space.free)] @ space.link - apart) > 1e-6):
+    totals_differ = np.any(np.abs(apart[:, list(space.free)] @ space.link - apart) > 1e-6)
+    if totals_differ or (start.drawn is not None and not start.drawn.is_linear):
         space = UnreducedSpace(model)
     anchor = tuple(map(float, states[0]))
     return Region(space, anchor, _ceiling(space, anchor))

@@ -27,8 +27,10 @@ from tensir_jax.series.series import Series
 from tensir_jax.status import Status
 from tensir_jax.util.limits import MAX_MEMORY
 
-_ROOM, _SPARE = 3, 45
-"""The first box reaches this factor past the highest value seen, and so many counts more."""
+_ROOM = 3
+"""The first box reaches this factor past the highest value seen."""
+_SPARE = 45
+"""And so many counts more."""
 _DRAW_DEPTH = 14.0
 """Nats of probability that simulated paths can do without."""
 
@@ -91,7 +93,7 @@ def _weights(
     """The probabilities of the first states, that at the faces of the box, and the status."""
     time, tolerances = own.times[series], Tolerances(0.0, 0.0, -depth)
     q, outcome = own.job.run(hidden.values(theta), time, time[None], tolerances, _SPARE)
-    dropped = jnp.sum(jnp.exp(outcome.lost[0, :-1]))
+    dropped = jnp.sum(jnp.exp(outcome.needing_room[0, :-1]))
     narrow = (outcome.status[0] == Status.OK) & (dropped > 2 * jnp.exp(-depth))
     status = jnp.where(narrow, Status.WINDOW_TOO_SMALL, outcome.status[0]).astype(jnp.int32)
     return (q * jnp.exp(outcome.scale)).ravel()[own.cells], dropped, status

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tensir_jax.dynamics.one_box.api import limit_note
+from tensir_jax.dynamics.one_box.api import far_note, limit_note
 from tensir_jax.dynamics.one_box.region import Region
 from tensir_jax.dynamics.starts import Start
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
@@ -33,9 +33,12 @@ from tensir_jax.util.checks import checked_params
 from tensir_jax.util.messages import mention
 from tensir_jax.util.tracing import concrete, require_x64
 
-_FASTER, _AS_GOOD, _LEAST_BURST = 1e4, 1e-3, 0.01
-"""Bursts that are so much shorter count as instant. They fit as well if they lose no more nats than
-the second number, and are bursts only if they make, on average, more molecules than the third."""
+_FASTER = 1e4
+"""Bursts that are so much shorter count as instant."""
+_AS_GOOD = 1e-3
+"""They fit as well if they lose no more nats than this."""
+_LEAST_BURST = 0.01
+"""They are bursts only if they make more molecules than this, on average."""
 
 
 class Plan(NamedTuple):
@@ -162,13 +165,17 @@ class SnapshotLikelihood(PlannedLikelihood):
     def _widened(self, report: Report) -> Self:
         region, allowed = self.plan.region, report.allowed.min()
         lost = (report.lost - report.allowed[:, None]).max(axis=0) + allowed
-        wider = region.grown(lost, allowed - np.log(len(lost)))
+        beyond = report.beyond.max(axis=0)
+        wider = region.grown(lost, allowed - np.log(len(lost)), beyond)
         if self.problem.job.box.size[1] <= 16:
             # Spare levels cost little there, and each new size costs a compilation.
-            wider = wider.grown(lost, allowed - np.log(len(lost)))
+            wider = wider.grown(lost, allowed - np.log(len(lost)), 0 * beyond)
         if wider == region:
             raise LimitError(Status.WINDOW_TOO_SMALL.message)
-        return self.in_region(wider)
+        try:
+            return self.in_region(wider)
+        except LimitError as error:
+            raise LimitError(far_note(region, beyond) + error.args[0]) from None
 
     def adapted(self, params: Params) -> Self:
         if concrete((theta := self._theta(params), self.problem.tol)) is None:

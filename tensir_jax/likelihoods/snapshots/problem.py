@@ -27,8 +27,12 @@ from tensir_jax.methods.one_box.stepping import DEPTHS, LOWEST_FLOOR, Tolerances
 from tensir_jax.status import Status
 from tensir_jax.util.arrays import nan_unless
 
-_FIRST_FLOOR, _FIRST_STATIONARY_FLOOR, _LOWEST_LOG = -12.0, -9.0, -5e3
-"""As logarithms. A solve over time starts lower, because it costs more to repeat."""
+_FIRST_STATIONARY_FLOOR = -9.0
+"""As a logarithm, like all floors. It covers the rarest of some thousands of cells."""
+_FIRST_FLOOR = -12.0
+"""A solve over time starts lower, because it costs more to repeat."""
+_LOWEST_LOG = -5e3
+"""The lowest floor of the stepper that works in logarithms."""
 _DEEPER = 8.0
 """Over time, the faces may take so many nats less than the floor calls for. Levels cost little."""
 _PASSES = 10
@@ -49,6 +53,8 @@ class Report(NamedTuple):
     """The log-probability at each way out of the box, by the last time."""
     allowed: Array
     """The same, that the faces were allowed."""
+    beyond: Array
+    """For each way out, how many counts further out a stationary law may have a mode."""
 
 
 @jax.tree_util.register_dataclass
@@ -123,7 +129,7 @@ class Problem:
             logs, valid = each(values, times if self._observes_time else begin, q, outcome.scale)
             logs = jnp.where(used, logs, 0.0)
             known = lax.stop_gradient(logs)
-            lost = jax.vmap(log_sum)(outcome.lost[:, :-1])
+            lost = jax.vmap(log_sum)(outcome.needing_room[:, :-1])
             error = _errors(outcome, known, lost, floor, method is not None)
             total, least = jnp.sum(jnp.where(used, cells * error, 0.0)), jnp.min(known)
             is_deep, is_narrow = least < floor, jnp.max(lost) > allowed
@@ -150,7 +156,14 @@ class Problem:
             again = jnp.all((status == Status.UNDERFLOW) & (floor > lowest) & ~impossible)
             again |= jnp.all(status == Status.NOT_CONVERGED) & (tighter < aim) & (aim > 1e-12)
             error += _ROUNDING * (1 + jnp.abs(known))
-            report = Report(error, status, outcome.steps, outcome.lost[-1], allowed)
+            report = Report(
+                error=error,
+                status=status,
+                steps=outcome.steps,
+                lost=outcome.lost[-1],
+                allowed=allowed,
+                beyond=outcome.beyond[0],
+            )
             setting = jnp.where(is_deep, aim, jnp.maximum(tighter, aim / 100)), lower, passes + 1
             return again & (passes < _PASSES), setting, ((logs, q * jnp.exp(outcome.scale)), report)
 

@@ -2,6 +2,7 @@
 
 `layout.py` lists a box's states by level and phase, and `generator.py` gives the rates on them.
 `stationary.py` finds the stationary law, by `elimination.py` or by `iteration.py`, on the states
-that `classes.py` picks. `stepping.py` carries a law through time, by `radau.py` or by `magnus.py`.
+that `classes.py` picks. `outside.py` looks for modes beyond the box, with the enclosures of
+`drift.py`. `stepping.py` carries a law through time, by `radau.py` or by `magnus.py`.
 All of it has forward-mode derivatives only, and its errors are estimates.
 """

@@ -4,47 +4,68 @@ A *closed class* is a set of states that reach each other and nothing else. A ch
 stationary law for each, so there must be exactly one.
 """
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from tensir_jax.errors import ModelError
 from tensir_jax.methods.one_box.generator import at_targets, rates_at
-from tensir_jax.methods.one_box.layout import Box
-from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.methods.one_box.layout import SHORT_AXIS, Box
+from tensir_jax.networks.analysis.feedback import Feedback, feedback
+from tensir_jax.networks.analysis.intervals import enclose
+from tensir_jax.networks.analysis.questions import everywhere
 from tensir_jax.util.messages import mention
 
-_PROBES = 6
-"""The sets of parameters at which a rate is tried, where the real ones are not known yet."""
 
-
-class Support(NamedTuple):
-    """Masks over a box."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Support:
+    """Where on a box a stationary law lives, and what lies around it."""
 
     alive: Any
-    """The closed class, and the states from its lowest level up that lead into it."""
+    """A mask of the closed class, and of the states from its lowest level up that lead into it."""
     pin: Any
-    """One state of the class, in that level."""
+    """A mask of one state of the class, in that level."""
+    reached: Any
+    """Whether the start leads past each face. Axes: low or high, free species."""
+    ceiling: Any
+    """The highest free counts of any state."""
+    loops: Feedback = dataclasses.field(metadata={"static": True})
 
 
-def probe_values(model: Network, time: float) -> list[dict[str, Any]]:
-    """Values at which, taken together, every rate that can be positive probably is."""
-    rng, found = np.random.default_rng(0), []
-    for spread in np.linspace(0, 5, _PROBES):
-        drawn = {name: np.exp(rng.normal(-0.5, spread)) for name in model.parameters}
-        found.append({**model.constants, **drawn})
-    return [kinetics(model).at(x, time) for x in (*found, {**found[0], **model.values})]
+def firing_at(box: Box, values: Sequence[Mapping[str, Any]]) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct change happens at any of `values`, and where all have an invalid rate."""
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        rates, invalid = zip(*(rates_at(box, own, np) for own in values), strict=True)
+    return np.any(np.array(rates) > 0, axis=0), np.all(invalid, axis=0)
 
 
-def support_of(box: Box, values: Sequence[Mapping[str, Any]], start: Any = None) -> Support:
-    """A reaction counts where it can fire at any of `values`. `start` has a mask of one state."""
+def firing_ever(box: Box, time: float) -> tuple[np.ndarray, np.ndarray]:
+    """The same, for all parameters. A change that perhaps happens counts as one that does."""
+    kinetics, counts = box.shape.space.kinetics, box.counts(np)
+    ranges, is_state = kinetics.at(everywhere(kinetics.model), time), box.is_state(counts, np)
+    fires, invalid = [], np.zeros(box.size, bool)
+    for reaction, tree in zip(kinetics.model.reactions, kinetics.trees, strict=True):
+        able = is_state
+        for name, step in reaction.change.items():
+            able = able & (counts[name] + step >= 0)
+        rate = enclose(tree, {**ranges, **counts})
+        fires.append(able & (rate.high > 0))
+        invalid |= able & (rate.high <= 0) & (rate.low < 0)
+    groups = kinetics.distinct_changes[1]
+    return np.array([np.any([fires[i] for i in group], axis=0) for group in groups]), invalid
+
+
+def support_of(
+    box: Box, firing: tuple[np.ndarray, np.ndarray], ceiling: Any, start: Any = None
+) -> Support:
+    """`firing` is from one of the two functions above. `start` has a mask of one state."""
     from scipy.sparse import csgraph, csr_array
 
-    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        each = [rates_at(box, own, np) for own in values]
-    fires = np.any([np.array(rates) > 0 for rates, _ in each], axis=0)
+    fires, invalid = firing
     is_state = box.is_state(box.counts(np), np)
     numbers = np.arange(1, is_state.size + 1).reshape(box.size) * is_state
     targets = np.array(at_targets(box, numbers, np))
@@ -59,17 +80,36 @@ def support_of(box: Box, values: Sequence[Mapping[str, Any]], start: Any = None)
 
     labels = csgraph.connected_components(graph, connection="strong")[1]
     closed = is_state.ravel() & ~np.isin(labels, labels[tails][labels[tails] != labels[heads]])
-    if start is not None:
-        closed &= reached(graph, np.argmax(start))
+    visited = is_state.ravel() if start is None else reached(graph, np.argmax(start))
+    closed &= visited
     # A state with invalid rates only seems a dead end. The solver reports it if it is met.
-    sound = closed & ~np.all([invalid for _, invalid in each], axis=0).ravel()
+    sound = closed & ~invalid.ravel()
     firsts = np.flatnonzero(sound if sound.any() else closed)
     firsts = np.sort(firsts[np.unique(labels[firsts], return_index=True)[1]])
     if len(firsts) > 1 and sound.any():
         raise _several(box, firsts, start is not None)
     alive = reached(graph.T, firsts[0]).reshape(box.size)
     alive[: firsts[0] // box.size[1]] = False
-    return Support(alive, numbers == firsts[0] + 1)
+    is_whole = (box.low == 0) & (np.array(ceiling) < np.minimum(box.shape.dims, SHORT_AXIS))
+    return Support(
+        alive=alive,
+        pin=numbers == firsts[0] + 1,
+        reached=_crossed(box, fires & visited.reshape(box.size)),
+        ceiling=np.array(ceiling),
+        loops=feedback(box.shape.space, tuple((~is_whole).tolist())),
+    )
+
+
+def _crossed(box: Box, fires: np.ndarray) -> np.ndarray:
+    """Whether any of these firings crosses each face."""
+    found = np.zeros((2, len(box.low)), bool)
+    for axis, counts in enumerate(box.free(np)):
+        after = counts - box.low[axis] + box.shape.changes[:, axis, None, None]
+        found[:, axis] = (
+            np.any(fires & (after < 0)),
+            np.any(fires & (after >= box.shape.dims[axis])),
+        )
+    return found
 
 
 def _several(box: Box, firsts: np.ndarray, has_start: bool) -> ModelError:

@@ -21,6 +21,9 @@ from jax import Array
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.util.limits import require_memory
 
+SHORT_AXIS = 16
+"""An axis with no more counts is held whole."""
+
 
 class Shape(NamedTuple):
     """What a compiled program depends on, besides the sizes of the arrays."""

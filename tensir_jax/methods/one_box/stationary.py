@@ -1,8 +1,8 @@
 """The stationary law on a box, with a check of the box.
 
 A reaction that would leave the box does not fire. The probability of the states where that happens
-estimates the error. It cannot show a second mode beyond a deep valley, so the drift along the
-levels is also probed past the box.
+estimates the error. It cannot show a second mode beyond a deep valley, or an escape to infinity, so
+`outside.py` looks for those.
 """
 
 from collections.abc import Mapping
@@ -10,23 +10,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from tensir_jax.methods.one_box import elimination, iteration
 from tensir_jax.methods.one_box.classes import Support
 from tensir_jax.methods.one_box.generator import at_targets, blocks, exits, rates_at, through
 from tensir_jax.methods.one_box.layout import Box
-from tensir_jax.networks.expressions.trees import names
+from tensir_jax.methods.one_box.outside import Outside, beyond_faces
 from tensir_jax.status import Status
 from tensir_jax.util.arrays import sum_of
 
 NOTHING = -1e30
 """Stands for the logarithm of zero, and keeps differences finite."""
-_MOST_WORK, _MOST_ENTRIES = 2e10, 2e7
-"""Elimination is used up to so many operations, a few seconds' worth, and entries of blocks."""
-_FARTHER = 1.12 ** np.arange(192)
-"""The drift is probed at these multiples of the highest count, up to some billions."""
+_MOST_WORK = 2e10
+"""Elimination is used up to so many operations, a few seconds' worth."""
+_MOST_ENTRIES = 2e7
+"""And up to so many entries in its blocks."""
+_PAST_A_MODE = 1.25
+"""The levels reach this factor past a mode that was outside them, to hold its tail."""
 
 
 class Balanced(NamedTuple):
@@ -37,7 +38,7 @@ class Balanced(NamedTuple):
     faces: Array
     """For each way out of `generator.exits`, the log-probability of the states next to it."""
     beyond: Array
-    """The highest count past the levels in use at which the drift is still upward, or 0."""
+    """For each of them, how many counts further out the law may have a mode."""
     error: Array
     """That of the iteration, summed over the states."""
     top: Array
@@ -64,33 +65,51 @@ def log_sum(logs: Array) -> Array:
 
 
 def solve(
-    box: Box, support: Support, values: Mapping[str, Any], top: Array, log_tol: Array, probe: bool
+    box: Box, support: Support, values: Mapping[str, Any], top: Array, log_tol: Array
 ) -> Balanced:
-    """It starts with `top` levels, and adds more until the last has less than exp(log_tol).
-
-    Without `probe`, the drift is probed only where the rates could make a second mode.
-    """
+    """It starts with `top` levels, and adds more until the last has less than exp(log_tol)."""
     rates, invalid = rates_at(box, values)
-    (levels, _), face = box.size, len(box.shape.dims) + box.shape.axis
+    shape, levels = box.shape, box.size[0]
+    face = len(shape.dims) + shape.axis
     lowest = jnp.argmax(jnp.any(support.pin, axis=1)) + 2
     top = jnp.clip(jnp.maximum(top, lowest), 1, levels) if is_direct(box) else jnp.int64(levels)
 
     def attempt(state: tuple[Array, Balanced]) -> tuple[Array, Balanced]:
         top = state[0]
         found = _solve(box, support, rates, invalid, top)
-        if probe or not _is_linear(box):
-            found = found._replace(beyond=_upward_drift(box, lax.stop_gradient(values), found))
+        if any(support.loops.looped):
+            found = found._replace(beyond=_beyond(box, support, lax.stop_gradient(values), found))
         # A geometric tail would need this much more room. Others need less.
         factor = jnp.clip(1.1 * log_tol / jnp.minimum(found.faces[face], -1e-3), 1.25, 4.0)
-        wanted = jnp.where(found.faces[face] > log_tol, factor * top + 4, 0.0)
-        past = 1.25 * (found.beyond - box.low[box.shape.axis]) / box.shape.width
-        wanted = jnp.minimum(jnp.maximum(wanted, past), levels).astype(top.dtype)
+        for_tail = jnp.where(found.faces[face] > log_tol, factor * top + 4, 0.0)
+        past = found.beyond[face] / shape.width
+        for_mode = jnp.where(past > 0, _PAST_A_MODE * (top + past) + 1, 0.0)
+        wanted = jnp.minimum(jnp.maximum(for_tail, for_mode), levels).astype(top.dtype)
         return jnp.where(found.status == Status.OK, wanted, 0), found
 
-    zero, ways = jnp.zeros(()), jnp.zeros(2 * len(box.shape.dims) + 1)
-    law = jnp.zeros(box.size), jnp.zeros((levels, 1))
-    blank = Balanced(*law, ways, zero, zero, 0 * top, jnp.int32(Status.OK))
+    blank = Balanced(
+        q=jnp.zeros(box.size),
+        scale=jnp.zeros((levels, 1)),
+        faces=jnp.zeros(2 * len(shape.dims) + 1),
+        beyond=jnp.zeros(2 * len(shape.dims) + 1),
+        error=jnp.zeros(()),
+        top=0 * top,
+        status=jnp.int32(Status.OK),
+    )
     return lax.while_loop(lambda state: state[0] > state[1].top, attempt, (top, blank))[1]
+
+
+def _beyond(box: Box, support: Support, values: Mapping[str, Any], law: Balanced) -> Array:
+    sizes = jnp.array(box.shape.dims).at[box.shape.axis].set(law.top * box.shape.width)
+    recurrent = (law.faces[:-1] > NOTHING / 2).reshape(2, -1)
+    outside = Outside(
+        edges=jnp.stack([box.low, jnp.minimum(box.low + sizes - 1, support.ceiling)]),
+        ceiling=support.ceiling,
+        reached=recurrent | support.reached,
+        recurrent=recurrent,
+    )
+    found = beyond_faces(box, support.loops, values, lax.stop_gradient(outside))
+    return jnp.append(lax.stop_gradient(found).ravel(), 0.0)
 
 
 def _solve(box: Box, support: Support, rates: list[Array], invalid: Array, top: Array) -> Balanced:
@@ -123,7 +142,15 @@ def _solve(box: Box, support: Support, rates: list[Array], invalid: Array, top: 
         ],
         Status.OK,
     ).astype(jnp.int32)
-    return Balanced(q + _unknown(stray), scale, jnp.stack(faces), jnp.zeros(()), error, top, status)
+    return Balanced(
+        q=q + _unknown(stray),
+        scale=scale,
+        faces=jnp.stack(faces),
+        beyond=jnp.zeros(len(faces)),
+        error=error,
+        top=top,
+        status=status,
+    )
 
 
 @jax.custom_jvp
@@ -133,42 +160,3 @@ def _unknown(stray: Array) -> Array:
 
 
 _unknown.defjvp(lambda x, dx: (0 * x[0], jnp.where(dx[0] == 0, 0.0, jnp.nan)))
-
-
-def _is_linear(box: Box) -> bool:
-    """Whether the count along the levels acts only as the factor of its own decay."""
-    space = box.shape.space
-    name, steps = space.names[box.shape.axis], space.changes[:, box.shape.axis]
-    tied = {n for n, x in zip(space.model.species, space.link[box.shape.axis], strict=True) if x}
-    return all(
-        not callable(rate.reaction.rate)
-        and all((f.value == name and step < 0) or not tied & set(names(f)) for f in rate.factors)
-        for rate, step in zip(space.kinetics.factored, steps, strict=True)
-    )
-
-
-def _upward_drift(box: Box, values: Mapping[str, Any], law: Balanced) -> Array:
-    """`Balanced.beyond`. The phases are taken to be distributed as near the last level in use."""
-    shape, free = box.shape, box.free()
-    last = jnp.broadcast_to(free[shape.axis], box.size)[law.top - 1]
-    free[shape.axis] = last[None] + jnp.ceil((jnp.max(last) + 1) * (_FARTHER - 1))[:, None]
-    kinetics, counts = shape.space.kinetics, shape.space.counts(free, box.anchor)
-    steps = shape.space.changes[:, shape.axis].tolist()
-    terms = [x * step for x, step in zip(kinetics.propensities(counts, values), steps, strict=True)]
-    # Not in the last level itself, where the phases that push upward pile up.
-    phases = lax.stop_gradient(law.q[jnp.maximum(law.top - 3 - law.top // 8, 0)])
-    weights = jnp.where(kinetics.is_state(counts), phases[None], 0.0)
-    drift, turnover = (
-        jnp.sum(jnp.where(weights > 0, weights * sum_of(x), 0.0), axis=1)
-        for x in (terms, map(jnp.abs, terms))
-    )
-    # No drift at all also counts, since such a chain wanders off too.
-    upward = (drift > -1e-13 * turnover) & (turnover > 0)
-    is_open = law.faces[len(shape.dims) + shape.axis] > NOTHING / 2
-    return jnp.max(jnp.where(upward & is_open, free[shape.axis][:, 0], 0.0))
-
-
-def runs_away(box: Box, law: Balanced) -> Array:
-    """Whether the drift is upward even at the farthest probe."""
-    highest = box.low[box.shape.axis] + law.top * box.shape.width
-    return law.beyond > 0.9 * _FARTHER[-1] * jnp.maximum(highest - box.shape.width, 1)
