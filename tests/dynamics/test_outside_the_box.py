@@ -135,8 +135,8 @@ def test_a_clone_dies_out_for_certain_only_if_it_does_not_grow():
 def test_a_heavy_tail_has_its_law():
     model = network("X", *made_and_removed("X", "X + 1", "(X + 5) * (X > 0)"))
     law = tj.stationary(model)
-    assert law.marginal("X")[0, 0] == pytest.approx(4 / 5, abs=1e-10)
-    assert law.mean("X")[0] == pytest.approx(1 / 3, abs=1e-7)  # The tail past 1,000 adds 3e-8.
+    assert law.marginal("X")[0, 0] == pytest.approx(4 / 5, abs=2e-12)
+    assert law.mean("X")[0] == pytest.approx(1 / 3, abs=1e-8)
 
 
 @pytest.mark.slow

@@ -79,6 +79,8 @@ def solve(
         found = _solve(box, support, rates, invalid, top)
         if any(support.loops.looped):
             found = found._replace(beyond=_beyond(box, support, lax.stop_gradient(values), found))
+        if support.loops.looped[shape.axis] and is_direct(box):
+            found = found._replace(faces=found.faces.at[face].add(jnp.log(_tail_length(found))))
         # A geometric tail would need this much more room. Others need less.
         factor = jnp.clip(1.1 * log_tol / jnp.minimum(found.faces[face], -1e-3), 1.25, 4.0)
         for_tail = jnp.where(found.faces[face] > log_tol, factor * top + 4, 0.0)
@@ -97,6 +99,20 @@ def solve(
         status=jnp.int32(Status.OK),
     )
     return lax.while_loop(lambda state: state[0] > state[1].top, attempt, (top, blank))[1]
+
+
+def _tail_length(law: Balanced) -> Array:
+    """The levels over which the law falls by a factor e, near the last one in use.
+
+    The tail past the box holds about so many times the last level's probability. With feedback it
+    may fall like a power, and then this grows with the box.
+    """
+    # Not at the last level itself, where the phases that push upward pile up.
+    gap = jnp.maximum(law.top // 16, 1)
+    inner, outer = (jnp.maximum(law.top - 1 - steps * gap, 0) for steps in (2, 1))
+    logs = log_of(jnp.sum(lax.stop_gradient(law.q), axis=1)) + law.scale[:, 0]
+    fall = lax.stop_gradient(logs[inner] - logs[outer]) / gap
+    return 1 / jnp.clip(fall, 1 / law.top, 1.0)
 
 
 def _beyond(box: Box, support: Support, values: Mapping[str, Any], law: Balanced) -> Array:
