@@ -247,7 +247,7 @@ def _wider(region: Region, job: Job, outcome: Outcome, options: Options) -> Regi
     return wider
 
 
-def far_note(region: Region, beyond: np.ndarray) -> str:
+def far_note(region: Region, beyond: Any) -> str:
     """Why a box had to be so large, if the drift was the cause."""
     past = np.reshape(beyond[:-1], (2, -1))[1]
     axis = int(np.argmax(past))

@@ -24,10 +24,14 @@ from tensir_jax.methods.low_rank.chains import Neurons, Tumour
 from tensir_jax.networks.binary import BinaryNetwork, Glauber
 from tensir_jax.networks.network import kinetics
 
-_MOST_EXACT, _SLOWER_BY = 18, 4
-"""Past this many events a train is the quicker. Known times make the sweep slower by 2^4."""
-_ALWAYS_EXACT, _TOO_FEW = 10, 3
-"""The events up to which "auto" and "low-rank" keep the sweep, since a train would save nothing."""
+_MOST_EXACT = 18
+"""Past this many events a train is the quicker."""
+_SLOWER_BY = 4
+"""Known times make the sweep as much slower as so many more events do."""
+_ALWAYS_EXACT = 10
+"""The events up to which "auto" keeps the sweep, since a train would save nothing."""
+_TOO_FEW = 3
+"""The same for "low-rank"."""
 _SITES = 8
 """A tumour's train is padded to a multiple of this, or twice it in a cohort, to share programs."""
 _ANY_COUPLING = 126

@@ -34,8 +34,10 @@ from tensir_jax.util.tracing import concrete, require_x64
 
 _UNTUNED_RANK = 8
 """What a row has under `jit` if it was never tuned. It is enough for weak couplings in a chain."""
-_LOOSEST, _DRAFT_RANK = 0.1, 16
-"""A row with a larger error would mislead a search. The rank makes a wild trial fail quickly."""
+_LOOSEST = 0.1
+"""A row with a larger error would mislead a search."""
+_DRAFT_RANK = 16
+"""The highest rank of a draft, which makes a wild trial fail quickly."""
 _NO_HESSIAN = ModelError(
     "The low-rank method has first derivatives only. Take differences of its gradient."
 )

@@ -22,8 +22,10 @@ from tensir_jax.networks.network import Network
 from tensir_jax.series.snapshots import Snapshots
 from tensir_jax.util.messages import mention
 
-_EXACT_VALUES, _NOISY_VALUES = 256, 64
-"""Fewer values are padded to these, so that genes share a program. Noisy ones cost more."""
+_EXACT_VALUES = 256
+"""Fewer values are padded to so many, so that genes share a program."""
+_NOISY_VALUES = 64
+"""The same with an observation model. Noisy ones cost more."""
 _USUAL_RTOL = 1e-10
 
 

@@ -10,8 +10,9 @@ from tensir_jax.networks.expressions.trees import factors, names
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import Propensity
 
-_TELEGRAPH, _PLAUSIBLE = telegraph(), 30.0
-"""The second is the highest k_off / d_m that moments are trusted to give."""
+_TELEGRAPH = telegraph()
+_PLAUSIBLE = 30.0
+"""The highest k_off / d_m that moments are trusted to give."""
 
 
 class Burst(NamedTuple):

@@ -22,7 +22,7 @@ from tensir_jax.likelihoods.options import PlanOptions, on_device
 from tensir_jax.likelihoods.snapshots import problem as programs
 from tensir_jax.likelihoods.snapshots.bursts import bursts, first_guess, telegraph_moments
 from tensir_jax.likelihoods.snapshots.plan import in_region
-from tensir_jax.likelihoods.snapshots.problem import Problem, Report
+from tensir_jax.likelihoods.snapshots.problem import Problem, Report, Summary
 from tensir_jax.likelihoods.snapshots.tally import Rows
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.one_box.stepping import methods
@@ -202,38 +202,36 @@ class SnapshotLikelihood(PlannedLikelihood):
     def evaluate(
         self, params: Params, *, gradient: bool
     ) -> tuple[Solution, dict[str, np.ndarray] | None]:
-        columns, _, slopes = self._summary(params, gradient)
-        pointwise, error, status, steps = columns
-        method = np.full(len(status), Method.SNAPSHOTS)
+        found = self._summary(params, gradient)
+        method = np.full(len(found.status), Method.SNAPSHOTS)
+        status = found.status.astype(int)
         solution = Solution(
-            pointwise, error, status.astype(int), method, steps, certified=method < 0
+            found.parts, found.errors, status, method, found.steps, certified=method < 0
         )
-        return solution, dict(zip(self.parameters, slopes, strict=True)) if gradient else None
+        slopes = dict(zip(self.parameters, found.gradient, strict=True)) if gradient else None
+        return solution, slopes
 
-    def _summary(self, params: Params, gradient: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _summary(self, params: Params, gradient: bool) -> Summary:
         theta, loglik = np.array([params[spec.name] for spec in self.specs], float), self
-        run = programs.summary_and_gradient if gradient else programs.summary
-        conditions, times = self.problem.tally.times.shape
-        size, found = conditions * times, np.zeros(0)
         if self.plan.moves:
             # The method that one wild point needed may be far slower at the next.
             first = methods(self.problem.job.box, self.plan.options.max_steps)[0]
             loglik = dataclasses.replace(self, problem=_with_method(self.problem, first))
-        for problem in loglik._attempts(theta, lambda: found[2 * size : 3 * size]):  # noqa: B023
-            found = np.asarray(run(problem, theta))
-        rest = found[4 * size :]
-        return found[: 4 * size].reshape(4, size), rest[:conditions], rest[conditions:]
+        tried: list[Summary] = []
+        for problem in loglik._attempts(theta, lambda: tried[-1].status):
+            tried.append(programs.summary(problem, theta, gradient=gradient))
+        return tried[-1]
 
     def findings(self, params: Params) -> list[Finding]:
-        columns, crossed, _ = self._summary(params, True)
-        found = [Finding((), note) for note in self._limit_notes(crossed)]
+        fitted = self._summary(params, True)
+        found = [Finding((), note) for note in self._limit_notes(fitted.at_limit)]
         for off, making, product in bursts(self.model):
             if off not in params or making not in params or not params[off] > 0:
                 continue
             size = params[making] / params[off]
             faster = {**params, **{name: _FASTER * params[name] for name in (off, making)}}
-            total = self._summary(faster, True)[0][0].sum() if size > _LEAST_BURST else -np.inf
-            if total > columns[0].sum() - _AS_GOOD:
+            total = self._summary(faster, True).parts.sum() if size > _LEAST_BURST else -np.inf
+            if total > fitted.parts.sum() - _AS_GOOD:
                 text = (
                     "The fit runs toward the limit of instant bursts: the data fit as well or "
                     f"better if {off} and {making} grow together without end. They tell only the "

@@ -19,8 +19,10 @@ from tensir_jax.networks.expressions.trees import Node, names
 from tensir_jax.networks.network import Network
 from tensir_jax.util.checks import listed
 
-_ROOM, _SPARE = 1.5, 30
-"""The first box reaches this factor past the highest count that was seen, and so many more."""
+_ROOM = 1.5
+"""The first box reaches this factor past the highest count that was seen."""
+_SPARE = 30
+"""And so many counts more."""
 _WHOLE = 4096
 """An axis that only conserved totals tie to the data is held whole, up to so many counts."""
 

@@ -228,27 +228,50 @@ def densities(problem: Problem, theta: Array, p: Array) -> Array:
     return jax.vmap(jax.vmap(one, (None, 0, 0)))(problem.tally.covariates, problem.tally.times, p)
 
 
-def _summary(problem: Problem, theta: Array) -> tuple[Array, Array]:
+class Summary(NamedTuple):
+    """What the host needs of a solve. The first four have an entry for each condition and time."""
+
+    parts: Any
+    """The sums of the cells' log-probabilities."""
+    errors: Any
+    status: Any
+    steps: Any
+    at_limit: Any
+    """Each condition's log-probability at a species' limit."""
+    gradient: Any
+    """That of the total. It is empty unless it was asked for."""
+
+
+def summary(problem: Problem, theta: np.ndarray, *, gradient: bool) -> Summary:
+    """It comes to the host in one array, because each transfer costs as much as a small solve."""
+    packed = np.asarray((_packed_with_gradient if gradient else _packed)(problem, theta))
+    conditions, times = problem.tally.times.shape
+    end = 4 * conditions * times
+    parts, errors, status, steps = packed[:end].reshape(4, -1)
+    return Summary(
+        parts=parts,
+        errors=errors,
+        status=status,
+        steps=steps,
+        at_limit=packed[end : end + conditions],
+        gradient=packed[end + conditions :],
+    )
+
+
+def _total(problem: Problem, theta: Array) -> tuple[Array, Array]:
     logs, report = table(problem, theta)
     cells = problem.tally.cells
     parts, errors = (jnp.sum(jnp.where(cells > 0, cells * x, 0.0), 2) for x in (logs, report.error))
-    columns = parts, errors, report.status, jnp.diff(report.steps, prepend=0)
-    packed = jnp.concatenate([*(x.ravel().astype(float) for x in columns), report.lost[:, -1]])
-    return jnp.sum(parts), packed
+    fields = parts, errors, report.status, jnp.diff(report.steps, prepend=0), report.lost[:, -1]
+    return jnp.sum(parts), jnp.concatenate([x.ravel().astype(float) for x in fields])
 
 
 @jax.jit
-def summary(problem: Problem, theta: Array) -> Array:
-    """For the host, in one array, because each transfer costs as much as a small solve.
-
-    It has the sums of the log-probabilities at each condition and time, then those of their errors,
-    the statuses and the steps, and then each condition's log-probability at a species' limit.
-    """
-    return _summary(problem, theta)[1]
+def _packed(problem: Problem, theta: Array) -> Array:
+    return _total(problem, theta)[1]
 
 
 @jax.jit
-def summary_and_gradient(problem: Problem, theta: Array) -> Array:
-    """The same, followed by the gradient of the total."""
-    gradient, packed = jax.grad(_summary, 1, has_aux=True)(problem, theta)
+def _packed_with_gradient(problem: Problem, theta: Array) -> Array:
+    gradient, packed = jax.grad(_total, 1, has_aux=True)(problem, theta)
     return jnp.concatenate([packed, gradient])

@@ -75,7 +75,7 @@ class Plan:
         if (picked := self.chain.joint_gains()) is None:
             return None
         coefficients, pool = self.chain.terms(params)
-        return self.layout.cores(picked * coefficients, pool) * ratios(weights)[:, None, None]
+        return self.layout.cores(coefficients * picked, pool) * ratios(weights)[:, None, None]
 
     def in_order(self, table: Any) -> Array:
         """A table of the chain's, with a row for each site."""

@@ -17,8 +17,10 @@ from tensir_jax.methods.low_rank.chains import Chain
 
 _BLUR = 0.05
 """The share of all states in the guess of the other variables, so no rate is zero by chance."""
-_DAMPING, _LONGEST = 0.8, 1.5
+_DAMPING = 0.8
 """All sites are rebalanced at once, which overshoots if they are correlated."""
+_LONGEST = 1.5
+"""The most that a weight changes at once, since the shares come from a rough train."""
 
 
 def ratios(weights: Array) -> Array:

@@ -18,10 +18,16 @@ from tensir_jax.methods.one_box.generator import product
 from tensir_jax.methods.one_box.layout import Box
 from tensir_jax.util.arrays import nan_unless, sum_of
 
-_ROUNDS, _ITERATIONS, _GAIN = 12, 1500, 1e-6
-"""The most restarts, the most iterations of each, and the fall in the residual that each seeks."""
-_SETTLED, _USABLE = 1e-13, 1e-9
-"""Relative corrections at which the restarts end, and above which their result is NaN."""
+_ROUNDS = 12
+"""The most restarts."""
+_ITERATIONS = 1500
+"""The most iterations of each."""
+_GAIN = 1e-6
+"""The fall in the residual that each seeks."""
+_SETTLED = 1e-13
+"""The restarts end at a relative correction this small, which is near rounding."""
+_USABLE = 1e-9
+"""If the last one is larger, the result is NaN."""
 _SHIFT = 1e-3
 """This share of each exit rate is added in the preconditioner, so that no line is singular."""
 
