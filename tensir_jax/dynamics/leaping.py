@@ -14,7 +14,7 @@ It runs in NumPy, whose Poisson draws are right at any mean. Paths are the last 
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,27 +25,47 @@ from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import MAX_COUNT
 from tensir_jax.status import Status
 
-_FEW = 30
-"""A quantity that so few firings could use up makes those reactions critical."""
-_DRIFT, _LEAST_DRIFT = 0.3, 1e-3
+_DRIFT = 0.3
 """A quantity that is worth n firings may drift by this share, over the fourth root of n. The bias
 in one e-fold of growth, a sixth of the share's square, is then 1.5% of the Poisson sd."""
-_TURNOVER, _MOST_TURNOVER = 5.0, 0.2
-"""Its gains and losses together may be this many times the drift, and at most this share. That
-keeps a leap short beside the time in which an equilibrium relaxes."""
+_TURNOVER = 5.0
+"""Its gains and losses together may be this many times the drift."""
+_MOST_TURNOVER = 0.2
+"""And at most this share, so that a leap is short beside the time an equilibrium takes to relax."""
 _HEADROOM = 0.5
 """The share by which a leap could raise a critical propensity. Thinning needs such a bound."""
-_TIMED_LEAPS = 64
-"""The fewest leaps in an interval, where the rates depend on the time."""
-_REVIEW, _MOST_STEPS, _WORTHWHILE = 10_000, 500_000, 10
-"""After each so many steps, leaping is given up if at that pace it would pass the second number, or
-if a step held fewer events than the third. Compiled exact steps are then as quick."""
+_WORTHWHILE = 10
+"""With fewer events in a step, compiled exact steps are as quick."""
+
+
+class Effort(NamedTuple):
+    """How closely paths are followed, and for how long."""
+
+    few: int
+    """A quantity that so few firings could use up makes those reactions critical."""
+    least_drift: float
+    """The share by which any quantity may drift in a leap, however large it is."""
+    timed_leaps: int
+    """The fewest leaps in an interval, where the rates depend on the time."""
+    review: int
+    """After each so many steps, leaping is given up unless it pays or is nearly done."""
+    most_steps: int
+    """It does not pay if at its pace it would take more steps than this."""
+
+
+CAREFUL = Effort(few=30, least_drift=1e-3, timed_leaps=64, review=10_000, most_steps=500_000)
+"""For predictions, whose bias must not show in thousands of paths."""
+ROUGH = Effort(few=3, least_drift=0.05, timed_leaps=4, review=200, most_steps=0)
+"""For a variance to about a tenth, in a few steps for each interval."""
 
 
 class Leaper:
     """Advances a batch of paths, interval after interval, over a total time `duration`."""
 
-    def __init__(self, model: Network, duration: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, model: Network, duration: float, rng: np.random.Generator, effort: Effort = CAREFUL
+    ) -> None:
+        self._effort = effort
         self._model, self._rng, self._later = model, rng, duration
         self._changes, self._limits = kinetics(model).stoichiometry.T * 1.0, kinetics(model).limits
         self._capped = np.isfinite(self._limits) & (self._changes > 0).any(axis=1)
@@ -53,17 +73,17 @@ class Leaper:
         """The steps so far, the time that remained at the last review, and the events since."""
 
     def advance(
-        self, states: np.ndarray, params: Mapping[str, Any], dt: float, time: Any = 0.0
+        self, states: np.ndarray, params: Mapping[str, Any], dt: Any, time: Any = 0.0
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `gillespie.advance`, for states with the axes (species, path). NaN ones stay so.
 
-        `STEP_LIMIT` says that leaping does not pay for this model.
+        `dt` may differ between paths. `STEP_LIMIT` says that leaping does not pay for this model.
         """
         values, going = {**self._model.constants, **params}, ~np.isnan(states[0])
         status = np.where(going, Status.OK, Status.WINDOW_TOO_SMALL)
         x, left, share = np.nan_to_num(states), np.where(going, dt, 0.0), np.ones(len(going))
         fired = np.zeros((self._changes.shape[1], len(going)))
-        self._later -= dt
+        self._later -= np.max(dt)
         with np.errstate(all="ignore"):
             while left.any():
                 values = kinetics(self._model).at(values, time + dt - left)
@@ -76,11 +96,13 @@ class Leaper:
                     x, np.where(left > 0, rates, 0.0), values, left, share, dt
                 )
                 after = x + self._changes @ events
-                # Only a rate that jumps can overdraw a count. The step is then redone, shorter.
-                kept = np.all(after >= 0, axis=0)
+                # A leap that overdraws a count or passes a limit is redone, shorter. Only a single
+                # event shows that the model itself can cross the limit.
+                past_limit = np.any(after > self._limits[:, None], axis=0)
+                kept = np.all(after >= 0, axis=0) & ~(past_limit & (events.sum(axis=0) > 1))
                 x, fired = np.where(kept, after, x), fired + kept * events
                 left, share = left - kept * step, np.where(kept, 1.0, share / 2)
-                crossed = np.any(x > self._limits[:, None], axis=0)
+                crossed = kept & past_limit
                 status[crossed], left[crossed] = Status.WINDOW_TOO_SMALL, 0.0
                 if x.max() >= MAX_COUNT:
                     raise LimitError(
@@ -99,13 +121,16 @@ class Leaper:
         values: Any,
         left: np.ndarray,
         share: np.ndarray,
-        dt: float,
+        dt: Any,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The firings of each reaction in one step, and its length."""
         now, rng = rates[:, 0], self._rng
         leaps, longest, moving = self._partition(x, rates)
         if kinetics(self._model).is_timed:
-            longest, moving = np.minimum(longest, dt / _TIMED_LEAPS), np.ones_like(moving)
+            longest, moving = (
+                np.minimum(longest, dt / self._effort.timed_leaps),
+                np.ones_like(moving),
+            )
         bound = np.sum(now * ~leaps * (1 + _HEADROOM * moving), axis=0)
         wait = rng.standard_exponential(len(left)) / bound
         step = np.minimum(np.minimum(left, longest) * share, wait)
@@ -138,11 +163,12 @@ class Leaper:
         effects = np.empty((len(watched), *now.shape))
         effects[: len(now)] = rates[:, 1:] - now[:, None]
         effects[len(now) :] = np.concatenate([changes, -changes[capped]])[:, :, None]
-        leaps = (now > 0) & np.all(_FEW * np.abs(effects) <= watched[:, None], axis=0)
+        leaps = (now > 0) & np.all(self._effort.few * np.abs(effects) <= watched[:, None], axis=0)
         effects = np.where(leaps, effects, 0.0)
         sizes = np.abs(effects)
         net, gross = np.abs(np.sum(effects * now, axis=1)), np.sum(sizes * now, axis=1)
-        drift = np.maximum(_DRIFT * np.sqrt(np.sqrt(sizes.max(axis=1) / watched)), _LEAST_DRIFT)
+        worth = watched / sizes.max(axis=1)  # in firings
+        drift = np.maximum(_DRIFT / np.sqrt(np.sqrt(worth)), self._effort.least_drift)
         speed = np.maximum(net / drift, gross / np.minimum(_TURNOVER * drift, _MOST_TURNOVER))
         longest = np.min(np.where(gross > 0, watched / speed, np.inf), axis=0)
         return leaps, longest, gross[: len(now)] > 0
@@ -159,13 +185,13 @@ class Leaper:
     def _pays(self, events: np.ndarray, left: np.ndarray) -> bool:
         """Count a step, and say whether to go on."""
         self._steps, self._events = self._steps + 1, self._events + events.sum(axis=0)
-        if self._steps % _REVIEW:
+        if self._steps % (review := self._effort.review):
             return True
         remaining = self._later + left.max()
-        to_come = _REVIEW * remaining / np.float64(self._reviewed - remaining)
-        busy = np.max(self._events) >= _WORTHWHILE * _REVIEW
+        to_come = review * remaining / np.float64(self._reviewed - remaining)
+        busy = np.max(self._events) >= _WORTHWHILE * review
         self._reviewed, self._events = remaining, 0.0
-        return bool(to_come < _REVIEW or (busy and self._steps + to_come < _MOST_STEPS))
+        return bool(to_come < review or (busy and self._steps + to_come < self._effort.most_steps))
 
 
 @jax.jit

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tensir_jax as tj
-from tensir_jax.dynamics.leaping import Leaper
+from tensir_jax.dynamics.leaping import ROUGH, Leaper
 
 
 def leap(model, start, params, t, paths=2000):
@@ -49,6 +49,21 @@ def test_an_equilibrium_and_a_rare_reaction_that_a_large_count_drives():
 def test_a_count_is_used_up_and_never_overdrawn(rate):
     x, fired, _ = leap(tj.Network({"X": None}, [tj.Reaction({"X": -1}, rate)]), [1e5], {}, 1.0, 20)
     assert np.all(x == 0) and np.all(fired == 1e5)
+
+
+@pytest.mark.parametrize("size", [5, 200, 10**5])
+def test_rough_leaps_over_intervals_of_different_lengths(size):
+    dt, model = np.tile([0.5, 1.0], 1000), tj.models.birth_death()
+    leaper = Leaper(model, 1.0, np.random.default_rng(0), ROUGH)
+    (x,), _, _ = leaper.advance(np.full((1, 2000), size * 1.0), {"beta": 1.5, "delta": 0.5}, dt)
+    for own, growth in ((x[::2], np.exp(0.5)), (x[1::2], np.e)):
+        assert_moments(own, size * growth, size * 2 * growth * (growth - 1), kurtosis=4)
+
+
+def test_a_leap_does_not_cross_a_limit_that_no_path_can():
+    model = tj.Network({"X": 20}, [tj.Reaction({"X": 1}, "20 - X")])
+    leaper = Leaper(model, 9.0, np.random.default_rng(0), ROUGH)
+    assert not leaper.advance(np.zeros((1, 2000)), {}, 9.0)[2].any()
 
 
 def test_failures():

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import tensir_jax as tj
+from tensir_jax.dynamics import leaping
 from tensir_jax.inference.storage import Draws, to_arviz
 
 KEY, PATHS = jax.random.key(0), 4000
@@ -130,7 +131,9 @@ def test_exact_steps_take_over_where_leaping_does_not_pay(counts, monkeypatch):
     exact = tj.predict(counts, {"mu": 0.3}, KEY, paths=5)
     monkeypatch.setattr("tensir_jax.inference.predictive.paths.AFFORDABLE_EVENTS", 3)
     assert tj.predict(counts, {"mu": 0.3}, KEY, paths=5, one_step=True).leaped
-    monkeypatch.setattr("tensir_jax.dynamics.leaping._REVIEW", 2)
+    monkeypatch.setattr(
+        leaping.Leaper.__init__, "__defaults__", (leaping.CAREFUL._replace(review=2),)
+    )
     again = tj.predict(counts, {"mu": 0.3}, KEY, paths=5)
     assert not again.leaped
     np.testing.assert_array_equal(again["X"], exact["X"])

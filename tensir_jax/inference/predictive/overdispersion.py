@@ -1,11 +1,10 @@
 """Whether the data scatter more than the model allows.
 
-Each row is compared with rough one-step simulations, which run in NumPy so that nothing is
-compiled. The simulations also show how large the statistic gets when the model is right.
+Each row is compared with rough one-step simulations, by tau-leaping in NumPy. They also show how
+large the statistic gets when the model is right.
 
-The statistic is Pearson's: the squared residuals, standardised by the simulations' covariance. The
-simulations use midpoint tau-leaping (Gillespie 2001). Hidden counts are carried from row to row by
-an ensemble Kalman filter (Evensen 1994).
+The statistic is Pearson's: the squared residuals, standardised by the simulations' covariance.
+Hidden counts are carried from row to row by an ensemble Kalman filter (Evensen 1994).
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tensir_jax.errors import SolverError
+from tensir_jax.dynamics.leaping import ROUGH, Leaper
+from tensir_jax.errors import LimitError, SolverError
 from tensir_jax.inference.predictive.hidden_states import first_states
 from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
@@ -24,15 +24,16 @@ from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.util.messages import Message
 
-_PATHS, _MOST_INTERVALS, _MOST_LEAPS = 200, 300, 300
-"""The limits on the check's cost. So many paths give a variance to about a tenth."""
-_TURNOVER = 0.25
-"""The share of a count that may come or go in one leap."""
+_PATHS = 200
+"""So many paths give a variance to about a tenth."""
+_MOST_INTERVALS = 300
+"""The limit on the check's cost."""
 _COUNT_VARIANCE = 1 / (2 * np.pi)
 """Added to a count's variance. A normal density then peaks at 1 where the count is certain."""
-_LEAST_EXCESS, _BEYOND_CHANCE = 2.0, 1.5
-"""A warning needs this ratio of variances, and data this many times as far from the simulations'
-mean as the worst simulation is."""
+_LEAST_EXCESS = 2.0
+"""A warning needs this ratio of variances."""
+_BEYOND_CHANCE = 1.5
+"""It also needs data this many times as far from the simulations' mean as the worst of them is."""
 
 
 class Scatter(NamedTuple):
@@ -90,10 +91,12 @@ def _of_counts(loglik: CountLikelihood, params: Params, rng: np.random.Generator
     """With fully observed counts, each interval is simulated from the row before it."""
     pairs, table = jax.device_get(loglik.pairs), np.asarray(loglik.pieces.table(params, np))
     chosen = np.sort(rng.permutation(len(table))[:_MOST_INTERVALS])
-    values = dict(zip(loglik.pieces.names, table[chosen].T[:, :, None], strict=True))
-    starts = np.repeat(pairs.start[chosen, None], _PATHS, axis=1)
-    ends, _, done = _tau_leap(loglik.model, values, starts, pairs.rows.duration[chosen, None], rng)
-    usable, floor = done.all(axis=1), np.full(ends.shape[-1], _COUNT_VARIANCE)
+    thetas, starts, gaps = (
+        np.repeat(x[chosen], _PATHS, axis=0) for x in (table, pairs.start, pairs.rows.duration)
+    )
+    values = dict(zip(loglik.pieces.names, thetas.T, strict=True))
+    ends = _leaped(loglik.model, values, starts, gaps, rng)[0].reshape(len(chosen), _PATHS, -1)
+    usable, floor = np.isfinite(ends).all(axis=(1, 2)), np.full(ends.shape[-1], _COUNT_VARIANCE)
     return _scatter(ends[usable], pairs.end[chosen][usable], floor)[0]
 
 
@@ -114,12 +117,12 @@ def _of_hidden(loglik: HiddenLikelihood, params: Params, rng: np.random.Generato
             except SolverError:
                 break
         values, seen = chain.values(table[row]), ~np.isnan(intervals.seen[row])
-        states, fired, done = _tau_leap(model, values, states, intervals.t[row], rng)
+        states, fired = _leaped(model, values, states, intervals.t[row], rng)
         scope = values | dict(zip(model.species, states.T, strict=True))
         scope |= {str(model.reactions[r].name): fired[:, r] for r in chain.counted}
         scope = kinetics(model).with_derived(scope, np)
         drawn = np.stack([_noisy(each, scope, rng) for _, each in chain.observe], axis=1)[:, seen]
-        if not (done.all() and np.isfinite(drawn).all()):
+        if not (np.isfinite(states).all() and np.isfinite(drawn).all()):
             break
         if not seen.any():
             continue
@@ -151,35 +154,17 @@ def _scatter(drawn: np.ndarray, seen: np.ndarray, floor: np.ndarray) -> tuple[Sc
     return Scatter(squares[0], squares[1:]), precision
 
 
-def _tau_leap(
+def _leaped(
     model: Network, values: Params, states: np.ndarray, dt: Any, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Midpoint tau-leaping: the last states, the firings, and which paths reached the end."""
-    network, values = kinetics(model), {**model.constants, **values}
-    stoichiometry = network.stoichiometry
-    left = np.broadcast_to(dt, states.shape[:-1]).astype(float)
-    fired = np.zeros((*left.shape, len(stoichiometry)))
-
-    def propensities(states: np.ndarray) -> np.ndarray:
-        counts = dict(zip(model.species, np.moveaxis(states, -1, 0), strict=True))
-        # The value that stands for the time is that of the row.
-        now = network.at(values, values.get(model.time or "", 0.0) - left)
-        each = [np.broadcast_to(a, left.shape) for a in network.propensities(counts, now, np)]
-        return np.clip(np.nan_to_num(np.stack(each, axis=-1)), 0, 1e100)
-
-    for _ in range(_MOST_LEAPS):
-        if not left.any():
-            break
-        now = propensities(states)
-        turnover = np.max(now @ np.abs(stoichiometry) / np.maximum(states, 1), axis=-1)
-        step = np.minimum(np.minimum(left, dt / 4), _TURNOVER / turnover)[..., None]
-        midpoint = states + step / 2 * (now @ stoichiometry)
-        # A reaction stops below the count that it uses up, which a midpoint may fall short of.
-        midway = propensities(midpoint)
-        events = rng.poisson(np.minimum(step * np.where(midway > 0, midway, now), 1e15))
-        states = np.maximum(states + events @ stoichiometry, 0)
-        fired, left = fired + events, left - step[..., 0]
-    return states, fired, left == 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last states, or NaN for paths that did not get there, and the firings. Rows are paths."""
+    # The value that stands for the time is that of the row.
+    begin, leaper = values.get(model.time or "", 0.0) - dt, Leaper(model, np.max(dt), rng, ROUGH)
+    try:
+        ends, fired, _ = leaper.advance(states.T.astype(float), values, dt, begin)
+    except LimitError:
+        return np.full(states.shape, np.nan), np.zeros((len(states), len(model.reactions)))
+    return ends.T, fired.T
 
 
 def _noisy(model: observations.Observation, scope: Any, rng: np.random.Generator) -> np.ndarray:
