@@ -29,12 +29,8 @@ from tensir_jax.cli.settings import Settings, identity, outputs_digest
 from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.inference.cross_check import FOR_FIT, FOR_POSTERIOR, searching
 from tensir_jax.inference.evaluator import Evaluator
-from tensir_jax.inference.mcmc.sample import (
-    compile_sampler,
-    require_room,
-    sample_arrays,
-    sample_options,
-)
+from tensir_jax.inference.mcmc.driver import require_room
+from tensir_jax.inference.mcmc.sample import compile_sampler, sample_arrays, sample_options
 from tensir_jax.inference.optimize.fit import Fit, maximise
 from tensir_jax.inference.parameter_vector import ParameterSpace
 from tensir_jax.inference.predictive.overdispersion import dispersion_warning

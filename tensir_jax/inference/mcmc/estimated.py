@@ -6,15 +6,15 @@ it is only a proposal, which the likelihood itself accepts or rejects. That is t
 transition method (Liu 2001), whose draws follow the true posterior however poor the table is.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from tensir_jax.inference.mcmc import kernel
-from tensir_jax.inference.mcmc.driver import STATISTICS, Run, RunState
-from tensir_jax.inference.mcmc.kernel import Block, ChainState, Program, Step, advance
+from tensir_jax.inference.mcmc.driver import STATISTICS, Run, RunState, Verdict
+from tensir_jax.inference.mcmc.kernel import ChainState, Program, Step, advance
 from tensir_jax.inference.optimize.modes import Mode
 from tensir_jax.inference.surrogate.nodes import Nodes, Solver, bulk, solver_around
 from tensir_jax.inference.surrogate.regression import Regression
@@ -27,8 +27,10 @@ _LOOSEST = 0.03
 """A short run's table is held to this, though its Monte Carlo error is larger."""
 _AIMS = (1.5, 1.0, 0.5)
 """Of the tolerance, at a table's heated points: for the first, and after each failed check."""
-_TYPICAL_DRAWS, _AT_EXTREMES = 24, 10
-"""The draws that show the typical error, and how many times larger any one error may be."""
+_TYPICAL_DRAWS = 24
+"""The draws that show the typical error."""
+_AT_EXTREMES = 10
+"""How many times larger than the tolerance any one error may be."""
 _FAR_OUT = 2
 """A draw far out in the tails stands for little mass. It may be off by so many times its leeway."""
 _SINGLE_DRAW = 1.0
@@ -37,8 +39,6 @@ _FALSE_HILL = 1.0
 """A typical error above this means that a chain has left the region that the nodes cover."""
 _RARE = 0.01
 """Failures count if at least this share of the draws lie lower than the table does there."""
-_CAUTIOUS = 0.95
-"""The least acceptance rate. A ridge often ends at a steep wall, and steps on a table are cheap."""
 _CORRECTED_WARMUP = 0.2
 """The last share of warm-up, which takes corrected chains from the table to the posterior."""
 _FEW_ACCEPTED = 0.5
@@ -72,47 +72,28 @@ class Check(NamedTuple):
 class EstimatedRun(Run):
     """As `Run`, a pure function of a `RunState`. There, `scale` is not used."""
 
+    _failed: tuple[Scattered, Check] | None = None
+    """The last table that failed its check."""
+
     @property
     def tolerance(self) -> float:
         """The typical error that the table may have. It shifts no mean by more sds than this."""
         draws = self.options.chains * self.options.draws
         return max(self.evaluate.loglik.noise, min(draws**-0.5, _LOOSEST))
 
-    def finish(
-        self, state: RunState, complete: Callable[[RunState], RunState]
-    ) -> tuple[RunState, dict[str, Any], tuple[str, ...]]:
-        """The last state, the attributes that say what it ran on, and warnings about that.
-
-        `complete` runs the chains of one attempt to their end.
-        """
-        progress = self.evaluate.progress
-        while True:
-            state, check = complete(state), None
-            if state.surrogate.corrected:
-                break
-            progress.phase("Checking the table")
-            check = self.check(state)
-            progress.say(
-                f"The table's error at the draws is typically {check.typical:.1e}, and the largest "
-                f"found is {check.largest:.1e}."
-            )
-            if check.passed:
-                break
-            progress.say("That is not close enough, so sampling starts again.")
-            state = self.again(state, check)
-        found = {
-            "density": "table" if check else "corrected",
-            "table_error": check.largest if check else 0.0,
-            "typical_table_error": check.typical if check else 0.0,
-            "log_likelihood": _NO_ROWS,
-        }
-        return state, found, tuple(self.notes(state, check))
-
-    def attempt(self, mode: Mode, number: int, earlier: Scattered | None) -> RunState:
-        """The state before the first step, after `number` tables have failed their check."""
-        progress = self.evaluate.progress
+    def attempt(self, modes: list[Mode], number: int) -> RunState:
+        progress, mode = self.evaluate.progress, modes[0]
+        table = None
+        if self._failed:
+            table, check = self._failed
+            # With many entries the nodes run out. New ones then push out old ones, which pays only
+            # to level a false hill.
+            is_full = len(table.nodes.status) >= most_nodes(self.space.size)
+            if is_full and (check.typical < _FALSE_HILL or number > 1):
+                return self._begun(mode, table._replace(corrected=True), number)
+            table = table._replace(nodes=table.nodes.joined(check.nodes))
         solve = solver_around(self.posterior, mode, self.tolerance)
-        if (table := earlier) is None:
+        if table is None:
             progress.phase("Following the posterior's ridge")
             table = first_table(solve, mode)
         if number < len(_AIMS):
@@ -121,6 +102,25 @@ class EstimatedRun(Run):
         stuck = number >= len(_AIMS)
         progress.phase("Starting the chains")
         return self._begun(mode, table._replace(corrected=self.options.exact or stuck), number)
+
+    def check(self, state: RunState) -> Verdict:
+        progress, check = self.evaluate.progress, None
+        if not state.surrogate.corrected:
+            progress.phase("Checking the table")
+            check = self._compared(state)
+            progress.say(
+                f"The table's error at the draws is typically {check.typical:.1e}, and the largest "
+                f"found is {check.largest:.1e}."
+            )
+            self._failed = None if check.passed else (state.surrogate, check)
+        attrs = {
+            "density": "table" if check else "corrected",
+            "table_error": check.largest if check else 0.0,
+            "typical_table_error": check.typical if check else 0.0,
+            "log_likelihood": _NO_ROWS,
+        }
+        notes = tuple(self._notes(state, check))
+        return Verdict(passed=check is None or check.passed, attrs=attrs, notes=notes)
 
     def _begun(self, mode: Mode, table: Scattered, number: int) -> RunState:
         chains, size = self.options.chains, self.space.size
@@ -132,43 +132,22 @@ class EstimatedRun(Run):
         # Differences spare a compilation. Their error lasts for one step of warm-up.
         steps = 1e-4 * np.eye(size)
         slopes = (table.density(z[:, None] + steps) - table.density(z[:, None] - steps)) / 2e-4
-        tuning = kernel.new_tuning(np.full(chains, size**-0.25))
-        return RunState(
-            attempt=number,
-            modes=Mode(*(np.array([x]) for x in mode)),
-            plateaus=(),
-            surrogate=table,
-            done=0,
-            scale=np.eye(size),
-            chains=ChainState(np.arange(chains), z, table.density(z), slopes, tuning),
-            widened_at=np.reshape(self.evaluate.widened_at, (-1, size)),
-            value_only=False,
-            failures=np.zeros(len(Status), int),
-            positions=np.zeros((chains, self.iterations, size)),
-            statistics=np.zeros((chains, self.iterations, len(STATISTICS))),
-            pointwise=np.zeros((chains, self.options.draws, 0)),
-        )
+        begun = self.new_chains(z, log_density=table.density(z), gradient=slopes)
+        return self.new_state([mode], table, begun, number, intervals=0)
 
     def compile_for_table(self) -> None:
         chains, size = self.options.chains, self.space.size
         density = Regression.without_nodes(Spline(np.zeros(1), np.zeros((1, 4, 2))), size)
-        z, tuning = np.zeros((chains, size)), kernel.new_tuning(np.ones(chains))
+        z = np.zeros((chains, size))
         with jax.enable_x64(True):
-            self._advance(density, ChainState(np.arange(chains), z, z[:, 0], z, tuning), 0, 0)
+            self._advance(density, self.new_chains(z, log_density=z[:, 0], gradient=z), 0, 0)
 
     def _advance(
         self, density: Regression, chains: ChainState, first: int, count: int
     ) -> tuple[ChainState, Step]:
         options, size = self.options, self.space.size
-        block = Block(
-            key_data=self.key_data,
-            first=np.int64(first),
-            count=np.int64(count),
-            warming=np.bool_(first < options.warmup),
-            target_accept=np.float64(max(options.target_accept, _CAUTIOUS)),
-            leapfrog_steps=np.int64(options.leapfrog_steps),
-            jumps=np.zeros((0, size)),
-        )
+        # A ridge often ends at a steep wall, and steps on a table are cheap.
+        block = self.block(first, count, np.zeros((0, size)), cautious=True)
         source: Any = _Density(density.padded(most_nodes(size)))
         program = Program(options.sampler, is_batched(options.schedule), self.key_impl, None)
         chains, steps = jax.device_get(advance(source, block, chains, program))
@@ -214,23 +193,12 @@ class EstimatedRun(Run):
         chains = ChainState(*kept)._replace(tuning=proposed.tuning)
         return state._replace(chains=chains, failures=state.failures + failures)
 
-    def again(self, state: RunState, check: Check) -> RunState:
-        """The next attempt, whose table also learns from the check that failed."""
-        table, number = state.surrogate, int(state.attempt) + 1
-        mode = Mode(*(x[0] for x in state.modes))
-        # With many entries the nodes run out. New ones then push out old ones, which pays only
-        # to level a false hill.
-        is_full = len(table.nodes.status) >= most_nodes(self.space.size)
-        if is_full and (check.typical < _FALSE_HILL or number > 1):
-            return self._begun(mode, table._replace(corrected=True), number)
-        return self.attempt(mode, number, table._replace(nodes=table.nodes.joined(check.nodes)))
-
     def _solver(self, state: RunState) -> Solver:
         return solver_around(self.posterior, Mode(*(x[0] for x in state.modes)), self.tolerance)
 
-    def check(self, state: RunState) -> Check:
+    def _compared(self, state: RunState) -> Check:
         """Compare at evenly spaced draws, at the lowest, and at each entry's extremes."""
-        positions = state.positions[:, self.options.warmup :].reshape(-1, self.space.size)
+        positions = self.kept(state)
         guessed = state.statistics[:, self.options.warmup :, _LP].ravel()
         usual = np.linspace(0, len(guessed) - 1, _TYPICAL_DRAWS).astype(int)
         chosen = np.unique([*usual, *positions.argmin(0), *positions.argmax(0), guessed.argmin()])
@@ -243,7 +211,7 @@ class EstimatedRun(Run):
         allowed = np.maximum(_AT_EXTREMES * self.tolerance, _FAR_OUT * leeway)
         allowed = np.maximum(allowed, _SINGLE_DRAW * (state.attempt > 0))
         passed = typical <= self.tolerance and bool(np.all((errors <= allowed)[known]))
-        return Check(passed, typical, largest, nodes)
+        return Check(passed=passed, typical=typical, largest=largest, nodes=nodes)
 
     def matches(self, state: RunState) -> bool:
         """Whether the posterior is the one that the table's nodes recorded."""
@@ -255,7 +223,7 @@ class EstimatedRun(Run):
         found = self._solver(state)(positions[chosen]).data[:, 0]
         return bool(np.all(np.abs(found - data[chosen, 0]) <= self.evaluate.loglik.noise))
 
-    def notes(self, state: RunState, check: Check | None) -> Iterator[str]:
+    def _notes(self, state: RunState, check: Check | None) -> Iterator[str]:
         """Warnings about the table. `check` is None if it was corrected."""
         table: Any = state.surrogate
         kept = state.positions[:, self.options.warmup :]

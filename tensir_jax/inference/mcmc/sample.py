@@ -6,7 +6,7 @@
    again on a finer one, and then on the exact likelihood.
 4. `diagnostics` puts what is wrong with the draws into words.
 
-A likelihood that is an estimate has a table and a `Run` of its own, in `estimated`.
+A likelihood that is an estimate has another table, and `estimated` adapts `Run` to it.
 """
 
 import contextlib
@@ -21,29 +21,27 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from tensir_jax.errors import StorageError, TensirWarning
-from tensir_jax.inference.cross_check import FOR_POSTERIOR, CrossCheck, cross_check, searching
+from tensir_jax.errors import TensirWarning
+from tensir_jax.inference.cross_check import FOR_POSTERIOR, searching
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.mcmc import diagnostics
 from tensir_jax.inference.mcmc.checkpoint import Checkpoint
-from tensir_jax.inference.mcmc.driver import STATISTICS, Run, RunState
+from tensir_jax.inference.mcmc.driver import STATISTICS, Run, RunState, require_room
 from tensir_jax.inference.mcmc.estimated import EstimatedRun
 from tensir_jax.inference.mcmc.options import SampleOptions
 from tensir_jax.inference.optimize.determination import shortage
 from tensir_jax.inference.optimize.fit import Fit
-from tensir_jax.inference.optimize.modes import Mode, Posterior
+from tensir_jax.inference.optimize.modes import Posterior
 from tensir_jax.inference.parameter_vector import ParameterSpace, as_likelihood, planned
 from tensir_jax.inference.predictive.overdispersion import dispersion_warning
 from tensir_jax.inference.priors import Prior, chosen_priors, joint_terms
 from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.storage import Draws, import_arviz, renaming_notes, to_arviz
-from tensir_jax.inference.surrogate.plateau import knees_as_text, slowed
-from tensir_jax.inference.surrogate.surrogate import error_at_draws
-from tensir_jax.inference.surrogate.survey import Survey
-from tensir_jax.likelihoods.base import Likelihood, Params
+from tensir_jax.inference.surrogate.plateau import knees_as_text
+from tensir_jax.likelihoods.base import Likelihood, Params, PlannedLikelihood
 from tensir_jax.status import Status
 from tensir_jax.util.devices import is_batched, meanwhile
-from tensir_jax.util.limits import MAX_MEMORY, require_memory
+from tensir_jax.util.limits import MAX_MEMORY
 
 
 def sample(
@@ -149,16 +147,22 @@ def sample_arrays(
     `reporter` is for a caller that reports progress already. `for_arviz` imports ArviZ early, for
     a caller that will convert the result.
     """
-    options, loglik = sample_options(**given), planned(loglik)
-    loglik = searching(loglik, FOR_POSTERIOR, exact=options.exact)
+    options = sample_options(**given)
+    loglik = searching(planned(loglik), FOR_POSTERIOR, exact=options.exact)
+    own = contextlib.nullcontext(reporter) if reporter else Progress(options.progress)
+    with own as progress, jax.enable_x64(True):
+        return _draw(_new_run(loglik, key, options, progress), for_arviz)
+
+
+def _new_run(
+    loglik: PlannedLikelihood, key: jax.Array, options: SampleOptions, progress: Any = None
+) -> Run:
+    """A run that has evaluated nothing yet, or an error if its options do not suit."""
     space = ParameterSpace.of(loglik, options.fixed)
     terms = joint_terms(space, chosen_priors(loglik.specs, space, options.prior))
     require_room(options, space.size, 0)
-    own = contextlib.nullcontext(reporter) if reporter else Progress(options.progress)
-    with own as progress, jax.enable_x64(True):
-        evaluate = Evaluator(loglik, space, options.mesh, is_batched(options.schedule), progress)
-        kind = EstimatedRun if loglik.noise else Run
-        return _draw(kind(Posterior(evaluate, terms), options, key), for_arviz)
+    evaluate = Evaluator(loglik, space, options.mesh, is_batched(options.schedule), progress)
+    return (EstimatedRun if loglik.noise else Run)(Posterior(evaluate, terms), options, key)
 
 
 def compile_sampler(loglik: Likelihood, key: jax.Array, **given: Any) -> None:
@@ -166,120 +170,39 @@ def compile_sampler(loglik: Likelihood, key: jax.Array, **given: Any) -> None:
 
     It may run on another thread, while the likelihood compiles or its maximum is sought.
     """
-    options, loglik = sample_options(**given), planned(loglik)
-    space = ParameterSpace.of(loglik, options.fixed)
-    terms = joint_terms(space, chosen_priors(loglik.specs, space, options.prior))
-    posterior = Posterior(Evaluator(loglik, space), terms)
-    run = (EstimatedRun if loglik.noise else Run)(posterior, options, key)
+    run = _new_run(planned(loglik), key, sample_options(**given))
     # Several processes must run their programs in the same order, which a thread would upset.
-    if (loglik.noise or Survey(posterior, options).may_interpolate) and jax.process_count() == 1:
+    if (run.evaluate.loglik.noise or run.survey.may_interpolate) and jax.process_count() == 1:
         run.compile_for_table()
 
 
 def _draw(run: Run, for_arviz: bool) -> Draws:
     options, space, progress = run.options, run.evaluate.space, run.evaluate.progress
     store = None if options.checkpoint is None else Checkpoint(options.checkpoint, run)
-    survey = Survey(run.posterior, options)
     with meanwhile([functools.partial(import_module, "xarray")] * for_arviz):
         state = store.resume() if store else None
-        modes = [] if state else survey.modes()
+        modes = [] if state else run.survey.modes()
     if for_arviz:
         # Before the long work, so that a broken installation cannot cost it.
         progress.phase("Importing ArviZ")
         import_arviz()
-    if isinstance(run, EstimatedRun):
-        state = state or run.attempt(modes[0], 0, None)
-        state, found, notes = run.finish(state, lambda state: _complete(run, state, store))
-        pointwise = None
-    else:
-        state = state or _begin(run, survey, modes, 0)
-        state, pointwise, error, check = _on_exact(run, survey, state, store)
-        found = {"density": "table" if state.surrogate else "exact", "table_error": error}
-        found, notes = (found | check.as_attrs(), check.warnings) if check else (found, ())
-        pointwise = pointwise.reshape(options.chains, options.draws, -1)
+    state, verdict = run.finish(state or run.attempt(modes, 0), store)
     progress.phase("Checking the draws")
     values = run.space.constrain(state.positions[:, options.warmup :])
     statistics = _statistics(options, state)
-    notes = (*notes, *_notes(run, state, values, statistics))
+    notes = (*verdict.notes, *_notes(run, state, values, statistics))
     priors = chosen_priors(run.evaluate.loglik.specs, space, options.prior)
     attrs = {
         "inference_library": "tensir-jax",
         "sampler": options.sampler,
         "tuning_steps": int(options.warmup),
-        **found,
+        **verdict.attrs,
         "plateau_error": float(sum(plateau.error for plateau in state.plateaus)),
         "knees": knees_as_text(state.plateaus, space),
         "priors": "\n".join(f"{name} ~ {prior!r}" for name, prior in priors.items()),
         "warnings": "\n".join(" ".join(note.split()) for note in notes),
     }
-    return Draws(space.split(values), statistics, pointwise, space.fixed, attrs, notes)
-
-
-def _on_exact(
-    run: Run, survey: Survey, state: RunState, store: Checkpoint | None
-) -> tuple[RunState, np.ndarray, float, CrossCheck | None]:
-    """The finished state, each interval's value at each draw, the table's error, and the check."""
-    evaluate, check = run.evaluate, None
-    space, progress = evaluate.space, evaluate.progress
-    while True:
-        if not state.surrogate:
-            evaluate.replace(evaluate.loglik.for_search(0))
-        state = _complete(run, state, store)
-        flat = run.space.constrain(state.positions[:, run.options.warmup :]).reshape(-1, space.size)
-        slow, correction = slowed(state.plateaus, flat)
-        pointwise, error, allowed = state.pointwise, 0.0, 0.0
-        if state.surrogate:
-            progress.phase("Checking the table")
-            pointwise = state.surrogate.pointwise(space, slow) + correction
-            error, allowed = error_at_draws(run.posterior, flat, pointwise), state.surrogate.allowed
-            kind = "" if evaluate.loglik.can_cross_check else "exact "
-            progress.say(f"The table is within {error:.1e} of the {kind}log-likelihood.")
-        totals = pointwise.reshape(len(flat), -1).sum(axis=1)
-        latest = cross_check(evaluate, slow[[totals.argmax(), totals.argmin()]])
-        check = latest or check
-        if error <= allowed and not (latest and latest.repeated):
-            return state, pointwise, error, check
-        progress.say("That is not close enough, so sampling starts again.")
-        modes = [Mode(*parts) for parts in zip(*state.modes, strict=True)]
-        state = _begin(run, survey, modes, int(state.attempt) + 1)
-
-
-def _begin(run: Run, survey: Survey, modes: list[Mode], attempt: int) -> RunState:
-    """The state before the first step, with a surrogate if one pays."""
-    evaluate, options = run.evaluate, run.options
-    latest = evaluate.latest or evaluate(run.space.constrain(modes[0].position)).solution
-    require_room(options, run.space.size, latest.pointwise.size)
-    # Several processes must run their programs in the same order, which a thread would upset.
-    ahead = survey.has_one_ridge and jax.process_count() == 1
-    with meanwhile([functools.partial(run.compile_for_slabs, modes)] * ahead):
-        surrogate = survey.surrogate(modes, attempt)
-    if surrogate is None:
-        # Only a table may stand on an estimate that the user did not ask for.
-        evaluate.replace(evaluate.loglik.for_search(0))
-        evaluate.expect(options.chains * options.draws)
-    evaluate.progress.phase("Starting the chains")
-    return run.begin(modes, surrogate, latest.pointwise.size, attempt)
-
-
-def _complete(run: Run, state: RunState, store: Checkpoint | None) -> RunState:
-    """Run the remaining blocks. Whatever stops them, the last whole one is saved."""
-    if state.done == run.iterations:
-        return state
-    try:
-        while state.done < run.iterations:
-            if store:
-                store.save_if_due(state)
-            name = "Warm-up" if state.done < run.options.warmup else "Sampling"
-            run.evaluate.progress.steps(name, int(state.done), run.iterations)
-            state = run.step(state)
-    except BaseException:
-        if store:
-            with contextlib.suppress(StorageError):
-                store.save(state)
-        raise
-    if store:
-        store.save(state)
-    return state
+    return Draws(space.split(values), statistics, verdict.pointwise, space.fixed, attrs, notes)
 
 
 def _statistics(options: SampleOptions, state: RunState) -> dict[str, np.ndarray]:
@@ -322,11 +245,3 @@ def _notes(run: Run, state: RunState, values: np.ndarray, statistics: Any) -> It
     yield from renaming_notes([spec.name for spec in space.specs], loglik.parameters)
     if run.options.check_dispersion:
         yield from filter(None, [dispersion_warning(loglik, space.params(peaks[0]))])
-
-
-def require_room(options: SampleOptions, entries: int, intervals: int) -> None:
-    """Refuse a run whose draws would not fit into memory."""
-    # Each draw is held as a position, as values and in the result, at 8 bytes a number.
-    per_step = 3 * entries + len(STATISTICS) + intervals
-    needed = 8 * int(options.chains) * (int(options.warmup) + int(options.draws)) * per_step
-    require_memory(needed, options.max_memory, "Keeping the draws", "Ask for fewer draws")

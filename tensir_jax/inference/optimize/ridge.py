@@ -4,8 +4,8 @@ It is a predictor-corrector method. A line through the known points, the *knots*
 L-BFGS corrects that in coordinates which the curvature at the top makes round, so a few gradients
 finish it. All positions are on the unconstrained scale.
 
-Those who follow a ridge choose their own steps: `profile_walk` to a confidence interval's ends,
-`determination` to test the standard errors, and `surrogate/ridges` toward fast rates.
+Those who follow a ridge choose their own steps: `profile_walk` to a confidence interval's ends, and
+`determination` to test the standard errors.
 """
 
 from typing import NamedTuple, Self

@@ -18,26 +18,32 @@ from tensir_jax.inference.evaluator import ROUGH
 from tensir_jax.inference.optimize.modes import Mode, Posterior
 from tensir_jax.inference.optimize.newton import hessian_at, newton_steps
 from tensir_jax.inference.optimize.owlqn import Point
+from tensir_jax.inference.optimize.ridge import given_lead
 from tensir_jax.inference.surrogate.chebyshev import largest_error
 from tensir_jax.inference.surrogate.plateau import Plateau
 
 _LOOSE = 0.1
 """The least sd of a log-rate that is worth a walk. A plateau is about 1 / (2 sd²) nats down."""
-_MARGIN, _CUTOFF = 3.0, 60.0
-"""How far past `nats` a walk goes, and how far below the mode a point need not be solved at all.
-Such points are the slowest."""
+_MARGIN = 3.0
+"""How far past `nats` a walk goes."""
+_CUTOFF = 60.0
+"""How far below the mode a point need not be solved at all. Such points are the slowest."""
 _CENTRED = 0.3
 """How close to the crest a station must be, in sds."""
 _STRIDE = 0.5
 """The step near a knee, in the log-rate. It is short, as the knee sets the cost of the run."""
-_MORE_WORK, _PATIENCE = 1.5, 4
-"""The growth in work from one station to the next which shows that these rates set it, and the
-stations after which a walk without such growth is given up."""
+_MORE_WORK = 1.5
+"""The growth in work from one station to the next which shows that these rates set it."""
+_PATIENCE = 4
+"""The stations after which a walk without such growth is given up."""
 _EXACT = 1e-6
 """An error that there is no point in reducing, since a surrogate has as much."""
-_CHEAP, _COSTLY, _LEAST_FACTOR = 4e4, 4e5, 20.0
-"""The work of one evaluation up to which an exact knee is sought, and a harmless one. However
-costly the mode is, a walk may go on until the work is `_LEAST_FACTOR` times as much."""
+_CHEAP = 4e4
+"""The work of one evaluation up to which an exact knee is sought."""
+_COSTLY = 4e5
+"""The same for a harmless knee."""
+_LEAST_FACTOR = 20.0
+"""However costly the mode is, a walk may go on until the work is so many times as much."""
 _LENGTH = {-1: 15.0, 1: 1.0}
 """How far a plateau reaches in the log-rates, by its power, with a prior as wide as the default."""
 _MOST_STATIONS = 40
@@ -52,7 +58,7 @@ class Station(NamedTuple):
     work: float
 
 
-class Ridge(NamedTuple):
+class Course(NamedTuple):
     """A ridge, from its slow end to its fast one."""
 
     normal: np.ndarray
@@ -92,11 +98,8 @@ class Walker:
         self.edges, self.normal, self.nats = posterior.edges, normal, nats
         self.width = float(np.sqrt(2 * np.pi * normal @ covariance @ normal))
         """The mode's mass along the ridge, in units of its height."""
-        self.heading = covariance @ normal / (normal @ covariance @ normal)
-        """The ridge's tangent at the mode: the regression of all entries on the walked one."""
-        self.across = covariance - np.outer(self.heading, covariance @ normal)
-        """The covariance at the mode, given the rate that is walked."""
-        self.across *= np.outer(normal == 0, normal == 0)
+        tangent, self.across = given_lead(covariance, int(np.argmax(normal != 0)))
+        self.heading = tangent * normal.sum()
         self.stations = [self._station(self.problem.at(position))]
         self.top = self.stations[0].point.cost
 
@@ -121,7 +124,7 @@ class Walker:
                     return plateau
         return None
 
-    def ridge(self) -> Ridge:
+    def ridge(self) -> Course:
         """The whole ridge with its width. Call it after `walk`."""
         stations = list(self.stations)
         for station in self._follow(stations[0], -self.heading):
@@ -135,7 +138,7 @@ class Walker:
             values, vectors = np.linalg.eigh(curvature)
             covariance = vectors / np.maximum(values, 1.0) @ vectors.T
             widths.append(np.eye(len(others))[:, others] @ np.linalg.cholesky(covariance))
-        return Ridge(self.normal, stations, widths)
+        return Course(self.normal, stations, widths)
 
     def _follow(self, station: Station, heading: np.ndarray) -> Iterator[Station]:
         """Further stations, until the prior ends or the likelihood fails."""
@@ -204,7 +207,15 @@ class Walker:
         height = np.exp(min(self.top - cost + max(slope.sum(), 0.0), 0.0))
         share = min(height * _LENGTH[power] / self.width, 1.0)
         knee = self.normal @ here.point.position
-        return Plateau(self.normal, direction, knee, slope, np.float64(power), error, share)
+        return Plateau(
+            normal=self.normal,
+            direction=direction,
+            knee=knee,
+            slope=slope,
+            power=np.float64(power),
+            error=error,
+            share=share,
+        )
 
     def _likelihood_at(self, position: np.ndarray) -> Station | None:
         """A station whose point has the log-likelihood alone, or None if that fails."""

@@ -14,7 +14,7 @@ from jax import Array
 from tensir_jax.inference.optimize.modes import Posterior
 from tensir_jax.inference.parameter_vector import ParameterSpace
 from tensir_jax.inference.surrogate.region import Region
-from tensir_jax.inference.surrogate.ridges import Ridge
+from tensir_jax.inference.surrogate.ridges import Course
 from tensir_jax.inference.surrogate.surrogate import (
     MAX_ERROR,
     TYPICAL_COUNT,
@@ -94,7 +94,7 @@ class Slabs(NamedTuple):
 
 
 def surrogate_along(
-    posterior: Posterior, ridge: Ridge, tolerance: float, budget: int, nats: float
+    posterior: Posterior, ridge: Course, tolerance: float, budget: int, nats: float
 ) -> Slabs | None:
     """Slabs from the ridge's slow end to its knee, or None if one of them gets no surrogate."""
     stations, typical = ridge.stations, TYPICAL_COUNT[posterior.space.size]
@@ -133,7 +133,7 @@ def surrogate_along(
 
 
 def _slab_region(
-    posterior: Posterior, ridge: Ridge, part: slice, top: float, nats: float
+    posterior: Posterior, ridge: Course, part: slice, top: float, nats: float
 ) -> Region:
     """A box along the chord of some stations, which is wide enough at each of them."""
     points, spreads = [s.point for s in ridge.stations[part]], ridge.widths[part]

@@ -11,18 +11,32 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tensir_jax.inference.optimize.modes import Mode
+from tensir_jax.inference.optimize.ridge import given_lead
 from tensir_jax.inference.parameter_vector import namespace
 from tensir_jax.inference.surrogate.nodes import Nodes, Solver
 
 MOST_STATIONS = 41
 _DEPTH = 11.0
 """The walk ends this far below the top of the lead's marginal. Few runs have a draw out there."""
-_FIRST_STEP, _LONGEST_FIRST = 0.8, 0.6
-"""In sds of the lead, and in its logarithm."""
-_EASY, _HARD, _LOST = 0.1, 0.7, 12.0
-"""A station this many sds from its guess lengthens the step, shortens it, or is tried closer. The
-first two grow with the gap, since a miss is about 30 times the error of the spline."""
-_LONGER, _SHORTER, _HALVINGS, _NEWTON_STEPS = 1.4, 0.75, 3, 6
+_FIRST_STEP = 0.8
+"""In sds of the lead."""
+_LONGEST_FIRST = 0.6
+"""The limit on that step in a logarithm."""
+_EASY = 0.1
+"""A station within so many sds of its guess lengthens the step. This grows with the gap, since a
+miss is about 30 times the error of the spline."""
+_HARD = 0.7
+"""One beyond so many shortens it. This too grows with the gap."""
+_LOST = 12.0
+"""A station so many sds from its guess is tried closer."""
+_LONGER = 1.4
+"""The factor for an easy step."""
+_SHORTER = 0.75
+"""The factor for a hard one."""
+_HALVINGS = 3
+"""How often a step is tried closer before the walk ends."""
+_NEWTON_STEPS = 6
+"""The most for one station. They use the curvature of the station before."""
 _MOST_CHANGE = 9.0
 """The factor by which a curvature may differ from that at the station before."""
 _LEAST_FALL = 0.5
@@ -126,9 +140,8 @@ class Walk:
         variances = np.diag(mode.covariance)
         self._lead = lead = int(np.argmax(variances * np.where(logarithmic, 1.0, 1e-30)))
         others = np.arange(size) != lead
-        self._tangent = mode.covariance[lead, others] / variances[lead]
-        within = mode.covariance[np.ix_(others, others)]
-        within = within - np.outer(self._tangent, self._tangent) * variances[lead]
+        tangent, across = given_lead(mode.covariance, lead)
+        self._tangent, within = tangent[others], across[np.ix_(others, others)]
         # Wild rates are slow to solve, and a flat direction's curvature says little.
         shrink = 1 / np.maximum(np.sqrt(np.diag(within)) * logarithmic[others], 1.0)
         factor = shrink[:, None] * np.linalg.cholesky(within)
