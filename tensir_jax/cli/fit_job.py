@@ -242,9 +242,9 @@ class FitJob:
         """
         settings, estimate, ahead = self.settings, best if draws is None else draws, None
         if settings.study:
-            from tensir_jax.dynamics.ode.on_host import smooth_least_squares
+            from tensir_jax.dynamics.ode.api import least_squares
 
-            return {"least_squares": smooth_least_squares(self.model, self.data[index], best)}
+            return {"least_squares": least_squares(self.model, self.data[index], guess=best).params}
         if settings.horizon:
             self._say(index, "forecasting.")
             options = {"horizon": settings.horizon, **settings.predicting}
@@ -264,7 +264,7 @@ class FitJob:
         modules += ["blackjax", "scipy.special", "tqdm"] if sampled else []
         modules += ["matplotlib.figure"] if self.folder else []
         modules += ["xarray", "h5netcdf"] if self.folder and sampled else []
-        return modules + (["scipy.integrate"] if self.settings.study else [])
+        return modules + (["diffrax"] if self.settings.study else [])
 
     def _records(self) -> list[str]:
         """The files that hold a period's results."""

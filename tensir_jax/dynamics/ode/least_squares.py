@@ -7,7 +7,7 @@ doubt, it also starts from the best few of some random points.
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -22,16 +22,27 @@ from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.util.arrays import padded_size
 from tensir_jax.util.transforms import constrain, unconstrain
 
-_TRIALS, _SEARCHES, _TRIAL_SD = 48, 3, 3
-"""The random points, how many of them start a search, and the sd in x of the furthest."""
-_EVENTS, _RIDGE = 3, 1e-3
-"""A rate that the data leave open is pulled, weakly, to so many events over the whole series."""
+_TRIALS = 48
+"""The random points. Each costs one solve."""
+_SEARCHES = 3
+"""How many of them start a search."""
+_TRIAL_SD = 3
+"""The sd in x of the furthest."""
+_EVENTS = 3
+"""A rate that the data leave open is pulled to so many events over the whole series."""
+_RIDGE = 1e-3
+"""The weight of that pull, which is too weak to move any other rate."""
 _STOP: dict[str, Any] = {"ftol": 1e-12, "xtol": 1e-10, "gtol": 1e-12, "max_nfev": 200}
-_RTOL, _MAX_STEPS = 1e-10, 5000
-"""The search stops at the accuracy of the ODE. Few steps make a wild trial point fail quickly."""
-_SINGULAR, _TIE, _GOOD_FIT = 1e-6, 1e-6, 0.05
-"""Shares of: the largest singular value, below which a direction is undetermined; the cost, within
-which a converged fit wins; and the squared change of the data, below which a cost is good."""
+_RTOL = 1e-10
+"""Of the ODE. The search stops at this accuracy."""
+_MAX_STEPS = 5000
+"""Few steps make a wild trial point fail quickly."""
+_SINGULAR = 1e-6
+"""A direction is undetermined below this share of the largest singular value."""
+_TIE = 1e-6
+"""A converged fit wins if it is within this share of the best cost."""
+_GOOD_FIT = 0.05
+"""A cost is good below this share of the squared change of the data."""
 _FEWEST_ROWS = 32
 """All shorter series share one compiled program."""
 
@@ -43,12 +54,8 @@ def minimise(
     observed: np.ndarray,
     guess: Mapping[str, Any] | None,
     stiff: bool,
-    solver: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> tuple[dict[str, float], bool, float]:
-    """The parameters, whether they converged, and the sum of squares. The start is at time 0.
-
-    `solver` takes the place of diffrax. From x it gives the solution and its Jacobian.
-    """
+    """The parameters, whether they converged, and the sum of squares. The start is at time 0."""
     from scipy.optimize import least_squares
 
     supports, seen = kinetics(model).supports, ~np.isnan(observed)  # axes: row, species
@@ -58,8 +65,7 @@ def minimise(
 
     @functools.lru_cache(maxsize=1)
     def at(*x: float) -> tuple[np.ndarray, np.ndarray]:
-        point = np.array(x)
-        solution = solver(point) if solver else _with_jacobian(model, stiff, state, point, gaps)
+        solution = _with_jacobian(model, stiff, state, np.array(x), gaps)
         y, J = (np.asarray(part)[: len(times)][seen] for part in solution)
         return y - observed[seen], J
 
@@ -97,7 +103,7 @@ def minimise(
             "switch that the solution slides along, smooth it, for instance with sigmoid."
         )
     best = min(fits, key=lambda fit: fit.cost * (1 if converged(fit) else 1 + _TIE))
-    params = {name: float(value) for name, value in params_at(model, best.x, np).items()}
+    params = {name: float(value) for name, value in _params_at(model, best.x, np).items()}
     return params, converged(best), 2 * float(best.cost)
 
 
@@ -109,8 +115,8 @@ def _with_jacobian(
     plain = rate_equations(model)
     varied = with_variation(
         plain._replace(
-            field=lambda y, args: plain.field(y, (params_at(model, args[0]), args[1])),
-            switches=lambda y, x: plain.switches(y, params_at(model, x)),
+            field=lambda y, args: plain.field(y, (_params_at(model, args[0]), args[1])),
+            switches=lambda y, x: plain.switches(y, _params_at(model, x)),
         )
     )
     # All columns of the Jacobian share the solution, and so its steps.
@@ -123,7 +129,7 @@ def _with_jacobian(
     return solve(system, stiff, _RTOL, _MAX_STEPS, start, (x, jnp.eye(len(x))), (gaps, 0 * gaps))[0]
 
 
-def params_at(model: Network, x: Any, xp: Any = jnp) -> dict[str, Any]:
+def _params_at(model: Network, x: Any, xp: Any = jnp) -> dict[str, Any]:
     """The parameters by name, on the natural scale."""
     return dict(zip(model.parameters, constrain(x, kinetics(model).supports, xp), strict=True))
 
@@ -148,7 +154,7 @@ def _from_slopes(
     y = np.array([np.interp(knots, knots[s], c[s]) for c, s in zip(rows.T, seen, strict=True)])
 
     def errors(x: np.ndarray) -> np.ndarray:
-        rate = np.asarray(right_hand_side(model, y, params_at(model, x, np), np))
+        rate = np.asarray(right_hand_side(model, y, _params_at(model, x, np), np))
         change = np.cumsum((rate[:, 1:] + rate[:, :-1]) / 2 * np.diff(knots), axis=1)
         return np.append((change - (y[:, 1:] - y[:, :1]))[seen[:, 1:]], _RIDGE * (x - typical))
 

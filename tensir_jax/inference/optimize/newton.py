@@ -10,21 +10,38 @@ import numpy as np
 
 from tensir_jax.inference.optimize.owlqn import NO_GAIN, Point, Problem, line_search, owlqn
 
-_FLAT, _NEGATIVE = 1e-6, -1e-3
-"""Eigenvalues of the Hessian, scaled to a unit diagonal, that count as 0 and as a saddle's."""
-_VAGUE, _NO_CURVATURE = 30.0, 1e-24
-"""A standard error that says nothing of a logarithm, and a curvature that says nothing at all."""
-_MOST_HESSIANS, _FEW_ENTRIES, _MOST_STEPS = 6, 10, 8
-"""The Hessians of one search, the size up to which they are cheap, and the steps with each."""
-_SETTLED, _STUCK = 1e-6, 1e-3
-"""Gains too small to repay a new Hessian, after steps that did converge and that did not."""
-_NEAR_ENOUGH, _LEVEL = 1e-4, 1e-3
-"""A distance in standard errors, and a pseudo-gradient, that rounding can leave at a minimum."""
-_FIRST_SHIFT, _AIMED_SHIFT, _LONGEST_SHIFT = 1e-4, 0.01, 0.1
-"""A difference's step: relative at first, then in standard errors, where the cost is quadratic."""
-_NOISY_SHIFTS, _NOISY_AIM = (2e-3, 0.05), 0.3
-"""With noise: the first step and the longest, in a logarithm, and the second, in standard errors.
-A longer one would leave a curved ridge."""
+_FLAT = 1e-6
+"""An eigenvalue of the Hessian, scaled to a unit diagonal, that counts as 0."""
+_NEGATIVE = -1e-3
+"""One that counts as a saddle's."""
+_VAGUE = 30.0
+"""A standard error that says nothing of a logarithm."""
+_NO_CURVATURE = 1e-24
+"""A curvature that says nothing at all."""
+_MOST_HESSIANS = 6
+"""Of one search."""
+_FEW_ENTRIES = 10
+"""The size up to which Hessians are cheap."""
+_MOST_STEPS = 8
+"""With each Hessian."""
+_SETTLED = 1e-6
+"""A gain too small to repay a new Hessian, after steps that converged."""
+_STUCK = 1e-3
+"""The same after steps that did not."""
+_NEAR_ENOUGH = 1e-4
+"""A distance in standard errors that rounding can leave at a minimum."""
+_LEVEL = 1e-3
+"""A pseudo-gradient that it can leave."""
+_FIRST_SHIFT = 1e-4
+"""A difference's first step, which is relative."""
+_AIMED_SHIFT = 0.01
+"""Its later steps, in standard errors. The cost is quadratic there."""
+_LONGEST_SHIFT = 0.1
+"""A step of more standard errors than this is redone."""
+_NOISY_SHIFTS = (2e-3, 0.05)
+"""With noise, the first step and the longest, in a logarithm. Longer ones leave a curved ridge."""
+_NOISY_AIM = 0.3
+"""With noise, the second step, in standard errors."""
 _NOTICEABLE = 0.01
 """The least change in a cost or a log-rate that is worth a trial."""
 
