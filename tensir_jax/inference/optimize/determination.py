@@ -14,6 +14,7 @@ import numpy as np
 
 from tensir_jax.inference.evaluator import ROUGH, Evaluator
 from tensir_jax.inference.optimize.newton import Optimum
+from tensir_jax.inference.optimize.owlqn import Problem
 from tensir_jax.inference.optimize.ridge import Knot, Ridge
 from tensir_jax.inference.parameter_vector import ParameterSpace, first_few
 from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
@@ -32,14 +33,16 @@ _INFLATED = 20.0
 entries, that is a correlation of 0.975."""
 _MOST_LOOSE = 3
 """The entries without a standard error whose ridges are followed. Each takes many gradients."""
+_LEAST_BUDGET = 40
+"""The test may take as many evaluations as the fit did, or else so many: enough for one ridge."""
 _MOST_TRIALS = 8
 """On each side of a ridge. With steps that double, that is enough to come back from any edge."""
 _FIRST_LOG_STEP = 1.0
 """A longer first step would lose a curved ridge."""
 _LOG_REACH = 3.0
 """A logarithm is followed this far, a factor of 20. Wild rates are slow to solve."""
-_CENTRED = 0.3
-"""How close to the crest a point must be, in sds. It then lacks 0.05 of the crest's height."""
+_CENTRED = 0.5
+"""How close to the crest a point must be, in sds. It then lacks 0.12 of the crest's height."""
 _ESTIMATE_ERROR = 0.5
 """The error that an estimated likelihood may have on the way. Finer grids are slow to compile."""
 _CUTOFF = 60.0
@@ -83,18 +86,23 @@ def hidden_ridges(
     """
     space, top = evaluate.space, best.point
     errors = np.sqrt(np.diag(best.covariance))
-    # An interval may be wider than the walk is long. An entry that is free all that way is refuted.
-    errors = np.where(np.isfinite(space.low), np.minimum(errors, _LOG_REACH / 2), errors)
+    # An interval may be wider than the walk is long. A rate that is free all that way is refuted.
+    errors = np.where(space.positive, np.minimum(errors, _LOG_REACH / 2), errors)
     errors[loose] = np.inf
     refuted, example, typical = np.zeros(space.size, bool), None, evaluate.latest
-    problem = evaluate.problem(widen=False)._replace(noise=evaluate.loglik.noise)
+    problem = _thrifty(evaluate)
+    if next(_leads(best, loose, refuted, space), None) is None:
+        return refuted, None
+    evaluate.progress.phase("Testing the standard errors along ridges")
+    home = next(evaluate.starts(space, None)) if loose.any() else top.position
+    # The coarsest grid has to do, if it does at the maximum.
+    with evaluate.graded(lambda *_: _ESTIMATE_ERROR, refine=False):
+        refine = bool(evaluate.loglik.noise) and not np.isfinite(problem.at(top.position).cost)
     with (
         evaluate.relaxed(ROUGH, -top.cost - _CUTOFF),
-        evaluate.graded(lambda *_: _ESTIMATE_ERROR, refine="once"),
+        evaluate.graded(lambda *_: _ESTIMATE_ERROR, refine=refine),
     ):
         for lead in _leads(best, loose, refuted, space):
-            evaluate.progress.phase("Testing the standard errors along a ridge")
-            home = next(evaluate.starts(space, None)) if loose.any() else top.position
             ridge = Ridge(problem, lead, top, best.hessian, home, _CENTRED)
             for knot in _accepted(ridge, errors[lead]):
                 # By the curvature, a drop of z² / 2 takes no entry further than z standard errors.
@@ -103,9 +111,24 @@ def hidden_ridges(
                 if (outside & ~refuted).any():
                     refuted |= outside
                     example = example or (lead, knot)
+            if refuted[lead]:
+                refuted |= _owing(best.covariance, lead) & ~loose
     # The cost of an evaluation is judged by the latest one, which must stay a typical one.
     evaluate.latest = typical
     return refuted, example and _warning(space, refuted, top.position, *example)
+
+
+def _thrifty(evaluate: Evaluator) -> Problem:
+    """The fit's problem, which widens no window, and fails everywhere once its budget is spent."""
+    problem, spent = evaluate.problem(widen=False), len(evaluate.statuses)
+    most = spent + max(spent, _LEAST_BUDGET)
+
+    def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
+        if len(evaluate.statuses) >= most:
+            return np.inf, np.zeros_like(position)
+        return problem.smooth(position)
+
+    return problem._replace(smooth=cost, noise=evaluate.loglik.noise)
 
 
 def _leads(
@@ -125,10 +148,15 @@ def _leads(
         while (untested := untested & ~refuted).any():
             entry = int(np.argmax(np.where(untested, rank, -1.0)))
             yield entry
+            untested &= ~_owing(best.covariance, entry)
             if not refuted[entry]:
-                # An entry that owes most of its variance to the lead has been tested with it.
-                untested &= best.covariance[entry] ** 2 < variances[entry] * variances / 2
                 break
+
+
+def _owing(covariance: np.ndarray, lead: int) -> np.ndarray:
+    """The entries that owe most of their variance to the lead, and so stand or fall with it."""
+    variances = np.diag(covariance)
+    return covariance[lead] ** 2 > variances[lead] * variances / 2
 
 
 def _accepted(ridge: Ridge, error: float) -> Iterator[Knot]:
@@ -148,9 +176,9 @@ def _accepted(ridge: Ridge, error: float) -> Iterator[Knot]:
                 ridge.knots.append(knot)
                 yield knot
                 x, step = knot.x, step * (0.5 if missed else 2)
-            elif np.isfinite(knot.loglik) and (x == top or step <= _FIRST_LOG_STEP):
+            elif np.isfinite(knot.loglik) and (np.isfinite(error) or step <= _FIRST_LOG_STEP):
                 break
-            else:  # the likelihood failed, or a long step passed the end of the ridge
+            else:  # the likelihood failed, or a long step back from an edge overshot
                 step, missed = step / 2, True
 
 

@@ -150,15 +150,18 @@ class Ridge:
         zeros = np.zeros(free.sum())
         seen = {zeros.tobytes(): origin}
 
+        def slope(point: Point) -> np.ndarray:
+            # A search that need only come near ends at the first such point, as if it were level.
+            gradient = point.gradient @ axes
+            is_near = self._tolerance > max(_GOOD_ENOUGH, np.linalg.norm(gradient))
+            return zeros if is_near else gradient
+
         def cost(offset: np.ndarray) -> tuple[float, np.ndarray]:
             point = seen[offset.tobytes()] = self._point(origin.position + axes @ offset)
-            return point.cost, point.gradient @ axes
+            return point.cost, slope(point)
 
         scaled = Problem(cost, logarithmic=zeros > 0, penalty=zeros, noise=self.problem.noise)
-        start = Point(position=zeros, cost=origin.cost, gradient=origin.gradient @ axes)
-        # A search that need only come near may be there already.
-        if self._tolerance > max(_GOOD_ENOUGH, np.linalg.norm(start.gradient)):
-            return origin, True
+        start = Point(position=zeros, cost=origin.cost, gradient=slope(origin))
         best, converged, _ = owlqn(scaled, start, self._tolerance, _MOST_ITERATIONS)
         near = converged or bool(np.linalg.norm(best.gradient) < _GOOD_ENOUGH)
         return seen[best.position.tobytes()], near
