@@ -17,17 +17,26 @@ from tensir_jax.inference.surrogate.chebyshev import Interpolant
 
 _TICKS = {1: 201, 2: 201, 3: 41}
 """By dimension, the grid along each axis on which the faces' highest points are sought."""
-_OVERSHOOT, _GROWTH = 1.5, (1.2, 2)
-"""A face that moves aims at this multiple of `nats`, since each move discards all values so far.
-Its distance grows by a factor in this range."""
-_SLENDER, _FAR_EDGE = 0.3, 10
-"""A box is sheared if the correlation matrix has a smaller eigenvalue than this, and the prior's
-edges are more than so many sds away."""
-_LEAST, _AIM, _MOST = 1, 4, 10
-"""By how much a new face may exceed `nats`."""
-_FIRST_AIM, _STRIDE, _MOST_TRIALS = 1.25, 2, 16
-"""The search for a face first aims at this multiple of `nats`. Its steps in a log-rate are
-bounded, as wild rates are slow to evaluate."""
+_OVERSHOOT = 1.5
+"""A face that moves aims at this multiple of `nats`, since each move discards all values so far."""
+_GROWTH = (1.2, 2)
+"""Its distance grows by a factor in this range."""
+_SLENDER = 0.3
+"""A box is sheared if the correlation matrix has a smaller eigenvalue than this."""
+_FAR_EDGE = 10
+"""For that, the prior's edges must also be more than so many sds away."""
+_LEAST = 1
+"""The least by which a new face must exceed `nats`."""
+_AIM = 4
+"""The excess that its search aims at."""
+_MOST = 10
+"""The most by which it may exceed `nats`."""
+_FIRST_AIM = 1.25
+"""The search for a face first aims at this multiple of `nats`."""
+_STRIDE = 2
+"""The limit on its steps in a log-rate, as wild rates are slow to evaluate."""
+_MOST_TRIALS = 16
+"""For one face."""
 
 
 @dataclasses.dataclass
