@@ -26,6 +26,42 @@ def many_small_intervals() -> Row:
     return timed(f, {"alpha": 0.1, "beta": 0.11}, loglik)[0]
 
 
+def october(case: str) -> Row:
+    """30 Austrian days at atol=1e-3, with "one I missing" or with a "seasonal" infection rate."""
+    import jax
+    import numpy as np
+
+    import tensir_jax as tj
+    from benchmarks.problems import austria
+
+    data = austria().between("2020-10-01", "2020-10-31")
+    model, params = tj.models.sir(data.population), {"alpha": 0.06, "beta": 0.12}
+    if case == "seasonal":
+        rate = "beta * (1 + a * cos(2 * 3.14159265 * t / 365)) * S * I / N"
+        reactions = [tj.Reaction({"S": -1, "I": 1}, rate), model.reactions[1]]
+        model = tj.Network(
+            model.species, reactions, model.constants, population=data.population, time="t"
+        )
+        params["a"] = 0.2
+    else:
+        I = np.where(np.arange(len(data)) == 15, np.nan, data["I"])
+        data = tj.Series(data.times, {"S": data["S"], "I": I})
+    f = jax.value_and_grad(lambda params, loglik: loglik(params))
+    return timed(f, params, tj.likelihood(model, data, atol=1e-3))[0]
+
+
+def busy_day_closed_over() -> Row:
+    """As users write it, `jit(value_and_grad(loglik))`, in which the data are constants."""
+    import jax
+
+    import tensir_jax as tj
+    from benchmarks.problems import problem, rates
+
+    task = problem("busy day")
+    loglik = tj.likelihood(task.model, task.data, atol=1e-6)
+    return timed(jax.value_and_grad(loglik), rates(task.theta))[0]
+
+
 def suite(run: Any, command: Callable[..., Row]) -> list[Row]:
     """`run` is a `suites.Run`, and `command` times the command line with an empty cache."""
     from benchmarks.problems import AUSTRIA_FILE, SHARED
@@ -44,7 +80,17 @@ def suite(run: Any, command: Callable[..., Row]) -> list[Row]:
     )
     small = {"problem": "1,000 intervals of 12 events", "contender": "auto"}
     small |= run.once("large_counts:many_small_intervals")
+    closed = {"problem": "busy day, data as constants", "contender": _LOOSE}
+    closed |= run.once("large_counts:busy_day_closed_over", cores=1)
+    missing, seasonal = (
+        {"problem": f"30 days, {case}", "contender": "auto, atol=1e-3"}
+        | run.once("large_counts:october", case, cores=1)
+        for case in ("one I missing", "seasonal")
+    )
     for name, row, goal in (
+        ("busy day, data as constants, one core", closed, 7000),
+        ("30 days, one I missing, one core", missing, 100),
+        ("30 days, seasonal, one core", seasonal, 100),
         ("busy day, atol=1e-6", busy, 5000),
         ("November day, atol=1e-6", November, 5000),
         ("November day, saddle point at rtol", strict, 700),
@@ -60,4 +106,4 @@ def suite(run: Any, command: Callable[..., Row]) -> list[Row]:
     if (path := SHARED / "data" / "ages-timeline.csv").exists():
         whole = command("fit", str(path), "--region", "Österreich") | {"problem": "681 days"}
         run.target("681 days, cold / U", seconds(whole) / run.unit, "<=", 6)
-    return [busy, November, strict, huge, small, study, whole]
+    return [busy, closed, November, strict, huge, missing, seasonal, small, study, whole]

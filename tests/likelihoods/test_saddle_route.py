@@ -1,5 +1,8 @@
 """The saddle-point route for exact counts: when it is taken, its values and transformations."""
 
+import math
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +10,8 @@ import pytest
 from scipy import special, stats
 
 import tensir_jax as tj
+from tensir_jax.likelihoods.exact_counts import routes
+from tensir_jax.likelihoods.exact_counts.driver import drive
 from tensir_jax.likelihoods.exact_counts.saddle_stage import lattice_basis
 
 AUSTRIA = tj.models.sir(8_932_664)
@@ -108,3 +113,61 @@ def test_it_works_under_every_transformation(layout):
     if layout == "batched":
         text = jax.export.export(both, platforms=["cuda"])(k, loglik).mlir_module()
         assert "callback" not in text
+
+
+@pytest.mark.slow
+def test_a_large_idle_lattice_is_left_out_under_jit_unless_the_rates_have_a_kink():
+    november = tj.Series([0, 1], {"S": [8697025, 8690562], "I": [80115, 78822]})
+
+    def largest_array(model):
+        loglik = tj.likelihood(model, november, atol=1e-6)
+        text = jax.jit(loglik).lower({"alpha": 0.08, "beta": 0.09}).as_text()
+        shapes = set(re.findall(r"tensor<([\dx]+)xf64>", text))
+        return max(math.prod(map(int, shape.split("x"))) for shape in shapes)
+
+    capped = tj.Reaction({"I": -1}, "alpha * min(I, 80000)")
+    kinked = tj.Network(AUSTRIA.species, [AUSTRIA.reactions[0], capped], AUSTRIA.constants)
+    assert largest_array(AUSTRIA) < 1e6 < largest_array(kinked)
+
+
+@pytest.mark.slow
+def test_a_plain_call_and_adapted_still_fall_back_on_a_lattice_that_was_left_out(monkeypatch):
+    """At so low a rate the bridge cannot place its path, nor the Laplace route its nodes."""
+    monkeypatch.setattr(routes, "_BULKY", 0)
+    model = tj.Network({"X": None}, [tj.Reaction({"X": -1}, "d * X")])
+    loglik = tj.likelihood(model, tj.Series([0, 1], {"X": [130, 0]}), method="saddlepoint")
+    params, wanted = {"d": 3.0}, 130 * np.log1p(-np.exp(-3.0))
+    solve = jax.jit(lambda loglik, params: loglik.solve(params))
+    assert solve(loglik, params).status == tj.Status.TOLERANCE_NOT_MET
+    assert solve(loglik, {"d": 0.0}).pointwise == -np.inf
+    assert loglik(params) == pytest.approx(wanted)
+    assert solve(loglik.adapted(params), params).pointwise == pytest.approx(wanted)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("up", "down", "x"),
+    [
+        ("a * (X != 340)", "d * X", 300),
+        ("a * (1 - exp(-(X - 340) ** 2))", "d * X", 300),
+        ("a", "150 * (d == 0.5)", 50),
+    ],
+    ids=["equality", "smooth wall", "gated removal"],
+)
+def test_a_wall_between_the_nodes_hands_the_interval_to_a_proved_route(up, down, x):
+    model = tj.Network({"X": None}, [tj.Reaction({"X": 1}, up), tj.Reaction({"X": -1}, down)])
+    days = [tj.Series([0, 1], {"X": [n, n + 20]}) for n in (x, 1000)]
+    front = jax.device_get(tj.likelihood(model, days, method="saddlepoint", atol=1e-3).front)
+    ((found, _),) = drive([front], None, (), np.array([[150.0, 0.5]] * 2), gradient=False)
+    status = found.status[np.argsort(front.interval)]
+    assert status.tolist() == [tj.Status.TOLERANCE_NOT_MET, tj.Status.OK]
+
+
+@pytest.mark.slow
+def test_the_slope_at_a_zero_rate_of_a_large_jump_is_right():
+    """A burst in place of 60 arrivals changes a Poisson probability by a known ratio."""
+    model = tj.Network({"X": None}, [tj.Reaction({"X": 1}, "k"), tj.Reaction({"X": 60}, "z")])
+    loglik = tj.likelihood(model, tj.Series([0, 1], {"X": [100, 350]}), method="saddlepoint")
+    slopes = loglik.evaluate({"k": 200.0, "z": 0.0}, gradient=True)[1]
+    wanted = stats.poisson.pmf(190, 200) / stats.poisson.pmf(250, 200) - 1
+    assert slopes["z"] == pytest.approx(wanted, rel=1e-6)

@@ -23,10 +23,14 @@ from tensir_jax.util.messages import mention
 
 WIDER = 3.0
 """The margin of the second level of window, in units of the first."""
-_NATS, _SPARE_JUMPS = 40.0, 12
+_NATS = 40.0
 """The margin of the first level: enough for the default rtol, on an ordinary interval."""
-_WASTE, _SMALL = 3.0, 20_000
-"""The most that padding may multiply the cells of a box by, unless it then has so few."""
+_SPARE_JUMPS = 12
+"""Added to it, since the tails of small counts are longer than a Gaussian's."""
+_WASTE = 3.0
+"""The most that padding may multiply the cells of a box by."""
+_SMALL = 20_000
+"""Up to so many cells, any padding is quicker than compiling another shape."""
 
 
 class BoxRoute(Route):

@@ -37,15 +37,25 @@ class Report(NamedTuple):
     steps: Array
 
 
-Outcome = tuple[Any, ...]
-"""Each slot's value, report and method so far, and whether its error is proved."""
+class Outcome(NamedTuple):
+    """What is known of each slot so far."""
+
+    value: Any
+    """The log-probability. In `driver.py` it is a pair with its gradient, if that is wanted."""
+    report: Report
+    method: Any
+    certified: Any
 
 
 def reported(entry: Entry) -> tuple[Array, Report]:
     """Split an entry into a value that is finite, with finite derivatives, and the rest."""
     usable = (entry.status == Status.OK) & jnp.isfinite(entry.log_p)
-    rest = lax.stop_gradient((entry.log_p, entry.error_bound))
-    report = Report(*rest, entry.status.astype(jnp.int32), entry.steps.astype(jnp.int32))
+    report = Report(
+        log_p=lax.stop_gradient(entry.log_p),
+        error_bound=lax.stop_gradient(entry.error_bound),
+        status=entry.status.astype(jnp.int32),
+        steps=entry.steps.astype(jnp.int32),
+    )
     return jnp.where(usable, entry.log_p, 0.0), report
 
 
@@ -140,12 +150,15 @@ def untried(bucket: Bucket, xp: Any) -> Outcome:
     """The outcome before any stage has run."""
     status = xp.where(bucket.interval >= 0, PENDING, 0).astype(np.int32)
     zeros = xp.zeros(status.shape)
-    return zeros, Report(zeros, zeros, status, 0 * status), 0 * status, zeros > 0
+    report = Report(log_p=zeros, error_bound=zeros, status=status, steps=0 * status)
+    return Outcome(value=zeros, report=report, method=0 * status, certified=zeros > 0)
 
 
-def updated(outcome: Any, stage: Stage, wanted: Any, found: Any, xp: Any) -> Any:
-    """The outcome, with what a stage found in the slots that wanted it."""
-    return _chosen(wanted, (*found, np.int32(stage.method), stage.certified), outcome, xp)
+def updated(outcome: Outcome, stage: Stage, wanted: Any, found: Any, xp: Any) -> Outcome:
+    """The outcome, with the value and report that a stage found in the slots that wanted it."""
+    value, report = found
+    new = Outcome(value, report, method=np.int32(stage.method), certified=stage.certified)
+    return _chosen(wanted, new, outcome, xp)
 
 
 def _chosen(slots: Any, new: Any, old: Any, xp: Any) -> Any:
@@ -199,13 +212,13 @@ def replicated(tree: Any, mesh: Mesh | None) -> Any:
     return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
-def handed_on(bucket: Bucket, own: Any, front: Any, source: Any, xp: Any) -> Any:
+def handed_on(bucket: Bucket, own: Outcome, front: Outcome, source: Any, xp: Any) -> Outcome:
     """A bucket's outcome, with the front's in the slots whose `source` there is not -1.
 
     A failure of the front leaves the slot pending, if there is a stage to try.
     """
     found = jax.tree.map(lambda x: x[source], front)
-    taken = (source >= 0) & ((found[1].status == Status.OK) | (not bucket.stages))
+    taken = (source >= 0) & ((found.report.status == Status.OK) | (not bucket.stages))
     return _chosen(taken, found, own, xp)
 
 
@@ -213,10 +226,10 @@ def run_bucket(bucket: Bucket, thetas: Array, outcome: Outcome) -> Outcome:
     """Run all stages, from the parameters in each slot."""
     for position, stage in enumerate(bucket.stages):
         # If XLA can see that no slot wants a stage, it lifts the work out of `when`, and runs it.
-        wanted = lax.optimization_barrier(bucket.wanted(position, outcome[1].status))
+        wanted = lax.optimization_barrier(bucket.wanted(position, outcome.report.status))
         run = functools.partial(run_stage, stage, bucket.schedule_of(position))
         solve = rowwise(functools.partial(run, False), functools.partial(run, True))
         found = solve(thetas, bucket.rows[position], wanted)
         outcome = updated(outcome, stage, wanted, found, jnp)
     # The sum carries a NaN parameter into the value, even if no stage has read it.
-    return outcome[0] + 0 * jnp.sum(thetas, axis=1), *outcome[1:]
+    return outcome._replace(value=outcome.value + 0 * jnp.sum(thetas, axis=1))

@@ -9,6 +9,7 @@ import numpy as np
 
 from tensir_jax.likelihoods.exact_counts.buckets import (
     Bucket,
+    Outcome,
     concluded,
     handed_on,
     replicated,
@@ -53,18 +54,21 @@ def drive(
     """
     every = [*buckets, front] if front else buckets
     thetas = [table[bucket.interval] for bucket in every]
-    outcomes: list[Any] = [untried(bucket, np) for bucket in every]
+    outcomes = [untried(bucket, np) for bucket in every]
     if gradient:
-        outcomes = [((o[0], 0 * theta), *o[1:]) for o, theta in zip(outcomes, thetas, strict=True)]
+        outcomes = [
+            o._replace(value=(o.value, 0 * x)) for o, x in zip(outcomes, thetas, strict=True)
+        ]
     # For each slot, the first stage that it has not been through. Slots advance independently, so
     # that the first stages of all intervals compile side by side.
     reached = [np.zeros(len(bucket.interval), int) for bucket in every]
     while True:
+        # The front is last, and goes first. The intervals that it is busy with wait for it.
         jobs, busy = {}, np.zeros(len(table) + 1, bool)
         for index, bucket in reversed(list(enumerate(every))):
             idle = ~busy[bucket.interval]
             for position, stage in enumerate(bucket.stages):
-                wanted = bucket.wanted(position, outcomes[index][1].status)
+                wanted = bucket.wanted(position, outcomes[index].report.status)
                 if (wanted := wanted & idle & (reached[index] <= position)).any():
                     idle[wanted], reached[index][wanted] = False, position + 1
                     busy[bucket.interval[wanted]] |= bucket is front
@@ -73,25 +77,22 @@ def drive(
         if not jobs:
             break
         results = _run_all(list(jobs.values()))
-        for ((index, _), job), found in zip(jobs.items(), results, strict=True):
-            outcomes[index] = updated(outcomes[index], job[0], job[-1], found, np)
+        for ((index, _), (stage, *_, wanted)), found in zip(jobs.items(), results, strict=True):
+            outcomes[index] = updated(outcomes[index], stage, wanted, found, np)
         for index, source in enumerate(sources):
             fresh = np.where(busy[buckets[index].interval], source, -1)
             outcomes[index] = handed_on(buckets[index], outcomes[index], outcomes[-1], fresh, np)
         # No log-probability is above zero, so the rest can only lower the total.
-        reports = (outcome[1] for outcome in outcomes[: len(buckets)])
-        if (
-            cutoff is not None
-            and sum(r.log_p[r.status == Status.OK].sum() for r in reports) < cutoff
-        ):
+        reports = (outcome.report for outcome in outcomes[: len(buckets)])
+        so_far = sum(report.log_p[report.status == Status.OK].sum() for report in reports)
+        if cutoff is not None and so_far < cutoff:
             break
     return [_solved(*each, gradient) for each in zip(buckets, outcomes, strict=False)]
 
 
-def _solved(bucket: Bucket, outcome: Any, gradient: bool) -> tuple[Solution, np.ndarray]:
-    found, report, *rest = outcome
-    value, slope = found if gradient else (found, np.zeros((len(found), 0)))
-    solution = concluded(bucket, (value, report, *rest), np)
+def _solved(bucket: Bucket, outcome: Outcome, gradient: bool) -> tuple[Solution, np.ndarray]:
+    value, slope = outcome.value if gradient else (outcome.value, np.zeros((len(outcome.value), 0)))
+    solution = concluded(bucket, outcome._replace(value=value), np)
     return solution, np.where(solution.status[:, None] == Status.OK, slope, np.nan)
 
 

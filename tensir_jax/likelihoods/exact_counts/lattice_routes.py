@@ -24,12 +24,20 @@ LONG_SERIES = 12
 """From this many intervals on, widths are those of `_WIDTHS`, so that other data share them."""
 _WIDTHS = (56, 160, 320, 640, 1280)
 """They go on doubling. Each costs a compilation, so the narrow ones, which are cheap, are few."""
-_LEAST_LENGTH, _ASPECT = 2048, 16
-"""A shared shape is at least so long, and so many times as long as it is wide."""
-_LAYERS, _WIDE_LAYERS, _WIDE = 32, 56, 128
-"""Terms of the series in one sweep of the lattice. Past so many cells across, more are quicker."""
-_TINY, _MANY_TINY = LatticeShape(along=63, across=(16,), layers=16), 100
-"""A shape for intervals of a few events, and how many of them repay its compilation in one fit."""
+_LEAST_LENGTH = 2048
+"""A shared shape is at least so long. Length costs memory, but hardly any time."""
+_ASPECT = 16
+"""It is also so many times as long as it is wide, so that its width alone tells it apart."""
+_LAYERS = 32
+"""Terms of the series in one sweep of the lattice."""
+_WIDE = 128
+"""Past so many cells across, more terms in a sweep are quicker."""
+_WIDE_LAYERS = 56
+"""The terms then. One exponent for each cell can cover at most 64."""
+_TINY = LatticeShape(along=63, across=(16,), layers=16)
+"""A shape for intervals of a few events."""
+_MANY_TINY = 100
+"""So many of those repay its compilation in one fit."""
 _MIN_EVENTS = 110
 """Below this the Laplace route's bound fails, or needs many nodes."""
 _MAX_NODES = 96

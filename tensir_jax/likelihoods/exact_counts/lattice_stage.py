@@ -112,8 +112,16 @@ class EventStage:
             max_steps = jnp.where(wanted, self.max_steps, 0)
             return lattice_entry(lattice, self.shape, rtol=self.rtol, max_steps=max_steps)
         entry = laplace_entry(lattice, self.shape, rtol=self.rtol)
-        valid = are_valid(_first_rates(lattice))
-        return entry._replace(status=jnp.where(valid, entry.status, Status.INVALID_RATE))
+        invalid = ~are_valid(_first_rates(lattice))
+        # A reaction has fired whose rate constant is zero. That needs no lattice to fall back on.
+        impossible = lattice.log_constants() == -jnp.inf
+        return entry._replace(
+            log_p=jnp.where(impossible, -jnp.inf, entry.log_p),
+            error_bound=jnp.where(impossible, 0.0, entry.error_bound),
+            status=jnp.select(
+                [invalid, impossible], [Status.INVALID_RATE, Status.OK], entry.status
+            ),
+        )
 
     @functools.cached_property
     def _constants(self) -> tuple[int, ...]:

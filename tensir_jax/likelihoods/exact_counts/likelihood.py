@@ -31,6 +31,7 @@ from tensir_jax.likelihoods.exact_counts.gap_plan import in_gaps
 from tensir_jax.likelihoods.exact_counts.gaps import Gaps
 from tensir_jax.likelihoods.exact_counts.lattice_routes import LONG_SERIES
 from tensir_jax.likelihoods.exact_counts.routes import Group, plan_groups, proved_costs
+from tensir_jax.likelihoods.exact_counts.saddle_route import is_mass_action
 from tensir_jax.likelihoods.initial_values import guess_rates
 from tensir_jax.likelihoods.intervals import Rows
 from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
@@ -70,7 +71,8 @@ class CountLikelihood(NetworkLikelihood):
     options: PlanOptions = dataclasses.field(metadata={"static": True})
     _set_aside: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     """The buckets whose last stage is left out under `jit`, until `adapted` finds it needed. It
-    takes much memory, and both resolutions of the front and a proved route come before it."""
+    takes much memory, and only absurd rates get past both resolutions of the front and the proved
+    route before it."""
     _cutoff: Any = None
 
     @classmethod
@@ -95,7 +97,7 @@ class CountLikelihood(NetworkLikelihood):
             place = np.full(count + 1, -1)
             place[front.interval[front.interval >= 0]] = np.flatnonzero(front.interval >= 0)
             sources = tuple(place[bucket.interval] for bucket in buckets)
-            tried_twice = first.members[first.eligible[-1]]
+            tried_twice = first.members[first.eligible[-1] & is_mass_action(model)]
             set_aside = tuple(
                 index
                 for index, group in enumerate(groups)

@@ -17,6 +17,7 @@ from tensir_jax.likelihoods.exact_counts.saddle_stage import (
     reacting,
 )
 from tensir_jax.likelihoods.options import PlanOptions
+from tensir_jax.likelihoods.reported_cases.structure import is_polynomial, leaky, unguarded
 from tensir_jax.likelihoods.transitions import Transitions
 from tensir_jax.methods.saddle_point.bridge.chain import RESOLUTIONS
 from tensir_jax.methods.saddle_point.bridge.surroundings import FEWEST_EVENTS
@@ -74,6 +75,12 @@ class SaddleRoute(Route):
             memory=working_memory(self.model),
             refusal=("The saddle-point route", "Use fewer species"),
         )
+
+
+def is_mass_action(model: Network) -> bool:
+    """Whether the rates are polynomials that vanish at the boundaries, and so have no kink."""
+    plain = all(is_polynomial(model, r) and not unguarded(model, r) for r in model.reactions)
+    return plain and not leaky(model, np.full(len(model.species), np.inf)).any()
 
 
 def saddle_stages(model: Network) -> tuple[SaddleStage, ...]:

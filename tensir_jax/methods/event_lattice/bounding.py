@@ -28,9 +28,11 @@ from tensir_jax.methods.event_lattice.chunks import CHUNK, arrivals, chunk_rates
 from tensir_jax.methods.event_lattice.grid import EventLattice, positions
 from tensir_jax.util.arrays import all_of
 
-_FLOOR, _TOTAL = 1e-290, 1e250
-"""Added to each cell, so that underflow can only loosen the bound; and the sum to which each chunk
-rescales the cells. The further apart the two are, the less likely a visit that can be dropped."""
+_FLOOR = 1e-290
+"""Added to each cell, so that underflow can only loosen the bound."""
+_TOTAL = 1e250
+"""The sum to which each chunk rescales the cells. The further it is above the floor, the less
+likely a visit that can be dropped."""
 _TILE = 240
 """The cells of a tile on axis 1. Each also recomputes the `CHUNK` cells below, which feed it."""
 _WIDE = 3 * _TILE

@@ -53,7 +53,7 @@ class EventLattice(NamedTuple):
         """Evaluate the rates on some cells. They are zero outside the lattice."""
         last = self.firings.astype(jnp.float64)
         inside = all_of([(n >= 0) & (n <= last[j]) for j, n in enumerate(position)])
-        # CellRates outside the lattice borrow the start's rates, which are masked anyway.
+        # Cells outside the lattice borrow the start's rates, which are masked anyway.
         factors, rates, is_state = self.rates([jnp.where(inside, n, 0.0) for n in position])
         inside = inside & is_state
         moves = [jnp.where(inside, factor, 0.0) for factor in factors]

@@ -31,9 +31,11 @@ from tensir_jax.status import Status
 
 _HEADROOM = 4.0
 """The most that s + rho outside the band may be, in units of its largest value inside."""
-_SAFETY, _SKEW = 40, 20
-"""The Gaussian tails are cut at rtol / _SAFETY. A sum of n holding times has a longer right tail
-than a Gaussian, so the period has _SKEW / sqrt(n) standard deviations more."""
+_SAFETY = 40
+"""The Gaussian tails are cut at rtol / _SAFETY."""
+_SKEW = 20
+"""A sum of n holding times has a longer right tail than a Gaussian, so the period has
+_SKEW / sqrt(n) standard deviations more."""
 
 
 class LaplaceShape(NamedTuple):

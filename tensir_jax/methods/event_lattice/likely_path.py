@@ -16,10 +16,14 @@ from jax import Array, lax
 
 from tensir_jax.methods.event_lattice.grid import EventLattice
 
-SEGMENTS, _ROUNDS = 16, 6
-"""The pieces of the path and the rounds of the iteration. A guess needs few of either."""
-_LEAST_FACTOR, _LEAST_TOTAL = 1e-100, 1e-300
-"""Floors that keep the logarithm of a state factor, and a division by a sum of moves, finite."""
+SEGMENTS = 16
+"""The pieces of the path. It only places the band, so few will do."""
+_ROUNDS = 6
+"""Of the iteration, likewise."""
+_LEAST_FACTOR = 1e-100
+"""It keeps the logarithm of a state factor finite."""
+_LEAST_TOTAL = 1e-300
+"""It keeps a division by a sum of moves finite."""
 _POLE_GAP = 1e-3
 """In units of 1 / t, how far s stays to the right of the poles at -rho."""
 
