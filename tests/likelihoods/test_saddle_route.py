@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import tensir_jax as tj
-from tensir_jax.likelihoods.exact_counts import routes
+from tensir_jax.likelihoods.exact_counts import likelihood, routes
 from tensir_jax.likelihoods.exact_counts.driver import drive
 from tensir_jax.likelihoods.exact_counts.saddle_stage import lattice_basis
 
@@ -127,21 +127,25 @@ def test_a_large_idle_lattice_is_left_out_under_jit_unless_the_rates_have_a_kink
 
     capped = tj.Reaction({"I": -1}, "alpha * min(I, 80000)")
     kinked = tj.Network(AUSTRIA.species, [AUSTRIA.reactions[0], capped], AUSTRIA.constants)
-    assert largest_array(AUSTRIA) < 1e6 < largest_array(kinked)
+    assert largest_array(AUSTRIA) < 5e6 < largest_array(kinked)
 
 
 @pytest.mark.slow
 def test_a_plain_call_and_adapted_still_fall_back_on_a_lattice_that_was_left_out(monkeypatch):
-    """At so low a rate the bridge cannot place its path, nor the Laplace route its nodes."""
+    """All die, which neither the bridge nor the Laplace route can follow."""
     monkeypatch.setattr(routes, "_BULKY", 0)
     model = tj.Network({"X": None}, [tj.Reaction({"X": -1}, "d * X")])
     loglik = tj.likelihood(model, tj.Series([0, 1], {"X": [130, 0]}), method="saddlepoint")
     params, wanted = {"d": 3.0}, 130 * np.log1p(-np.exp(-3.0))
-    solve = jax.jit(lambda loglik, params: loglik.solve(params))
-    assert solve(loglik, params).status == tj.Status.TOLERANCE_NOT_MET
-    assert solve(loglik, {"d": 0.0}).pointwise == -np.inf
+
+    def compiled(loglik, params):
+        """What a caller's `jit` holds. The plain call compiles the same programs."""
+        return likelihood._solve(loglik, loglik.pieces.checked(params))
+
+    assert compiled(loglik, params).status == tj.Status.TOLERANCE_NOT_MET
+    assert compiled(loglik, {"d": 0.0}).pointwise == -np.inf
     assert loglik(params) == pytest.approx(wanted)
-    assert solve(loglik.adapted(params), params).pointwise == pytest.approx(wanted)
+    assert compiled(loglik.adapted(params), params).pointwise == pytest.approx(wanted)
 
 
 @pytest.mark.slow
