@@ -79,6 +79,8 @@ def test_seasonal_rates_with_missing_counts_agree_with_the_forward_algorithm():
 
     best = tj.fit(loglik)
     assert best.converged and best.loglik == pytest.approx(rows(**best.params).sum(), abs=1e-3)
+    with pytest.raises(tj.LimitError, match="Leave out exact"):
+        tj.fit(loglik, exact=True)
 
 
 @pytest.mark.slow
@@ -147,9 +149,16 @@ def test_what_the_route_cannot_serve_is_refused(model, data, error, words):
 
 
 @pytest.mark.slow
-def test_a_jump_between_rows_is_solved_once_it_has_an_empty_row():
+def test_a_jump_between_rows_is_solved_and_sampled_once_it_has_an_empty_row():
     data = tj.Series([0, 0.3, 1], {"X": [0, NAN, 1750]})
-    solution = estimated(arrivals("k * (1 + (t > 0.3))"), data).evaluate({"k": 1e3}, gradient=False)
-    np.testing.assert_allclose(
-        solution[0].pointwise, [0, stats.poisson.logpmf(1750, 1700)], atol=1e-5
+    loglik = estimated(arrivals("k * (1 + (t > 0.3))"), data)
+    solution = loglik.evaluate({"k": 1e3}, gradient=True)
+    wanted = [0, stats.poisson.logpmf(1750, 1700)]
+    np.testing.assert_allclose(solution[0].pointwise, wanted, atol=1e-5)
+
+    # A flat prior on log k makes the posterior a gamma law.
+    prior = {"k": tj.priors.LogUniform(100, 10_000)}
+    draws = tj.sample(
+        loglik, jax.random.key(0), prior=prior, progress=False, check_dispersion=False
     )
+    assert float(draws.posterior["k"].mean()) == pytest.approx(1750 / 1.7, abs=3)

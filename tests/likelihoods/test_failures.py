@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 
 import tensir_jax as tj
+from tensir_jax.likelihoods.exact_counts.feasibility import require_possible
+from tensir_jax.likelihoods.transitions import transitions
+from tensir_jax.networks.state_space import StateSpace
 
 SIR = tj.models.sir(20)
 DATA = tj.Series([0, 1, 2], {"S": [18, 15, 14], "I": [2, 4, 3]})
@@ -168,3 +171,13 @@ with jax.checking_leaks():
     jax.jit(lambda x: (import_untraced("blackjax"), import_untraced("diffrax"), x))(1.0)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("gate", ["(dose == 2)", "(dose > 1e30)", "(dose < 0)"])
+def test_a_reaction_behind_a_gate_is_not_taken_to_be_off(gate):
+    model = tj.Network({"X": None}, [tj.Reaction({"X": 1}, f"k * {gate}")])
+    pairs = transitions(model, [tj.Series([0, 1], {"X": [0, 3]})])
+    require_possible(StateSpace(model), pairs, ["dose"])
+    shut = tj.Network({"X": None}, [tj.Reaction({"X": 1}, f"k * {gate} * (X != 2)")])
+    with pytest.raises(tj.DataError, match="its rate is zero"):
+        require_possible(StateSpace(shut), pairs, ["dose"])

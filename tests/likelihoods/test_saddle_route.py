@@ -154,9 +154,8 @@ def test_a_plain_call_and_adapted_still_fall_back_on_a_lattice_that_was_left_out
     [
         ("a * (X != 340)", "d * X", 300),
         ("a * (1 - exp(-(X - 340) ** 2))", "d * X", 300),
-        ("a", "150 * (d == 0.5)", 50),
     ],
-    ids=["equality", "smooth wall", "gated removal"],
+    ids=["equality", "smooth wall"],
 )
 def test_a_wall_between_the_nodes_hands_the_interval_to_a_proved_route(up, down, x):
     model = tj.Network({"X": None}, [tj.Reaction({"X": 1}, up), tj.Reaction({"X": -1}, down)])
@@ -175,3 +174,18 @@ def test_the_slope_at_a_zero_rate_of_a_large_jump_is_right():
     slopes = loglik.evaluate({"k": 200.0, "z": 0.0}, gradient=True)[1]
     wanted = stats.poisson.pmf(190, 200) / stats.poisson.pmf(250, 200) - 1
     assert slopes["z"] == pytest.approx(wanted, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_rate_that_cannot_be_analysed_is_solved_with_a_warning():
+    def looped(counts, params):
+        rate = jax.lax.fori_loop(0, 2, lambda _, x: x / 2, 4 * params["d"] * counts["X"])
+        return jnp.minimum(rate, 6e6)
+
+    model = tj.Network({"X": None}, [IMMIGRATION.reactions[0], tj.Reaction({"X": -1}, looped)])
+    days = [tj.Series([0, 1], {"X": [n, n + 3000]}) for n in (20_000_000, 24_000_000)]
+    with pytest.warns(tj.TensirWarning, match="could miss one"):
+        loglik = tj.likelihood(model, days, atol=1e-6)
+    found = loglik.evaluate({"k": np.array([5e6, 6e6]), "d": 0.25}, gradient=False)[0].pointwise
+    wanted = immigration(20_000_000, 20_003_000, 5e6, 0.25)
+    np.testing.assert_allclose(found, [wanted, np.nan], atol=1e-6, rtol=0)

@@ -122,12 +122,10 @@ def _guess(model: Network, pairs: Transitions, gap: np.ndarray, moves: np.ndarra
     room, slopes = _room(model, origins[:-1], origins[1:], moves)
     typical = _room(model, drawn[:-1], drawn[1:], moves)[0]
     typical[:, species:] = np.outer(np.diff(times), abs(typical[:, species:]).sum(0) / times[-1])
-    # Axes: interval, row, z, entry of the room. Interval k has the z of rows k − 1 and k.
-    matrix = sum(
-        np.eye(len(gap), k=lag)[:, :, None, None] * half[:, None]
-        for lag, half in zip((-1, 0), np.split(slopes, 2, axis=1), strict=True)
-    )
-    matrix = np.moveaxis(matrix, 3, 1).reshape(room.size, -1)
+    # Interval k has the z of rows k − 1 and k. Axes: interval, entry of the room, row, z.
+    rows = np.array([np.eye(len(gap), k=-1), np.eye(len(gap))])
+    matrix = np.einsum("ekr,kezn->knrz", rows, slopes.reshape(len(gap), 2, size, -1))
+    matrix = matrix.reshape(room.size, -1)
     weights = np.maximum(typical, 1).ravel() * matrix.any(axis=1)
 
     def roomiest(fewest: float) -> Any:

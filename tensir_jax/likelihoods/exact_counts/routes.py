@@ -9,11 +9,12 @@ Those routes prove their error. The saddle-point route estimates it, so it is no
 it is allowed and cheaper, it runs first, as the *front* of the plan.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensir_jax.errors import LimitError, ModelError
+from tensir_jax.errors import LimitError, ModelError, TensirWarning
 from tensir_jax.likelihoods.exact_counts.box_route import BoxRoute
 from tensir_jax.likelihoods.exact_counts.buckets import Stage
 from tensir_jax.likelihoods.exact_counts.gap_plan import too_few_events
@@ -26,7 +27,8 @@ from tensir_jax.likelihoods.exact_counts.lattice_routes import (
 from tensir_jax.likelihoods.exact_counts.saddle_route import COMPILATION, FINER, SaddleRoute
 from tensir_jax.likelihoods.options import PlanOptions
 from tensir_jax.likelihoods.transitions import Transitions
-from tensir_jax.networks.network import Network
+from tensir_jax.networks.analysis.questions import is_opaque
+from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.status import Status
 from tensir_jax.util.limits import require_memory
 from tensir_jax.util.messages import mention
@@ -82,6 +84,14 @@ def plan_groups(
     front = saddle and _front(saddle, groups, options, asked)
     if front and not (granted or _pays(front, groups, options.evaluations)):
         front = None
+    if front and any(is_opaque(tree, model.species) for tree in kinetics(model).trees):
+        warnings.warn(
+            "A rate is a function with a loop or a large array, so the saddle-point route can look "
+            "for its kinks and walls only at some hundreds of states, and could miss one. Write it "
+            'as text, or take a route that proves its error, such as method="uniformization".',
+            TensirWarning,
+            stacklevel=2,
+        )
     if options.evaluations:
         taken = front.members if front else np.zeros(0, int)
         groups = [_in_search(group, routes[-1], taken, options.evaluations) for group in groups]

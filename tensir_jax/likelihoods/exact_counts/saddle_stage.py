@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,9 +18,10 @@ from tensir_jax.methods.fsp.box import are_valid
 from tensir_jax.methods.saddle_point.bridge.chain import Bridge, Leeway, Resolution
 from tensir_jax.methods.saddle_point.bridge.solve import bridge_entry
 from tensir_jax.networks.analysis.intervals import Interval, enclose
-from tensir_jax.networks.analysis.questions import may_kink
+from tensir_jax.networks.analysis.questions import is_opaque, may_kink
 from tensir_jax.networks.analysis.resolution import unseen
 from tensir_jax.networks.analysis.slopes import slope
+from tensir_jax.networks.expressions.switches import of_function
 from tensir_jax.networks.expressions.trees import uses
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_as_written
@@ -147,9 +149,26 @@ class IntervalRates:
         clear += [side.high <= limit for side, limit, can_cross in sides if can_cross]
         ranges = self.values | box
         ranges |= dict.fromkeys(self.clock, Interval(self._times(0.0), self._times(1.0)))
-        clear += [~may_kink(tree, [*box, *self.clock], ranges, jnp) for tree in network.trees]
+        for reaction, tree in zip(model.reactions, network.trees, strict=True):
+            if is_opaque(tree, model.species):
+                clear += self._tests_agree(reaction.rate, every)
+            else:
+                clear.append(~may_kink(tree, [*box, *self.clock], ranges, jnp))
         inside = network.is_state(counts) & network.within_population(counts)
         return all_of([*clear, jnp.all(~inside | are_valid(self.as_written(x, shares)))])
+
+    def _tests_agree(self, rate: Any, points: dict[str, Array]) -> list[Array]:
+        """For a function that cannot be analysed, whether each of its tests is alike at the points.
+
+        That can miss something, so planning warns of it.
+        """
+
+        def outcomes(counts: dict[str, Array]) -> list[Array]:
+            tests = of_function(rate, counts, self.values)
+            return [x for t in tests for x in (t.mode, jnp.sign(jnp.nan_to_num(t.level)))]
+
+        found = jax.vmap(outcomes)({name: jnp.maximum(n, 0) for name, n in points.items()})
+        return [jnp.all(x == x[:1]) for x in found]
 
     def _has_bump(self, low: Array, high: Array) -> Array:
         """Along each species in turn, with the others and the time held in the middle."""
@@ -158,8 +177,10 @@ class IntervalRates:
         middle |= dict.fromkeys(self.clock, self._times(0.5))
         found = jnp.array(False)
         for reaction, tree in zip(model.reactions, kinetics(model).trees, strict=True):
+            if is_polynomial(model, reaction) or is_opaque(tree, model.species):
+                continue
             for name, first, last in zip(model.species, low, high, strict=True):
-                if uses(tree, [name]) and not is_polynomial(model, reaction):
+                if uses(tree, [name]):
                     edges = jnp.linspace(first, last, _BUMP_CELLS + 1)
                     height = jnp.max(enclose(tree, middle | {name: edges}, jnp).high)
                     found |= jnp.any(unseen(tree, name, middle, edges, jnp) > _BUMP * height)
@@ -187,7 +208,7 @@ class SaddleStage:
 
     def run(self, theta: Array, row: SaddleRow, wanted: Array) -> tuple[Array, Report]:
         def value(for_slopes: bool, x: Any) -> tuple[Array, Report]:
-            return when(x[2], lambda x: self._solve(*x[:2], for_slopes), x)
+            return when(x[2], lambda x: self._solve(x[0], x[1], for_slopes), x)
 
         plain, checked = functools.partial(value, False), functools.partial(value, True)
         return differentiable(plain, checked=checked)((theta, row, wanted))
