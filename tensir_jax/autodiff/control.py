@@ -1,4 +1,4 @@
-"""Control flow that stays cheap under `vmap`."""
+"""Control flow in compiled code: conditions that stay cheap under `vmap`, retries, and statuses."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tensir_jax.status import Status
 from tensir_jax.util.jax_internals import eval_jaxpr
+
+
+def first_failure(*earlier: Array, **failures: Array) -> Array:
+    """The first of the `earlier` statuses that is not OK, or else the first failure that holds.
+
+    A failure is named as in `Status`: `first_failure(before, STEP_LIMIT=steps > limit)`.
+    """
+    conditions = [*(status != Status.OK for status in earlier), *failures.values()]
+    statuses = [*earlier, *(Status[name] for name in failures)]
+    return jnp.select(conditions, statuses, Status.OK).astype(jnp.int32)
 
 
 def when(condition: Array, f: Callable[[Any], Any], x: Any) -> Any:

@@ -18,6 +18,7 @@ from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import whole_number
 from tensir_jax.networks.state_space import StateSpace
+from tensir_jax.util.arrays import nan_unless
 from tensir_jax.util.checks import listed, require_known
 from tensir_jax.util.jax_internals import Tracer
 from tensir_jax.util.limits import MAX_MEMORY, require_memory
@@ -47,12 +48,18 @@ class Law:
     box: dict[str, Array]
     """The lowest and the highest count in the box, for each species that has an axis in it."""
     _p: Array
+    """The probabilities. Axes: time, and then each free species."""
     _origin: Array
+    """The free counts of the first cell. Axes: time, free species."""
     _anchor: Array
+    """One state of the path, which fixes the dependent counts."""
     _params: dict[str, Array]
+    """For the derived outputs."""
     _space: StateSpace = dataclasses.field(metadata={"static": True})
     _tops: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
+    """The highest count of each species in any box, if known. It sizes marginals under `jit`."""
     _plan: Plan | None = dataclasses.field(metadata={"static": True})
+    """The time steps that `like=` reuses."""
     _varying: dict[str, Array] = dataclasses.field(default_factory=dict)
     """Parameters with one value for each time."""
 
@@ -80,12 +87,8 @@ class Law:
         size = self._size(name) if size is None else whole_number(size, "size")
         if size < 1:
             raise ModelError(f"size must be 1 or more, not {size}.")
-        require_memory(
-            8.0 * size * self.mass.size,
-            MAX_MEMORY,
-            "The marginal",
-            "Use `joint`, or a smaller size=",
-        )
+        needed = 8.0 * size * self.mass.size
+        require_memory(needed, MAX_MEMORY, "The marginal", "Use `joint`, or a smaller size=")
         found, whole = self._over_times(_marginal, name, size)
         if (known := concrete(whole)) is not None and not known.all():
             raise ModelError(f"{name} takes values that are not counts. Use mean, sd or joint.")
@@ -193,10 +196,12 @@ def _mapped(
 
     def one(p: Array, origin: Array, anchor: Array, params: Any, varying: Any) -> Any:
         values = _values(space, name, p, origin, anchor, params | varying)
+        # The axes along which the values do not vary are summed out first.
         flat = tuple(axis for axis, n in enumerate(values.shape) if n == 1)
         return function(jnp.sum(p, flat, keepdims=True).ravel(), values.ravel(), size)
 
     run = jax.vmap(one, (0, 0, None, None, 0))
+    # The anchor of one law is a vector, so its further axes are those of the batch.
     for _ in range(arrays[2].ndim - 1):
         run = jax.vmap(run)
     return run(*arrays)
@@ -207,6 +212,7 @@ def _mapped(
 def _values(
     space: StateSpace, name: str, p: Array, origin: Array, anchor: Array, params: Any
 ) -> Array:
+    """A species or a derived output on the cells of p, in a shape that broadcasts against it."""
     counts = space.grid(origin, p.shape, anchor)
     if name in counts:
         return counts[name]
@@ -215,7 +221,8 @@ def _values(
         scope = {**space.model.constants, **params, **counts}
         return jnp.broadcast_to(evaluate(parse(space.model.derived[name]), scope), p.shape)
 
-    # An output such as X / Y may have no value on cells that hold no mass.
+    # An output such as X / Y may have no value on cells that hold no mass. Those take the counts
+    # of the mode, since a NaN that is masked afterwards would still reach the gradient.
     usable = jnp.isfinite(lax.stop_gradient(derived(counts))) | (p > 0)
     mode = {n: jnp.broadcast_to(x, p.shape).ravel()[jnp.argmax(p)] for n, x in counts.items()}
     return derived({n: jnp.where(usable, x, mode[n]) for n, x in counts.items()})
@@ -233,13 +240,12 @@ def moments(p: Array, values: Array, _: None) -> tuple[Array, Array]:
 
 
 def _marginal(p: Array, values: Array, size: int) -> tuple[Array, Array]:
+    """The probability of each count below `size`, and whether all values with mass are counts."""
     counts = jnp.round(values)
     usable = (jnp.abs(values - counts) <= 1e-9) & (counts >= 0)
     whole = ~jnp.any(~usable & (p > 0))
-    found = jax.ops.segment_sum(
-        p, jnp.where(usable & (counts < size), counts, size).astype(int), size
-    )
-    return found * jnp.where(whole & jnp.isfinite(jnp.sum(p)), 1.0, jnp.nan), whole
+    bins = jnp.where(usable & (counts < size), counts, size).astype(int)  # `size` is dropped.
+    return jax.ops.segment_sum(p, bins, size) * nan_unless(whole & jnp.isfinite(jnp.sum(p))), whole
 
 
 def _highest(p: Array, values: Array, _: None) -> Array:

@@ -5,8 +5,6 @@ runs through those boxes again, in compiled code (`methods/fsp/fixed_plan.py`). 
 `vmap` only the second step is possible.
 """
 
-import contextlib
-import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -23,25 +21,26 @@ from tensir_jax.dynamics.starts import is_distribution
 from tensir_jax.dynamics.train_law import train_law
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.methods.fsp import placement
-from tensir_jax.methods.fsp.fixed_plan import Grid, Track, run_plan
-from tensir_jax.methods.fsp.placement import Placed, Plan, Reachable
-from tensir_jax.methods.fsp.sliding_host import Limits, SlidingWindows, WeakRateFound
-from tensir_jax.methods.fsp.weak_rates import FLOOR
+from tensir_jax.methods.fsp.fixed_plan import Job, Track, run_plan
+from tensir_jax.methods.fsp.sliding_host import follow_the_mass
 from tensir_jax.methods.low_rank import tuning
+from tensir_jax.methods.uniformization.algorithms import NO_LIMIT
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.status import Status
 from tensir_jax.util.checks import require_known
 from tensir_jax.util.devices import checked_mesh
 from tensir_jax.util.limits import MAX_MEMORY, MAX_STEPS, require_positive
-from tensir_jax.util.tracing import concrete, require_x64
+from tensir_jax.util.tracing import concrete, on_host, require_x64
 
 MAX_WORK = 10**12
 """Steps times states, where the boxes follow the mass."""
 _TOLS = {"auto": 1e-10, "low-rank": 1e-4}
 """The default tolerance of each method. A train pays for each digit with a higher rank."""
-_SLACK, _OWN_SLACK = 0.25, 0.02
-"""How much wider boxes are when they are reused, on each side: by `like=`, and for a derivative."""
+_SLACK = 0.25
+"""How much wider the boxes of `like=` are made on each side, since the parameters differ."""
+_OWN_SLACK = 0.02
+"""The same for a derivative in the boxes that were just chosen, at the same parameters."""
 
 
 def transient(
@@ -103,6 +102,7 @@ def transient(
     )
     if tol >= 1:
         raise ModelError(f"tol is a probability, and must be below 1, not {tol}.")
+    max_steps = int(min(max_steps, NO_LIMIT))
     if kinetics(model).is_timed or is_distribution(start):
         if method == "low-rank":
             raise ModelError(
@@ -110,7 +110,7 @@ def transient(
             )
         if mesh is not None:
             raise ModelError("mesh= needs constant rates and one start state. Leave it out.")
-        options = Options(tol, rtol, box, like, int(min(max_steps, 2**62)), max_memory)
+        options = Options(tol, rtol, box, like, max_steps, max_memory)
         return over_time(model, params, start, start_time, times, options)
     params = arguments.parameters(model, params)
     state = arguments.start_state(model, start)
@@ -121,117 +121,74 @@ def transient(
             )
         room = tuning.Limits.of(max_rank, max_memory)
         law = train_law(model, params, state, times, start_time, tol, room)
-        _report(np.zeros(1), np.asarray(concrete(law.lost)), np.zeros(1), tol)
+        _warn_of_crossing(np.asarray(concrete(law.lost)), np.zeros(1), tol)
         return law
+
+    mesh = checked_mesh(mesh)
     # A tolerance must leave room in float64 for the shares that it is split into.
-    limits = Limits(
-        max(tol, 1e-200), min(max_steps, 2**62), max_work, max_memory, checked_mesh(mesh)
-    )
+    limits = placement.Limits(max(tol, 1e-200), max_steps, max_work, max_memory, mesh)
     # Refuse a hopeless job before its linear programs: every free species has two counts or more.
     fewest = 2.0 ** min(np.linalg.matrix_rank(kinetics(model).stoichiometry), 1000)
-    placement.require_room(model, fewest, 0, False, max_memory, limits.mesh)
+    limits.require_room(model, fewest, kept=0, gradient=False)
     space, anchor = StateSpace(model), concrete(state)
-    reachable, state = Reachable(space, anchor), state if anchor is None else anchor
+    reachable, state = placement.Reachable(space, anchor), state if anchor is None else anchor
     ranges = arguments.checked_ranges(model, {} if box is None else box, anchor)
     if like is not None and box is not None:
         raise ModelError("Give box= or like=, not both.")
     plan = None if like is None else plan_of(like, model, len(times))
 
+    # The law goes through the sorted times, and `rank` puts it back in the order given.
     xp = np if isinstance(times, np.ndarray) and isinstance(start_time, np.ndarray) else jnp
     order = xp.argsort(times)
     gaps, rank = xp.diff(times[order], prepend=start_time), xp.argsort(order)
-    traced = arguments.is_traced((params, gaps))
-    # Under jit even a sum of constants is traced, and so would every time step be.
-    known = concrete((params, gaps, state, jnp.add(0, 0)))
-    track = origins = None
-    if known is not None and box is None and like is None:
-        track, plan = _sliding(reachable, known[2], known[0], known[1], limits, traced)
-        if not traced:
-            track = jax.tree.map(lambda leaf: leaf[rank], track)
-            grid = Grid(space, track.p.shape[1:], limits.mesh)
-            track = track._replace(p=jax.device_put(track.p, grid.sharding(1)))
-            origins = track.origin
-    if track is None or traced:
-        own = track is not None
-        given = state, params, gaps, rank, plan, ranges
-        track, origins = _in_known_boxes(reachable, *given, limits, own=own, traced=traced)
+    traced, followed = arguments.is_traced((params, gaps)), None
+    if box is None and like is None and (known := on_host((state, params, gaps))) is not None:
+        followed, plan = follow_the_mass(reachable, *known, limits=limits, traced=traced)
+    if followed is not None and not traced:
+        track = jax.tree.map(lambda leaf: leaf[rank], followed)
+        grid, origins = placement.Grid(space, track.p.shape[1:], mesh), track.origin
+        track = track._replace(p=jax.device_put(track.p, grid.sharding(axis=1)))
+    else:
+        # The boxes are known to hold the derivatives if they were just chosen, or have all states.
+        if plan is None:
+            schedule = placement.from_ranges(reachable, state, ranges, gaps, mesh)
+            held = not ranges and np.all(np.array(schedule.grid.dims) >= reachable.extent)
+        else:
+            held = followed is not None
+            slack = _OWN_SLACK if held else _SLACK
+            schedule = placement.from_plan(reachable, plan, gaps, slack, mesh)
+        cells, origins = placement.volume(schedule.grid.dims), schedule.boxes.origin
+        limits.require_room(model, cells, kept=cells * len(schedule.dts), gradient=traced)
+        job = Job(schedule, state, params, tol=limits.tol, max_steps=np.int64(max_steps))
+        track = run_plan(job, rank, check_derivatives=not held)
+
     if (found := concrete((track.status, track.crossed, track.steps))) is not None:
-        _report(found[0], found[1], found[2], tol)
+        status, crossed, steps = found
+        if status.any():
+            cause = Status(int(status[status != Status.OK][0]))
+            raise (LimitError if cause == Status.STEP_LIMIT else SolverError)(cause.message)
+        _warn_of_crossing(crossed, steps, tol)
     mass, lost, windows = _totals(track)
     law = Law(
-        jnp.asarray(times),
-        mass,
-        lost,
-        jnp.asarray(track.status),
-        {name: windows[index] for name, index in zip(space.names, space.free, strict=True)},
-        track.p,
-        jnp.asarray(track.origin),
-        jax.lax.stop_gradient(jnp.asarray(state)),
-        params,
-        space,
-        _tops(space, origins, track.p.shape[1:], anchor),
-        plan,
+        times=jnp.asarray(times),
+        mass=mass,
+        lost=lost,
+        status=jnp.asarray(track.status),
+        box={name: windows[index] for name, index in zip(space.names, space.free, strict=True)},
+        _p=track.p,
+        _origin=jnp.asarray(track.origin),
+        _anchor=jax.lax.stop_gradient(jnp.asarray(state)),
+        _params=params,
+        _space=space,
+        _tops=_tops(space, origins, track.p.shape[1:], anchor),
+        _plan=plan,
     )
     return with_times(law)
 
 
-def _sliding(
-    reachable: Reachable, start: Any, params: Any, gaps: np.ndarray, limits: Limits, traced: bool
-) -> tuple[Track, Plan]:
-    if limits.mesh and limits.mesh.is_multi_process:
-        raise ModelError(
-            "Boxes that follow the mass are chosen in one process's memory, and this mesh spans "
-            "several. Give box= or like=, or a mesh of jax.local_devices()."
-        )
-    windows = functools.partial(SlidingWindows, reachable, start, params, float(gaps.sum()))
-    with contextlib.suppress(WeakRateFound):
-        return windows(limits, "raise").run(gaps)
-    # Even with no derivative in sight, the law may serve as `like=` for one.
-    with contextlib.suppress(*(() if traced else (LimitError, SolverError))):
-        return windows(limits._replace(tol=FLOOR * limits.tol), "hold").run(gaps)
-    return windows(limits, "ignore").run(gaps)
-
-
-def _in_known_boxes(
-    reachable: Reachable,
-    state: Any,
-    params: Any,
-    gaps: Any,
-    rank: Any,
-    plan: Plan | None,
-    ranges: Mapping[str, tuple[int, int]],
-    limits: Limits,
-    *,
-    own: bool,
-    traced: bool,
-) -> tuple[Track, Any]:
-    """The law and the origins of its boxes. A plan is `own` if it was made for these parameters."""
-    model = reachable.space.model
-    if plan is None:
-        dims, one = placement.from_ranges(reachable, state, ranges)
-        origins, planned, moving, dts, rows = one.origin[None], None, (), gaps, rank
-        boxes = Placed(*(jnp.broadcast_to(x, (len(gaps), *jnp.shape(x))) for x in one))
-    else:
-        slack = _OWN_SLACK if own else _SLACK
-        dims, boxes = placement.from_plan(reachable, plan, slack, limits.mesh is not None)
-        planned = dict(zip(model.parameters, map(np.array, plan.params), strict=True))
-        origins, dts = boxes.origin, gaps[np.array(plan.gaps)] * np.array(plan.shares)
-        moving = tuple(np.flatnonzero(np.ptp(origins, axis=0)).tolist())
-        rows = jnp.asarray(np.searchsorted(plan.gaps, np.arange(len(gaps)), "right") - 1)[rank]
-    cells = placement.volume(dims)
-    placement.require_room(model, cells, cells * len(dts), traced, limits.max_memory, limits.mesh)
-    # A plan of its own holds the derivatives, as does a box of all the states.
-    whole = plan is None and not ranges and np.all(np.array(dims) >= reachable.extent)
-    grid, series = (
-        Grid(reachable.space, dims, limits.mesh),
-        (dts, limits.tol, np.int64(limits.max_steps)),
-    )
-    track = run_plan(grid, boxes, rows, state, params, planned, *series, moving, not (own or whole))
-    return track, origins
-
-
 @jax.jit
 def _totals(track: Track) -> tuple[Any, Any, list[Any]]:
+    """The mass and the loss at each time, and each species' bounds, in one compiled call."""
     mass = jnp.sum(track.p, tuple(range(1, track.p.ndim)))
     windows = [window.astype(int) for window in jnp.moveaxis(track.interior, 2, 0)]
     return mass, track.dropped + jnp.where(track.crossed < 0, 0.0, track.crossed), windows
@@ -243,15 +200,14 @@ def _tops(space: StateSpace, origins: Any, dims: Any, anchor: Any) -> tuple[int,
     if not isinstance(origins, np.ndarray) or (anchor is None and not every):
         return None
     anchor = np.zeros(len(space.free)) if anchor is None else anchor
+    # All counts in the first cell of each box. A count is linear in the free ones, so its top is
+    # at the far end of each axis along which it rises.
     corner = (origins - anchor[list(space.free)]) @ space.link + anchor
     tops = corner.max(axis=0) + (np.array(dims) - 1) @ np.maximum(space.link, 0)
     return tuple(max(round(top), 0) for top in tops.tolist())
 
 
-def _report(status: np.ndarray, crossed: np.ndarray, steps: np.ndarray, tol: float) -> None:
-    if status.any():
-        cause = Status(int(status[status != 0][0]))
-        raise (LimitError if cause == Status.STEP_LIMIT else SolverError)(cause.message)
+def _warn_of_crossing(crossed: np.ndarray, steps: np.ndarray, tol: float) -> None:
     # What left the grid is found as a difference, so allow for the rounding of each step.
     if crossed.max() > tol + 1e-15 * (steps.max() + 100):
         warnings.warn(

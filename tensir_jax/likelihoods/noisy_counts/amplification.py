@@ -27,10 +27,13 @@ from tensir_jax.methods.fsp.box import SIDES, holds, hull
 from tensir_jax.methods.fsp.flat_buffer import Chunk
 from tensir_jax.methods.fsp.time_step import Classified, Windowed, classify, time_step, widest
 from tensir_jax.methods.uniformization.algorithms import Stop
+from tensir_jax.methods.uniformization.entry import LOG_ZERO
 from tensir_jax.util.arrays import all_of
 
-_WORK_RATIO, _FREE_WORK = 16.0, 3e7
-"""The sweep may take so many times the filter's cells times steps, or some 50 ms."""
+_WORK_RATIO = 16.0
+"""The sweep may take so many times the filter's cells times steps, since its boxes are wider."""
+_FREE_WORK = 3e7
+"""The cells times steps that it may take in any case: some 50 ms."""
 _MARGIN = 16
 """Jumps that a swept box reaches past the filter's windows, besides their own width."""
 _ESCAPE = 1e6
@@ -76,8 +79,22 @@ class _Later(NamedTuple):
     values: Windowed
     """At most 1, and taken to be 1 outside its window."""
     log_unit: Array
+    """The logarithm of what a value of 1 stands for."""
     log_max: Array
+    """That of the largest value in the states that count. It is at least zero."""
     proved: Array
+    """Whether every later sweep of the series covered all reachable states."""
+
+
+class _Sweep(NamedTuple):
+    """The transposed time step of one interval, on the latest choice of box."""
+
+    tried: Array
+    values: Windowed
+    log_tail: Array
+    """Zero if the box was not affordable."""
+    log_ceiling: Array
+    """The row's highest log density in the box, which is divided out of the values."""
 
 
 def by_backward_sweep(
@@ -96,11 +113,12 @@ def by_backward_sweep(
     that of `by_ceilings`.
     """
     layout, counters = hidden.layout, hidden.counters
-    visited = hull(report.hull)
+    visited, zero = hull(report.hull), jnp.float64(0)
     max_work = jnp.maximum(_WORK_RATIO * jnp.mean(report.work), _FREE_WORK / len(thetas))
     is_counter = np.arange(visited.shape[1])[None] < counters
 
     def widened(box: Array, share: float) -> Array:
+        """The box, with a share of its width and of the margin added on each side."""
         return box + SIDES * jnp.ceil(share * (box[1:] - box[:1] + _MARGIN * layout.jumps.max()))
 
     def interval_back(later: _Later, x: Any) -> tuple[_Later, tuple[Array, Array]]:
@@ -118,6 +136,7 @@ def by_backward_sweep(
             (widened(own.hull, 0.3), own.hull),
             (own.window, own.window),
         ]
+        # Axes: choice, (to sweep, for the maximum), side, count.
         boxes = jnp.clip(jnp.array(choices), everything[None, None, :1], everything[None, None, 1:])
 
         def density(counts: Any) -> tuple[Array, Array, Array]:
@@ -126,29 +145,30 @@ def by_backward_sweep(
             log, factor, valid = (jnp.where(own.vanishes, a, b) for a, b in pairs)
             return log, factor, valid
 
-        def attempt(state: Any) -> Any:
-            """Sweep the next choice of box. If it is not affordable, the log tail is zero."""
-            outer, inner = boxes[state[0]]
+        def attempt(last: _Sweep) -> _Sweep:
+            """Sweep the next choice of box."""
+            outer = boxes[last.tried, 0]
             fits = layout.fits(outer)
             window = jnp.where(fits, outer, own.window[:1])
 
             def compare(chunk: Chunk, best: tuple[Array, Array]) -> tuple[Array, Array]:
+                """The row's highest log density so far: on live cells, and at the faces."""
                 parts = classify(layout, chain, window, chunk)
                 log, factor, valid = density(chunk.counts)
-                log = jnp.where(valid & (factor > 0), log, -1e300)
+                log = jnp.where(valid & (factor > 0), log, LOG_ZERO)
                 places = parts.cells.live, ~all_of([~face for face in parts.faces])
-                inside, edge = (jnp.max(jnp.where(place, log, -1e300)) for place in places)
+                inside, edge = (jnp.max(jnp.where(place, log, LOG_ZERO)) for place in places)
                 return jnp.maximum(best[0], inside), jnp.maximum(best[1], edge)
 
-            inside, edge = layout.sweep(window, compare, (jnp.float64(-1e300),) * 2)
+            inside, edge = layout.sweep(window, compare, (jnp.float64(LOG_ZERO),) * 2)
             best = jnp.maximum(inside, edge)
 
             def initial(chunk: Chunk, parts: Classified) -> Array:
-                u = layout.gather(
-                    *later.values, forgotten(hidden, interval, chunk.counts), outside=1.0
-                )
-                # The second term lets the series end at this row.
+                """u at the end of the interval: this row's density times the later rows' u."""
+                reset = forgotten(hidden, interval, chunk.counts)
+                u = layout.gather(*later.values, reset, outside=1.0)
                 u = u * jnp.exp(later.log_unit - later.log_max)
+                # The series may also end at this row, where u is 1 in every state.
                 u = jnp.maximum(u, jnp.exp(-later.log_max))
                 counted = density_ratio(*density(chunk.counts), best)
                 u = jnp.where(parts.cells.live, jnp.minimum(u * counted, _ESCAPE), 0.0)
@@ -159,36 +179,40 @@ def by_backward_sweep(
 
             stop = Stop(-depth, jnp.int64(hidden.max_steps))
             work = jnp.where(fits, max_work, 0.0)
-            summed, _, log_tail = time_step(
-                layout, chain, initial, window, interval.t, stop, None, work
+            series, _, log_tail = time_step(
+                layout, chain, initial, window, interval.t, stop, max_work=work, transposed=True
             )
             # A row that is explained best at a face may be explained better still beyond it.
             beyond = (edge > inside + 1e-9) & (observed.ceiling < jnp.inf) & ~own.vanishes
             best = jnp.where(beyond, jnp.maximum(best, observed.ceiling), best)
-            return state[0] + 1, Windowed(summed.p, window), inner, log_tail, best
+            return _Sweep(last.tried + 1, Windowed(series.p, window), log_tail, log_ceiling=best)
 
-        blank = jnp.int32(0), later.values, own.window, jnp.float64(0), jnp.float64(0)
-        tried, swept, inner, log_tail, best = lax.while_loop(
-            lambda state: (state[3] >= 0) & (state[0] < len(choices)), attempt, blank
+        blank = _Sweep(tried=jnp.int32(0), values=later.values, log_tail=zero, log_ceiling=zero)
+        swept = lax.while_loop(
+            lambda last: (last.log_tail >= 0) & (last.tried < len(choices)), attempt, blank
         )
+        (q, window), inner = swept.values, boxes[swept.tried - 1, 1]
 
         def finish(chunk: Chunk, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            u = jnp.minimum(layout.read(swept.q, chunk.at) + jnp.exp(log_tail), 1.0)
+            """Add what the Poisson tail may have cut off, and find the maximum in the inner box."""
+            values, largest = state
+            u = jnp.minimum(layout.read(q, chunk.at) + jnp.exp(swept.log_tail), 1.0)
             # A spell within a row may begin with its counters anywhere.
             reset = chunk.counts[: counters if interval.within is None else 0]
             first = all_of([holds(inner, chunk.counts), *(n == 0 for n in reset)])
-            largest = jnp.max(jnp.where(first, u, 0.0))
-            return layout.write(state[0], chunk.at, u), jnp.maximum(state[1], largest)
+            largest = jnp.maximum(largest, jnp.max(jnp.where(first, u, 0.0)))
+            return layout.write(values, chunk.at, u), largest
 
-        values, largest = layout.sweep(swept.window, finish, (layout.empty(), jnp.float64(0)))
-        amplification = later.log_max + best - own.log_density
-        proved = later.proved & (tried == 1)
+        values, largest = layout.sweep(window, finish, (layout.empty(), zero))
+        # log(max u / (c[k] c[k+1] ...)), as above.
+        amplification = later.log_max + swept.log_ceiling - own.log_density
+        proved = later.proved & (swept.tried == 1)
         log_max = jnp.maximum(amplification + jnp.log(largest), 0.0)
         # The interval before a first one ends another series, and has no later rows.
         log_unit, log_max = (jnp.where(interval.first, 0.0, x) for x in (amplification, log_max))
-        earlier = _Later(Windowed(values, swept.window), log_unit, log_max, proved | interval.first)
+        earlier = _Later(Windowed(values, window), log_unit, log_max, proved | interval.first)
         return earlier, (amplification, proved)
 
-    zero = jnp.float64(0)
-    end = _Later(Windowed(layout.empty(), 0 * visited), zero, zero, jnp.array(True))
+    nothing = Windowed(layout.empty(), 0 * visited)
+    end = _Later(nothing, log_unit=zero, log_max=zero, proved=jnp.array(True))
     return lax.scan(interval_back, end, (thetas, intervals, report, depth), reverse=True)[1]

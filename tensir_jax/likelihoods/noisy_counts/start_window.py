@@ -16,8 +16,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from tensir_jax.autodiff.control import first_failure
 from tensir_jax.dynamics.starts import MAX_START_STATES
 from tensir_jax.likelihoods.noisy_counts import weak_densities
 from tensir_jax.likelihoods.noisy_counts.emissions import BinomialEmission, density_ratio
@@ -32,14 +34,17 @@ _SHARE = 0.25
 """The part of an interval's allowed loss that goes to the start."""
 _SPARE_COUNTS = 2
 """At a mean of 0, the first two derivatives lie on the next two counts."""
-_FLUSHED = 1e-300
-"""Stands for the mass of possible states whose probability float64 flushes to zero."""
+FLUSHED = 1e-300
+"""More than a start or an interval can lose to probabilities that float64 flushes to zero."""
 
 
 class FirstLaw(NamedTuple):
+    """The law at the beginning of an interval."""
+
     mass: Windowed
-    dropped: Array
-    status: Array
+    dropped: Any = np.float64(0)
+    """A bound on the mass outside its window."""
+    status: Any = np.int32(Status.OK)
 
 
 def first_law(hidden: HiddenChain, theta: Array, depth: Array, floored: Array | None) -> FirstLaw:
@@ -49,6 +54,8 @@ def first_law(hidden: HiddenChain, theta: Array, depth: Array, floored: Array | 
     rank = len(layout.changes[0])
 
     def extend(counts: dict[str, Array], real: Array, ends: Array) -> Array:
+        """The window of the box's states, with its low side negated so that both are maxima."""
+        # Axes: side, axis of the window, cell.
         axes = jnp.stack(_axes(hidden, counts))[None] * SIDES[:, :, None]
         held = (real & start.is_state(counts))[None, None]
         return jnp.maximum(ends, jnp.max(jnp.where(held, axes, -jnp.inf), axis=-1))
@@ -59,23 +66,21 @@ def first_law(hidden: HiddenChain, theta: Array, depth: Array, floored: Array | 
     window = jnp.where(fits, window, window[:1])
 
     def place(counts: dict[str, Array], real: Array, state: Any) -> Any:
+        """Add the probabilities of some states to the buffer."""
+        q, all_valid, flushed = state
         log, factor, valid = density = start.density(counts, values)
         if floored is not None:
             raised = _raised(hidden, theta, counts)
             log, factor, valid = weak_densities.floored(density, raised, floored)
         p = density_ratio(log, factor, valid & real, jnp.float64(0))
-        q = state[0].at[layout.position(window, _axes(hidden, counts))].add(p, mode="drop")
-        flushed = jnp.any(real & (factor > 0) & (p == 0))
-        return q, state[1] & jnp.all(valid | ~real), state[2] | flushed
+        q = q.at[layout.position(window, _axes(hidden, counts))].add(p, mode="drop")
+        flushed |= jnp.any(real & (factor > 0) & (p == 0))
+        return q, all_valid & jnp.all(valid | ~real), flushed
 
     blank = layout.empty(), jnp.array(True), jnp.array(False)
     q, valid, flushed = _fold(hidden, jnp.where(fits, box, box[:1]), place, blank)
-    status = jnp.select(
-        [~valid, ~affordable, ~fits],
-        [Status.INVALID_INPUT, Status.MEMORY_LIMIT, Status.WINDOW_TOO_SMALL],
-        Status.OK,
-    )
-    return FirstLaw(Windowed(q, window), outside + _FLUSHED * flushed, status.astype(jnp.int32))
+    status = first_failure(INVALID_INPUT=~valid, MEMORY_LIMIT=~affordable, WINDOW_TOO_SMALL=~fits)
+    return FirstLaw(Windowed(q, window), dropped=outside + FLUSHED * flushed, status=status)
 
 
 def weak_in_start(hidden: HiddenChain, theta: Array, depth: Array) -> Array:
@@ -97,6 +102,7 @@ def _start(hidden: HiddenChain) -> UnknownStart:
 def _box(hidden: HiddenChain, theta: Array, depth: Array) -> tuple[Array, Array, Array]:
     """A box of the random species, a bound on the mass outside, and whether it can be swept."""
     start, values = _start(hidden), hidden.values(lax.stop_gradient(theta))
+    # d above. Each of the two sides of each species may leave out an equal part of the share.
     nats = depth + math.log(2 * len(start.random) / _SHARE)
     box, open_sides, affordable = jnp.zeros((2, len(start.random))), 0, jnp.array(True)
     for axis, name in enumerate(start.random):
@@ -110,9 +116,10 @@ def _box(hidden: HiddenChain, theta: Array, depth: Array) -> tuple[Array, Array,
             found = _fold(hidden, box, widen, found)
         else:
             found = widen({}, None, found)
+        ends, is_open = found[0], found[1] > 0
         # A law with invalid arguments has no range. Its density reports that.
-        box = box.at[:, axis].set(jnp.where(jnp.isfinite(found[0]), SIDES[:, 0] * found[0], 0.0))
-        open_sides += jnp.sum(found[1] > 0)
+        box = box.at[:, axis].set(jnp.where(jnp.isfinite(ends), SIDES[:, 0] * ends, 0.0))
+        open_sides += jnp.sum(is_open)
         affordable &= size(box) <= max(MAX_START_STATES, hidden.capacity)
         box = jnp.where(affordable, box, box[:1])
     return box, open_sides * jnp.exp(-nats), affordable
@@ -130,7 +137,7 @@ def _range(
     top = start.bounds[1, list(start.model.species).index(name)]
     if isinstance(law, BinomialEmission):
         top = jnp.minimum(top, jnp.round(arguments[0]))
-    scale = jnp.where(variance > mean, variance / mean, 1 / 3)
+    scale = jnp.where(variance > mean, variance / mean, 1 / 3)  # c above
     half = jnp.sqrt(2 * variance * nats) + _SPARE_COUNTS
     low = jnp.clip(jnp.floor(mean - half - nats / 3), 0, top)
     high = jnp.clip(jnp.ceil(mean + half + scale * nats), 0, top)
@@ -148,7 +155,9 @@ def _fold(hidden: HiddenChain, box: Array, visit: Callable[..., Any], state: Any
         whole = {n: jnp.broadcast_to(jnp.round(x), chunk.real.shape) for n, x in counts.items()}
         return visit(whole, chunk.real, state)
 
-    return Layout(0, hidden.chunk, ((0,) * len(start.random),)).sweep(box, on_chunk, state)
+    # Only the counts are wanted, so the layout needs no buffer and no reaction that moves.
+    layout = Layout(capacity=0, chunk=hidden.chunk, changes=((0,) * len(start.random),))
+    return layout.sweep(box, on_chunk, state)
 
 
 def _axes(hidden: HiddenChain, counts: Mapping[str, Array]) -> list[Array]:

@@ -29,6 +29,7 @@ def binomial(key: Array, count: Any, probability: Any) -> Array:
     chance = jnp.where(flipped, 1 - probability, probability)
 
     def split(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """One round. `found` points are known to lie below p, and n are in doubt."""
         key, found, n, p = state
         key, fresh = jax.random.split(key)
         rank = jnp.maximum(jnp.minimum(jnp.ceil(n * p), n), 1)
@@ -36,6 +37,7 @@ def binomial(key: Array, count: Any, probability: Any) -> Array:
         low, high = jax.random.gamma(fresh, jnp.stack([rank, jnp.maximum(n + 1 - rank, 1)]))
         threshold = p * (low + high)
         below = (low < threshold) & (n > 0)
+        # The points on the side that is still in doubt are uniform there, so p is rescaled to it.
         p = jnp.where(below, (threshold - low) / high, threshold / low)
         return key, found + jnp.where(below, rank, 0), jnp.where(below, n - rank, rank - 1), p
 

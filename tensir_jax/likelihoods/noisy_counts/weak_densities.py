@@ -41,6 +41,6 @@ def floored(density: Density, raised: Mapping[str, Array], wanted: Array) -> Den
     """If `wanted`, the density with each weak value raised as far as any parameter raises it."""
     if not raised:
         return density
-    best = functools.reduce(jnp.maximum, raised.values())
+    (log, factor, valid), best = density, functools.reduce(jnp.maximum, raised.values())
     weak = wanted & (best > -jnp.inf)
-    return jnp.where(weak, best, density[0]), jnp.where(weak, 1.0, density[1]), density[2]
+    return jnp.where(weak, best, log), jnp.where(weak, 1.0, factor), valid

@@ -20,6 +20,7 @@ SIDES = np.array([[-1.0], [1.0]])
 
 
 def size(box: Array) -> Array:
+    """The number of cells."""
     return jnp.prod(box[1] - box[0] + 1)
 
 
@@ -49,6 +50,7 @@ def beyond(box: Any, counts: Sequence[Any]) -> list[Any]:
 
 
 def holds(box: Any, counts: Sequence[Any]) -> Any:
+    """Which cells lie in the box. `counts` has an array for each axis."""
     return all_of([~outside for outside in beyond(box, counts)])
 
 

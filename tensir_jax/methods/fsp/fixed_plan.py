@@ -4,7 +4,6 @@ The boxes have one static shape, so each time step is the paper's uniformization
 operator. It compiles, shards, and has derivatives of any order.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -12,20 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
-from tensir_jax.autodiff.control import when
+from tensir_jax.autodiff.control import first_failure, when
 from tensir_jax.autodiff.custom_jvp import nan_derivative
 from tensir_jax.methods.fsp import weak_rates
 from tensir_jax.methods.fsp.box import Cells, are_valid, holds
-from tensir_jax.methods.fsp.placement import Placed
+from tensir_jax.methods.fsp.placement import Grid, Placed, Schedule
 from tensir_jax.methods.uniformization.api import propagate
-from tensir_jax.networks.network import kinetics
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.operators.tensor import TensorOperator, Term, generator, weights_by_shift
 from tensir_jax.status import Status
-from tensir_jax.util.arrays import all_of
+from tensir_jax.util.arrays import all_of, nan_unless
 from tensir_jax.util.jax_internals import checkpoint
 
 SERIES_SHARE = 0.03
@@ -44,27 +41,30 @@ class Outcome(NamedTuple):
     """The mass that crossed a species' limit."""
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Grid:
-    """What a compiled time step depends on."""
+class Track(NamedTuple):
+    """A law at one time, or with a leading axis at a list of times."""
 
-    space: StateSpace
-    dims: tuple[int, ...]
-    mesh: Mesh | None
+    p: Any
+    origin: Any
+    interior: Any
+    """These two are as in `Placed`."""
+    dropped: Any
+    """The loss so far that is not due to a species' limit."""
+    crossed: Any = np.float64(0)
+    """The loss so far that is."""
+    steps: Any = np.int64(0)
+    status: Any = np.int32(Status.OK)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """`dims`, with the first axis padded to a multiple of the number of devices."""
-        devices = self.mesh.size if self.mesh else 1
-        return -(-self.dims[0] // devices) * devices, *self.dims[1:]
 
-    def sharding(self, axis: int = 0) -> NamedSharding | None:
-        spec = self.mesh and PartitionSpec(*[None] * axis, self.mesh.axis_names[0])
-        return None if self.mesh is None or spec is None else NamedSharding(self.mesh, spec)
+class Job(NamedTuple):
+    """A law to compute."""
 
-    def sharded(self, x: Array, axis: int = 0) -> Array:
-        return x if self.mesh is None else lax.with_sharding_constraint(x, self.sharding(axis))
+    schedule: Schedule
+    start: Any
+    """The count of every species."""
+    params: dict[str, Array]
+    tol: Any
+    max_steps: Any
 
 
 def classify(space: StateSpace, box: Placed, counts: Any, valid: Any, exits: Any) -> Cells:
@@ -81,7 +81,7 @@ def stays(shape: tuple[int, ...], change: Any) -> list[np.ndarray]:
 
 
 def sorted_out(cells: Cells, before: Any, after: Any, leaks: Any, xp: Any) -> Outcome:
-    """Tell the mass that is left from each kind of loss."""
+    """Tell the mass that is left from each kind of loss. `leaks`: can a jump leave the grid?"""
 
     def on(where: Any) -> Any:
         return xp.where(where, after, 0.0)
@@ -101,156 +101,104 @@ def absorbing(grid: Grid, rates: list[Any]) -> TensorOperator:
     return TensorOperator(tuple(terms), grid.shape)
 
 
-def _cells(grid: Grid, box: Placed, anchor: Array, params: Any, planned: Any) -> tuple[Any, Cells]:
-    """The counts on a box, and the part that each cell plays."""
-    space, counts = grid.space, grid.space.grid(box.origin, grid.shape, anchor)
-    real, capped = (
-        space.kinetics.propensities(counts, space.kinetics.values(lax.stop_gradient(each)))
-        for each in (params, params if planned is None else planned)
-    )
-    exits = jnp.where(are_valid(capped), sum(capped), 0.0)
-    return counts, classify(space, box, counts, are_valid(real), exits)
-
-
-def _in_box(
-    grid: Grid,
-    box: Placed,
-    p: Array,
-    anchor: Array,
-    params: Any,
-    planned: Any,
-    horizon: Array | None,
-    *series: Any,
-) -> tuple[Outcome, Array, Array]:
-    """One time step, its steps and its status. `series` has the arguments of `propagate` after p.
-
-    With a `horizon`, it is that of the floored chain.
-    """
-    space, model, values = grid.space, grid.space.model, grid.space.kinetics.values(params)
-    counts, cells = _cells(grid, box, anchor, params, planned)
-    live = grid.sharded(jnp.broadcast_to(cells.live, grid.shape))
-    # Other cells take the rates of the start, since a NaN there would nan_if_failed the gradient.
-    safe = {n: jnp.where(live, counts[n], x) for n, x in zip(counts, anchor, strict=True)}
-    if horizon is None:
-        rates = kinetics(model).propensities(safe, values)
-    else:
-        rates = weak_rates.floored(model, safe, values, horizon).rates
-    rates = [jnp.where(live, rate, 0.0) for rate in rates]
-    leaks = jnp.array(False)
-    for change, rate in zip(space.changes, rates, strict=True):
-        leaks |= jnp.any((rate > 0) & ~all_of(stays(grid.shape, change)))
-    found = propagate(absorbing(grid, rates), grid.sharded(p), *series)
-    return sorted_out(cells, p, grid.sharded(found.p), leaks, jnp), found.steps, found.status
-
-
-class Track(NamedTuple):
-    """A law at a list of times."""
-
-    p: Any
-    origin: Any
-    interior: Any
-    dropped: Any
-    """The loss so far that is not due to a species' limit."""
-    crossed: Any
-    steps: Any
-    status: Any
-
-
 @on_any_mesh
-@functools.partial(jax.jit, static_argnames=("moving", "check_derivatives"))
-def run_plan(
-    grid: Grid,
-    boxes: Placed,
-    rows: Array,
-    anchor: Array,
-    params: dict[str, Array],
-    planned: dict[str, Array] | None,
-    dts: Array,
-    tol: Array,
-    max_steps: Array,
-    moving: tuple[int, ...],
-    check_derivatives: bool,
-) -> Track:
-    """Run through boxes of one shape, and keep the law after those in `rows`.
+@functools.partial(jax.jit, static_argnames="check_derivatives")
+def run_plan(job: Job, rank: Array, *, check_derivatives: bool) -> Track:
+    """The law at the end of each gap, in the order `rank`.
 
-    Only the axes in `moving` change their origin from box to box. With `check_derivatives`, a
-    derivative that the boxes do not hold is NaN.
+    With `check_derivatives`, a derivative that the boxes do not hold is NaN.
     """
-    given = boxes, anchor, params, planned, dts, tol, max_steps
-    if check_derivatives and params:
-        params = nan_derivative(params, functools.partial(_unheld, grid, moving), given)
-    track = _run(grid, moving, None, boxes, anchor, params, *given[3:])
-    track = jax.tree.map(lambda leaf: leaf[rows], track)
-    # A product, since `where` would leave the gradient of a failure finite.
-    nan_if_failed = jnp.where(track.status == Status.OK, 1.0, jnp.nan)
-    return track._replace(
-        p=grid.sharded(track.p * nan_if_failed.reshape(-1, *[1] * len(grid.dims)), 1)
-    )
+    if check_derivatives and job.params:
+        job = job._replace(params=nan_derivative(job.params, _unheld, job))
+    grid, rows = job.schedule.grid, job.schedule.ends[rank]
+    track = jax.tree.map(lambda leaf: leaf[rows], _run(job, floored=False))
+    one_or_nan = nan_unless(track.status == Status.OK).reshape(-1, *[1] * len(grid.dims))
+    return track._replace(p=grid.sharded(track.p * one_or_nan, axis=1))
 
 
-def _unheld(grid: Grid, moving: tuple[int, ...], given: Any) -> dict[str, Array]:
-    """For each parameter, whether it controls a weak propensity whose effect leaves the boxes."""
-    (boxes, anchor, params, planned, dts, *_), model = given, grid.space.model
-
-    def weak_in(box: Placed) -> dict[str, Array]:
-        counts, cells = _cells(grid, box, anchor, params, planned)
-        weak = weak_rates.floored(model, counts, kinetics(model).values(params), jnp.sum(dts)).weak
-        return {name: jnp.any(cells.live & where) for name, where in weak.items()}
-
-    def leaks(given: Any) -> Array:
-        return _run(grid, moving, jnp.sum(dts), *given).status[-1] != Status.OK
-
-    weak = jax.tree.map(jnp.any, lax.map(weak_in, boxes))
-    failed = when(jnp.any(jnp.stack(list(weak.values()))), leaks, given)
-    return {name: is_weak & failed for name, is_weak in weak.items()}
-
-
-def _run(
-    grid: Grid,
-    moving: tuple[int, ...],
-    horizon: Array | None,
-    boxes: Placed,
-    anchor: Array,
-    params: dict[str, Array],
-    planned: dict[str, Array] | None,
-    dts: Array,
-    tol: Array,
-    max_steps: Array,
-) -> Track:
-    """The law after each box. `horizon` is as in `_in_box`."""
-    space, series_tol = grid.space, SERIES_SHARE * tol / len(dts)
-    anchor = lax.stop_gradient(anchor)
-    counts = space.grid(boxes.origin[0], grid.shape, anchor)
-    at_start = [counts[name] == anchor[i] for name, i in zip(space.names, space.free, strict=True)]
-    p0 = grid.sharded(all_of(at_start).astype(float))
+def _run(job: Job, *, floored: bool) -> Track:
+    """The law after each box: that of the real chain, or of the floored one of `weak_rates.py`."""
+    job = job._replace(start=lax.stop_gradient(job.start))
+    grid, boxes, space = job.schedule.grid, job.schedule.boxes, job.schedule.grid.space
 
     def time_step(last: Track, step: tuple[Placed, Array]) -> tuple[Track, Track]:
         box, dt = step
         p, dropped = last.p, last.dropped
         # Move the law into the new box. What does not fit is lost.
-        for axis in moving:
+        for axis in grid.moving:
             n, by = grid.shape[axis], (box.origin - last.origin)[axis].astype(int)
             index = lax.broadcasted_iota(int, grid.shape, axis)
             kept = (index >= by) & (index < n + by)
             dropped += jnp.sum(jnp.where(kept, 0.0, p))
             p = jnp.roll(jnp.where(kept, p, 0.0), -by, axis)
-        budget = jnp.where(last.status == Status.OK, max_steps - last.steps, 0)
-        series = dt, None, series_tol, budget
-        found, steps, ended = _in_box(grid, box, p, anchor, params, planned, horizon, *series)
+
+        Q, cells, leaks = _generator(job, box, floored)
+        tol = SERIES_SHARE * job.tol / len(job.schedule.dts)
+        max_steps = jnp.where(last.status == Status.OK, job.max_steps - last.steps, 0)
+        series = propagate(Q, grid.sharded(p), dt, None, tol, max_steps)
+        found = sorted_out(cells, p, grid.sharded(series.p), leaks, jnp)
         outside = jnp.sum(found.absorbed)
         dropped += outside + found.invalid
-        cause = jnp.where(found.invalid > outside, Status.INVALID_RATE, Status.WINDOW_TOO_SMALL)
-        status = jnp.select(
-            [last.status != Status.OK, ended != Status.OK, dropped > tol],
-            [last.status, ended, cause],
-            Status.OK,
-        ).astype(jnp.int32)
-        crossed, steps = last.crossed + found.crossed, last.steps + steps
+        # Too great a loss is put down to the larger of its two causes in this step.
+        failed = dropped > job.tol
+        invalid = failed & (found.invalid > outside)
+        status = first_failure(
+            last.status, series.status, INVALID_RATE=invalid, WINDOW_TOO_SMALL=failed
+        )
+        crossed, steps = last.crossed + found.crossed, last.steps + series.steps
         now = Track(found.p, box.origin, box.interior, dropped, crossed, steps, status)
         return now, now
 
-    status = jnp.where(space.kinetics.is_start(anchor), Status.OK, Status.INVALID_INPUT)
-    totals = 1 - jnp.sum(p0), jnp.zeros(()), jnp.int64(0), status.astype(jnp.int32)
-    first = Track(p0, boxes.origin[0], boxes.interior[0], *totals)
+    counts = space.grid(boxes.origin[0], grid.shape, job.start)
+    free = zip(space.names, space.free, strict=True)
+    p0 = grid.sharded(all_of([counts[name] == job.start[i] for name, i in free]).astype(float))
+    status = first_failure(INVALID_INPUT=~space.kinetics.is_start(job.start))
+    # A start outside the first box is all lost.
+    first = Track(p0, boxes.origin[0], boxes.interior[0], dropped=1 - jnp.sum(p0), status=status)
     # Reverse mode would otherwise keep the generator of every time step.
-    return lax.scan(checkpoint(time_step), first, (boxes, dts))[1]
+    return lax.scan(checkpoint(time_step), first, (boxes, job.schedule.dts))[1]
+
+
+def _cells(job: Job, box: Placed) -> tuple[dict[str, Array], Cells]:
+    """The counts on a box, and the part that each cell plays."""
+    grid, space, planned = job.schedule.grid, job.schedule.grid.space, job.schedule.planned
+    counts = space.grid(box.origin, grid.shape, job.start)
+    real, capped = (
+        space.kinetics.propensities(counts, space.kinetics.values(lax.stop_gradient(params)))
+        for params in (job.params, job.params if planned is None else planned)
+    )
+    exits = jnp.where(are_valid(capped), sum(capped), 0.0)
+    return counts, classify(space, box, counts, are_valid(real), exits)
+
+
+def _generator(job: Job, box: Placed, floored: bool) -> tuple[TensorOperator, Cells, Array]:
+    """Q on a box, the part that each cell plays, and whether some jump leaves the grid."""
+    grid, space = job.schedule.grid, job.schedule.grid.space
+    (counts, cells), values = _cells(job, box), space.kinetics.values(job.params)
+    live = grid.sharded(jnp.broadcast_to(cells.live, grid.shape))
+    # Other cells take the rates of the start, since a NaN there would reach the gradient.
+    safe = {n: jnp.where(live, counts[n], x) for n, x in zip(counts, job.start, strict=True)}
+    if floored:
+        rates = weak_rates.floored(space.model, safe, values, jnp.sum(job.schedule.dts)).rates
+    else:
+        rates = space.kinetics.propensities(safe, values)
+    rates = [jnp.where(live, rate, 0.0) for rate in rates]
+    leaks = jnp.array(False)
+    for change, rate in zip(space.changes, rates, strict=True):
+        leaks |= jnp.any((rate > 0) & ~all_of(stays(grid.shape, change)))
+    return absorbing(grid, rates), cells, leaks
+
+
+def _unheld(job: Job) -> dict[str, Array]:
+    """For each parameter, whether it controls a weak propensity whose effect leaves the boxes."""
+    space, horizon = job.schedule.grid.space, jnp.sum(job.schedule.dts)
+
+    def weak_in(box: Placed) -> dict[str, Array]:
+        counts, cells = _cells(job, box)
+        found = weak_rates.floored(space.model, counts, space.kinetics.values(job.params), horizon)
+        return {name: jnp.any(cells.live & where) for name, where in found.weak.items()}
+
+    weak = jax.tree.map(jnp.any, lax.map(weak_in, job.schedule.boxes))
+    any_weak = jnp.any(jnp.stack(list(weak.values())))
+    leaks = when(any_weak, lambda job: _run(job, floored=True).status[-1] != Status.OK, job)
+    return {name: is_weak & leaks for name, is_weak in weak.items()}

@@ -21,7 +21,9 @@ class Chunk(NamedTuple):
     at: Array
     """The position in the buffer."""
     counts: list[Array]
+    """An array for each axis."""
     real: Array
+    """Which cells are not past the end."""
 
 
 class Layout(NamedTuple):
@@ -30,6 +32,7 @@ class Layout(NamedTuple):
     capacity: int
     chunk: int
     changes: tuple[tuple[int, ...], ...]
+    """Axes: reaction, axis of the window."""
 
     @property
     def jumps(self) -> np.ndarray:
@@ -43,9 +46,11 @@ class Layout(NamedTuple):
         """Where a window lies. The zeros on both sides are as long as the longest shift."""
         offsets = (jnp.array(self.changes, float) @ strides(window)).astype(jnp.int32)
         chunks = jnp.ceil(size(window) / self.chunk).astype(jnp.int32)
-        return kernel.Flat(self.chunk, chunks, jnp.max(jnp.abs(offsets)), offsets)
+        return kernel.Flat(self.chunk, chunks, base=jnp.max(jnp.abs(offsets)), offsets=offsets)
 
     def fits(self, window: Array) -> Array:
+        """Whether there is room for a window, its zeros and its last chunk."""
+        # In floats, since the offsets of a window that is far too large overflow int32.
         reach = jnp.max(jnp.abs(np.array(self.changes, float) @ strides(window)))
         return size(window) + 2 * reach + self.chunk <= self.capacity
 
@@ -57,20 +62,21 @@ class Layout(NamedTuple):
 
     def sweep(self, window: Array, visit: Callable[[Chunk, Any], Any], state: Any) -> Any:
         """Fold `visit` over the chunks of a window."""
-        steps, cells, (_, chunks, base, _) = strides(window), size(window), self.flat(window)
+        steps, cells, flat = strides(window), size(window), self.flat(window)
 
         def body(index: Array, state: Any) -> Any:
-            flat = index * self.chunk + jnp.arange(self.chunk, dtype=float)
-            rest, counts = jnp.where(flat < cells, flat, 0.0), []
+            # The cells' row-major numbers, which are unravelled into their counts.
+            numbers = index * self.chunk + jnp.arange(self.chunk, dtype=float)
+            rest, counts = jnp.where(numbers < cells, numbers, 0.0), []
             for axis in range(len(steps) - 1):
                 # Division in floats, which vectorises. The half keeps it from rounding down.
                 whole = jnp.floor((rest + 0.5) * (1 / steps[axis]))
                 rest = rest - whole * steps[axis]
                 counts.append(window[0, axis] + whole)
             counts.append(window[0, -1] + rest)
-            return visit(Chunk(base + index * self.chunk, counts, flat < cells), state)
+            return visit(Chunk(flat.base + index * self.chunk, counts, real=numbers < cells), state)
 
-        return lax.fori_loop(jnp.int32(0), chunks, body, state)
+        return lax.fori_loop(jnp.int32(0), flat.chunks, body, state)
 
     def position(self, window: Array, counts: Sequence[Array]) -> Array:
         """Where cells lie in the buffer. Those outside the window lie past its end."""
@@ -89,6 +95,8 @@ class Layout(NamedTuple):
         """The smallest box that holds every cell above the threshold, or else the first cell."""
         q = lax.stop_gradient(q)
 
+        # With the low sides negated, each face is a maximum. It is kept for each place in a chunk,
+        # since a reduction inside the loop would not vectorise.
         def visit(chunk: Chunk, seen: list[Array]) -> list[Array]:
             held = self.read(q, chunk.at) > threshold
             sides = [sign * n for sign in (-1, 1) for n in chunk.counts]
@@ -99,6 +107,7 @@ class Layout(NamedTuple):
         return jnp.where(jnp.isfinite(box), box, window[:1])
 
     def mass_outside(self, q: Array, window: Array, box: Array) -> Array:
+        """The mass of a window that lies outside another box."""
         q = lax.stop_gradient(q)
 
         def visit(chunk: Chunk, total: Array) -> Array:
@@ -108,5 +117,6 @@ class Layout(NamedTuple):
 
 
 def strides(window: Array) -> Array:
+    """The cells between two neighbours on each axis, in row-major order."""
     dims = window[1] - window[0] + 1
     return jnp.stack([jnp.prod(dims[axis + 1 :]) for axis in range(len(dims))])

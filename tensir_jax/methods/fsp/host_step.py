@@ -17,15 +17,13 @@ from jax.sharding import Mesh
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.methods.fsp import fixed_plan, kernel, weak_rates
 from tensir_jax.methods.fsp.box import are_valid
-from tensir_jax.methods.fsp.placement import Placed
+from tensir_jax.methods.fsp.placement import Grid, Placed
 from tensir_jax.methods.uniformization import poisson
-from tensir_jax.methods.uniformization.algorithms import Stop
+from tensir_jax.methods.uniformization.algorithms import NO_LIMIT, Stop
 from tensir_jax.methods.uniformization.api import propagate
 from tensir_jax.networks.state_space import StateSpace
-from tensir_jax.util.arrays import all_of, padded_size
+from tensir_jax.util.arrays import all_of, padded_size, sum_of
 
-_NO_LIMIT = 2**62
-"""The driver has checked the number of steps."""
 _LENGTHS = (2**11, 2**14, 2**17, 2**20)
 """Few, since each is compiled, and only the cells in use cost time. Longer ones cost memory."""
 
@@ -33,12 +31,13 @@ _LENGTHS = (2**11, 2**14, 2**17, 2**20)
 def buffer_sizes(cells: float) -> tuple[int, int]:
     """The length of the arrays for so many cells, and of the chunks in which a CPU walks them."""
     length = next((n for n in _LENGTHS if n >= cells), None)
+    # Past those there are two lengths for each doubling, in units that the chunks divide.
     length = length or 2**16 * int(padded_size(np.ceil(cells / 2**16), 2))
     return length, max(512, length // 128) if jax.default_backend() == "cpu" else length
 
 
 class Patch:
-    """The counts and the propensities on a box."""
+    """The counts and the propensities on a box. `exits` is zero on cells that no mass can leave."""
 
     def __init__(
         self, space: StateSpace, anchor: np.ndarray, origin: Any, dims: Any, values: Any
@@ -61,11 +60,15 @@ class Patch:
     def time_step(
         self, box: Placed, p: np.ndarray, rates: list[Any], dt: float, tol: float, mesh: Mesh | None
     ) -> tuple[fixed_plan.Outcome, int, float]:
-        """The outcome, the number of steps, and the mass in chunks that the kernel skipped."""
+        """The outcome, the number of steps, and the mass in chunks that the kernel skipped.
+
+        There is no limit on the steps, since the driver has checked their number.
+        """
         changes = self.space.changes
         cells = fixed_plan.classify(self.space, box, self.counts, self._valid, self.exits)
         live = np.broadcast_to(cells.live, self.dims)
         rates = [np.where(live, rate, 0.0) for rate in rates]
+        # The rates of the jumps that stay on the grid. The others cross a species' limit.
         each = zip(rates, changes, strict=True)
         kept = [rate * all_of(fixed_plan.stays(self.dims, change)) for rate, change in each]
         leaks = any((rate != inside).any() for rate, inside in zip(rates, kept, strict=True))
@@ -73,7 +76,8 @@ class Patch:
             after, steps, skipped = _flat(changes, rates, kept, p, dt, tol)
             after = np.asarray(after)[: p.size].reshape(p.shape)
         else:
-            grid = fixed_plan.Grid(self.space, tuple(map(int, padded_size(self.dims, 2))), mesh)
+            # Here the shape is part of the program, so it is padded to one of a few.
+            grid = Grid(self.space, tuple(map(int, padded_size(self.dims, 2))), mesh)
             padded = [moved(x, [0] * p.ndim, grid.shape)[0] for x in (p, *rates)]
             first, *rates = jax.device_put(padded, grid.sharding())
             (after, steps), skipped = _sharded(grid, rates, first, dt, tol), 0.0
@@ -99,13 +103,15 @@ def _flat(
     """Lay out P = I + Q / gamma by its diagonals. `kept` has the rates that stay on the grid."""
     n, (length, chunk), exits = p.size, buffer_sizes(p.size), np.ravel(sum(rates))
     mean = float(poisson.mean_steps(exits.max(), dt, np))
-    distinct, rows = np.unique(changes, axis=0, return_inverse=True)
-    offsets = np.clip(np.append(distinct @ np.cumprod([1, *p.shape[:0:-1]])[::-1], 0), -n, n)
+    # A diagonal for each distinct change, and then the main one. P[k][i] multiplies q[i - offset].
+    distinct, diagonal_of = np.unique(changes, axis=0, return_inverse=True)
+    strides = np.array([math.prod(p.shape[axis + 1 :]) for axis in range(p.ndim)])
+    offsets = np.clip(np.append(distinct @ strides, 0), -n, n)
     P = [np.zeros(length) for _ in offsets]
     P[-1][:n] = 1 - exits * dt / mean
-    for row, inside in zip(rows.ravel(), kept, strict=True):
-        up, down = max(offsets[row], 0), max(-offsets[row], 0)
-        P[row][up : n - down] += inside.ravel()[down : n - up] * (dt / mean)
+    for k, inside in zip(diagonal_of.ravel(), kept, strict=True):
+        up, down = max(offsets[k], 0), max(-offsets[k], 0)
+        P[k][up : n - down] += inside.ravel()[down : n - up] * (dt / mean)
     # The zeros on both sides come in two sizes only, for the sake of fewer programs.
     halo = length // 8 if np.abs(offsets).max() <= length // 8 else length
     q, chunks = np.pad(p.ravel(), (halo, length - n + halo)), np.int32(math.ceil(n / chunk))
@@ -117,14 +123,14 @@ def _flat(
 def _series(
     chunk: int, P: list[Array], offsets: Array, q: Array, chunks: Array, mean: Array, tol: Array
 ) -> kernel.Summed:
-    halo, stop = (len(q) - len(P[0])) // 2, Stop(jnp.log(tol), jnp.int64(_NO_LIMIT))
+    halo, stop = (len(q) - len(P[0])) // 2, Stop(jnp.log(tol), jnp.int64(NO_LIMIT))
 
     def product(q: Array, at: Array) -> Array:
         each = zip(P, offsets, strict=True)
         flows = [kernel.read(d, at - halo, chunk) * kernel.read(q, at - k, chunk) for d, k in each]
-        return sum(flows[1:], flows[0])
+        return sum_of(flows)
 
-    flat = kernel.Flat(chunk, chunks, jnp.int32(halo), offsets)
+    flat = kernel.Flat(chunk, chunks, base=jnp.int32(halo), offsets=offsets)
     # Each round may skip this much, so all of them together skip about `tol`.
     found = kernel.series(flat, product, q, mean, stop, tol / (1 + mean / kernel.ROUND) / 2)
     return found._replace(p=found.p[halo:])
@@ -132,9 +138,7 @@ def _series(
 
 @on_any_mesh
 @jax.jit
-def _sharded(
-    grid: fixed_plan.Grid, rates: list[Array], p: Array, dt: Array, tol: Array
-) -> tuple[Array, Array]:
+def _sharded(grid: Grid, rates: list[Array], p: Array, dt: Any, tol: Any) -> tuple[Array, Array]:
     """Strides that are arguments would hide from XLA that only a halo has to be exchanged."""
-    found = propagate(fixed_plan.absorbing(grid, rates), grid.sharded(p), dt, None, tol, _NO_LIMIT)
+    found = propagate(fixed_plan.absorbing(grid, rates), grid.sharded(p), dt, None, tol, NO_LIMIT)
     return found.p, found.steps

@@ -25,7 +25,9 @@ class Flat(NamedTuple):
     """Where a box lies in its buffer. There are zeros on both sides, for the shifts to read."""
 
     chunk: int
+    """The cells in a chunk."""
     chunks: Array
+    """The chunks that cover the box."""
     base: Array
     """The position of the first cell."""
     offsets: Array
@@ -44,8 +46,11 @@ class _Powers(NamedTuple):
 
     n: Array
     q: Array
+    """P^n times the start, for an even n."""
     spare: Array
+    """Room for the odd powers."""
     p: Array
+    """The sum of the terms before n."""
     span: Array
     dropped: Array
 
@@ -73,10 +78,11 @@ def series(
         w, (low, high) = jnp.exp(poisson.log_weight(old.n + jnp.arange(2), mean)), old.span
 
         def first(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            at = flat.base + index * flat.chunk
-            spare = overwrite(state[0], product(old.q, at), at)
+            (spare, p), at = state, flat.base + index * flat.chunk
+            spare = overwrite(spare, product(old.q, at), at)
+            # Terms n and n + 1 are added in one pass, while both chunks are in the cache.
             terms = w[0] * read(old.q, at, flat.chunk) + w[1] * read(spare, at, flat.chunk)
-            return spare, overwrite(state[1], read(state[1], at, flat.chunk) + terms, at)
+            return spare, overwrite(p, read(p, at, flat.chunk) + terms, at)
 
         spare, p = lax.fori_loop(low, high, first, (old.spare, old.p))
 
@@ -90,22 +96,27 @@ def series(
     def one_round(state: _Powers) -> _Powers:
         if negligible is not None:
             state = _refocused(flat, state, mean, negligible)
+        # The last round takes only the pairs of steps that are still needed.
         turns = jnp.sum(stop.unfinished(state.n + jnp.arange(0, ROUND, 2), mean))
         return lax.fori_loop(0, jnp.maximum(turns, 1), two_steps, state)
 
     span, zeros = jnp.stack([jnp.int32(0), flat.chunks]), jnp.zeros(q.shape)
-    start = _Powers(jnp.int64(0), q, zeros, zeros, span, jnp.float64(0))
+    start = _Powers(n=jnp.int64(0), q=q, spare=zeros, p=zeros, span=span, dropped=jnp.float64(0))
     end = lax.while_loop(lambda state: stop.unfinished(state.n, mean), one_round, start)
-    return Summed(end.p, end.n, end.dropped)
+    return Summed(p=end.p, steps=end.n, dropped=end.dropped)
 
 
 def _refocused(flat: Flat, state: _Powers, mean: Array, negligible: Array) -> _Powers:
-    """Move the span to the chunks that hold mass, and those that it can reach in one round."""
+    """Move the span to the chunks that hold mass, and those that it can reach in one round.
+
+    Arrays of length two have the low end of the span, and then the high end.
+    """
     (chunk, chunks, base, offsets), (old_low, old_high) = flat, state.span
     # Mass that is dropped now is missing only from the terms that are still to come.
     remaining = jnp.exp(poisson.log_tail(state.n, mean))
 
     def narrow(x: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Move each end in by a chunk, while the `faint` mass behind it stays negligible."""
         ends, faint, _ = x
         outermost = [read(held, base + i * chunk, chunk) for i in (ends[0], ends[1] - 1)]
         more = faint + remaining * jnp.stack([jnp.sum(values) for values in outermost])
@@ -115,15 +126,18 @@ def _refocused(flat: Flat, state: _Powers, mean: Array, negligible: Array) -> _P
     held, inward = lax.stop_gradient(state.q), jnp.array([1, -1], jnp.int32)
     start = state.span, jnp.zeros(2), jnp.array(True)
     core, faint, _ = lax.while_loop(lambda x: x[2], narrow, start)
+    # The most cells that one step carries mass toward each end, and then that in whole chunks.
     travel = jnp.max(-inward[:, None] * offsets[None], axis=1)
     margins = -(-jnp.maximum(ROUND * travel, _GUARD * jnp.max(travel)) // chunk)
     span = jnp.clip(core - inward * margins, 0, chunks)
     below, above = jnp.maximum(span[0] - old_low, 0), jnp.maximum(old_high - span[1], 0)
 
     def drop(k: Array, buffers: list[Array]) -> list[Array]:
+        """Clear the k-th chunk that left the span. Those `below` it come first."""
         at = base + jnp.where(k < below, old_low + k, span[1] + k - below) * chunk
         return [overwrite(x, jnp.zeros(chunk), at) for x in buffers]
 
     q, spare = lax.fori_loop(jnp.int32(0), below + above, drop, [state.q, state.spare])
+    # At an end that did not move in, the faint mass is still there.
     dropped = state.dropped + jnp.sum(jnp.where(jnp.stack([below, above]) > 0, faint, 0.0))
     return state._replace(q=q, spare=spare, span=span, dropped=dropped)

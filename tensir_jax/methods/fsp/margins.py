@@ -26,11 +26,16 @@ _SHEAR = 0.6
 """Where the `peaks` are not known: the correlation of a count with each other that drives it."""
 _SPARE_JUMPS = 4
 """Jumps that are added to every margin, since a few events are far from Gaussian."""
-_RELAX, _GROW, _RETRY = 0.95, 1.2, 1.6
-"""Factors on a face's safety after it absorbed little, nearly too much, and too much."""
+_RELAX = 0.95
+"""On a face's safety after it absorbed little. It falls slowly, since a retry costs a step."""
+_GROW = 1.2
+"""After it nearly absorbed too much. This makes up for about four steps of relaxing."""
+_RETRY = 1.6
+"""After it absorbed too much. This is large, so that one retry is usually enough."""
 
 
 def widening(half_width: Any, variance: Any, nats: Any, xp: Any = jnp) -> Any:
+    """A Gaussian's contour lies at sqrt(2 nats variance), so its square grows with the variance."""
     return xp.sqrt(half_width**2 + _CONTOUR * nats * variance) - half_width
 
 
@@ -46,6 +51,7 @@ def on_faces(propensities: Propensities, box: Any, xp: Any = jnp, peaks: Any = N
     """
     rank = box.shape[1]
     shares = np.full((1, 1, 1), 0.5) if peaks is None else peaks
+    # Axes: side, the face's axis, coordinate. On its own axis a point is moved onto the face.
     points = box[None, :1] + shares * (box[None, 1:] - box[None, :1])
     points = xp.where(np.eye(rank, dtype=bool)[None], box[:, None], points)
     found = propensities(list(points.reshape(-1, rank).T))
@@ -64,13 +70,18 @@ def by_rates(
     peaks: Any = None,
 ) -> Any:
     """How far each face moves out within time t. It follows the drift of its mass, and widens."""
-    dt, others = t / steps, (1 - np.eye(changes.shape[1])) * (peaks is None)
+    dt = t / steps
+    # With `peaks` the rates are taken where the mass is, and the other axes add no shear.
+    others = (1 - np.eye(changes.shape[1])) * (peaks is None)
 
     def step(_: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
         now, furthest = state
         found, half = on_faces(propensities, now, xp, peaks), (now[1:] - now[:1]) / 2
+        # The diffusion approximation: with propensities a and changes v, a count has the drift
+        # sum a v, and gains the variance sum a v^2 in a unit of time. Axes: side, face, count.
         drift = found @ changes
         outward = SIDES * xp.diagonal(drift, axis1=1, axis2=2)
+        # A face's mass may lie off its middle, where the drift differs by up to half its range.
         shear = _SHEAR * xp.sum(others * xp.abs(drift[1] - drift[0]), axis=0, keepdims=True) / 2
         variance = xp.diagonal(found @ changes**2, axis1=1, axis2=2) * dt
         move = (outward + shear) * dt + widening(half, variance, nats, xp)
@@ -102,4 +113,5 @@ def after_success(safety: Any, near_leak: Any, least: float, xp: Any = jnp) -> A
 
 
 def after_failure(safety: Any, leaked: Any, xp: Any = jnp) -> Any:
+    """Widen the faces that absorbed too much."""
     return xp.where(leaked, _RETRY, 1.0) * safety

@@ -7,23 +7,18 @@ lose less than exp(-depth) of the mass.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tensir_jax.autodiff.control import first_failure
 from tensir_jax.methods.fsp import box, margins
 from tensir_jax.methods.fsp.flat_buffer import Chunk, Layout
-from tensir_jax.methods.fsp.time_step import (
-    FEWEST_STEPS,
-    Chain,
-    Classified,
-    Windowed,
-    time_step,
-    widest,
-)
-from tensir_jax.methods.uniformization.algorithms import Stop
+from tensir_jax.methods.fsp.time_step import Chain, Classified, Windowed, time_step, widest
+from tensir_jax.methods.uniformization.algorithms import NO_LIMIT, Stop
+from tensir_jax.methods.uniformization.poisson import FEWEST_STEPS
 from tensir_jax.status import Status
 
 _MAX_TIME_STEPS = 64
@@ -34,11 +29,16 @@ _WHOLE_WORK = 3e5
 """Up to so many cells times steps, less than a millisecond, all reachable states are held."""
 _MARGIN_STEPS = 16
 """Euler steps for the motion of the faces."""
-_FACE_SHARE, _NEAR_LEAK, _LEAK = 0.25, 0.1, 20.0
-"""A face's budget, as a share of the loss. Then, in budgets: what moves it out for the next step,
-and what makes this one worth redoing. The caller sees the true loss in any case."""
-_CELL_SHARE, _SMALLEST = 1 / 30, 1e-290
-"""A cell with less than this share of a budget needs no margin. The second is near underflow."""
+_FACE_SHARE = 0.25
+"""A face's *budget*, as a share of the loss. Few faces come near theirs in any one step."""
+_NEAR_LEAK = 0.1
+"""The budgets that a face may absorb before it moves out for the next step."""
+_LEAK = 20.0
+"""The budgets that make a step worth redoing. The caller sees the true loss in any case."""
+_CELL_SHARE = 1 / 30
+"""A cell with less than this share of a budget needs no margin."""
+_SMALLEST = 1e-290
+"""Nor does one below this, which is near underflow."""
 
 
 class Timetable(NamedTuple):
@@ -46,6 +46,7 @@ class Timetable(NamedTuple):
 
     length: Array
     windows: Array
+    """Axes: time step, (lowest, highest), count."""
     durations: Array
 
     @classmethod
@@ -63,20 +64,26 @@ class Timetable(NamedTuple):
 
 
 class Propagated(NamedTuple):
+    """The state between two time steps, and after the last."""
+
     mass: Windowed
+    support: Array
+    """The box of the cells that hold enough mass to need a margin."""
+    left: Array
+    """The time that is still to go."""
     safety: Array
     """The factor on each face's margin. It carries over to later calls."""
     timetable: Timetable
-    lost: Array
-    """The mass that the windows cost."""
-    tail: Array
-    """A bound on what the Poisson tails cost."""
-    steps: Array
-    work: Array
-    """Cells times steps."""
     whole: Array
     """Whether every reachable state was held."""
-    status: Array
+    lost: Any = np.float64(0)
+    """The mass that the windows cost."""
+    tail: Any = np.float64(0)
+    """A bound on what the Poisson tails cost."""
+    steps: Any = np.int64(0)
+    work: Any = np.float64(0)
+    """Cells times steps."""
+    status: Any = np.int32(Status.OK)
 
 
 def propagate(
@@ -98,84 +105,77 @@ def propagate(
     everything, planned = widest(layout, chain), plan.length > 0
 
     def rates(counts: Sequence[Array]) -> Array:
+        """Axes: point, reaction. The zeros give a constant rate an entry for each point."""
         each = zip(chain.constants, chain.state_parts(counts)[0], strict=True)
-        return lax.stop_gradient(jnp.stack([s * x + 0 * counts[0] for s, x in each], axis=1))
+        return lax.stop_gradient(jnp.stack([c * x + 0 * counts[0] for c, x in each], axis=1))
 
-    def attempt(state: tuple[Propagated, Array, Array]) -> tuple[Propagated, Array, Array]:
-        old, support, left = state
-        taken, whole = old.timetable.length, old.whole
-        # Choose the length of the step and its window.
-        events = jnp.max(jnp.sum(margins.on_faces(rates, support), axis=-1)) * left
-        dt = left / jnp.clip(jnp.round(events / _MEAN), 1, _MAX_TIME_STEPS - taken)
+    def choose(old: Propagated) -> tuple[Array, Array]:
+        """The window and the length of the next step."""
+        taken, support = old.timetable.length, old.support
+        events = jnp.max(jnp.sum(margins.on_faces(rates, support), axis=-1)) * old.left
+        dt = old.left / jnp.clip(jnp.round(events / _MEAN), 1, _MAX_TIME_STEPS - taken)
         moves = margins.by_rates(rates, changes, support, everything, dt, depth, _MARGIN_STEPS)
+        # Rates that are too high should end in STEP_LIMIT, and not in a window that does not fit.
         moves = jnp.where(events < max_steps, moves, 0.0)
         window = margins.window(support, moves, old.safety, changes, everything)
-        window = jnp.select([planned, whole], [plan.windows[taken], everything], window)
-        dt = jnp.select([planned, whole], [plan.durations[taken], left], dt)
-        fits = layout.fits(window)
-        window = jnp.where(fits, window, support[:1])
+        window = jnp.select([planned, old.whole], [plan.windows[taken], everything], window)
+        return window, jnp.select([planned, old.whole], [plan.durations[taken], old.left], dt)
 
-        (q, steps, dropped), absorbed, log_tail = time_step(
+    def attempt(old: Propagated) -> Propagated:
+        """Take a step, and keep it or prepare to try again."""
+        window, dt = choose(old)
+        fits = layout.fits(window)
+        window = jnp.where(fits, window, old.support[:1])  # One cell, to fail at no cost.
+        series, absorbed, log_tail = time_step(
             layout,
             chain,
             lambda chunk, _: layout.gather(*old.mass, chunk.counts),
             window,
             dt,
             Stop(jnp.log(budget), max_steps - old.steps),
-            jnp.where(planned | whole, 0.0, threshold),
-            jnp.where(whole, _WHOLE_WORK, jnp.inf),
+            negligible=jnp.where(planned | old.whole, 0.0, threshold),
+            max_work=jnp.where(old.whole, _WHOLE_WORK, jnp.inf),
         )
-
-        # Keep the step, or try again.
         absorbed = lax.stop_gradient(absorbed)
-        faces = absorbed[:-1].reshape(window.shape)
+        faces, invalid = absorbed[:-1].reshape(window.shape), absorbed[-1]
         leaked = (faces > _LEAK * budget) & ~planned
         # A trace of mass on an invalid rate counts as lost, so it matters only if it could matter.
-        status = jnp.select(
-            [~fits, absorbed[-1] > budget, log_tail >= 0],
-            [Status.WINDOW_TOO_SMALL, Status.INVALID_RATE, Status.STEP_LIMIT],
-            Status.OK,
-        ).astype(jnp.int32)
-        reached = layout.support(q, window, threshold)
-        moved = Propagated(
-            Windowed(q, window),
-            margins.after_success(old.safety, faces > _NEAR_LEAK * budget, 1.0),
-            old.timetable.extended(window, dt),
-            old.lost + dropped + jnp.sum(absorbed) + layout.mass_outside(*old.mass, window),
-            old.tail + jnp.exp(log_tail),
-            old.steps + steps,
-            old.work + steps * box.size(window),
-            whole,
-            status,
+        status = first_failure(
+            WINDOW_TOO_SMALL=~fits, INVALID_RATE=invalid > budget, STEP_LIMIT=log_tail >= 0
+        )
+        left_behind = layout.mass_outside(*old.mass, window)
+        moved = old._replace(
+            mass=Windowed(series.p, window),
+            support=layout.support(series.p, window, threshold),
+            left=old.left - dt,
+            safety=margins.after_success(old.safety, faces > _NEAR_LEAK * budget, least=1.0),
+            timetable=old.timetable.extended(window, dt),
+            lost=old.lost + series.dropped + jnp.sum(absorbed) + left_behind,
+            tail=old.tail + jnp.exp(log_tail),
+            steps=old.steps + series.steps,
+            work=old.work + series.steps * box.size(window),
+            status=status,
         )
         again = old._replace(
             safety=margins.after_failure(old.safety, leaked),
             steps=moved.steps,
             whole=jnp.array(False),
             # If all the states turn out to be too much work, windows take over.
-            status=jnp.where(whole & (status == Status.STEP_LIMIT), old.status, status),
+            status=jnp.where(old.whole & (status == Status.STEP_LIMIT), old.status, status),
         )
-        return lax.cond(
-            jnp.any(leaked) | (status != Status.OK),
-            lambda: (again, support, left),
-            lambda: (moved, reached, left - dt),
-        )
+        return lax.cond(jnp.any(leaked) | (status != Status.OK), lambda: again, lambda: moved)
 
-    zero, empty, ok = jnp.float64(0), Timetable.empty(safety.shape[1]), jnp.int32(Status.OK)
     small = layout.fits(everything) & (box.size(everything) * FEWEST_STEPS < _WHOLE_WORK)
-    start = Propagated(mass, safety, empty, zero, zero, jnp.int64(0), zero, small & ~planned, ok)
-    return lax.while_loop(
-        lambda state: (state[2] > 0) & (state[0].status == Status.OK),
-        attempt,
-        (start, layout.support(*mass, threshold), t),
-    )[0]
+    support, empty = layout.support(*mass, threshold), Timetable.empty(safety.shape[1])
+    start = Propagated(mass, support, t, safety, timetable=empty, whole=small & ~planned)
+    return lax.while_loop(lambda now: (now.left > 0) & (now.status == Status.OK), attempt, start)
 
 
 def propagate_back(
     layout: Layout, chain: Chain, values: Windowed, timetable: Timetable, depth: Array
 ) -> Windowed:
     """The transpose of the map that `propagate` applied."""
-    stop = Stop(jnp.log(_FACE_SHARE / 2) - depth, jnp.int64(2**62))
+    stop = Stop(jnp.log(_FACE_SHARE / 2) - depth, jnp.int64(NO_LIMIT))
 
     def back(done: Array, values: Windowed) -> Windowed:
         def initial(chunk: Chunk, own: Classified) -> Array:
@@ -183,6 +183,7 @@ def propagate_back(
 
         index = timetable.length - 1 - done
         window, dt = timetable.windows[index], timetable.durations[index]
-        return Windowed(time_step(layout, chain, initial, window, dt, stop, None)[0].p, window)
+        found = time_step(layout, chain, initial, window, dt, stop, transposed=True)
+        return Windowed(found.series.p, window)
 
     return lax.fori_loop(jnp.int32(0), timetable.length, back, values)

@@ -14,19 +14,28 @@ import numpy as np
 from tensir_jax.methods.fsp import margins
 from tensir_jax.methods.fsp.box import clipped
 from tensir_jax.methods.fsp.placement import Reachable
-from tensir_jax.methods.fsp.time_step import FEWEST_STEPS
+from tensir_jax.methods.uniformization.poisson import FEWEST_STEPS
 
-_CHEAP, _CALL = 3e6, 5e5
-"""In cells times steps: what a box may waste to avoid a retry, and the fixed cost of a step."""
-_FIRST, _LONGEST = 30, 1e5
-"""The events of the first time step, and the most of any, so that limits are checked in between."""
+_CHEAP = 3e6
+"""The cells times steps that a box may waste to avoid a retry: a few milliseconds."""
+_CALL = 5e5
+"""The fixed cost of a time step in NumPy, in cells times steps."""
+_FIRST = 30
+"""The events of the first time step. It is short, since one state says little of what follows."""
+_LONGEST = 1e5
+"""The most events of any time step, so that the limits are checked in between."""
 _TRIED = (0.6, 1, 1.7, 3)
 """The lengths that are compared, as multiples of the last one."""
-_MARGIN_STEPS, _LEAST_SAFETY = 4, 0.8
-"""Euler steps for the faces. A face may learn to need less than the rule, but retries are dear."""
-_HEADROOM, _AHEAD, _CALM = 0.02, 1.1, 0.6
-"""The log cap lies `_HEADROOM` and a cushion above the log rate, extrapolated `_AHEAD` times as
-fast as it last rose. The cushion shrinks by `_CALM` after a step that did not need it."""
+_MARGIN_STEPS = 4
+"""Euler steps for the faces. They are few, since each length that is tried needs its own."""
+_LEAST_SAFETY = 0.8
+"""A face may learn to need less than the rule, but not much less, since retries are dear."""
+_HEADROOM = 0.02
+"""The least by which the log cap lies above the log rate: two of the bins that measure the rate."""
+_AHEAD = 1.1
+"""The log rate is taken to rise this many times as fast as it last did."""
+_CALM = 0.6
+"""The factor on the cap's cushion after a step that did not need it."""
 
 
 class Front(NamedTuple):
@@ -36,26 +45,31 @@ class Front(NamedTuple):
     peaks: np.ndarray
     """As in `margins.on_faces`."""
     log_rate: float
+    """Of the exit rate plus `StepControl.idle`."""
     nats: float
 
 
 class StepControl:
+    """Proposes a step, and learns from how it went. `rate` is the exit rate of the start."""
+
     def __init__(
         self, reachable: Reachable, propensities: margins.Propensities, rate: float, horizon: float
     ) -> None:
         self.reachable, self.propensities, self.started = reachable, propensities, False
         self.idle = 0.1 / horizon  # Added to a rate before its logarithm is taken.
         self.dt = min(_FIRST / (rate + self.idle), horizon)
-        self.safety, self.speed, self.cushion = np.ones(reachable.box.shape), 0.0, _HEADROOM
+        self.safety = np.ones(reachable.box.shape)  # The factor on each face's margin.
+        self.speed = 0.0  # The rise of the log rate in a unit of time.
+        self.cushion = _HEADROOM  # Added to the log cap, and learnt as the safety is.
 
     def target(self, front: Front, dt: float) -> tuple[np.ndarray, float]:
         """The window and the cap that a step needs."""
         changes, reach = self.reachable.space.changes, self.reachable.box
-        given = self.propensities, changes, front.support, reach, dt, front.nats, _MARGIN_STEPS
+        chain = self.propensities, changes, front.support, reach
         with np.errstate(all="ignore"):
-            moves = margins.by_rates(*given, np, front.peaks)
+            moves = margins.by_rates(*chain, dt, front.nats, _MARGIN_STEPS, np, front.peaks)
         log_cap = front.log_rate + _AHEAD * max(self.speed, 0) * dt + self.cushion + _HEADROOM
-        cap = max(math.exp(min(log_cap, 700)) - self.idle, 0.0)
+        cap = max(math.exp(min(log_cap, 700)) - self.idle, 0.0)  # exp overflows past 709.
         return margins.window(front.support, moves, self.safety, changes, reach, np), cap
 
     def widened(self, front: Front, window: np.ndarray, events: float) -> np.ndarray:
@@ -70,11 +84,13 @@ class StepControl:
 
         @functools.cache
         def cost(dt: float) -> float:
+            """In cells times steps, for each unit of time."""
             window, cap = self.target(front, dt)
             return (self.reachable.cells(window) * (_steps(cap * dt) + FEWEST_STEPS) + _CALL) / dt
 
         lengths = self.dt * np.array(_TRIED if self.started else [1])
         lengths = np.minimum(lengths, _LONGEST / math.exp(front.log_rate))
+        # Each is shortened until it divides the time that is left, with a little room for rounding.
         lengths = np.unique(left / np.maximum(np.ceil(left / lengths * (1 - 1e-9)), 1)).tolist()
         dt = lengths[0] if len(lengths) == 1 else min(lengths, key=cost)
         # Where the counts are about to explode, even the shortest of those is far too long.
@@ -83,7 +99,10 @@ class StepControl:
         return dt
 
     def passed(self, rise: float, dt: float, near_leak: np.ndarray) -> None:
-        """Learn from a step that held. `near_leak` has an entry for each face, and then the cap."""
+        """Learn from a step that held, in which the log rate rose by `rise`.
+
+        `near_leak` has an entry for each face, and then one for the cap.
+        """
         # The scrap of time before an output says little.
         if dt > self.dt / 10:
             self.speed, self.dt, self.started = rise / dt, dt, True
@@ -98,5 +117,5 @@ class StepControl:
 
 
 def _steps(mean: float) -> float:
-    """About how many terms a Poisson series takes."""
+    """About how many terms a Poisson series takes: its mean, and 8 standard deviations."""
     return mean + 8 * math.sqrt(mean) + 10

@@ -1,9 +1,7 @@
 """One time step of finite state projection inside compiled code, in a window that is data."""
 
-import functools
-import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,9 +10,7 @@ from tensir_jax.methods.fsp import box, kernel
 from tensir_jax.methods.fsp.flat_buffer import Chunk, Layout
 from tensir_jax.methods.uniformization import poisson
 from tensir_jax.methods.uniformization.algorithms import Stop
-
-FEWEST_STEPS = 30
-"""About what the shortest series takes."""
+from tensir_jax.util.arrays import sum_of
 
 
 class Chain(NamedTuple):
@@ -44,6 +40,17 @@ class Classified(NamedTuple):
     """The absorbing cells, for the low face of each axis and then for the high ones."""
 
 
+class Stepped(NamedTuple):
+    """The result of one time step."""
+
+    series: kernel.Summed
+    """Its values are zero except on live cells."""
+    absorbed: Array
+    """The mass at each face, in the order of `Classified.faces`, and then that on invalid cells."""
+    log_tail: Array
+    """Of the Poisson series. It is zero if the series was cut short, or not begun."""
+
+
 def widest(layout: Layout, chain: Chain) -> Array:
     """The window of all reachable states.
 
@@ -70,34 +77,42 @@ def time_step(
     window: Array,
     dt: Array,
     stop: Stop,
-    negligible: Array | None,
+    *,
+    negligible: Array | None = None,
     max_work: Array | float = jnp.inf,
-) -> tuple[kernel.Summed, Array, Array]:
-    """The values after dt, the mass at each face and on invalid cells, and the log Poisson tail.
+    transposed: bool = False,
+) -> Stepped:
+    """exp(dt Q), or its transpose, applied to the values that `initial` gives chunk by chunk.
 
-    `negligible` is as in `kernel.series`, and None asks for the transposed step. A series that
-    would take more than `max_work` cells times steps is not begun, and has a log tail of zero.
+    `negligible` is as in `kernel.series`. A series that would take more than `max_work` cells times
+    steps is not begun.
     """
-    flat, transposed = layout.flat(window), negligible is None
+    flat, zeros = layout.flat(window), jnp.zeros(layout.chunk)
 
-    def prepare(chunk: Chunk, state: Any) -> Any:
-        own = classify(layout, chain, window, chunk)
+    def prepare(chunk: Chunk, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        """Write the values and the state parts into their buffers, and keep the top exit rates."""
+        (buffers, highest), own = state, classify(layout, chain, window, chunk)
         new = [jnp.where(chunk.real, initial(chunk, own), 0.0), *own.state_parts]
-        exit_rate = sum(
-            scale * x for scale, x in zip(chain.constants, own.state_parts, strict=True)
-        )
-        buffers = [layout.write(old, chunk.at, x) for old, x in zip(state[0], new, strict=True)]
-        return buffers, jnp.maximum(state[1], lax.stop_gradient(exit_rate))
+        exit_rate = sum(c * x for c, x in zip(chain.constants, own.state_parts, strict=True))
+        buffers = [layout.write(old, chunk.at, x) for old, x in zip(buffers, new, strict=True)]
+        return buffers, jnp.maximum(highest, lax.stop_gradient(exit_rate))
 
-    empty = [layout.empty()] * (1 + len(chain.constants)), jnp.zeros(layout.chunk)
-    (q, *state_parts), exit_rates = layout.sweep(window, prepare, empty)
+    empty = [layout.empty()] * (1 + len(chain.constants))
+    (q, *state_parts), exit_rates = layout.sweep(window, prepare, (empty, zeros))
     mean = poisson.mean_steps(jnp.max(exit_rates), dt)
-    affordable = (mean < stop.max_steps) & ((mean + FEWEST_STEPS) * box.size(window) < max_work)
+    work = (mean + poisson.FEWEST_STEPS) * box.size(window)
+    affordable = (mean < stop.max_steps) & (work < max_work)
     stop = stop._replace(max_steps=jnp.where(affordable, stop.max_steps, 0))
-    shares = [scale * dt / mean for scale in chain.constants]
+    # Each rate constant over gamma. They stay outside the buffers, so only they carry a tangent.
+    shares = [constant * dt / mean for constant in chain.constants]
 
-    # The rate constants stay outside the buffers, so that only they carry a tangent.
     def product(source: Array, at: Array) -> Array:
+        """A chunk of P q. With propensities a_j and changes v_j,
+
+        (P q)(x) = (1 - sum a_j(x) / gamma) q(x) + sum a_j(x - v_j) q(x - v_j) / gamma,
+
+        and the transpose has a_j(x) q(x + v_j) in the last sum.
+        """
         stay, flows = 1.0, []
         for j, (share, state_part) in enumerate(zip(shares, state_parts, strict=True)):
             leaving = layout.read(state_part, at)
@@ -105,17 +120,19 @@ def time_step(
             other = at + flat.offsets[j] if transposed else at - flat.offsets[j]
             rate = leaving if transposed else layout.read(state_part, other)
             flows.append(share * (rate * layout.read(source, other)))
-        return functools.reduce(operator.add, flows, stay * layout.read(source, at))
+        return sum_of([stay * layout.read(source, at), *flows])
 
-    p, steps, dropped = kernel.series(flat, product, q, mean, stop, negligible)
+    series = kernel.series(flat, product, q, mean, stop, negligible)
 
-    def finish(chunk: Chunk, state: Any) -> Any:
-        own, found = classify(layout, chain, window, chunk), layout.read(p, chunk.at)
-        places = zip([*own.faces, own.cells.invalid], state[1], strict=True)
+    def finish(chunk: Chunk, state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        """Keep the values on live cells, and add up those on each other kind."""
+        q, absorbed = state
+        own, found = classify(layout, chain, window, chunk), layout.read(series.p, chunk.at)
+        places = zip([*own.faces, own.cells.invalid], absorbed, strict=True)
         absorbed = [old + jnp.where(place, found, 0.0) for place, old in places]
-        return layout.write(state[0], chunk.at, jnp.where(own.cells.live, found, 0.0)), absorbed
+        return layout.write(q, chunk.at, jnp.where(own.cells.live, found, 0.0)), absorbed
 
-    q, absorbed = layout.sweep(window, finish, (layout.empty(), [empty[1]] * (window.size + 1)))
-    cut_short = stop._replace(max_steps=steps + 1).unfinished(steps, mean)
-    log_tail = jnp.where(cut_short, 0.0, poisson.log_tail(steps, mean))
-    return kernel.Summed(q, steps, dropped), jnp.stack([jnp.sum(x) for x in absorbed]), log_tail
+    q, absorbed = layout.sweep(window, finish, (layout.empty(), [zeros] * (window.size + 1)))
+    log_tail = poisson.log_tail(series.steps, mean)
+    log_tail = jnp.where(stop.wants_more(series.steps, mean), 0.0, log_tail)
+    return Stepped(series._replace(p=q), jnp.stack([jnp.sum(x) for x in absorbed]), log_tail)

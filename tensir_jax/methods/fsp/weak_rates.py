@@ -59,11 +59,12 @@ def floored(
     rare = FLOOR / xp.maximum(t, 1e-300)
     for rate, names in zip(kinetics(model).factored, _parameters_of_rates(model), strict=True):
         raised = real = rate.value(counts, values, xp)
+        # In NumPy the nudges can be skipped where no state's rate is low enough to be raised.
         plainly_strong = xp is np and np.all(real >= rare)
         for name in [] if plainly_strong else [n for n in names if n not in known]:
             for moved in nudged(values, name):
                 change = xp.abs(rate.value(counts, moved, xp) - real)
-                floor = xp.minimum(change, rare)
+                floor = xp.minimum(change, rare)  # a' above
                 below = (real >= 0) & (real < floor) & (change < np.inf)
                 weak[name] = weak[name] | below
                 raised = xp.where(below, xp.maximum(raised, floor), raised)

@@ -29,6 +29,9 @@ from tensir_jax.autodiff.checkpointing import Step
 from tensir_jax.methods.uniformization import poisson
 from tensir_jax.operators.adapters import Operator
 
+NO_LIMIT = 2**62
+"""As `max_steps`. No series reaches it, and steps can be added to it within int64."""
+
 
 class Stop(NamedTuple):
     """When a series ends."""
@@ -36,10 +39,13 @@ class Stop(NamedTuple):
     log_tol: Array
     max_steps: Array
 
-    def unfinished(self, n: Array, mean: Array) -> Array:
+    def wants_more(self, n: Array, mean: Array) -> Array:
+        """Whether the tail after n steps is still above the tolerance."""
         # Term n of a k-th derivative has the weight of term n - k, and the size of (tQ')^k.
-        goal = self.log_tol - jnp.log1p(mean)
-        return (poisson.log_tail(n - 2, mean) > goal) & (n < self.max_steps)
+        return poisson.log_tail(n - 2, mean) > self.log_tol - jnp.log1p(mean)
+
+    def unfinished(self, n: Array, mean: Array) -> Array:
+        return self.wants_more(n, mean) & (n < self.max_steps)
 
 
 def algorithm_1(args: tuple[Operator, Array], n: Array, q: Array, p: Array) -> tuple[Array, Array]:
