@@ -20,9 +20,12 @@ from tensir_jax.autodiff.custom_jvp import vjp_of_floats
 Step = Callable[[Any, Array, Any, Any], tuple[Any, Any]]
 """(arguments, n, q, total) -> (q, total). It may only add to the total."""
 
-
-_CACHED_NUMBERS, _FEWEST_SLOTS, _MOST_SLOTS = 2**16, 48, 1024
-"""A store should fit the cache. But past slots**2 steps, intervals have to share a checkpoint."""
+_CACHED_NUMBERS = 2**16
+"""The numbers in a store. At 512 kB it fits the cache."""
+_FEWEST_SLOTS = 48
+"""Even for a large q, since past slots**2 steps intervals have to share a checkpoint."""
+_MOST_SLOTS = 1024
+"""These give every interval of a million steps a checkpoint of its own."""
 
 
 def slots(size: int) -> int:
@@ -83,20 +86,25 @@ def in_reverse(
     checkpoints = lax.fori_loop(1, (steps - 1) // stride + 1, checkpoint, checkpoints)
 
     def interval(done: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        first = (intervals - 1 - done) * length
+        """Compute an interval's vectors again from the checkpoint before it, and pull through."""
+        (cotangents, store), first = state, (intervals - 1 - done) * length
         count = jnp.minimum(steps - first, length)
         q = fetch(checkpoints, first // stride)
         q = lax.fori_loop(first // stride * stride, first, advance, q)
-        _, store = lax.fori_loop(
-            0, count, lambda i, s: (advance(first + i, s[0]), _keep(s[1], i, s[0])), (q, state[1])
-        )
-        return pull(first, count, store, state[0]), store
+
+        def record(i: Array, x: tuple[Any, Any]) -> tuple[Any, Any]:
+            q, store = x
+            return advance(first + i, q), _keep(store, i, q)
+
+        _, store = lax.fori_loop(0, count, record, (q, store))
+        return pull(first, count, store, cotangents), store
 
     cotangents, store = lax.fori_loop(0, intervals, interval, (cotangents, stores[1]))
     return cotangents, (checkpoints, store)
 
 
 def fetch(store: Any, slot: Array) -> Any:
+    """The q in one slot of a store."""
     return jax.tree.map(lambda s: lax.dynamic_index_in_dim(s, slot, keepdims=False), store)
 
 

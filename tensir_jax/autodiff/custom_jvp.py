@@ -46,6 +46,7 @@ def differentiable(
             place of `f` wherever one is taken, so that a plain value does not pay for that.
     """
     wrapped = jax.custom_jvp(f)
+    # Inside the rule `checked` takes the place of `f`, and `again` is it with this same rule.
     f, again = (checked, differentiable(checked, pullback, jacobian)) if checked else (f, wrapped)
 
     def rule(primals: tuple[Any], tangents: tuple[Any]) -> Any:
@@ -105,6 +106,7 @@ def _by_adjoint(
     """J dx, as a linear map whose transpose is the pullback."""
     floats = [is_float(leaf) for leaf in jax.tree.leaves(x)]
     x_tree, y_tree = jax.tree.structure(x), jax.tree.structure(y)
+    # What the map is not linear in.
     fixed, fixed_tree = jax.tree.flatten((x, lax.stop_gradient(statistics)))
 
     def along(g: Callable[[Any], Any], x: Any, v: Sequence[Array]) -> Any:

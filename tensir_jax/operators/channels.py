@@ -36,6 +36,7 @@ class Layout:
     def cores(self, coefficients: Array, pool: Array) -> Array:
         """The train. Axes: site, left channel, right channel, row, column."""
         site, left, right, label, term = jnp.asarray(self.edges).T
+        # The term -1, on an edge that is no pivot, reads the appended 1.
         entries = jnp.append(coefficients, 1.0)[term][:, None, None] * pool[label]
         shape = len(self.pivots) - 1, self.width, self.width, *pool.shape[1:]
         return jnp.zeros(shape).at[site, left, right].add(entries, mode="drop")
@@ -44,19 +45,24 @@ class Layout:
 def lay_out(labels: np.ndarray, pivots: np.ndarray | None = None, *, pad: int = 0) -> Layout:
     """The layout of terms. With `pad`, the least width, similar operators get the same shapes.
 
+    `labels` has the axes term and site. Cut j lies before site j, and there is one after the last.
     A pivot that is negative, or not given, becomes the middle one of the term's factors.
     """
     terms, sites = labels.shape
     seen = np.cumsum(labels != 0, axis=1)
     middle = np.argmax(2 * seen >= seen[:, -1:], axis=1)
     pivots = middle if pivots is None else np.where(pivots < 0, middle, pivots)
+    # Each term's number among the distinct beginnings, and among the ends. Axes: term, cut.
     before = _prefixes(labels, pivots)
     after = _prefixes(labels[:, ::-1], sites - 1 - pivots)[:, ::-1]
     width = int((before.max(axis=0) + after.max(axis=0)).max()) + 2
     width = int(padded_size(width, 2 if width > 16 else 1)) if width > pad > 0 else max(width, pad)
+    # Beginnings count up from the first channel, and ends count down from the last.
     channel = np.where(np.arange(sites + 1)[None] <= pivots[:, None], before, width - 1 - after)
     left, right = channel[:, :-1], channel[:, 1:]
     is_pivot = np.arange(sites)[None] == pivots[:, None]
+    # A term needs no edges of its own while it waits in the first channel or stays in the last.
+    # The `idle` edges, with the identity, serve all terms there.
     term, site = np.nonzero(is_pivot | ((right > 0) & (left < width - 1)))
     own = np.where(is_pivot[term, site], term, -1)
     found = np.stack([site, left[term, site], right[term, site], labels[term, site], own], axis=1)
@@ -68,7 +74,7 @@ def lay_out(labels: np.ndarray, pivots: np.ndarray | None = None, *, pad: int = 
     owners = np.full((sites + 1, width), -1)
     owners[np.arange(sites + 1)[None], channel] = pivots[:, None]
     owners[:, [0, -1]] = -1
-    return Layout(edges.astype(np.int32), owners.astype(np.int32), width)
+    return Layout(edges=edges.astype(np.int32), pivots=owners.astype(np.int32), width=width)
 
 
 def _prefixes(labels: np.ndarray, pivots: np.ndarray) -> np.ndarray:
@@ -76,6 +82,7 @@ def _prefixes(labels: np.ndarray, pivots: np.ndarray) -> np.ndarray:
     numbers = np.zeros((len(labels), labels.shape[1] + 1), np.int64)
     base = int(labels.max()) + 1
     for site, column in enumerate(labels.T):
+        # Two terms begin alike if they did so at the cut before, and have the same label here.
         keys = (numbers[:, site] * base + column) * (site < pivots)
         numbers[:, site + 1] = np.unique(np.append(keys, 0), return_inverse=True)[1][:-1]
     return numbers

@@ -45,6 +45,7 @@ class Term:
         return functools.reduce(operator.mul, self.weights, self.coefficient)
 
     def transposed(self) -> "Term":
+        # The weights move with the shift, except along an axis on which they are constant.
         back = tuple(-k for k in self.offsets)
         weights = tuple(
             shift(weight, tuple(k * (n > 1) for k, n in zip(back, weight.shape, strict=True)))
@@ -142,11 +143,6 @@ def map_tensors(f: Callable[[TensorOperator], Any], tree: Any) -> Any:
     return jax.tree.map(lambda x: f(x) if is_tensor(x) else x, tree, is_leaf=is_tensor)
 
 
-def shifts(Q: TensorOperator) -> list[tuple[int, ...]]:
-    """How far each term moves a state along each axis."""
-    return [term.offsets for term in Q._terms]
-
-
 def terms_of(Q: TensorOperator) -> tuple[Term, ...]:
     """The Kronecker products."""
     return Q._terms
@@ -163,6 +159,7 @@ def weights_by_shift(Q: TensorOperator) -> dict[tuple[int, ...], Array]:
 
 def with_full_weights(Q: TensorOperator) -> TensorOperator:
     """The same matrix, at one full array for each shift."""
+    # A weight is made zero where its shift would read outside the grid.
     terms = tuple(
         Term(jnp.ones(()), (weight * shift(jnp.ones(Q.dims), offsets),), offsets)
         for offsets, weight in weights_by_shift(Q).items()
@@ -200,6 +197,7 @@ def generator(
     """
     terms = []
     for change, coefficient, factors in moves:
+        # What arrives from the state x - change, and what leaves x.
         terms.append(Term(coefficient, tuple(factors), tuple(map(int, change))).transposed())
         terms.append(Term(-coefficient, tuple(factors), (0,) * len(dims)))
     return TensorOperator(tuple(terms), dims)

@@ -123,6 +123,8 @@ def _product(matrices: Array) -> Array:
 @jax.jit
 def marginals(cores: Array) -> Array:
     """The sums over all axes but one. Axes: variable, state."""
+    # The sum with a weight on each state of each axis is linear in that axis' weights, and its
+    # gradient in them is the marginal. So one backward pass gives them all.
     ones = jnp.ones((len(cores), cores.shape[2]))
     return jax.grad(lambda w: _product(jnp.einsum("jaxb,jx->jab", cores, w)))(ones)
 
@@ -136,6 +138,7 @@ def entered(cores: Array, first: Any, last: Any) -> Array:
 
 def added(*trains: Array) -> Array:
     """The cores of a sum, which has those of its terms as blocks on the diagonal."""
+    # Each block begins at one of `firsts`, and the sum enters and leaves through all of those.
     firsts = np.cumsum([0, *(cores.shape[1] for cores in trains)])
     pads = [(int(low), int(firsts[-1] - high)) for low, high in itertools.pairwise(firsts)]
     blocks = [jnp.pad(x, ((0, 0), pad, (0, 0), pad)) for x, pad in zip(trains, pads, strict=True)]
@@ -146,6 +149,8 @@ def added(*trains: Array) -> Array:
 def applied(W: Array, cores: Array) -> Array:
     """The cores of a train of matrices times a train of vectors. The ranks multiply."""
     rank = W.shape[1] * cores.shape[1]
+    # Site j, channels p and q, ranks a and b, states x and y. The train of matrices ends in its
+    # last channel, and that of vectors at index 0.
     product = jnp.einsum("jpqxy,jayb->jpaxqb", W, cores).reshape(len(W), rank, -1, rank)
     return entered(product, np.eye(rank)[0], np.eye(rank)[-cores.shape[1]])
 
@@ -173,8 +178,10 @@ def rounded(cores: Array, rank: int) -> Array:
         kept = jnp.linalg.svd(joined, full_matrices=False)[0][:, :rank]
         return kept.T @ joined, kept.reshape(rank, -1, rank)
 
-    turned, rest = orthonormal(mirrored(entered(cores, *np.eye(cores.shape[1])[[0, 0]])))
-    rest, cores = lax.scan(
-        site, jnp.zeros((rank, len(rest))).at[0].set(rest[:, 0]), mirrored(turned)
-    )
+    # TT-rounding (Oseledets 2011): orthonormalise from the right, and then truncate from the left.
+    # With orthonormal cores to its right, each SVD sees the singular values of the whole array.
+    unit = np.eye(cores.shape[1])[0]
+    turned, rest = orthonormal(mirrored(entered(cores, unit, unit)))
+    first = jnp.zeros((rank, len(rest))).at[0].set(rest[:, 0])
+    rest, cores = lax.scan(site, first, mirrored(turned))
     return entered(cores, np.eye(rank)[0], rest[:, 0])

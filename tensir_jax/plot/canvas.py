@@ -82,13 +82,13 @@ def plain_ticks(axis: Axis) -> None:
 
 def log_ticks(axis: Axis, low: float, high: float, most: int = 6) -> None:
     """Round, readable ticks on a logarithmic axis, however narrow its range."""
-
     decades = np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
     if high / low < 5:
         locators = [MaxNLocator(bins, steps=[1, 2, 5, 10]) for bins in (most + 1, most - 1)]
         options = [np.asarray(locator.tick_values(low, high)) for locator in locators]
     else:
         options = [np.outer(10**decades, steps).ravel() for steps in ([1, 2, 5], [1, 3], [1])]
+    # The densest option with few enough ticks in range, or else the sparsest, thinned.
     options = [ticks[(low <= ticks) & (ticks <= high)] for ticks in options]
     ticks = next((ticks for ticks in options if len(ticks) <= most), options[-1])
     axis.set_major_locator(FixedLocator(ticks[:: len(ticks) // (most + 1) + 1].tolist()))

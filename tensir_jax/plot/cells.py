@@ -15,8 +15,11 @@ from tensir_jax.plot import canvas
 from tensir_jax.util.checks import require_known
 
 MAX_PANELS = 36
-_COLUMNS, _BARS = 4, 60
-"""The panels side by side, and about the most bars in each. Wider ranges share bars."""
+"""More would not fit on a page."""
+_COLUMNS = 4
+"""The panels side by side."""
+_BARS = 60
+"""About the most bars in a panel. Wider ranges share bars."""
 
 
 def histograms(loglik: Any, params: Any, *, name: str | None = None) -> Figure:
@@ -29,13 +32,12 @@ def histograms(loglik: Any, params: Any, *, name: str | None = None) -> Figure:
     """
     if not isinstance(loglik, SnapshotLikelihood):
         raise ModelError(f"Give the result of tj.likelihood for tj.Snapshots, not {loglik!r:.60}.")
-    params, names = (
-        params.params if isinstance(params, Fit) else params,
-        dict(loglik.problem.observe),
-    )
+    params = params.params if isinstance(params, Fit) else params
+    names = dict(loglik.problem.observe)
     require_known([name := name or next(iter(names))], names, "column")
     tally, rows = jax.device_get((loglik.problem.tally, loglik.rows))
     seen = tally.values[:, list(names).index(name)]
+    # Each row of the data is an entry of the tally, whose axes are condition, time and value.
     condition, slot, value = np.unravel_index(rows.entry, tally.cells.shape)
     counted = ~np.isnan(seen[value]) & (rows.cells > 0)
     # A law at rest serves all times, but each gets a panel, since a drift would show there.
@@ -63,6 +65,7 @@ def histograms(loglik: Any, params: Any, *, name: str | None = None) -> Figure:
         own, place = panel.ravel() == number, (int(condition), int(slot))
         heights = np.histogram(seen[own], edges, weights=cells[own], density=True)[0]
         keys["cells"] = ax.stairs(heights, edges, fill=True, color=canvas.SHADES[0.95])
+        # The mean of the model's density over the points of each bar.
         law = np.bincount(bar, density[place]) / np.bincount(bar)
         (keys["model"],) = ax.plot((edges[1:] + edges[:-1]) / 2, law, color=canvas.ORANGE)
         words = [f"{covariate} = {x[place[0]]:g}" for covariate, x in tally.covariates.items()]
@@ -72,6 +75,7 @@ def histograms(loglik: Any, params: Any, *, name: str | None = None) -> Figure:
         canvas.tidy(ax)
     for ax in axes[len(panels) :]:
         ax.set_visible(False)
+    # The lowest panel of each column gets the tick labels.
     for ax in axes[len(panels) - across : len(panels)]:
         ax.tick_params(labelbottom=True)
     canvas.legend(axes[0], keys)

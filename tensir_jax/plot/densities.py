@@ -15,10 +15,16 @@ from tensir_jax.util.checks import require_known
 CROSS: dict[str, Any] = {"marker": "x", "color": ORANGE, "ms": 8, "mew": 2.2, "ls": "", "zorder": 6}
 THRESHOLD: dict[str, Any] = {"color": GREY, "ls": (0, (5, 4)), "lw": 1.1, "zorder": 4}
 RATES = "recovery rate α", "infection rate β"
-_MOST_PAIRED, _MOST_NAMED = 6, 150
-"""The most numbers for which a triangle of pairs, and a label on every row, are still legible."""
-_FEWEST_SMOOTHED, _MOST_SMOOTHED, _GRID = 20, 20_000, 120
-"""Fewer draws are shown as dots, and more are thinned. A finer grid looks no different."""
+_MOST_PAIRED = 6
+"""The most numbers for which a triangle of pairs is still legible."""
+_MOST_NAMED = 150
+"""The most rows for which a label on each is."""
+_FEWEST_SMOOTHED = 20
+"""Fewer draws are shown as dots."""
+_MOST_SMOOTHED = 20_000
+"""More draws are thinned."""
+_GRID = 120
+"""The points on each axis of a density. A finer grid looks no different."""
 
 
 class Marginal(NamedTuple):
@@ -104,9 +110,8 @@ def marginals(draws: Any, names: str | Sequence[str] | None, cross: Any) -> list
         groups[name] = []
         for index, mark in np.ndenumerate(marks):
             label = f"{name}{list(index) if index else ''}"
-            entry = Marginal(
-                label, values[:, :, *index].ravel(), mark if np.isfinite(mark) else None
-            )
+            own = values[:, :, *index].ravel()  # The first axes are chain and draw.
+            entry = Marginal(label, own, cross=mark if np.isfinite(mark) else None)
             groups[name].append(entry)
             groups.setdefault(label, [entry])
     wanted = canvas.as_names(names, parameters)
@@ -136,6 +141,7 @@ def shade(ax: Axes, x: Marginal, y: Marginal) -> None:
     # The kernel must not spill past a bound at which the draws pile up, such as a share of 1.
     low, high = (end[:, None, None] for end in (points.min(axis=1), points.max(axis=1)))
     density = first @ second.T * np.all((mesh >= low) & (mesh <= high), axis=0)
+    # The level above which the density holds each share.
     ranked = np.sort(density, axis=None)[::-1]
     levels = ranked[np.searchsorted(np.cumsum(ranked) / ranked.sum(), list(SHADES))]
     # Matplotlib needs levels that rise strictly.
@@ -206,13 +212,14 @@ def _triangle(found: list[Marginal]) -> Figure:
 
 
 def _intervals(ax: Axes, found: list[Marginal]) -> None:
-    ends = np.array([np.quantile(e.values, [0.025, 0.25, 0.5, 0.75, 0.975]) for e in found]).T
+    quantiles = [np.quantile(entry.values, [0.025, 0.25, 0.5, 0.75, 0.975]) for entry in found]
+    lowest, low, median, high, highest = np.transpose(quantiles)
     rows = np.arange(len(found))
     keys: dict[str, Any] = {
-        "50%": ax.hlines(rows, ends[1], ends[3], color=SHADES[0.5], lw=3.5, zorder=3),
-        "95%": ax.hlines(rows, ends[0], ends[4], color=SHADES[0.8], lw=1.5),
+        "50%": ax.hlines(rows, low, high, color=SHADES[0.5], lw=3.5, zorder=3),
+        "95%": ax.hlines(rows, lowest, highest, color=SHADES[0.8], lw=1.5),
     }
-    ax.plot(ends[2], rows, "o", color="white", mec=SHADES[0.5], ms=4, zorder=4)
+    ax.plot(median, rows, "o", color="white", mec=SHADES[0.5], ms=4, zorder=4)
     ax.plot([np.nan if e.cross is None else e.cross for e in found], rows, **CROSS)
     if all(entry.log for entry in found):
         ax.set_xscale("log")

@@ -67,7 +67,7 @@ def paths(
             ax.plot(*curves.transpose(1, 2, 0), color=colour, lw=0.8, alpha=alpha)
             entries[name] = ax.plot([], [], color=colour)[0]
             for curve in _curves(ode, name) if ode is not None and name in ode else []:
-                entries.pop("ODE", None)
+                entries.pop("ODE", None)  # So that it comes last in the legend.
                 entries["ODE"] = ax.plot(*curve, color=INK, lw=1.8, zorder=4)[0]
     return _finished(ax, entries)
 
@@ -89,7 +89,6 @@ def regions(
         levels: The shares.
         ax: Where to draw. Flat axes show all slices in one plane, each marked with its time.
     """
-
     times = _times(law)
     require_known([x, y], law._space.model.species, "species")
     if np.ndim(levels) != 1 or not len(levels) or not all(0 < level < 1 for level in levels):
@@ -113,7 +112,8 @@ def regions(
             else:
                 axes.add_collection(PolyCollection(list(cells), **style))
         if axes.name != "3d":
-            top = corners[-len(levels)][np.argmax(corners[-len(levels)][:, 1])]
+            widest = corners[-len(levels)]
+            top = widest[np.argmax(widest[:, 1])]
             label = {"xytext": (0, 3), "textcoords": "offset points", "ha": "center"}
             axes.annotate(f"t = {times[index]:g}", top, color=INK, **label)
     low, high = np.concatenate(corners).min(axis=0), np.concatenate(corners).max(axis=0)
@@ -244,7 +244,6 @@ def _line(ax: Any, curve: np.ndarray, **style: Any) -> Any:
 
 
 def _colours(count: int) -> Sequence[Any]:
-
     if count <= len(_COLOURS):
         return _COLOURS[:count]
     return list(map(tuple, colormaps["turbo"](np.linspace(0.05, 0.95, count))))

@@ -12,8 +12,10 @@ from tensir_jax.networks.binary import BinaryNetwork, Glauber
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.plot import canvas
 
-_MOST_NUMBERED, _MOST_NAMED = 25, 100
-"""The most rows at which numbers in the cells, and a name on every row, are still legible."""
+_MOST_NUMBERED = 25
+"""The most rows at which numbers in the cells are still legible."""
+_MOST_NAMED = 100
+"""The most rows at which a name on each is."""
 
 
 def matrix(model: Network, params: Any, *, ax: Axes | None = None) -> Figure:
@@ -30,7 +32,6 @@ def matrix(model: Network, params: Any, *, ax: Axes | None = None) -> Figure:
     Returns:
         The figure.
     """
-
     own, effects = _entries(model, getattr(params, "params", params))
     count, neurons = len(own), isinstance(model, Glauber)
     if ax is None:
@@ -41,6 +42,7 @@ def matrix(model: Network, params: Any, *, ax: Axes | None = None) -> Figure:
     image.set_cmap(image.get_cmap().with_extremes(bad="0.88"))
     # The column's greys stay light, so that black numbers can be read on all of them.
     shades = (own - own.min()) / (np.ptp(own) or 1.0)
+    # It is one cell wide, around x = -1.3, which leaves a gap before the matrix begins at -0.5.
     box = (-1.8, -0.8, count - 0.5, -0.5)
     ax.imshow(shades[:, None], cmap="Greys", vmin=-0.2, vmax=2.0, extent=box)
     ax.set(xlim=(-1.8, count - 0.5), ylim=(count - 0.5, -0.5), frame_on=False)

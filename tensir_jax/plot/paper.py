@@ -100,6 +100,7 @@ def posteriors(draws: Mapping[str, Any], *, crosses: Mapping[str, Any] | None = 
 def _magnify(ax: Axes, x: Marginal, y: Marginal, low: float, high: float) -> None:
     """Show a small posterior again, in the corner that hides least."""
     view = np.array([x.limits(cross=False), y.limits(cross=False)])
+    # The same as shares of the panel, as are the `marks` that the inset must not hide.
     box = np.log(view / low) / np.log(high / low)
     if np.ptp(box, axis=1).max() > 0.7 * _INSET:
         return

@@ -36,25 +36,19 @@ def profile(profile: Profile, *, ax: Axes | None = None) -> Figure:
 
     # An end that is unknown is shaded as far as the profile is known to be above the threshold.
     inside = [profile.estimate, *x[y >= threshold]]
-    span = np.clip(
-        np.where(np.isnan([low, high]), [min(inside), max(inside)], [low, high]), *limits
-    )
-    ends = " to ".join(
-        "?" if np.isnan(end) else f"{end:.4g}".replace("inf", "∞") for end in (low, high)
-    )
+    known = np.where(np.isnan([low, high]), [min(inside), max(inside)], [low, high])
+    band = ax.axvspan(*np.clip(known, *limits), color=SHADES[0.95], alpha=0.6, lw=0)
+    ends = ["?" if np.isnan(end) else f"{end:.4g}".replace("inf", "∞") for end in (low, high)]
     keys = {
-        f"{100 * profile.level:g}% interval: {ends}": ax.axvspan(
-            *span, color=SHADES[0.95], alpha=0.6, lw=0
-        ),
+        f"{100 * profile.level:g}% interval: {' to '.join(ends)}": band,
         f"estimate: {profile.estimate:.4g}": ax.axvline(profile.estimate, color=ORANGE, lw=1.2),
     }
     ax.axhline(threshold, color=GREY, ls="--", lw=1)
     ax.plot(x, y, "o-", color=BLUE, lw=1.5, ms=3.5)
     bottom = 1.08 * max(np.nanmin([1.2 * threshold, *y]), _DEPTH * threshold)
     if (failed := np.isnan(y)).any():
-        (keys["failed"],) = ax.plot(
-            x[failed], np.full(failed.sum(), 0.97 * bottom), "x", color=GREY
-        )
+        floor = np.full(failed.sum(), 0.97 * bottom)
+        (keys["failed"],) = ax.plot(x[failed], floor, "x", color=GREY)
     canvas.set_scale(ax, "x", log, limits)
     ax.set_ylim(bottom, -0.08 * bottom)
     ax.set_xlabel(canvas.shown(profile.name), **PLAIN)

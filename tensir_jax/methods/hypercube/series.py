@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.checkpointing import fetch, in_reverse
+from tensir_jax.autodiff.control import first_failure
 from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.methods.hypercube.subsets import padded
 from tensir_jax.methods.uniformization import poisson
@@ -30,12 +31,20 @@ _SMALLEST = 1e-280
 """Underflow in the series can make an entry wrong that is smaller than this."""
 _TINY = 1e-300
 """Stands for a time or a mean of zero. All times share one P, so no mean may be raised further."""
-_CACHED_NUMBERS, _MOST_COLUMNS = 2**18, 16
-"""A batch's q should fit the cache, and more columns than this vectorise no better."""
-_COLUMN_LOAD, _LEAST_SHARE = 4, 64
-"""A column serves up to so many times the mean number of entries of a start, and at least 64."""
-_STORED_NUMBERS, _FEWEST_SLOTS, _MOST_SLOTS = 2**20, 32, 320
-"""The size of the adjoint's stores. The most slots cover 10**5 steps at a checkpoint each."""
+_CACHED_NUMBERS = 2**18
+"""The numbers in a batch's q, which should fit the cache."""
+_MOST_COLUMNS = 16
+"""More columns than this vectorise no better."""
+_COLUMN_LOAD = 4
+"""A column serves up to so many times the mean number of entries of a start."""
+_LEAST_SHARE = 64
+"""It may always serve so many, since an entry costs far less than a column."""
+_STORED_NUMBERS = 2**20
+"""The numbers in each of the adjoint's two stores: 8 MB."""
+_FEWEST_SLOTS = 32
+"""Even for a large batch, since past slots**2 steps intervals have to share a checkpoint."""
+_MOST_SLOTS = 320
+"""These cover 10**5 steps at a checkpoint for each interval."""
 
 
 class Batches(NamedTuple):
@@ -70,13 +79,15 @@ def batches(starts: np.ndarray, ends: np.ndarray, times: np.ndarray, states: int
     _, firsts, owner = np.unique(starts, return_index=True, return_inverse=True)
     # A frequent start gets several columns, since every batch is padded to the fullest one.
     share = max(_COLUMN_LOAD * len(wanted) // len(firsts), _LEAST_SHARE)
+    # The entries are sorted by their start. Every `share`-th of a start opens a new column.
     opens = (np.arange(len(wanted)) - firsts[owner]) % share == 0
     # A batch takes the steps of its longest time, so like goes with like.
     longest = np.maximum.reduceat(times, np.flatnonzero(opens))
     column = np.argsort(np.argsort(longest, kind="stable"))[np.cumsum(opens) - 1]
-    width = min(columns(states), 1 << (len(longest) - 1).bit_length())
+    width = min(columns(states), 1 << (len(longest) - 1).bit_length())  # The next power of two.
     batch, column = np.divmod(column, width)
     counts = np.bincount(batch)
+    # Each entry's place among those of its batch. Sorting twice gives ranks.
     slot = np.argsort(np.argsort(batch, kind="stable")) - (np.cumsum(counts) - counts)[batch]
     shape = padded(len(counts)), padded(int(counts.max()))
     # Padding asks for the first start at time 0, which takes no steps.
@@ -85,7 +96,8 @@ def batches(starts: np.ndarray, ends: np.ndarray, times: np.ndarray, states: int
     first[batch, column] = starts
     cells += width * first[:, :1]
     cells[batch, slot], spans[batch, slot] = ends * width + column, times
-    return Batches(first, cells, spans, (batch * shape[1] + slot)[inverse.ravel()].astype(np.int32))
+    order = (batch * shape[1] + slot)[inverse.ravel()].astype(np.int32)
+    return Batches(starts=first, cells=cells, times=spans, order=order)
 
 
 class _BatchedSeries(NamedTuple):
@@ -95,7 +107,9 @@ class _BatchedSeries(NamedTuple):
     """Their columns."""
     starts: Array
     cells: Array
+    """These two are as in `Batches`."""
     means: Array
+    """Gamma t. Axes: batch, entry."""
     log_goals: Array
     """The largest tail, as a multiple of each entry."""
     max_steps: Array
@@ -133,24 +147,23 @@ def log_entries(
     # A derivative's tail is larger than the value's, by about the mean.
     goals = math.log(rtol) - jnp.log1p(means) + lax.stop_gradient(scale)
     job = _BatchedSeries(
-        jnp.concatenate([inflow / gamma, 1 - exits[None] / gamma]),
-        jnp.concatenate([neighbours, jnp.arange(states, dtype=neighbours.dtype)[None]]),
-        wanted.starts,
-        wanted.cells,
-        means,
-        jnp.where(usable & (times > 0), goals, jnp.inf),
-        jnp.where(valid, max_steps, 0),
+        weights=jnp.concatenate([inflow / gamma, 1 - exits[None] / gamma]),
+        sources=jnp.concatenate([neighbours, jnp.arange(states, dtype=neighbours.dtype)[None]]),
+        starts=wanted.starts,
+        cells=wanted.cells,
+        means=means,
+        log_goals=jnp.where(usable & (times > 0), goals, jnp.inf),
+        max_steps=jnp.where(valid, max_steps, 0),
     )
     p, steps = differentiable(_entries, _pullback)(job)
     steps = jnp.broadcast_to(steps[:, None], p.shape)
     representable = (p > _SMALLEST) & (p < jnp.inf)
     log_p = jnp.log(jnp.where(representable, p, 1.0)) + scale
     bound = jnp.exp(poisson.log_tail(steps, means) - lax.stop_gradient(log_p))
-    status = jnp.select(
-        [~valid, ~usable, ~representable & (steps < max_steps), ~representable | (bound > rtol)],
-        [Status.INVALID_RATE, Status.STEP_LIMIT, Status.UNDERFLOW, Status.STEP_LIMIT],
-        Status.OK,
-    ).astype(jnp.int32)
+    # An entry that is too small after the most steps may only have lacked more of them.
+    underflows = usable & ~representable & (steps < max_steps)
+    cut_short = ~usable | ~representable | (bound > rtol)
+    status = first_failure(INVALID_RATE=~valid, UNDERFLOW=underflows, STEP_LIMIT=cut_short)
     log_p, bound, status, steps = (x.ravel()[wanted.order] for x in (log_p, bound, status, steps))
     one_or_nan = nan_unless(status == Status.OK)
     return log_p * one_or_nan, bound * one_or_nan, status, steps
@@ -219,12 +232,13 @@ def _pullback(job: _BatchedSeries, steps: Array, cotangent: Array) -> _BatchedSe
         def pull_interval(first: Array, count: Array, store: Array, cotangents: Any) -> Any:
             def block(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
                 low = count - _BLOCK * (done + 1)
-                (pulled, q_bar), sources = state, _poisson(first + low, means) * seeds[None]
+                # Each term adds its weight times the entry's cotangent to that of its q.
+                (pulled, q_bar), direct = state, _poisson(first + low, means) * seeds[None]
                 for i in reversed(range(_BLOCK)):
                     # The columns are summed once, at the end: a reduction would not vectorise.
                     pulled += fetch(store, low + i)[:, None] * take_rows(q_bar, job.sources.T)
                     q_bar = _step(transposed, job.sources, q_bar)
-                    q_bar = q_bar.at[cells // width, cells % width].add(sources[i])
+                    q_bar = q_bar.at[cells // width, cells % width].add(direct[i])
                 return pulled, q_bar
 
             return lax.fori_loop(0, count // _BLOCK, block, cotangents)

@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-_LOG2_NARROWEST, _LOG2_WIDEST = 3, 9
-"""A block has 8 to 512 states: enough to vectorise, and few enough to stay in the cache."""
+_LOG2_NARROWEST = 3
+"""A block has at least 8 states, which is enough to vectorise."""
+_LOG2_WIDEST = 9
+"""It has at most 512, which stay in the cache."""
 
 
 class Subsets(NamedTuple):
@@ -50,15 +52,18 @@ def subsets(table: np.ndarray, require_room: Callable[[float], None]) -> Subsets
     for size in range(largest, -1, -1):
         bits = np.unpackbits(above.view(np.uint8), axis=1, count=events, bitorder="little")
         child, event = np.nonzero(bits)
+        # This size has the parents of the states above, and the given sets that are as large.
         above, rank = _distinct(np.concatenate([above[child] ^ single[event], sets[sizes == size]]))
         ranks[sizes == size] = rank[len(child) :]
         levels.insert(0, above)
         links.insert(0, (child.astype(np.int32), event.astype(np.int32), rank[: len(child)]))
+        # Any one state of this size has 2^size - 1 smaller subsets, which are still to come.
         require_room(sum(map(len, levels)) + 2.0**size - 1)
 
     counts = np.array([len(level) for level in levels])
     # Each size is padded to whole blocks, so a block is about half of the mean size.
     width = 2 ** min(max(int(math.log2(counts.mean() / 2)), _LOG2_NARROWEST), _LOG2_WIDEST)
+    # The position of each size's first state, and then the end.
     firsts = width * np.concatenate([[0], np.cumsum(-(-counts // width))])
     blocks = padded(int(firsts[-1]) // width)
     parents = np.full((blocks, events, width), blocks * width, np.int32)

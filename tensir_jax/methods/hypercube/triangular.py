@@ -46,6 +46,7 @@ def log_distribution(theta: Array, parents: Array) -> tuple[Array, Array]:
         terms = log_rates(theta, has) + take_rows(log_p, parent)
         fixed = lax.stop_gradient(terms)
         # Two log-sum-exps, of the inflows and of the outflows, share one exponential.
+        # Only the empty set and the padding have no inflow. They get one of 1, which is p0.
         top_in = jnp.max(has * fixed - (1 - has) * _HUGE, axis=0)
         empty = top_in == -_HUGE
         top_in = jnp.where(empty, 0.0, top_in)
@@ -53,7 +54,7 @@ def log_distribution(theta: Array, parents: Array) -> tuple[Array, Array]:
         shares = jnp.exp(terms - (has * top_in[None] + (1 - has) * top_out[None]))
         arrive = _total(has * shares) + empty
         leave = top_out + jnp.log(_total((1 - has) * shares) + jnp.exp(-top_out))
-        return top_in + jnp.log(arrive) - leave, leave
+        return top_in + jnp.log(arrive) - leave, leave  # The equation above.
 
     return _upward(block, parents)
 
@@ -94,6 +95,7 @@ def _pull(fixed: Sequence[Array], cotangents: Sequence[Array]) -> Sequence[Array
     def block(carry: tuple[Array, ...], inputs: Any) -> tuple[tuple[Array, ...], None]:
         (weights, effects, baselines), (number, parent, own, leave, direct) = carry, inputs
         has = _has(parent, blocks * width)
+        # `weight` is the cotangent of log p, and `direct` that of `leave` as a result of its own.
         weight = lax.dynamic_slice_in_dim(weights, number * width, width)
         signed = has * weight[None] + (1 - has) * (direct - weight)[None]
         flows = signed * _shares(theta, log_p, parent, has, own, leave)
@@ -102,8 +104,10 @@ def _pull(fixed: Sequence[Array], cotangents: Sequence[Array]) -> Sequence[Array
 
     per_block = (x.reshape(blocks, width) for x in (log_p[:-1], leave, cotangents[1]))
     first = cotangents[0], jnp.zeros((events, events)), jnp.zeros((events, width))
-    pulled, _ = lax.scan(block, first, (jnp.arange(blocks), parents, *per_block), reverse=True)
-    return [jnp.where(jnp.eye(events, dtype=bool), pulled[2].sum(axis=1)[:, None], pulled[1])]
+    inputs = jnp.arange(blocks), parents, *per_block
+    (_, effects, baselines), _ = lax.scan(block, first, inputs, reverse=True)
+    # The diagonal of theta has the log base rates, and the rest has the effects.
+    return [jnp.where(jnp.eye(events, dtype=bool), baselines.sum(axis=1)[:, None], effects)]
 
 
 def _upward(block: Callable[..., Any], parents: Array, *vectors: Array) -> tuple[Array, Array]:

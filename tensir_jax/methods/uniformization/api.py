@@ -14,11 +14,12 @@ from jax import Array, lax
 
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.autodiff.checkpointing import Step, adjoint
+from tensir_jax.autodiff.control import first_failure
 from tensir_jax.autodiff.custom_jvp import differentiable, vjp_of_floats
 from tensir_jax.errors import ModelError
 from tensir_jax.methods.low_rank.uniformization import uniformized
-from tensir_jax.methods.uniformization import poisson
-from tensir_jax.methods.uniformization.algorithms import Stop, algorithm_1, algorithm_2, repeat
+from tensir_jax.methods.uniformization import algorithms, poisson
+from tensir_jax.methods.uniformization.algorithms import NO_LIMIT, Stop, algorithm_1, algorithm_2
 from tensir_jax.methods.uniformization.tiled import MIN_CELLS, repeat_in_tiles
 from tensir_jax.operators.adapters import Operator, as_operator, combine, structure
 from tensir_jax.operators.tensor import TensorOperator, flattened, map_tensors, with_full_weights
@@ -104,7 +105,7 @@ def uniformization(
         p, _, *rest = uniformized(Q, [], p0, t, gamma, rank, (tol, atol, max_steps, max_memory))
         return Uniformized(p, *rest)
     Q, p0, t, gamma = _checked(Q, p0, t, gamma, 0, tol, max_steps, max_memory)
-    return propagate(Q, p0, t, gamma, tol, int(min(max_steps, 2**62)), _suits_tiling(p0))
+    return propagate(Q, p0, t, gamma, tol, int(min(max_steps, NO_LIMIT)), _suits_tiling(p0))
 
 
 def differentiated_uniformization(
@@ -150,7 +151,7 @@ def differentiated_uniformization(
         dgamma = jnp.atleast_1d(jnp.asarray(dgamma, float))
         if gamma is None or dgamma.shape != (len(dQ),):
             raise ModelError(f"dgamma needs gamma, and one number for each of the {len(dQ)} dQ.")
-    problem = Q, p0, t, gamma, tol, int(min(max_steps, 2**62))
+    problem = Q, p0, t, gamma, tol, int(min(max_steps, NO_LIMIT))
     return _differentiate(problem, dQ, dgamma, _suits_tiling(p0))
 
 
@@ -202,8 +203,8 @@ def _plan(
 ) -> tuple[Array, Stop, Array]:
     """The Poisson mean, the stop rule, and the status before any step."""
     Q, p0, t, gamma = lax.stop_gradient((Q, p0, t, gamma))
-    valid_rates, valid_input = jnp.array(True), (t >= 0) & jnp.isfinite(t + jnp.sum(p0))
-    gains = jnp.array(False)
+    valid_input = (t >= 0) & jnp.isfinite(t + jnp.sum(p0))
+    valid_rates, gains = jnp.array(True), jnp.array(False)  # A function is checked by its result.
     if (found := structure(Q, p0)) is not None:
         diagonal, lowest, columns = found
         largest = jnp.max(jnp.abs(diagonal))
@@ -213,10 +214,11 @@ def _plan(
         gamma = largest if gamma is None else gamma
         valid_input &= gamma >= largest - slack
     assert gamma is not None
-    status = jnp.select(
-        [~valid_rates, gains, ~(valid_input & (gamma >= 0)), ~(gamma * t < max_steps)],
-        [Status.INVALID_RATE, Status.NOT_A_GENERATOR, Status.INVALID_INPUT, Status.STEP_LIMIT],
-        Status.OK,
+    status = first_failure(
+        INVALID_RATE=~valid_rates,
+        NOT_A_GENERATOR=gains,
+        INVALID_INPUT=~(valid_input & (gamma >= 0)),
+        STEP_LIMIT=~(gamma * t < max_steps),  # Negated, so that NaN fails too.
     )
     # The result does not depend on gamma, so it is held constant. A refused job takes no steps.
     mean = jnp.where(status == Status.OK, poisson.mean_steps(gamma, t), 1.0)
@@ -227,29 +229,21 @@ def _check_result(p0: Array, p: Array, steps: Array, mean: Array, stop: Stop, st
     """A factor for the result that is 1, or NaN on failure; the error bound; and the status."""
     p0, p = lax.stop_gradient((p0, p))
     norm = jnp.sum(jnp.abs(p0))
-    cut_short = stop._replace(max_steps=steps + 1).unfinished(steps, mean)
     # A function hides its entries, so only the result can show that it is no generator.
     keeps_sign = (jnp.min(p0) < 0) | (jnp.min(p) >= -_RESULT_SLACK * norm)
     sound = keeps_sign & (jnp.sum(jnp.abs(p)) <= norm * (1 + _RESULT_SLACK))
-    status = jnp.select(
-        [status != Status.OK, cut_short, ~sound],
-        [status, Status.STEP_LIMIT, Status.NOT_A_GENERATOR],
-        Status.OK,
-    ).astype(jnp.int32)
+    status = first_failure(status, STEP_LIMIT=stop.wants_more(steps, mean), NOT_A_GENERATOR=~sound)
     one_or_nan = nan_unless(status == Status.OK)
     # An estimate: a few roundings at the start, and then a random walk of one a step.
     rounding = jnp.finfo(float).eps * (4 + jnp.sqrt(steps))
-    return (
-        one_or_nan,
-        norm * (jnp.exp(poisson.log_tail(steps, mean)) + rounding) * one_or_nan,
-        status,
-    )
+    bound = norm * (jnp.exp(poisson.log_tail(steps, mean)) + rounding)
+    return one_or_nan, bound * one_or_nan, status
 
 
 def _all_tensors(args: Any) -> bool:
     """Whether P, and every P' of Algorithm 2, is a `TensorOperator` on the same grid."""
-    operators = args[:1] if len(args) == 2 else [args[0], *args[1]]
-    return all(isinstance(Q, TensorOperator) and Q.dims == args[0].dims for Q in operators)
+    P, dP = args[0], args[1] if len(args) > 2 else []
+    return all(isinstance(Q, TensorOperator) and Q.dims == P.dims for Q in [P, *dP])
 
 
 def _laid_out(args: Any, q: Any, *, full_weights: bool) -> tuple[Any, Any]:
@@ -271,15 +265,13 @@ def _suits_tiling(p0: Array) -> bool:
 
 
 def _series(algorithm: Step, args: Any, q0: Any, stop: Stop, tiled: bool) -> Any:
-    """Run an algorithm, differentiably."""
+    """Run an algorithm, differentiably. Below, x is (args, q0, stop)."""
     shape = jax.tree.leaves(q0)[0].shape
 
     def run(x: Any) -> tuple[Any, Array]:
-        args, q0 = _laid_out(*x[:2], full_weights=False)
-        if tiled and _all_tensors(args):
-            sums, steps = repeat_in_tiles(algorithm, args, q0, x[2])
-        else:
-            sums, steps = repeat(algorithm, args, q0, x[2])
+        (args, q0), stop = _laid_out(*x[:2], full_weights=False), x[2]
+        loop = repeat_in_tiles if tiled and _all_tensors(args) else algorithms.repeat
+        sums, steps = loop(algorithm, args, q0, stop)
         return jax.tree.map(lambda p: p.reshape(shape), sums), steps
 
     def pullback(x: Any, steps: Array, cotangent: Any) -> Any:
@@ -287,6 +279,7 @@ def _series(algorithm: Step, args: Any, q0: Any, stop: Stop, tiled: bool) -> Any
         (args, q0), unflatten = vjp_of_floats(lambda x: _laid_out(*x, full_weights=True), x[:2])
         cotangent = jax.tree.map(lambda c, q: c.reshape(q.shape), cotangent, q0)
         pulled = adjoint(algorithm, args, q0, steps, cotangent)
+        # The stop rule has no derivative, and stands in for its own cotangent.
         return *unflatten(pulled)[0], x[2]
 
     return differentiable(run, pullback)((args, q0, stop))
@@ -305,7 +298,7 @@ def propagate(
 ) -> Uniformized:
     """`uniformization` for arguments that are already in shape. All of them may be traced."""
     mean, stop, status = _plan(Q, p0, t, gamma, tol, max_steps)
-    P = combine((1.0, None), (t / mean, Q))
+    P = combine((1.0, None), (t / mean, Q))  # I + Q / gamma
     p, steps = _series(algorithm_1, (P, mean), p0, stop, tiled)
     one_or_nan, bound, status = _check_result(p0, p, steps, mean, stop, status)
     return Uniformized(p * one_or_nan, bound, steps, status)

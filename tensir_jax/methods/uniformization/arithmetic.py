@@ -19,14 +19,17 @@ LOG_FLOOR = -640.0
 
 
 class Float64:
-    """q as an array of float64."""
+    """q as an array of float64. Every other form has the same members."""
 
     floor = LOG_FLOOR
+    """The lowest log probability that can be trusted."""
 
     def first(self, p0: Array) -> Any:
+        """p0 in this form."""
         return p0
 
     def advance(self, P: TensorOperator, q: Any) -> Any:
+        """P q."""
         return P @ q
 
     def read(self, q: Any, index: Array) -> tuple[Array, Array]:
@@ -38,7 +41,7 @@ class Float64:
         return jnp.float64(0), jnp.float64(jnp.nan)
 
     def gather(self, held: Array | None, log_weight: Array, q: Any) -> Array:
-        """Add a term to p(t), which shows how much went into the sinks."""
+        """Add a term to p(t), which shows how much went into the sinks. None begins the sum."""
         return jnp.zeros_like(q) if held is None else held + jnp.exp(log_weight) * q
 
     def log_total(self, held: Array, where: Array, steps: Array) -> Array:
@@ -50,8 +53,10 @@ class ExtendedRange:
     """q as (mantissas, exponents), as in `scaling.py`. It is slower, and cannot underflow."""
 
     floor = -math.inf
-    _EMPTY, _LOG2_SLACK = -(2.0**30), 0.01
-    """The exponent of a cell that nothing has reached, and more than the error of a magnitude."""
+    _EMPTY = -(2.0**30)
+    """The exponent of a cell that nothing has reached. Differences from it still fit int32."""
+    _LOG2_SLACK = 0.01
+    """More than the error of a magnitude."""
 
     def first(self, p0: Array) -> Any:
         return p0, jnp.where(p0 > 0, 0.0, self._EMPTY)
@@ -61,6 +66,7 @@ class ExtendedRange:
         level = scaling.log2(value) + power
         edges = tensor.weights_by_shift(P).items()
         outside = scaling.ZERO + self._EMPTY
+        # For each shift k with the weights w, the magnitude of what flows into each cell.
         arrivals = [scaling.log2(w) + shift(level, k, outside) for k, w in edges]
         # A cell takes the exponent of its largest inflow.
         new = scaling.exponent(functools.reduce(jnp.maximum, arrivals))
@@ -83,6 +89,7 @@ class ExtendedRange:
         return jnp.maximum(held, log_weight + self._logs(q))
 
     def log_total(self, held: Array, where: Array, steps: Array) -> Array:
+        # `held` has each cell's largest term, so the sum is at most that times cells times terms.
         return jnp.max(jnp.where(where, held, -jnp.inf)) + jnp.log(held.size * (steps + 1.0))
 
     def _logs(self, q: Any) -> Array:
@@ -101,7 +108,8 @@ class TiledFloat64(Float64):
         return self.tiling.padded(p0), self.tiling.padded(0 * p0)
 
     def advance(self, P: TensorOperator, q: Any) -> Any:
-        return self.tiling.sweep(jnp.int32(0), q[0], q[1], None)[0], q[0]
+        now, spare = q
+        return self.tiling.sweep(jnp.int32(0), source=now, target=spare, total=None)[0], now
 
     def read(self, q: Any, index: Array) -> tuple[Array, Array]:
         cell = zip(jnp.unravel_index(index, self.tiling.dims), self.tiling.halo, strict=True)
@@ -123,10 +131,12 @@ class PackedFloat64(Float64):
         self.target = self.packing.position(target)
 
     def first(self, p0: Array) -> Any:
-        return (q := self.packing.state(p0)), jnp.zeros_like(q), q[self.target]
+        q = self.packing.state(p0)
+        return q, jnp.zeros_like(q), q[self.target]
 
     def advance(self, P: TensorOperator, q: Any) -> Any:
-        return (new := self.packing.step(*q[:2])), q[0], new[self.target]
+        new = self.packing.step(source=q[0], target=q[1])
+        return new, q[0], new[self.target]
 
     def read(self, q: Any, index: Array) -> tuple[Array, Array]:
         return q[2], jnp.float64(0)

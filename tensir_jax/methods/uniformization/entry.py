@@ -13,29 +13,27 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.checkpointing import adjoint
+from tensir_jax.autodiff.control import first_failure
 from tensir_jax.autodiff.custom_jvp import vjp_of_floats
-from tensir_jax.methods.uniformization import packed, poisson
+from tensir_jax.methods.uniformization import arithmetic, packed, poisson
 from tensir_jax.methods.uniformization.algorithms import Stop, algorithm_1, repeat
-from tensir_jax.methods.uniformization.arithmetic import (
-    Arithmetic,
-    Float64,
-    PackedFloat64,
-    TiledFloat64,
-)
+from tensir_jax.methods.uniformization.arithmetic import Arithmetic
 from tensir_jax.methods.uniformization.tiled import MIN_CELLS
 from tensir_jax.operators import tensor
 from tensir_jax.operators.tensor import TensorOperator
-from tensir_jax.status import Status
 
 LOG_ZERO = -1e300
 """The logarithm of an empty sum. It is finite, so that the difference of two is not NaN."""
 STAY_MARGIN = 1 + 1e-9
 """Gamma over the largest exit rate. It leaves every state a chance to stay, despite rounding."""
-_MAX_LOG_FACTOR, _MAX_LOG_SHARE = 300.0, 650.0
-"""Caps on exponents, in the sum and in its adjoint, so that a term of zero cannot meet infinity."""
+_MAX_LOG_FACTOR = 300.0
+"""A cap on the exponents in the sum, so that a term of zero cannot meet infinity."""
+_MAX_LOG_SHARE = 650.0
+"""The same in the adjoint. A term is divided by p there, which may be as low as `LOG_FLOOR`."""
 
 
 class Entry(NamedTuple):
@@ -63,17 +61,20 @@ class Transition(NamedTuple):
 
 
 class _PartialSum(NamedTuple):
-    n: Array
+    """The series before term n. The defaults are those before the first."""
+
     q: Any
-    total: Array
-    log_unit: Array
-    """The target's probability so far is total * exp(log_unit)."""
     held: Array | None
     """What `gather` keeps of each cell's mass. It is None in a box without sinks."""
-    log_tail: Array
+    n: Any = np.int32(0)
+    total: Any = np.float64(0)
+    log_unit: Any = np.float64(LOG_ZERO)
+    """The target's probability so far is total * exp(log_unit)."""
+    log_tail: Any = np.float64(0)
     """A bound on the terms that are still to come."""
-    support: Array
-    settled: Array
+    support: Any = np.float64(0)
+    """The number of cells reached, or NaN if the arithmetic cannot tell."""
+    settled: Any = np.False_
     """Whether the last step reached no new cell. A target that is still empty then stays so."""
 
 
@@ -94,11 +95,11 @@ def box_entry(
     """
     P, mean, p0 = _uniformized(box)
     plain = numbers
-    if on_cpu and isinstance(numbers, Float64):
+    if on_cpu and isinstance(numbers, arithmetic.Float64):
         if box.sinks is None and P.shape[0] in packed.CELLS:
-            numbers = PackedFloat64(P, box.sizes, box.target)
+            numbers = arithmetic.PackedFloat64(P, box.sizes, box.target)
         elif P.shape[0] >= MIN_CELLS:
-            numbers = TiledFloat64(P)
+            numbers = arithmetic.TiledFloat64(P)
     # A term's derivative can be gamma t times the term, and must not be cut short either.
     log_tolerance = math.log(rtol / 2) - jnp.log1p(mean)
 
@@ -122,14 +123,16 @@ def box_entry(
         if held is not None:
             held = numbers.gather(held, log_weight, lax.stop_gradient(q))
         log_mass, support = numbers.mass_and_support(lax.stop_gradient(q))
+        # No later term is above its weight times the mass that is left.
         log_tail = poisson.log_tail(n - 1, mean) + log_mass
         q = numbers.advance(P, q)
         settled = support == series.support
-        return _PartialSum(n + 1, q, total, log_unit, held, log_tail, support, settled)
+        return _PartialSum(q, held, n + 1, total, log_unit, log_tail, support, settled)
 
     q0, zero = numbers.first(p0), jnp.float64(0)
     held = None if box.sinks is None else numbers.gather(None, zero, q0)
-    start = _PartialSum(jnp.int32(0), q0, zero, zero + LOG_ZERO, held, zero, zero, jnp.array(False))
+    start = _PartialSum(q=q0, held=held)
+    # A series that cannot end within the limit is not begun.
     limit = jnp.where(mean < max_steps, max_steps, 0)
     # The two buffers of a tiled or packed state are back in their places after two steps.
     body = step if numbers is plain else lambda s: step(step(s))
@@ -141,14 +144,12 @@ def box_entry(
         log_lost = numbers.log_total(series.held, box.sinks, series.n)
     known = lax.stop_gradient(result)
     leaks = log_lost > math.log(rtol / 2) + jnp.maximum(known, numbers.floor)
-    status = jnp.select(
-        [~converged(series), leaks, known < numbers.floor],
-        [Status.STEP_LIMIT, Status.WINDOW_TOO_SMALL, Status.UNDERFLOW],
-        Status.OK,
+    status = first_failure(
+        STEP_LIMIT=~converged(series), WINDOW_TOO_SMALL=leaks, UNDERFLOW=known < numbers.floor
     )
     log_error = jnp.logaddexp(series.log_tail, log_lost)
     bound = jnp.where(known > -jnp.inf, jnp.exp(log_error - known), 0)
-    entry = Entry(result, zero, bound, series.n, status.astype(jnp.int32))
+    entry = Entry(log_p=result, d_log_t=zero, error_bound=bound, steps=series.n, status=status)
     return entry, (p0 if series.held is None else series.held)
 
 

@@ -32,6 +32,8 @@ class Packing:
         self.strides, cells = strides, strides[0] * sizes[0]
         self.tiles = -(-cells // _TILE_CELLS)
         self.length = math.ceil(P.shape[0] / _TILE_CELLS) * _TILE_CELLS
+        # Each packed place is unravelled by the box's own strides, and ravelled again by those of
+        # the padded box, the `widest`. That is its `index` there.
         place = jnp.arange(self.length, dtype=jnp.int32)
         each = zip(strides, sizes, strict=True)
         cell = [lax.rem(lax.div(place, stride), size) for stride, size in each]
@@ -40,6 +42,7 @@ class Packing:
         self.used = place < cells
         weights = tensor.weights_by_shift(tensor.with_full_weights(P))
         self.moves = [(self._offset(shift), self._packed(w)) for shift, w in weights.items()]
+        # The halo is static, so it allows for the longest offset that any such box could have.
         self.halo = int(np.max(np.abs(list(weights)) @ widest))
 
     def state(self, p: Array) -> Array:

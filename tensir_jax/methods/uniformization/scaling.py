@@ -16,8 +16,10 @@ ZERO = -(2.0**36)
 """The logarithm that stands for a factor of zero. It adds up like any other."""
 _FAR = 14.0
 """A term that is this many bits below another adds nothing to the magnitude of their sum."""
-_BIAS, _MANTISSA_BITS = 1023, 52
-"""The layout of a float64."""
+_BIAS = 1023
+"""What a float64 adds to its exponent before storing it."""
+_MANTISSA_BITS = 52
+"""The bits of a float64 that lie below the exponent."""
 _EMPTY_EDGE_POWER = 500
 """Half the range, which leaves room for the derivative that an empty edge may still carry."""
 
@@ -33,6 +35,7 @@ def log2(x: Array) -> Array:
     """A quick base-2 logarithm of non-negative numbers, within 2e-4."""
     bits = lax.bitcast_convert_type(lax.stop_gradient(x), jnp.int64)
     power = (bits >> _MANTISSA_BITS).astype(jnp.int32) - _BIAS
+    # The same mantissa under an exponent of zero, which is a number in [1, 2).
     unscaled = (bits & (2**_MANTISSA_BITS - 1)) | (_BIAS << _MANTISSA_BITS)
     mantissa = lax.bitcast_convert_type(unscaled, jnp.float64)
     fraction = _polynomial(lambda m: np.log2(1 + m), 1.0, 4, mantissa - 1)
@@ -43,6 +46,7 @@ def add(logs: Sequence[Array]) -> Array:
     """The base-2 logarithm of a sum, from those of its terms, within 1e-3 for each."""
 
     def pair(a: Array, b: Array) -> Array:
+        # log2(2^a + 2^b) = max(a, b) + log2(1 + 2^-gap)
         gap = jnp.abs(a - b)
         extra = _polynomial(lambda d: np.log2(1 + 2**-d), _FAR, 7, gap)
         return jnp.where(a > b, a, b) + jnp.where(gap < _FAR, extra, 0.0)
@@ -59,6 +63,5 @@ def exponent(magnitude: Array) -> Array:
 def ratio(source: Array, target: Array, carries_mass: Array) -> Array:
     """2**(source - target), held back on empty edges so that it cannot turn 0 into NaN."""
     power = jnp.clip(source - target, -_BIAS, jnp.where(carries_mass, _BIAS, _EMPTY_EDGE_POWER))
-    return lax.bitcast_convert_type(
-        (power + _BIAS).astype(jnp.int64) << _MANTISSA_BITS, jnp.float64
-    )
+    bits = (power + _BIAS).astype(jnp.int64) << _MANTISSA_BITS
+    return lax.bitcast_convert_type(bits, jnp.float64)

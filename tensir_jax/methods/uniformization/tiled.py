@@ -68,9 +68,10 @@ class Tiling:
     def __init__(self, step: Step, args: Any) -> None:
         operators = list(filter(tensor.is_tensor, jax.tree.leaves(args, is_leaf=tensor.is_tensor)))
         self.step, self.dims = step, operators[0].dims
-        offsets = [shift for Q in operators for shift in tensor.shifts(Q)]
+        offsets = [term.offsets for Q in operators for term in tensor.terms_of(Q)]
         self.halo: list[int] = np.abs(offsets).max(axis=0).tolist()
         height, *rest = self.dims
+        # The number of tiles, and the shape of one. The rows are shared out evenly.
         self.count = math.ceil(height / max(_TILE_CELLS // math.prod(rest), 1))
         self.shape = (math.ceil(height / self.count), *rest)
         self.args = tensor.map_tensors(lambda Q: jax.tree.map(self.longer, Q), args)
@@ -92,20 +93,21 @@ class Tiling:
         shape = self.shape
 
         def tile(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-            row = index * shape[0]
+            (target, sums), row = state, index * shape[0]
+            # The tile's corner: in an array without a halo, and in one with it.
             plain, inner = [row, *[0] * (len(shape) - 1)], [row + self.halo[0], *self.halo[1:]]
             q, total = self.step(
                 tensor.map_tensors(lambda Q: _OperatorTile(Q, row, shape[0]), self.args),
                 n,
                 jax.tree.map(lambda x: _StateTile(x, inner, shape), source),
-                jax.tree.map(lambda x: _block(x, plain, shape), state[1]),
+                jax.tree.map(lambda x: _block(x, plain, shape), sums),
             )
             # The rows that only fill the last tile must stay empty, like the halo.
             real = row + lax.broadcasted_iota(jnp.int32, shape, 0) < self.dims[0]
             q = jax.tree.map(lambda new: jnp.where(real, new, 0.0), q)
             return (
-                jax.tree.map(lambda x, new: _placed(x, inner, new), state[0], q),
-                jax.tree.map(lambda x, new: _placed(x, plain, new), state[1], total),
+                jax.tree.map(lambda x, new: _placed(x, inner, new), target, q),
+                jax.tree.map(lambda x, new: _placed(x, plain, new), sums, total),
             )
 
         return lax.fori_loop(jnp.int32(0), jnp.int32(self.count), tile, (target, total))
