@@ -215,16 +215,16 @@ def errors_of(name, seeds, atol):
 
 
 @pytest.mark.parametrize(
-    ("name", "count", "atol"),
+    ("name", "count", "atol", "solved"),
     [
-        pytest.param("extinction", 5, 1e-3, marks=slow),
-        pytest.param("threshold", 30, 0.1, marks=lengthy),
-        *(pytest.param(name, 30, 1e-3, marks=lengthy) for name in hard_problems.FAMILIES),
+        pytest.param("extinction", 5, 1e-3, 5, marks=slow),
+        pytest.param("threshold", 30, 0.1, 8, marks=lengthy),
+        *(pytest.param(name, 30, 1e-3, 8, marks=lengthy) for name in hard_problems.FAMILIES),
     ],
 )
-def test_the_error_is_within_the_tolerance_or_there_is_a_status(name, count, atol):
+def test_the_error_is_within_the_tolerance_or_there_is_a_status(name, count, atol, solved):
     found = errors_of(name, range(count), atol)
-    assert len(found) >= count / 4
+    assert len(found) >= solved
     assert found.max() <= atol
 
 

@@ -2,11 +2,14 @@
 
 The search runs on the coarsest grid, which is accurate enough to lead to the maximum. It goes on
 with the finer ones only if that grid misses the tolerance at the maximum, or cannot get there.
+The tolerance covers the gradient too. Still, a search follows slopes where values are close, so
+its end is compared with the start and with the best point on the way.
 """
 
 import contextlib
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,8 +20,12 @@ from tensir_jax.inference.optimize.owlqn import Point, Problem
 
 _AIM = 0.1
 """A search aims at this share of the distance within which a gain is lost in the noise."""
-_DRAFT_ERROR, _DRAFT_SHARE = 1.0, 0.01
-"""The error that a value on the way to the maximum may have, and its share of a large value."""
+_DRAFT_ERROR = 1.0
+"""The error that a value on the way to the maximum may have."""
+_DRAFT_SHARE = 0.01
+"""Or this share of the value, if that is more."""
+_SECOND_LOOKS = 3
+"""The best rough values that are checked. Each may need a finer grid."""
 _SURELY_LOWER = 4
 """A value may be rough if so many of its errors fit into its distance from those that matter."""
 
@@ -38,21 +45,52 @@ def minimum(
     curvature: bool = True,
 ) -> Optimum:
     """`minimise`, from the point that `begin` chooses, for any kind of likelihood."""
-    noise, draft = evaluate.loglik.noise, None
+    noise = evaluate.loglik.noise
     problem = problem._replace(noise=max(problem.noise, noise), estimated=noise > 0)
-    aims = max(tolerance, _AIM * math.sqrt(noise)), max_iterations
+    aim = max(tolerance, _AIM * math.sqrt(noise))
+    search = functools.partial(
+        minimise, tolerance=aim, max_iterations=max_iterations, curvature=curvature
+    )
     if not noise:
-        return minimise(problem, begin(problem), *aims, curvature=curvature)
+        return search(problem, begin(problem))
+
+    visited: list[Point] = []
+    unrecorded = problem
+
+    def recorded(position: np.ndarray) -> tuple[float, np.ndarray]:
+        cost, gradient = unrecorded.smooth(position)
+        penalty = float(unrecorded.penalty @ np.abs(position))
+        visited.append(Point(position, cost + penalty, gradient))
+        return cost, gradient
+
+    problem, starts, draft = problem._replace(smooth=recorded), [], None
     with contextlib.suppress(SolverError), evaluate.graded(_on_the_way, refine=False):
-        draft = minimise(problem, begin(problem), *aims, curvature=curvature)
+        starts.append(begin(problem))
+        draft = search(problem, starts[0])
     if draft is None or not np.isfinite((point := problem.at(draft.point.position)).cost):
-        point = begin(problem)
-    elif draft.converged and point.cost == draft.point.cost:
-        return draft
+        starts, draft = [point := begin(problem)], None
     # `point` was the last to be solved.
     floor = np.sum(evaluate.latest.pointwise) - 1 if evaluate.latest else -np.inf
     with evaluate.graded(below(float(floor))):
-        return minimise(problem, point, *aims, curvature=curvature)
+        stands = draft is not None and draft.converged and point.cost == draft.point.cost
+        found = draft if draft is not None and stands else search(problem, point)
+        if (better := _lower(problem, visited, found.point.cost - noise)) is not None:
+            found = search(problem, better)
+            if (
+                better := _lower(problem, [*visited, better], found.point.cost - noise)
+            ) is not None:
+                return found._replace(point=better, converged=False)
+        # Within the noise the two are equally good, but no search should end below its start.
+        start = _lower(problem, starts, found.point.cost)
+    return found if start is None else found._replace(point=start)
+
+
+def _lower(problem: Problem, points: Sequence[Point], cost: float) -> Point | None:
+    """The lowest of these points that is below `cost` when it is solved again, strictly."""
+    for point in sorted(points, key=lambda point: point.cost)[:_SECOND_LOOKS]:
+        if point.cost < cost and (again := problem.at(point.position)).cost < cost:
+            return again
+    return None
 
 
 def _on_the_way(_: np.ndarray, total: float) -> float:

@@ -13,11 +13,18 @@ from tensir_jax.likelihoods.reported_cases.smooth_chain import SmoothChain
 from tensir_jax.methods.saddle_point.process import Axes, Start
 from tensir_jax.methods.saddle_point.small import applied, by_differences, times
 
-_MOST_CLUSTERS, _MOST_STATES, _MOST_RANDOM = 8, 20_000, 4
+_MOST_CLUSTERS = 8
+"""Each costs a path and two sweeps."""
+_MOST_STATES = 20_000
+"""That a start may list. Each is interpolated on the grid."""
+_MOST_RANDOM = 4
+"""The species with a law. The sum runs over the product of their terms."""
 _GAP = 4.0
 """States that are this many Poisson standard deviations apart each get a path of their own."""
-_TERMS, _REACH = 64, 8.0
-"""Of the sum over a random species, and how many standard deviations they span on each side."""
+_TERMS = 64
+"""Of the sum over a random species."""
+_REACH = 8.0
+"""The standard deviations that they span on each side."""
 _COARSER = 0.85
 """The coarse sum reaches this much as far, and strides between the fine one's terms."""
 

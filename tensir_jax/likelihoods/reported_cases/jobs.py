@@ -21,13 +21,14 @@ from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.autodiff.control import when
 from tensir_jax.autodiff.custom_jvp import in_turn
 from tensir_jax.likelihoods.reported_cases.first_state import Clusters, listed_start, random_start
+from tensir_jax.likelihoods.reported_cases.forcing import error_of_forcing
 from tensir_jax.likelihoods.reported_cases.smooth_chain import Row, SmoothChain
+from tensir_jax.likelihoods.reported_cases.thresholds import error_of_thresholds, off_lattice
 from tensir_jax.methods.saddle_point import nodes, rivals
-from tensir_jax.methods.saddle_point.forcing import error_of_forcing
-from tensir_jax.methods.saddle_point.likely_path import Path
+from tensir_jax.methods.saddle_point.extinction import extinction
+from tensir_jax.methods.saddle_point.gradient_error import sensitivity
 from tensir_jax.methods.saddle_point.process import Series, Start
-from tensir_jax.methods.saddle_point.solve import Estimate, Resolution, estimate
-from tensir_jax.methods.saddle_point.thresholds import error_of_thresholds
+from tensir_jax.methods.saddle_point.solve import Demand, Estimate, Resolution, Survey, estimate
 from tensir_jax.status import Status
 from tensir_jax.util.devices import in_threads
 
@@ -56,6 +57,9 @@ class Job(NamedTuple):
     tolerance: Any
     cutoff: Any
     """A value that is surely below this is not worth a finer grid."""
+    slopes: Any
+    at_zero: Any
+    """See `Demand`."""
 
 
 class Outcome(NamedTuple):
@@ -70,10 +74,14 @@ class Outcome(NamedTuple):
 class _Paths(NamedTuple):
     """Axes: cluster, …"""
 
-    path: Path
+    survey: Survey
     rivals: rivals.Rivals
     status: Array
     ruled_out: Array
+    error: Array
+    """What no comparison of grids shows: from limits that are crossed, and from pulses."""
+    thresholds: Array
+    """The same from thresholds, by row and count."""
 
 
 def _over_clusters(f: Any, problem: Problem, table: Array, job: Job, each: Any) -> Any:
@@ -97,7 +105,9 @@ def _find_paths(problem: Problem, table: Array, job: Job, steps: int) -> _Paths:
     chain = problem.chain
 
     def find(series: Series, start: Start, _: None) -> _Paths:
-        path, others = rivals.best_path(chain.process(windows=False), series, start, steps)
+        process = chain.process(windows=False)
+        path, others = rivals.best_path(process, series, start, steps)
+        survey = Survey(path, extinction(process, series, path), sensitivity(process, series, path))
         # Where the search got lost, the parameters are checked at the start instead.
         ends = jnp.where(path.settled, path.x[:, -1], start.guess[None] + 1)
         status, ruled_out = jax.vmap(chain.check)(ends, series.thetas, series.rows)
@@ -107,7 +117,17 @@ def _find_paths(problem: Problem, table: Array, job: Job, steps: int) -> _Paths:
             counts = chain.counts(list(jnp.round(start.guess)), series.rows.anchor[0])
             valid = law.density(counts, chain.hidden.values(series.thetas[0]))[2]
             status = jnp.where(valid, status, Status.INVALID_INPUT)
-        return _Paths(path, others, status, jnp.any(used & ruled_out))
+        error = chain.leaked(series, path)
+        if process.clock is not None:
+            error += error_of_forcing(chain, series, path)
+        return _Paths(
+            survey=survey,
+            rivals=others,
+            status=status,
+            ruled_out=jnp.any(used & ruled_out),
+            error=error,
+            thresholds=error_of_thresholds(chain, series, path),
+        )
 
     return _over_clusters(find, problem, table, job, None)
 
@@ -117,25 +137,26 @@ def _sweep(
     problem: Problem, table: Array, job: Job, paths: _Paths, rung: Resolution
 ) -> tuple[Outcome, Estimate]:
     """The outcome, and each cluster's estimate, whose weights then add up to 1 over all."""
-    chain, safety = problem.chain, problem.chain.safety
+    chain, likely = problem.chain, paths.survey.path
+    demand = Demand(
+        tolerance=job.tolerance,
+        safety=chain.safety,
+        slopes=job.slopes,
+        at_zero=job.at_zero,
+        max_products=problem.max_products,
+    )
     process = chain.process(windows=nodes.has_windows(chain.states, rung.fine))
 
     def solve(series: Series, start: Start, own: _Paths) -> Estimate:
-        worthwhile = (own.status == Status.OK) & ~own.ruled_out & jnp.isfinite(own.path.cost.sum())
-        path = own.path._replace(settled=own.path.settled & worthwhile)
-        found = estimate(
-            process, series, start, path, rung, job.tolerance / safety, problem.max_products
-        )
-        error = safety * found.error + chain.leaked(series, path)
-        fixed = lax.stop_gradient(series)
-        if process.clock is not None:
-            error += error_of_forcing(process, fixed, path)
-        if chain.has_kink:
-            error += error_of_thresholds(process, fixed, path, densities=chain.kinks[1])
-        return found._replace(error=error)
+        path = own.survey.path
+        worthwhile = (own.status == Status.OK) & ~own.ruled_out & jnp.isfinite(path.cost.sum())
+        survey = own.survey._replace(path=path._replace(settled=path.settled & worthwhile))
+        found = estimate(process, series, start, survey, rung, demand)
+        of_thresholds = off_lattice(chain, own.thresholds, found.counts, rung.coarse)
+        return found._replace(error=found.error + own.error + of_thresholds)
 
     found = _over_clusters(solve, problem, table, job, paths)
-    cost, good = paths.path.cost.sum(axis=1), found.error < jnp.maximum(_NO_USE, job.tolerance)
+    cost, good = likely.cost.sum(axis=1), found.error < jnp.maximum(_NO_USE, job.tolerance)
     if problem.clusters is not None:
         exists = jnp.any(jnp.asarray(problem.clusters.weights)[job.series] > 0, axis=1)
     else:
@@ -145,9 +166,9 @@ def _sweep(
     shares = jnp.where(good, jnp.exp(logs - value), 0.0)
     # A cluster that failed may be too unlikely to matter.
     lead = jnp.min(jnp.where(good, cost, jnp.inf))
-    doubt = jnp.where(paths.path.settled, jnp.exp(lead - cost + 2 * rivals.UNCERTAINTY), jnp.inf)
+    doubt = jnp.where(likely.settled, jnp.exp(lead - cost + 2 * rivals.UNCERTAINTY), jnp.inf)
     fixed = lax.stop_gradient(shares)
-    others = jax.vmap(rivals.Rivals.error)(paths.rivals, paths.path, lax.stop_gradient(logs))
+    others = jax.vmap(rivals.Rivals.error)(paths.rivals, likely, lax.stop_gradient(logs))
     second = jnp.sum(jnp.where(good, fixed * others, 0.0))
     error = jnp.sum(jnp.where(good, fixed * found.error, jnp.where(exists, doubt, 0.0))) + second
     second = jnp.where(jnp.any(good), second, jnp.max(paths.rivals.share))
@@ -156,7 +177,7 @@ def _sweep(
     for applies, cause in (
         (jnp.any(found.products < 0), Status.STEP_LIMIT),
         (second > job.tolerance / 2, Status.SECOND_PATH),
-        (jnp.any(exists & ~paths.path.settled), Status.NO_PATH),
+        (jnp.any(exists & ~likely.settled), Status.NO_PATH),
     ):
         status = jnp.where((status != Status.OK) & applies, cause, status)
     impossible, invalid = jnp.any(paths.ruled_out), jnp.max(paths.status)
@@ -167,11 +188,11 @@ def _sweep(
         return jnp.where(good.reshape(shape), shares.reshape(shape) * z, 0.0)
 
     outcome = Outcome(
-        jnp.where(impossible, -jnp.inf, value),
-        weighted(found.slopes).sum(axis=0),
-        jnp.where(impossible, 0.0, error),
-        status.astype(jnp.int32),
-        jnp.sum(jnp.maximum(found.products, 0)),
+        value=jnp.where(impossible, -jnp.inf, value),
+        slopes=weighted(found.slopes).sum(axis=0),
+        error=jnp.where(impossible, 0.0, error),
+        status=status.astype(jnp.int32),
+        products=jnp.sum(jnp.maximum(found.products, 0)),
     )
     return outcome, found._replace(weights=weighted(found.weights))
 

@@ -27,7 +27,11 @@ _WINDOWS = (
     (38, 31, 8, 6),
     (52, 43, 9, 7),
     (72, 60, 9, 7),
+    (100, 84, 9, 7),
+    (140, 118, 9, 7),
 )
+_WIDEST_ON_MANY_AXES = 72
+"""Larger windows are only for grids with one or two axes."""
 _FIRST_WINDOW = (0.2, 0.01, 3e-4, 1e-5)
 """The least tolerance for which each window is worth a try."""
 _QUICK = 20_000
@@ -46,6 +50,8 @@ class Shape(NamedTuple):
     rows: int
     timed: bool
     """Whether a rate depends on the time. Later rungs then have more knots."""
+    mortal: bool
+    """Whether a lineage may die out."""
 
 
 def _resolution(shape: Shape, nodes: tuple[int, ...], steps: int, *, pools: bool) -> Resolution:
@@ -74,7 +80,13 @@ def _all_rungs(shape: Shape, atol: float) -> Iterator[Resolution]:
                 shape, _FEW_NODES[min(first + 2, 3)], 24 if shape.timed else 8, pools=True
             )
     first = sum(atol < least for least in _FIRST_WINDOW)
-    for number, nodes in enumerate(_WINDOWS[first:]):
+    windows, axes = list(_WINDOWS[first:]), shape.states.count(0)
+    if shape.mortal and axes == 1 and len(windows) > _RUNGS:
+        # Holding both zero and a large population takes many nodes, which one axis can afford.
+        del windows[_RUNGS - 1]
+    for number, nodes in enumerate(windows):
+        if nodes[0] > _WIDEST_ON_MANY_AXES and axes > 2:
+            return
         # In the end a pool gets a window too, in case it runs dry.
         steps = (4, 12, 24, 24) if shape.timed else (4, 4, 12, 24)
         yield _resolution(shape, nodes, steps[min(number, 3)], pools=number < 2)

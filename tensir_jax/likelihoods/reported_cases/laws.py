@@ -4,7 +4,7 @@ The weights are a quadrature rule. Means and standard deviations come straight f
 probability of a single count has to be interpolated, and is rougher.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.dynamics.law import Law
-from tensir_jax.errors import ModelError
+from tensir_jax.errors import ModelError, SolverError
+from tensir_jax.likelihoods.reported_cases import marginals
 from tensir_jax.likelihoods.reported_cases.smooth_chain import SmoothChain
 from tensir_jax.methods.saddle_point.interpolation import FEW
 from tensir_jax.methods.saddle_point.solve import Estimate
@@ -22,8 +23,12 @@ from tensir_jax.networks.reaction import whole_number
 from tensir_jax.util.checks import require_known
 from tensir_jax.util.limits import MAX_MEMORY, require_memory
 
-_WHOLE_RANGE, _REACH = 100_000, 8.0
-"""A marginal runs up to the species' limit if that is no higher, or else to so many sd."""
+_WHOLE_RANGE = 100_000
+"""A marginal runs up to the species' limit, unless that is above this."""
+_TOLERANCE = 0.02
+"""Of a marginal, in total variation."""
+Finer = Callable[[], Law | None]
+"""Gives the same law on a finer grid or from the exact filter, if there is one."""
 
 
 class _Nodes(NamedTuple):
@@ -40,15 +45,16 @@ class NodeLaw(Law):
     _chain: SmoothChain
     _nodes: list[_Nodes]
     _totals: np.ndarray
+    _finer: Finer
 
-    def __init__(self, chain: SmoothChain, nodes: list[_Nodes], times: Any, anchor: Any) -> None:
+    def __init__(
+        self, chain: SmoothChain, nodes: list[_Nodes], times: Any, anchor: Any, finer: Finer
+    ) -> None:
         ones = jnp.ones(len(nodes))
-        box = {
-            name: jnp.array([[own.axes[k].min(), own.axes[k].max()] for own in nodes])
-            .round()
-            .clip(0)
-            for k, name in enumerate(chain.space.names)
-        }
+        box = {}
+        for k, name in enumerate(chain.space.names):
+            ends = np.array([[own.axes[k].min(), own.axes[k].max()] for own in nodes])
+            box[name] = jnp.asarray(ends.round().clip(0))
         public = {
             "times": times,
             "mass": ones,
@@ -56,7 +62,7 @@ class NodeLaw(Law):
             "status": 0 * ones.astype(np.int32),
         }
         private = {"_chain": chain, "_nodes": nodes, "_totals": anchor, "_space": chain.space}
-        for name, value in (public | private | {"box": box}).items():
+        for name, value in (public | private | {"box": box, "_finer": finer}).items():
             object.__setattr__(self, name, value)
 
     def _on_nodes(self, own: _Nodes, axes: Sequence[np.ndarray] | None = None) -> dict[str, Any]:
@@ -95,31 +101,66 @@ class NodeLaw(Law):
                 f"This law has the marginals of species only. For {name}, use mean or sd."
             )
         if size is None:
-            limit, top = model.species[name], np.max(moments[0] + _REACH * (moments[1] + 1))
+            limit, top = (
+                model.species[name],
+                np.max(moments[0] + marginals.REACH * (moments[1] + 1)),
+            )
             size = 1 + (limit if limit is not None and limit <= _WHOLE_RANGE else int(top))
         if (size := whole_number(size, "size")) < 1:
             raise ModelError(f"size must be 1 or more, not {size}.")
         remedy = "Use mean and sd, or a smaller size="
         require_memory(16.0 * size * len(self._nodes), MAX_MEMORY, "The marginal", remedy)
-        found, free = np.zeros((len(self._nodes), size)), self._chain.space.names
-        for row, own in zip(found, self._nodes, strict=True):
-            for cluster, weights in enumerate(own.weights):
-                if weights.sum() <= 0:
-                    continue
-                axis = free.index(name) if name in free else None
-                if axis is not None and (self._is_whole(axis) or weights.shape[axis] > FEW):
-                    summed = (
-                        np.moveaxis(weights, axis, 0).reshape(weights.shape[axis], -1).sum(axis=1)
-                    )
-                    counts, p = _interpolated(own.axes[axis][cluster], summed)
-                else:
-                    values = np.broadcast_to(self._on_nodes(own)[name], own.weights.shape)[cluster]
-                    counts, p = _by_moments(values, weights / weights.sum())
-                row[counts[counts < size]] += (weights.sum() * p / p.sum())[counts < size]
+        law, (found, doubts, _) = self, self._marginal(name, size)
+        while doubts.max() > _TOLERANCE:
+            if (law := law._finer()) is None:
+                raise SolverError(
+                    f"The saddle-point filter's finest grid cannot resolve the marginal of {name} "
+                    f"at time {float(self.times[doubts.argmax()]):g}. Use mean and sd, or "
+                    'method="uniformization" if the counts are small enough.'
+                )
+            if not isinstance(law, NodeLaw):
+                return law.marginal(name, size=size)
+            coarser, (found, doubts, converges) = found, law._marginal(name, size)
+            change = np.abs(found - coarser).sum(axis=1) / 2
+            doubts = np.where(converges, np.minimum(doubts, change), doubts)
         return jnp.asarray(found)
 
-    def _is_whole(self, axis: int) -> bool:
-        return self._chain.states[self._chain.hidden.counters + axis] > 0
+    def _marginal(self, name: str, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each time: the probabilities, their doubt, and whether finer grids would tell it."""
+        found, doubts = np.zeros((len(self._nodes), size)), np.zeros(len(self._nodes))
+        converges = np.ones(len(self._nodes), bool)
+        link = self._chain.space.link[:, list(self._chain.model.species).index(name)]
+        for row, own in enumerate(self._nodes):
+            converges[row] = set(np.flatnonzero(link)) <= set(self._held(own))
+            for cluster, share in enumerate(map(np.sum, own.weights)):
+                if share > 0:
+                    counts, p, doubt = self._of_cluster(own, cluster, name, link)
+                    found[row, counts[counts < size]] += share * p[counts < size]
+                    doubts[row] += share * doubt
+        return found, doubts, converges
+
+    def _of_cluster(
+        self, own: _Nodes, cluster: int, name: str, link: np.ndarray
+    ) -> marginals.Marginal:
+        """`link` is the species' change for a step along each axis."""
+        weights, axes = own.weights[cluster], [x[cluster] for x in own.axes]
+        is_held = set(np.flatnonzero(link)) <= set(self._held(own))
+        if is_held and name in self._chain.space.names:
+            axis = self._chain.space.names.index(name)
+            return marginals.of_window(axes[axis], _summed(weights, axis))
+        values = np.broadcast_to(self._on_nodes(own)[name], own.weights.shape)[cluster]
+        found = marginals.of_moments(values, weights)
+        if found.doubt <= _TOLERANCE or not is_held:
+            return found
+        # A node stands for the counts within half its spacing, and for one count if that is 1.
+        spacings = np.ix_(*(np.gradient(x) if len(x) > 1 else np.ones(1) for x in axes))
+        variance = sum(n**2 * np.abs(gap**2 - 1) / 4 for n, gap in zip(link, spacings, strict=True))
+        return marginals.of_mixture(values, np.sqrt(variance), weights)
+
+    def _held(self, own: _Nodes) -> list[int]:
+        """The axes that hold all their states, or a window."""
+        states = self._chain.states[self._chain.hidden.counters :]
+        return [k for k, x in enumerate(own.axes) if states[k] or x.shape[1] > FEW]
 
     def joint(self, index: int = -1) -> tuple[dict[str, Array], Array]:
         if not -len(self._nodes) <= (index := whole_number(index, "The index")) < len(self._nodes):
@@ -135,19 +176,23 @@ class NodeLaw(Law):
         A window's node stands for the counts around it. Given those, the other axes are normal.
         """
         own, model = self._nodes[-1], self._chain.model
-        held = [k for k, x in enumerate(own.axes) if self._is_whole(k) or x.shape[1] > FEW]
+        held = self._held(own)
         rest = [k for k in range(len(own.axes)) if k not in held]
         p = np.maximum(own.weights.sum(axis=tuple(1 + k for k in rest)), 0)
-        cluster, *cells = np.unravel_index(
-            rng.choice(p.size, count, p=p.ravel() / p.sum()), p.shape
-        )
+        # The clusters keep their shares, whatever the clipping adds to each.
+        totals = np.maximum(_summed(own.weights, 0), 0) / np.maximum(_summed(p, 0), 1e-300)
+        p *= totals.reshape(-1, *[1] * len(held))
+        chosen = rng.choice(p.size, count, p=p.ravel() / p.sum())
+        cluster, *cells = np.unravel_index(chosen, p.shape)
         drawn = np.zeros((count, len(own.axes)))
         for c in np.unique(cluster):
             mine = cluster == c
-            for k, cell in zip(held, cells, strict=True):
-                jitter = rng.uniform(-0.5, 0.5, mine.sum())
-                nodes = own.axes[k][c]
-                drawn[mine, k] = np.interp(cell[mine] + jitter, np.arange(len(nodes)), nodes)
+            for place, (k, cell) in enumerate(zip(held, cells, strict=True)):
+                # The clipped weights give the ranks, and the marginal gives the counts.
+                shares = _summed(p[c], place) / p[c].sum()
+                ranks = np.cumsum(shares)[cell[mine]] - rng.random(mine.sum()) * shares[cell[mine]]
+                counts, q, _ = marginals.of_window(own.axes[k][c], _summed(own.weights[c], k))
+                drawn[mine, k] = counts[np.searchsorted(np.cumsum(q)[:-1], ranks)]
             if rest:
                 points = np.stack(np.meshgrid(*(x[c] for x in own.axes), indexing="ij"), -1)
                 points, weights = points.reshape(-1, len(own.axes)), own.weights[c].ravel()
@@ -155,6 +200,11 @@ class NodeLaw(Law):
         counts = self._on_nodes(own, list(np.round(drawn).T))
         states = np.stack([np.broadcast_to(counts[name], count) for name in model.species], axis=1)
         return np.clip(np.round(states), 0, kinetics(model).limits)
+
+
+def _summed(weights: np.ndarray, axis: int) -> np.ndarray:
+    """Over all axes but one."""
+    return np.moveaxis(weights, axis, 0).reshape(weights.shape[axis], -1).sum(axis=1)
 
 
 def _given(
@@ -174,28 +224,13 @@ def _given(
     return mean[rest] + (drawn[:, held] - mean[held]) @ slopes + noise
 
 
-def _interpolated(nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The counts in a window, and their probabilities up to a factor."""
-    from scipy.interpolate import PchipInterpolator
-
-    counts = np.arange(max(round(nodes[0]), 0), round(nodes[-1]) + 1)
-    density = np.maximum(weights, 0) / np.gradient(nodes)
-    # The root of a bell curve is the smoother one to interpolate.
-    return counts, PchipInterpolator(nodes, np.sqrt(density))(counts) ** 2
-
-
-def _by_moments(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same from three moments, by the first term of Edgeworth's series."""
-    mean = np.sum(weights * values)
-    sd = np.sqrt(max(np.sum(weights * (values - mean) ** 2), 1e-2))
-    skewness = np.sum(weights * (values - mean) ** 3) / sd**3
-    counts = np.arange(max(round(mean - _REACH * sd), 0), max(round(mean + _REACH * sd), 0) + 1)
-    z = (counts - mean) / sd
-    return counts, np.exp(-(z**2) / 2) * np.maximum(1 + skewness / 6 * z * (z**2 - 3), 0)
-
-
 def node_law(
-    chain: SmoothChain, parts: Sequence[tuple[Estimate, int]], times: Any, anchor: Any, table: Any
+    chain: SmoothChain,
+    parts: Sequence[tuple[Estimate, int]],
+    times: Any,
+    anchor: Any,
+    table: Any,
+    finer: Finer,
 ) -> NodeLaw:
     """`parts` has, for each time, an estimate for each cluster and the row of it to take."""
     counters, nodes = chain.hidden.counters, []
@@ -206,4 +241,4 @@ def node_law(
             for k, n in enumerate(weights.shape[1:])
         ]
         nodes.append(_Nodes(weights, axes, theta))
-    return NodeLaw(chain, nodes, jnp.asarray(times), anchor)
+    return NodeLaw(chain, nodes, jnp.asarray(times), anchor, finer)

@@ -1,10 +1,11 @@
 """Put the filter's data into the saddle-point filter's form, and choose its axes."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 
-from tensir_jax.errors import ModelError
+from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.likelihoods.noisy_counts.emissions import CustomEmission, ExactEmission
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
 from tensir_jax.likelihoods.reported_cases import structure
@@ -12,14 +13,20 @@ from tensir_jax.likelihoods.reported_cases.first_state import clusters_of, requi
 from tensir_jax.likelihoods.reported_cases.jobs import Problem
 from tensir_jax.likelihoods.reported_cases.ladder import Shape
 from tensir_jax.likelihoods.reported_cases.smooth_chain import Row, SmoothChain
+from tensir_jax.networks.analysis.questions import is_opaque
 from tensir_jax.networks.network import kinetics
 from tensir_jax.networks.signals import has_switches
 from tensir_jax.networks.state_space import UnreducedSpace
 
 _FEW_STATES = 12
 """A species with at most so many states keeps an exact axis."""
-_LARGE_START, _LARGE_ROW, _POOL = 50, 5, 2000
-"""From these counts on, few nodes are worth a try. They only decide what is tried first."""
+# The next four only decide which grid is tried first.
+_LARGE_START = 50
+"""From this first count of the mortal species on, few nodes are worth a try."""
+_LARGE_ROW = 5
+"""Likewise, the least value that is seen."""
+_POOL = 2000
+"""A species that starts with so many, and is never made, keeps few nodes beside windows."""
 _AMPLE = 6
 """Counts that are so many times larger are likely to need no windows at all."""
 
@@ -41,6 +48,18 @@ def require_smooth(chain: HiddenChain) -> None:
                 f"The saddle-point filter needs noisy observations, and {column} is seen exactly. "
                 "Give it an observation model, such as Poisson or NegativeBinomial."
             )
+
+
+def _warn_if_opaque(chain: SmoothChain) -> None:
+    model = chain.model
+    if any(is_opaque(tree, [*chain.varying, str(model.time)]) for tree in kinetics(model).trees):
+        warnings.warn(
+            "A rate function does what cannot be analysed, such as a loop, so the saddle-point "
+            "filter can only sample it. It may miss a wall at a single count, or a pulse shorter "
+            "than a hundredth of a row. If the rate has one, write it as an expression.",
+            TensirWarning,
+            stacklevel=2,
+        )
 
 
 def _first_counts(chain: HiddenChain, intervals: Interval, starts: Starts) -> np.ndarray:
@@ -79,6 +98,7 @@ def plan_problem(
     states = (0,) * hidden.counters + tuple(int(tops[k]) + 1 if is_whole[k] else 0 for k in free)
     leaky = structure.leaky(model, highest) & ~is_whole
     chain = SmoothChain(hidden, space, states, tuple(leaky.tolist()))
+    _warn_if_opaque(chain)
 
     counts = np.bincount(intervals.series)
     position = np.minimum(np.arange(counts.max())[None], counts[:, None] - 1)
@@ -100,12 +120,13 @@ def plan_problem(
         large = min(large, least[chain.mortal].sum() / _LARGE_START)
     custom = any(isinstance(emission, CustomEmission) for emission in hidden.emissions)
     shape = Shape(
-        states,
-        (False,) * hidden.counters + tuple(pools[free].tolist()),
-        hidden.counters,
-        0 if chain.has_kink else int(large >= 1) + int(large >= _AMPLE),
-        chain.is_mass_action and not custom,
-        int(counts.max()),
-        kinetics(chain.model).is_timed,
+        states=states,
+        pools=(False,) * hidden.counters + tuple(pools[free].tolist()),
+        counters=hidden.counters,
+        large=0 if chain.has_kink else int(large >= 1) + int(large >= _AMPLE),
+        polynomial=chain.is_mass_action and not custom,
+        rows=int(counts.max()),
+        timed=kinetics(chain.model).is_timed,
+        mortal=bool(chain.mortal.any()),
     )
     return Problem(index, rows, intervals.t[index], clusters, chain, max_products), shape

@@ -11,19 +11,21 @@ from jax import Array
 from tensir_jax.likelihoods.noisy_counts.emissions import BinomialEmission
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain
 from tensir_jax.likelihoods.reported_cases import structure
+from tensir_jax.likelihoods.reported_cases.arguments import Argument, arguments_of
 from tensir_jax.methods.saddle_point.likely_path import Path
 from tensir_jax.methods.saddle_point.process import Axes, Process, Series
-from tensir_jax.networks.expressions.parser import parse
+from tensir_jax.networks.expressions.trees import Node, uses
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_as_written
-from tensir_jax.networks.reaction import rate_tree
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.status import Status
 
 _LEAST_COUNT = 0.05
 """The path's densities see at least this count of a species that has no axis."""
-_SAFETY_AT_KINKS, _SAFETY_AT_EDGES = 20.0, 4.0
-"""At a kink, or where a binomial density ends, the fine grid may be no better than the coarse."""
+_SAFETY_AT_KINKS = 20.0
+"""At a kink, the fine grid may be no better than the coarse."""
+_SAFETY_AT_EDGES = 4.0
+"""Nor need it be much better where a binomial density ends."""
 _SAFETY_IF_CHEAP = 3.0
 """With one or two axes the estimate has fewer terms to keep it honest, and refining is cheap."""
 _CROSSINGS = 30.0
@@ -55,10 +57,15 @@ class SmoothChain:
         return self.space.model
 
     @functools.cached_property
-    def mortal(self) -> np.ndarray:
+    def lineages(self) -> np.ndarray:
+        """Without the species whose states are all held. Axes: group, species."""
         is_whole = np.zeros(len(self.model.species), bool)
         is_whole[list(self.space.free)] = np.array(self.states[self.hidden.counters :]) > 0
-        return structure.mortal(self.model) & ~is_whole
+        return structure.lineages(self.model) & ~is_whole
+
+    @property
+    def mortal(self) -> np.ndarray:
+        return self.lineages.any(axis=0)
 
     @functools.cached_property
     def _forms(self) -> list[tuple[bool, tuple[tuple[str, int], ...]]]:
@@ -69,21 +76,30 @@ class SmoothChain:
         ]
 
     @functools.cached_property
-    def kinks(self) -> tuple[bool, bool]:
-        """Whether a rate, and whether an observation, may have a kink along an axis with nodes."""
-        model = self.model
-        free = zip(self.space.names, self.states[self.hidden.counters :], strict=True)
-        counts = {*model.species, *model.derived, *(r.name or "" for r in model.reactions)}
-        counts -= {name for name, whole in free if whole}
-        ramps = any(name in counts for _, needs in self._forms for name, _ in needs)
-        seen = [tree for each in self.hidden.emissions for tree in each.trees]
-        seen += map(parse, model.derived.values())
-        in_rates = structure.has_kink([rate_tree(r) for r in model.reactions], counts)
-        return ramps or in_rates, structure.has_kink(seen, counts)
+    def varying(self) -> dict[str, np.ndarray]:
+        """The species and counters that take real values, each with the axes that move it."""
+        counters, has_nodes = self.hidden.counters, np.array(self.states) == 0
+        moves = np.pad(self.space.link != 0, [(counters, 0), (0, 0)]).T
+        found = dict(zip(self.model.species, moves, strict=True))
+        for axis, number in enumerate(self.hidden.counted):
+            found[str(self.model.reactions[number].name)] = np.arange(len(has_nodes)) == axis
+        return {name: axes & has_nodes for name, axes in found.items() if any(axes & has_nodes)}
 
-    @property
+    @functools.cached_property
+    def arguments(self) -> list[Argument]:
+        return arguments_of(self.hidden.emissions, self.model.derived, self.varying)
+
+    def may_be_rough(self, tree: Node) -> bool:
+        """Whether it may jump, or change quickly, between two nodes."""
+        return not structure.is_polynomial_in(tree, self.varying)
+
+    @functools.cached_property
     def has_kink(self) -> bool:
-        return any(self.kinks)
+        """Whether a rate or an observation may have one along an axis with nodes."""
+        ramps = any(name in self.varying for _, needs in self._forms for name, _ in needs)
+        # The tests inside a custom density mostly guard it at zero, and count only near the path.
+        seen = [each.tree for each in self.arguments if not uses(each.tree, [structure.SEEN])]
+        return ramps or structure.has_kink([*kinetics(self.model).trees, *seen], self.varying)
 
     @property
     def safety(self) -> float:
@@ -124,10 +140,14 @@ class SmoothChain:
             found.append(rate)
         return found
 
-    def _scope(self, axes: Axes, counts: dict[str, Any], theta: Array, row: Row) -> Any:
+    def fired(self, axes: Axes, row: Row) -> dict[str, Any]:
+        """The firings of each counted reaction in the row."""
         counted = enumerate(self.hidden.counted)
-        fired = {str(self.model.reactions[r].name): row.elapsed * axes[a] for a, r in counted}
-        return kinetics(self.model).with_derived({**self.hidden.values(theta), **counts, **fired})
+        return {str(self.model.reactions[r].name): row.elapsed * axes[a] for a, r in counted}
+
+    def _scope(self, axes: Axes, counts: dict[str, Any], theta: Array, row: Row) -> Any:
+        scope = self.hidden.values(theta) | counts | self.fired(axes, row)
+        return kinetics(self.model).with_derived(scope)
 
     def _columns(self, row: Row) -> list[tuple[Any, Array, Array]]:
         """Each column's density, whether its value is missing, and the value."""
@@ -160,12 +180,21 @@ class SmoothChain:
             return [jnp.where(rate >= 0, rate, 0.0) for rate in found] if windows else found
 
         ticks = np.eye(len(self.space.changes), dtype=int)[:, list(self.hidden.counted)]
-        mortal = np.pad(self.mortal[list(self.space.free)], (self.hidden.counters, 0))
-        seeded = functools.partial(self.rates, seeded=True)
-        axes = np.hstack([ticks, self.space.changes]), self.hidden.counters, self.states, mortal
+        lineages = np.pad(
+            self.lineages[:, list(self.space.free)], [(0, 0), (self.hidden.counters, 0)]
+        )
         timed = kinetics(self.model).is_timed
-        clock = self.hidden.parameters.index(str(self.model.time)) if timed else None
-        return Process(*axes, rates, seeded, self.density, self.guide, clock)
+        return Process(
+            changes=np.hstack([ticks, self.space.changes]),
+            counters=self.hidden.counters,
+            states=self.states,
+            lineages=lineages[lineages.any(axis=1)],
+            rates=rates,
+            seeded_rates=functools.partial(self.rates, seeded=True),
+            density=self.density,
+            guide=self.guide,
+            clock=self.hidden.parameters.index(str(self.model.time)) if timed else None,
+        )
 
     def check(self, x: Array, theta: Array, row: Row) -> tuple[Array, Array]:
         """At the whole counts nearest to x: a `Status`, and whether no counts can give the row."""

@@ -1,25 +1,33 @@
-"""What the saddle-point filter finds out about a network before it has any parameters."""
+"""What the saddle-point filter finds out about a network before it has any parameters.
+
+Each answer comes from the rates' expressions, for all counts, times and parameters at once. Where
+they leave a doubt, a reaction can fire and a species multiplies.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from tensir_jax.networks.expressions.evaluation import COMPARISONS
-from tensir_jax.networks.expressions.trees import Node, names, subtrees
+from tensir_jax.networks.analysis.intervals import Interval
+from tensir_jax.networks.analysis.questions import (
+    Answer,
+    everywhere,
+    is_nonzero,
+    is_opaque,
+    is_positive,
+)
+from tensir_jax.networks.analysis.slopes import slope
+from tensir_jax.networks.expressions.switches import switches
+from tensir_jax.networks.expressions.trees import Node, subtrees, uses
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.networks.propensities import rate_as_written
 from tensir_jax.networks.reaction import Reaction, rate_tree
 from tensir_jax.networks.state_space import StateSpace
 
-_KINKS = {"min", "max", "abs", "where", "floor", "ceil", *COMPARISONS}
-_PROBES = (0.0, 1.0, 2.0, 7.0)
-"""Counts at which a rate is tried, to see whether it can be above zero."""
-_TIMES = np.append(0.0, np.geomspace(0.01, 1e4, 60))
-"""Likewise, the times."""
+SEEN = "the value seen"
+"""Its name in the tree of a custom density. No model can use it."""
 
 
 @jax.tree_util.register_static
@@ -43,80 +51,97 @@ def smallest_first(model: Network, sizes: np.ndarray) -> ChosenSpace:
     return ChosenSpace(model, tuple(sorted(chosen)))
 
 
-def _rates(model: Network, reaction: Reaction, held: Mapping[str, float]) -> np.ndarray:
-    """Its rate as written in a few states, in which some counts are held."""
-    values = {name: 0.37 + 0.11 * i for i, name in enumerate(model.parameters)}
-    counts = {name: np.array(_PROBES) for name in model.species}
-    counts |= {name: np.full(len(_PROBES), float(n)) for name, n in held.items()}
-    times = _TIMES if kinetics(model).is_timed else [0.0]
-    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        each = (kinetics(model).at({**values, **model.constants}, time) for time in times)
-        return np.hstack([np.asarray(rate_as_written(reaction, counts, own, np)) for own in each])
+def _tree(model: Network, reaction: Reaction) -> Node:
+    return kinetics(model).trees[model.reactions.index(reaction)]
 
 
-def _can_fire(model: Network, reaction: Reaction, held: Mapping[str, float]) -> bool:
-    return bool(np.any(np.abs(_rates(model, reaction, held)) > 1e-12))
+@functools.lru_cache(maxsize=4096)
+def _can_fire(model: Network, reaction: Reaction, name: str, low: int, high: int) -> bool:
+    """Whether its rate as written may be other than zero while one count is in a range."""
+    # Any parameter may be a covariate, and so have either sign.
+    ranges = everywhere(model, real=model.parameters) | {name: Interval(low, high)}
+    return is_nonzero(_tree(model, reaction), ranges, whole=model.species) != Answer.NEVER
 
 
-def mortal(model: Network) -> np.ndarray:
-    """The species that help to make more of themselves, and so grow like a branching process."""
+@functools.lru_cache(maxsize=4096)
+def _speeds_up(model: Network, reaction: Reaction, name: str) -> bool:
+    """Whether the rate may rise with a count, smoothly or by leaving zero."""
+    tree = _tree(model, reaction)
+    if not uses(tree, [name]):
+        return False
+    if not _can_fire(model, reaction, name, 0, 0):
+        return True
+    return is_positive(slope(tree, name), everywhere(model)) != Answer.NEVER
+
+
+def lineages(model: Network) -> np.ndarray:
+    """The groups of species that make more of each other, and so grow like a branching process.
+
+    Axes: group, species.
+    """
     # Entry (i, j): species i speeds up a reaction that makes species j.
     changes = kinetics(model).stoichiometry
-    speeds_up = [
-        [np.any(_rates(model, r, {name: 3}) > _rates(model, r, {name: 2})) for r in model.reactions]
-        for name in model.species
-    ]
+    speeds_up = [[_speeds_up(model, r, name) for r in model.reactions] for name in model.species]
     leads = np.array(speeds_up, int) @ (changes > 0) > 0
     for _ in model.species:
         leads = leads | (leads.astype(int) @ leads > 0)
     # A reversible conversion is a cycle too, but one in which nothing multiplies.
     is_catalyst = (np.array(speeds_up, bool) & (changes.T >= 0)).any(axis=1)
-    return np.diag(leads) & (is_catalyst | (leads[:, is_catalyst] & leads.T[:, is_catalyst]).any(1))
+    return np.unique((leads & leads.T)[np.diag(leads) & is_catalyst], axis=0)
+
+
+def mortal(model: Network) -> np.ndarray:
+    """For each species, whether it belongs to a lineage."""
+    return lineages(model).any(axis=0)
 
 
 def unguarded(model: Network, reaction: Reaction) -> tuple[tuple[str, int], ...]:
     """The counts that it uses up, and without which its rate as written is not zero."""
     needs = [(name, -step) for name, step in reaction.change.items() if step < 0]
-    return tuple(
-        (name, need)
-        for name, need in needs
-        if any(_can_fire(model, reaction, {name: n}) for n in {0, need - 1})
-    )
+    return tuple((name, n) for name, n in needs if _can_fire(model, reaction, name, 0, n - 1))
 
 
 def leaky(model: Network, highest: np.ndarray) -> np.ndarray:
     """The species whose limit can be crossed. `highest` are their counts' bounds without it."""
-    return np.array(
-        [
-            limit is not None
-            and min(top, model.population or np.inf) > limit
-            and any(
-                r.change.get(name, 0) > 0 and _can_fire(model, r, {name: limit})
-                for r in model.reactions
-            )
-            for (name, limit), top in zip(model.species.items(), highest, strict=True)
-        ]
-    )
+
+    def is_crossed(name: str, limit: int | None, top: float) -> bool:
+        if limit is None or min(top, model.population or np.inf) <= limit:
+            return False
+        rises = [(r, r.change[name]) for r in model.reactions if r.change.get(name, 0) > 0]
+        return any(_can_fire(model, r, name, max(limit - n + 1, 0), limit) for r, n in rises)
+
+    limits = zip(model.species.items(), highest, strict=True)
+    return np.array([is_crossed(name, limit, top) for (name, limit), top in limits])
 
 
-def _uses(node: Node, counts: Collection[str]) -> bool:
-    return any(name in counts for name in names(node))
+def substituted(tree: Node, meanings: Mapping[str, Node]) -> Node:
+    """With trees in place of some names."""
+    if tree.kind == "name":
+        return meanings.get(tree.value, tree)
+    return tree._replace(parts=tuple(substituted(part, meanings) for part in tree.parts))
+
+
+def has_test(tree: Node, counts: Collection[str]) -> bool:
+    """Whether it shows a jump or a kink in one of these counts."""
+    return any(uses(switch.level, counts) for switch in switches(tree))
 
 
 def has_kink(trees: Sequence[Node | None], counts: Collection[str]) -> bool:
     """Whether an expression may not be smooth in the counts. None stands for a function."""
-    return any(
-        tree is None or any(n.kind in _KINKS and _uses(n, counts) for n in subtrees(tree))
-        for tree in trees
-    )
+    return any(tree is None or is_opaque(tree, counts) or has_test(tree, counts) for tree in trees)
+
+
+def is_polynomial_in(tree: Node, counts: Collection[str]) -> bool:
+    """Whether its form shows it to be a polynomial of a low degree."""
+
+    def plain(node: Node) -> bool:
+        power = node.kind == "pow" and node.parts[1].value in (1, 2, 3, 4)
+        return power or node.kind in ("name", "+", "*", "negative")
+
+    return all(plain(node) for node in subtrees(tree) if uses(node, counts))
 
 
 def is_polynomial(model: Network, reaction: Reaction) -> bool:
     """Whether the rate is a polynomial in the counts, as under mass action."""
-
-    def plain(node: Any) -> bool:
-        power = node.kind == "pow" and node.parts[1].value in (1, 2, 3, 4)
-        return power or node.kind in ("name", "+", "*", "negative")
-
     tree = rate_tree(reaction)
-    return tree is not None and all(plain(n) for n in subtrees(tree) if _uses(n, model.species))
+    return tree is not None and is_polynomial_in(tree, model.species)

@@ -6,8 +6,14 @@ the scale of the counts' standard deviation. So write u = exp(φ) v, where the *
 Gaussian approximation of log u around the most likely path, and hold v on a product grid of nodes.
 The generator on that grid is again a sum of Kronecker products, of small dense matrices.
 
-`likely_path.py` finds the path, `rivals.py` looks for a second one, `nodes.py` places the nodes,
-`frame.py` has the equation on them, `grid.py` steps it, `sweeps.py` runs over the rows, and
-`solve.py` estimates the error. `thresholds.py` and `forcing.py` add what that estimate cannot see.
-`process.py` says what they need. Nothing here is a proved bound.
+| File | Its job |
+| --- | --- |
+| `process.py` | What the method needs to know of a model. |
+| `likely_path.py`, `rivals.py` | Find the path, and look for a second one. |
+| `extinction.py` | Weighs the chance that a lineage has died out. |
+| `nodes.py`, `frame.py` | Place the nodes, and give the equation on them. |
+| `grid.py`, `sweeps.py` | Step it in time, and run over the rows. |
+| `solve.py`, `gradient_error.py` | Estimate the errors of the value and of its slopes. |
+
+Nothing here is a proved bound.
 """

@@ -128,8 +128,8 @@ def coefficients(
     # ∂φ/∂t at fixed counts, but for the constant −λ·x̄′.
     rise = envelope(change, y) - _quadratic(frame.curvature, y, change.x)
     return Coefficients(
-        [a * jump_factor(frame, y, jump) for a, jump in zip(on_grid, jumps, strict=True)],
-        rise - gain - sum_of(on_grid),
-        [slides[k] * speed for k, speed in enumerate(change.x)],
-        gain - _dot(frame.tilt, change.x),
+        jumps=[a * jump_factor(frame, y, jump) for a, jump in zip(on_grid, jumps, strict=True)],
+        potential=rise - gain - sum_of(on_grid),
+        speeds=[slides[k] * speed for k, speed in enumerate(change.x)],
+        growth=gain - _dot(frame.tilt, change.x),
     )

@@ -12,7 +12,7 @@ from tensir_jax.methods.saddle_point import frame, nodes
 from tensir_jax.methods.saddle_point.frame import Frame
 from tensir_jax.methods.saddle_point.interpolation import along, along_each
 from tensir_jax.methods.saddle_point.likely_path import Path
-from tensir_jax.methods.saddle_point.nodes import Layout, Nodes
+from tensir_jax.methods.saddle_point.nodes import Layout, Nodes, Widening
 from tensir_jax.methods.saddle_point.process import Axes, Series
 from tensir_jax.util.arrays import sum_of
 
@@ -25,8 +25,16 @@ A central stencil lets errors from a window's edge run inward as ripples. Dampin
 # Ketcheson's (2008) ten-stage Runge–Kutta method of order four. For each product it is stable for
 # twice as long a step as the classical one. With r the second register, which starts as v, a stage
 # is w = v + h dv/ds / 6, and then (v, r) = (a w + b r, c w + d r). The last column is its time.
-_STAGES = np.column_stack([np.tile([1.0, 0, 0, 1], (10, 1)), np.r_[0:5, 2:7] / 6])
-_STAGES[4, :4], _STAGES[9, :4] = [2 / 5, 3 / 5, 9 / 25, 1 / 25], [3 / 5, 1, 3 / 5, 1]
+_STAGES = np.array(
+    [
+        *([1, 0, 0, 1, sixths / 6] for sixths in (0, 1, 2, 3)),
+        [2 / 5, 3 / 5, 9 / 25, 1 / 25, 4 / 6],
+        *([1, 0, 0, 1, sixths / 6] for sixths in (2, 3, 4, 5)),
+        [3 / 5, 1, 3 / 5, 1, 1],
+    ]
+)
+_SLOPE, _RIPPLE = -2, -1
+"""The last two kinds of `Grids.matrices`."""
 
 
 class Grids(NamedTuple):
@@ -133,8 +141,8 @@ class RowGrid(NamedTuple):
             for change in process.changes.tolist()
         ]
         moving = [k for k, whole in enumerate(process.states) if not whole]
-        slopes = {k: matrix(k, -2) for k in moving}
-        damping = {k: matrix(k, -1) for k in moving if self.layout.is_window[0, k]}
+        slopes = {k: matrix(k, _SLOPE) for k in moving}
+        damping = {k: matrix(k, _RIPPLE) for k in moving if self.layout.is_window[0, k]}
         cubic, dt = at(self.own.cubics, step), 1 / count.astype(float)
 
         def stage(n: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -172,15 +180,15 @@ class RowGrid(NamedTuple):
 
 
 def plan_grids(
-    layout: Layout, series: Series, path: Path, cubics: Array, stretch: Array
+    layout: Layout, series: Series, path: Path, cubics: Array, widening: Widening
 ) -> tuple[Grids, Array]:
     """The grids, and for each row about the spectral radius of the equation on the fine one."""
-    placed = nodes.place(layout, path, stretch)
+    placed = nodes.place(layout, path, widening)
     offsets, size = placed.offsets, layout.sizes.max()
     # Padding nodes are no targets.
-    offsets = jnp.where(
-        np.arange(size)[None, None, None] < layout.sizes[None, ..., None], offsets, 0
-    )
+    is_node = np.arange(size)[None, None, None] < layout.sizes[None, ..., None]
+    offsets = jnp.where(is_node, offsets, 0)
+    # The last counts of the row before, as offsets of this row. Its counters restart at zero.
     is_species = (np.arange(layout.sizes.shape[1]) >= layout.process.counters)[None, None, :, None]
     before = offsets + (placed.slides * path.x[:, -1, None])[..., None]
     before = is_species * jnp.roll(before, 1, axis=0) - (placed.slides * path.x[:, :1])[..., None]
@@ -190,13 +198,13 @@ def plan_grids(
     found = nodes.matrices(layout, placed, jnp.concatenate(targets, axis=-1), outside)
 
     data = series.thetas, series.rows, series.durations / cubics.shape[1]
-    grids = Grids(
-        cubics, placed, found.at_targets.reshape(*offsets.shape[:3], -1, size, size), data
-    )
-    each = lax.stop_gradient((grids, found.spacing[:, FINE]))
-    radius, speeds = jax.vmap(lambda own, spacing: _flows(RowGrid(layout, own, FINE), spacing))(
-        *each
-    )
+    at_targets = found.at_targets.reshape(*offsets.shape[:3], -1, size, size)
+    grids = Grids(cubics=cubics, nodes=placed, matrices=at_targets, data=data)
+
+    def flows(own: Grids, spacing: Array) -> tuple[Array, Array]:
+        return _flows(RowGrid(layout, own, FINE), spacing)
+
+    radius, speeds = jax.vmap(flows)(*lax.stop_gradient((grids, found.spacing[:, FINE])))
     damping = _DAMPING * speeds[:, None, :, None, None] * found.ripple
     matrices = [grids.matrices, found.slope[:, :, :, None], damping[:, :, :, None]]
     return grids._replace(matrices=jnp.concatenate(matrices, axis=3)), radius
@@ -211,9 +219,8 @@ def _flows(grid: RowGrid, spacings: Array) -> tuple[Array, Array]:
         now = grid.coefficients(grid.frames(step, share), step + share)
         radius, speeds = jnp.abs(now.potential + sum_of(now.jumps)), []
         for k, gap in enumerate(gaps):
-            moves = [(jump, n) for jump, n in zip(now.jumps, changes[k], strict=True) if n] or [
-                (0, 0)
-            ]
+            moves = [(jump, n) for jump, n in zip(now.jumps, changes[k], strict=True) if n]
+            moves = moves or [(0, 0)]
             noise = sum_of(jnp.abs(jump) * n**2 for jump, n in moves)
             speeds.append(jnp.abs(sum_of(jump * n for jump, n in moves) - now.speeds[k]))
             # On nodes that are one apart, the radius is twice the rate.

@@ -13,8 +13,10 @@ FEW = 9
 """Up to so many nodes are those of Gauss and Hermite, with one polynomial through them all."""
 _HALF = 5
 """With more, a polynomial takes this many nodes on each side. One through all would oscillate."""
-_AT_EDGE, _AT_ZERO = 3, 7
-"""The nodes that it takes at the edge of a window, and at a count of zero, where mass may lie."""
+_AT_EDGE = 3
+"""The nodes that it takes at the open end of a window, where little mass lies."""
+_AT_ZERO = 7
+"""Those that it takes at a count of zero, where much may lie."""
 
 
 def stencils(count: int, size: int) -> np.ndarray:

@@ -33,13 +33,19 @@ from tensir_jax.methods.saddle_point.small import (
 )
 
 _ROUNDS = 80
+"""Of Newton's method, after which the search has failed."""
 _SETTLED = 0.05
 """A step of so few standard deviations ends the search. The nodes absorb what is left."""
 _NEAR = 0.3
 """Only after a relative step below this is H_xx used. Further off it may point uphill."""
-_MOST_TILT, _MOST_FACTOR, _LEAST_SHARE = 1.0, 4.0, 0.3
-"""One round changes a log rate and a count by at most these, and takes at least this share."""
+_MOST_TILT = 1.0
+"""One round changes a log rate by at most this."""
+_MOST_FACTOR = 4.0
+"""It multiplies or divides a count by at most this."""
+_LEAST_SHARE = 0.3
+"""It takes at least this share of the whole step. Single knots are held back further."""
 _OVERFLOW = 30.0
+"""A cap on λ·ν, which a wild step could otherwise take past the range of floats."""
 _LEAST_COUNT = 0.1
 """Added to the counts in a density, whose logarithm has no slope at zero."""
 
@@ -57,6 +63,8 @@ class Path(NamedTuple):
 
 
 class _Link(NamedTuple):
+    """δx₁ = T δx₀ + N δλ₁ + a, and δλ₀ = Q δx₀ + Tᵀ δλ₁ + b."""
+
     T: Array
     N: Array
     Q: Array
@@ -96,9 +104,11 @@ def _step_links(
     dx, dtilt = process.over_knots(lambda *z: flow(process, *z), x, tilt, theta, row, lags)
 
     def middle(z: Array, dz: Array) -> Array:
+        """Halfway along Hermite's cubic."""
         return (z[:-1] + z[1:]) / 2 + h / 8 * (dz[:-1] - dz[1:])
 
     def defect(z: Array, dz: Array, between: Array) -> Array:
+        """By how much a step misses Simpson's rule."""
         return z[1:] - z[:-1] - h / 6 * (dz[:-1] + 4 * between + dz[1:])
 
     # Far from the solution the cubic can swing wildly, so it is kept near its ends.
@@ -109,17 +119,19 @@ def _step_links(
     middles = mid_x, mid_tilt, theta, row, lags[1:] + h / 2
     between, B, N, Q = process.over_knots(lambda *z: linearised(process, *z), *middles)
     B, N, Q = h * B, h * N, jnp.where(near, h * Q, 0.0)
+    # T = exp(B) by Padé's form (1 − B/2 + B²/12)⁻¹ (1 + B/2 + B²/12). W, the inverse, is about
+    # exp(B/2): it carries the noise and the defects from the middle of the step to its ends.
     even = identity_like(B) + times(B, B) / 12
     W = inverse(even - B / 2)
     WN, WQ = times(W, N), times(transposed(W), Q)
     a = -applied(W, defect(x, dx, between[0]))
     b = applied(transposed(W), defect(tilt, dtilt, between[1]))
     return _Link(
-        times(W, even + B / 2),
-        times(WN, transposed(W)),
-        times(WQ, W),
-        a + applied(WN, b) / 2,
-        b + applied(WQ, a) / 2,
+        T=times(W, even + B / 2),
+        N=times(WN, transposed(W)),
+        Q=times(WQ, W),
+        a=a + applied(WN, b) / 2,
+        b=b + applied(WQ, a) / 2,
     )
 
 
@@ -145,12 +157,13 @@ def _links(
     keep: Any = (np.arange(size) >= process.counters).astype(float)[None]
     next_x = jnp.concatenate([x[1:, 0], keep * x[-1:, -1]])
     next_tilt = jnp.concatenate([tilt[1:, 0], jnp.zeros((1, size))])
+    # At a row the counters restart, and the tilt jumps by the slope of the log density.
     passage = _Link(
-        jnp.broadcast_to(np.diag(keep[0]), bend.shape),
-        jnp.zeros_like(bend),
-        jnp.where(used[:, None, None], weight * bend, 0.0),
-        keep * x[:, -1] - next_x,
-        keep * next_tilt + jnp.where(used[:, None], weight * slope, 0.0) - tilt[:, -1],
+        T=jnp.broadcast_to(np.diag(keep[0]), bend.shape),
+        N=jnp.zeros_like(bend),
+        Q=jnp.where(used[:, None, None], weight * bend, 0.0),
+        a=keep * x[:, -1] - next_x,
+        b=keep * next_tilt + jnp.where(used[:, None], weight * slope, 0.0) - tilt[:, -1],
     )
     links = (jnp.concatenate([s, p[:, None]], axis=1) for s, p in zip(steps, passage, strict=True))
     return _Link(*(z.reshape(-1, *z.shape[2:]) for z in links)), jnp.where(used, log, 0.0)
@@ -160,6 +173,7 @@ def _newton_step(links: _Link, first: _Link) -> tuple[Array, Array, Array, Array
     """δx, δλ, P and the variances at each knot. `first` links nothing to the first knot."""
 
     def backward(later: tuple[Array, Array], link: _Link) -> Any:
+        # With δλ₁ = P δx₁ + p, the link becomes δx₁ = A δx₀ + c.
         P, p = later
         M = inverse(identity_like(P) - times(link.N, P))
         A, c = times(M, link.T), applied(M, applied(link.N, p) + link.a)
@@ -188,8 +202,10 @@ def _improved(
     x, tilt = path.x, path.tilt
     links, log_density = _links(process, series, x, tilt, weight, near)
     mean, covariance, log_start = start.normal(x[0, 0])
+    # The first state is off the start's mean by its covariance times the tilt.
     nothing, gap = jnp.zeros_like(covariance), mean + applied(covariance, tilt[0, 0]) - x[0, 0]
-    found = _newton_step(links, _Link(nothing, covariance, nothing, gap, jnp.zeros_like(gap)))
+    first = _Link(T=nothing, N=covariance, Q=nothing, a=gap, b=jnp.zeros_like(gap))
+    found = _newton_step(links, first)
     dx, dtilt, curvature, variance = (z.reshape(*x.shape[:2], *z.shape[1:]) for z in found)
 
     # Shorten the whole step, and then each knot's own, so that no one place holds up the rest.
@@ -199,9 +215,9 @@ def _improved(
     new_x = jnp.clip(x + share * dx, x / _MOST_FACTOR, _MOST_FACTOR * (x + 1))
     if any(process.states):
         top = np.where(process.states, np.array(process.states) - 1.0, np.inf)[None, None]
-        new_x = jnp.minimum(
-            new_x, top * (1 - 1 / _MOST_FACTOR) + jnp.minimum(x, top) / _MOST_FACTOR
-        )
+        # A count nears its highest state no faster than it may near zero.
+        highest = top * (1 - 1 / _MOST_FACTOR) + jnp.minimum(x, top) / _MOST_FACTOR
+        new_x = jnp.minimum(new_x, highest)
     new_x = new_x.at[:, 0, : process.counters].set(0.0)
     new_tilt = tilt + dtilt * jnp.minimum(share, _MOST_TILT / dlog)[..., None]
 
@@ -211,7 +227,14 @@ def _improved(
     settled = (moved < _SETTLED * share) & (weight == 1) & jnp.all(variance > -1e-6 * (1 + x))
     cost = -log_density.at[0].add(log_start)
     now_near = jnp.maximum(jnp.max(dlog), jnp.max(jnp.abs(new_x - x) / (x + 1))) < _NEAR
-    return Path(new_x, new_tilt, curvature, variance, cost, settled & near), now_near
+    return Path(
+        x=new_x,
+        tilt=new_tilt,
+        curvature=curvature,
+        variance=variance,
+        cost=cost,
+        settled=settled & near,
+    ), now_near
 
 
 def likely_paths(
@@ -234,7 +257,14 @@ def likely_paths(
         return (rounds < _ROUNDS) & ~jnp.all(paths.settled | lost)
 
     no = jnp.zeros(len(x), bool)
-    first = Path(x, tilt, jnp.zeros((*x.shape, x.shape[-1])), x, jnp.zeros(x.shape[:2]), no)
+    first = Path(
+        x=x,
+        tilt=tilt,
+        curvature=jnp.zeros((*x.shape, x.shape[-1])),
+        variance=x,
+        cost=jnp.zeros(x.shape[:2]),
+        settled=no,
+    )
     paths = lax.while_loop(unfinished, improve, (jnp.int32(0), first, no))[1]
     effort = jax.vmap(lambda *z: _effort(process, series, *z))(paths.x, paths.tilt)
     return paths._replace(cost=paths.cost + effort)

@@ -22,14 +22,22 @@ from tensir_jax.methods.saddle_point.interpolation import FEW, Polynomials, sten
 from tensir_jax.methods.saddle_point.likely_path import Path
 from tensir_jax.methods.saddle_point.process import Process
 
-_HALF_COUNT, _SPARE = 0.3, 4.0
-"""Counts added to the path, which may be zero, and to both ends of a window."""
-_CLEAR, _CLEAR_FOR_FEW = 4.0, 3.0
-"""The standard deviations from zero that a count needs for a window to slide, and for few nodes."""
-_REACH, _REACH_FOR_A_NODE = 4.2, 0.055
+SPARE = 4.0
+"""Counts added to both ends of a window."""
+_HALF_COUNT = 0.3
+"""Added to the path, which may be zero."""
+_CLEAR = 4.0
+"""The standard deviations from zero that a count needs for its window to slide."""
+_CLEAR_FOR_FEW = 3.0
+"""Those that it needs to have few nodes."""
+_REACH = 4.2
 """A window's half width in standard deviations."""
-_BESIDE_A_POOL, _LARGE_VARIANCE = 0.5, 4000.0
-"""How much wider a window is beside an axis with few nodes, from about this variance on."""
+_REACH_FOR_A_NODE = 0.055
+"""Each node adds this, so that a finer grid cuts off less too."""
+_BESIDE_A_POOL = 0.5
+"""How much wider a window is beside an axis with few nodes, if its variance is large."""
+_LARGE_VARIANCE = 4000.0
+"""The variance at which half of that applies."""
 _OWN_CURVATURE = 0.6
 """Less than all of P, since the other counts make up for part of a change in this one."""
 _COUNTER_CROWDING = 0.65
@@ -59,6 +67,17 @@ class Nodes(NamedTuple):
     def from_zero(self) -> Array:
         """Whether the first node is a count of zero throughout."""
         return (self.slides == 0) & (self.offsets[..., 0] == 0)
+
+
+class Widening(NamedTuple):
+    """What the nodes must cover besides the spread around the path."""
+
+    stretch: Array
+    """For each axis, a factor on the window's width."""
+    held: Array
+    """States to hold, or NaN. Axes: state, row, axis."""
+    room: Array
+    """Counts to add. Axes: (below, above), axis."""
 
 
 class Layout(NamedTuple):
@@ -91,45 +110,44 @@ def has_windows(states: Sequence[int], sizes: Sequence[int]) -> bool:
     return any(n > FEW and not whole for n, whole in zip(sizes, states, strict=True))
 
 
-def place(layout: Layout, path: Path, stretch: Array) -> Nodes:
-    """`stretch` widens the window of each axis."""
+def place(layout: Layout, path: Path, widening: Widening) -> Nodes:
     # The axes here are (row, knot, grid, axis). Windows are measured in the root of the count.
     x, variance = (z[:, :, None] + np.zeros((1, 1, 2, 1)) for z in (path.x, path.variance))
     mean = x + _HALF_COUNT
     variance = jnp.maximum(variance, jnp.minimum(mean, 1.0))
     widest = jnp.sqrt(jnp.max(variance, axis=1))
-    offsets = (
-        widest[..., None]
-        * layout.for_each(lambda n: np.polynomial.hermite_e.hermegauss(n)[0])[None]
-    )
+    hermite = layout.for_each(lambda n: np.polynomial.hermite_e.hermegauss(n)[0])
+    scale = jnp.maximum(widest, widening.room.max(axis=0)[None, None] / 2)
+    offsets = scale[..., None] * hermite[None]
     slides, curvature = jnp.ones(widest.shape), jnp.zeros(widest.shape)
     is_window, is_whole = layout.is_window[None], layout.is_whole[None]
     if is_window.any():
         # Beside windows the envelope has no curvature, so the few nodes bring some of their own.
         own = jnp.diagonal(path.curvature[:, x.shape[1] // 2], axis1=1, axis2=2)[:, None]
         curvature = _OWN_CURVATURE * jnp.clip(own, -1 / widest**2, 0.0) * ~(is_window | is_whole)
-        windows, moving = _windows(
-            layout, x, jnp.sqrt(mean), jnp.sqrt(variance / mean) / 2, stretch
-        )
+        root, sd_of_root = jnp.sqrt(mean), jnp.sqrt(variance / mean) / 2
+        windows, moving = _windows(layout, x, root, sd_of_root, widening)
         offsets = jnp.where(is_window[..., None], windows, offsets)
         slides = jnp.where(is_window, moving, slides)
     number = np.arange(layout.sizes.max())[None, None, None]
     offsets = jnp.where(is_whole[..., None], number, offsets)
     offsets = jnp.where(number < layout.sizes[None, ..., None], offsets, _FAR * (1 + number))
-    return Nodes(offsets, slides * ~is_whole, curvature)
+    return Nodes(offsets=offsets, slides=slides * ~is_whole, curvature=curvature)
 
 
 def _windows(
-    layout: Layout, x: Array, root: Array, sd: Array, stretch: Array
+    layout: Layout, x: Array, root: Array, sd: Array, widening: Widening
 ) -> tuple[Array, Array]:
-    sizes = layout.sizes[None]
+    """The windows' `offsets` and `slides`. `sd` is that of the root."""
+    sizes, stretch = layout.sizes[None], widening.stretch
     is_counter = (np.arange(sizes.shape[-1]) < layout.process.counters)[None, None]
     reach = sd * (stretch[None] * (_REACH + _REACH_FOR_A_NODE * layout.sizes))[None, None]
     if not (layout.is_window | layout.is_whole).all():
         # At the outer nodes of a pool, large counts lie well off the centre of their windows.
         variance = jnp.max(2 * root * sd, axis=1, keepdims=True) ** 2
         reach *= 1 + _BESIDE_A_POOL * variance / (variance + _LARGE_VARIANCE)
-    lows, highs = jnp.maximum(root - reach, 0) ** 2 - _SPARE, (root + reach) ** 2 + _SPARE
+    room_below, room_above = SPARE + widening.room[:, None, None, None]
+    lows, highs = jnp.maximum(root - reach, 0) ** 2 - room_below, (root + reach) ** 2 + room_above
     # Of still nodes, and of sliding ones when the path is highest.
     base = jnp.max(x, axis=1)
     low, high = jnp.min(lows, axis=1), jnp.max(highs, axis=1)
@@ -142,6 +160,11 @@ def _windows(
     slides = clear[:, -1] & (is_counter | leaves | jnp.all(clear, axis=1))
     # Sliding nodes that are one apart would make the same error on both grids, and hide it.
     slides = (slides & (sliding[1] - sliding[0] > _WORTH_SLIDING * sizes))[:, :1]
+    # A state that lies off the path is held by a window that stands still.
+    lowest = jnp.nanmin(widening.held, axis=0, initial=jnp.inf)[:, None] - SPARE
+    highest = jnp.nanmax(widening.held, axis=0, initial=-jnp.inf)[:, None] + SPARE
+    slides &= ~jnp.any((lowest < lows[:, -1]) | (highest > highs[:, -1]), axis=1, keepdims=True)
+    low, high = jnp.fmin(low, lowest), jnp.fmax(high, highest)
     # A pool keeps its first count in view while it can, since an outbreak may have died out there.
     falls = ~(layout.process.changes > 0).any(axis=0)[None, None]
     top = highs[:1, 0] + (high - low) / 8
@@ -158,10 +181,12 @@ def _windows(
     crowding = (high - low) / (jnp.sqrt(high) + jnp.sqrt(low)) ** 2
     crowding = (crowding * np.where(is_counter, _COUNTER_CROWDING, 1.0))[..., None]
     number = layout.for_each(np.arange)[None]
+    # The room beyond a spacing of 1 is shared out linearly, or for even roots, quadratically.
     even = number / np.maximum(sizes[..., None] - 1, 1)
     crowded = even * (number - 1) / np.maximum(sizes[..., None] - 2, 1)
+    shares = even + crowding * (crowded - even)
     room = jnp.maximum(high - low - sizes, 0)[..., None]
-    return (low - base)[..., None] + number + room * (even + crowding * (crowded - even)), slides
+    return (low - base)[..., None] + number + room * shares, slides
 
 
 def is_clear(layout: Layout, path: Path) -> Array:

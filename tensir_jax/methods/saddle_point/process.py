@@ -23,8 +23,8 @@ class Process(NamedTuple):
     counters: int
     states: tuple[int, ...]
     """For an axis with so few states that all are held, their number, and otherwise 0."""
-    mortal: np.ndarray
-    """For each axis, whether it is a species that multiplies, and so may die out or take off."""
+    lineages: np.ndarray
+    """The groups of species that multiply together, and so may die out. Axes: group, axis."""
     rates: Callable[[Axes, Array, Any], list[Array]]
     seeded_rates: Callable[[Axes, Array, Any], list[Array]]
     """The rates with one more of each mortal catalyst. Only the path uses them.
@@ -38,6 +38,11 @@ class Process(NamedTuple):
     """For the path: about the log density of each column, along a first axis, and finite."""
     clock: int | None = None
     """If the rates depend on the time, the parameter that holds the time of the row."""
+
+    @property
+    def mortal(self) -> np.ndarray:
+        """For each axis, whether it belongs to a lineage."""
+        return self.lineages.any(axis=0)
 
     def earlier(self, theta: Array, lag: Any) -> Array:
         """A row's parameters, at a time `lag` before the row."""

@@ -17,9 +17,15 @@ from tensir_jax.methods.saddle_point.process import Process, Series, Start
 from tensir_jax.methods.saddle_point.small import applied
 
 _DATA_WEIGHT = 64.0
-_DYING_TILT, _FEW_LEFT = -1.5, 300.0
-_JOINED, _APART = 0.5, 3.0
-"""Standard deviations within which two paths are one, and beyond which the nodes miss one."""
+"""How many times the data count at first, in the search that follows them."""
+_DYING_TILT = -1.5
+"""On each mortal species, for the guess that dies out. It makes births 4.5 times rarer."""
+_FEW_LEFT = 300.0
+"""That guess is tried only if the rate equations bring the mortal species below this count."""
+_JOINED = 0.5
+"""Standard deviations within which two paths are one."""
+_APART = 3.0
+"""Standard deviations beyond which the nodes miss the other path."""
 UNCERTAINTY = 4.0
 """Nats by which a rival may weigh more than its cost says, as when it can leave at any time."""
 
@@ -36,9 +42,14 @@ class Rivals(NamedTuple):
         return self.share * jnp.exp(self.span * overstated)
 
 
+def patankar_step(process: Process, x: Array, firings: Array) -> Array:
+    """The counts after so many firings, by Patankar's form of Euler's method. It stays positive."""
+    net = applied(jnp.asarray(process.changes.T, float), firings)
+    return x + net / (1 + jnp.maximum(-net, 0) / (x + 1e-9))
+
+
 def _rolled_out(process: Process, series: Series, x: Array, tilt: Array, steps: int) -> Array:
-    """The path under a fixed tilt, by Patankar's form of Euler's method, which stays positive."""
-    gains, losses = (jnp.maximum(sign * process.changes.T, 0.0) for sign in (1, -1))
+    """The path under a fixed tilt."""
     keep: Any = np.arange(len(x)) >= process.counters
 
     def over_row(x: Array, own: Any) -> tuple[Array, Array]:
@@ -46,8 +57,7 @@ def _rolled_out(process: Process, series: Series, x: Array, tilt: Array, steps: 
 
         def step(x: Array, _: None) -> tuple[Array, Array]:
             rates, factors = firing(process, x, tilt, theta, row)
-            gain, loss = (h * applied(each, rates * factors) for each in (gains, losses))
-            return x + (gain - loss) / (1 + jnp.maximum(loss - gain, 0) / (x + 1e-9)), x
+            return patankar_step(process, x, h * rates * factors), x
 
         x, knots = lax.scan(step, x, length=steps + 1)
         return keep * knots[-1], knots

@@ -61,9 +61,8 @@ def _backward(layout: Layout, grids: Grids, count: Array, steps: Array) -> tuple
 
         v = Scaled(factor.values * later.values, later.log + factor.log).rescaled()
         v, found = lax.scan(to_knot, v, jnp.arange(knots), reverse=True)
-        return Scaled(along_each(grid.inward(), v.values), v.log), _stored(
-            history, r, (found, later)
-        )
+        entering = Scaled(along_each(grid.inward(), v.values), v.log)
+        return entering, _stored(history, r, (found, later))
 
     shape = layout.sizes[FINE].tolist()
     empty = tuple(
@@ -76,10 +75,9 @@ def _meet(fine: RowGrid, coarse: RowGrid, k: Array, f: Array, v: Array) -> tuple
     """At a knot: the overlap, and the slope of the log-likelihood for each step of time."""
     now = coarse.frames(k, 1.0 * (k == len(coarse.own.cubics)))[0]
     y, counts = frame.positions(now, coarse.offsets, coarse.slides)
-    here, changes = (
-        along_each(fine.downward([0] * f.ndim), v),
-        coarse.layout.process.changes.tolist(),
-    )
+    changes = coarse.layout.process.changes.tolist()
+    here = along_each(fine.downward([0] * f.ndim), v)
+    # Fisher's identity: the slope is the mean of Σ_j ∂a_j/∂θ (u(x + ν_j) / u(x) − 1).
     gains = [
         f * (frame.jump_factor(now, y, change) * along_each(fine.downward(change), v) - here)
         for change in changes
@@ -136,9 +134,12 @@ def _first_row(
 
     values = jnp.broadcast_to(on_points(FINE, v), weights.shape[1:])
     mean = jnp.sum(weights[FINE] * values)
-    f = jax.grad(lambda v: jnp.sum(weights[COARSE] * on_points(COARSE, v)))(
-        jnp.zeros(layout.sizes[COARSE])
-    )
+
+    def coarse_mean(v: Array) -> Array:
+        return jnp.sum(weights[COARSE] * on_points(COARSE, v))
+
+    # The mean is linear in v, and its coefficients are the quadrature weights.
+    f = jax.grad(coarse_mean)(jnp.zeros(layout.sizes[COARSE]))
     (slopes,) = pull(jnp.stack([values / mean, 0 * values]))
     return jnp.log(mean) + logs[FINE], slopes, Scaled(f, logs[COARSE])
 
