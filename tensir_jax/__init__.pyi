@@ -22,7 +22,8 @@ from .inference.predictive.prediction import Prediction
 from .inference.storage import load_draws, save_draws
 from .likelihoods.base import Likelihood
 from .likelihoods.build import likelihood
-from .likelihoods.solution import Method, Solution
+from .likelihoods.methods import Method
+from .likelihoods.solution import Solution
 from .methods.uniformization.api import differentiated_uniformization, uniformization
 from .networks.formats.load import load_model, save_model
 from .networks.network import Network

@@ -26,7 +26,7 @@ def is_epidemic(loglik: PlannedLikelihood) -> TypeGuard[NetworkLikelihood]:
 
 def of_fit(best: Fit, space: ParameterSpace, solution: Solution, loglik: Any) -> dict[str, Any]:
     # The saddle-point filter has one entry for the whole series.
-    by_series = isinstance(loglik, NetworkLikelihood) and not loglik.evaluates_rows
+    by_series = isinstance(loglik, NetworkLikelihood) and not loglik.traits.evaluates_rows
     routes = solution.method_names * (loglik.pieces.intervals if by_series else 1)
     # On the scale of the covariance, so that an interval stays inside its parameter's range.
     centre = space.unconstrain(space.join(best.params))
@@ -47,7 +47,7 @@ def of_fit(best: Fit, space: ParameterSpace, solution: Solution, loglik: Any) ->
         "routes": {name: routes.count(name) for name in sorted(set(routes))},
         "error_bound": error,
         "certified": bool(np.all(solution.certified)),
-        **({"atol": loglik.noise} if loglik.noise else {}),
+        **({"atol": loglik.traits.noise} if loglik.traits.noise else {}),
         "cross_check": best.cross_check and _of_check(best.cross_check.as_attrs()),
     }
 

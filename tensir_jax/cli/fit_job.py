@@ -13,7 +13,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -38,7 +38,8 @@ from tensir_jax.inference.predictive.predict import forecast
 from tensir_jax.inference.priors import chosen_priors, joint_terms
 from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.storage import Draws, load_draws, save_draws
-from tensir_jax.likelihoods.build import has_gaps, likelihood
+from tensir_jax.likelihoods.build import likelihood
+from tensir_jax.likelihoods.options import Offered
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.series.series import Series, row_stamp
 from tensir_jax.series.snapshots import Snapshots
@@ -126,17 +127,14 @@ class FitJob:
         settings = self.settings
         if self.cells:
             return likelihood(self.model, data, **options, **settings.likelihood)
-        hidden = any(options.get(name) is not None for name in ("observe", "start", "start_time"))
-        # Only independent intervals can be spread over devices.
-        mesh = None if self.binary or hidden or has_gaps(self.model, [data]) else self.mesh
         assumptions.require_wave(data, self.doubtful, bool(options.get("breaks")))
         options = {"atol": assumptions.ATOL if self.assumed.said else None, **options}
-        build = functools.partial(likelihood, self.model, data, mesh=mesh)
+        options |= {"supports": dict.fromkeys(self.assumed.shares, "unit") or None}
+        build = functools.partial(likelihood, self.model, data, mesh=cast(Any, Offered(self.mesh)))
         loglik: Any = build(**options | settings.likelihood)
-        if not loglik.evaluates_rows and not (options | settings.likelihood)["atol"]:
+        if not loglik.traits.evaluates_rows and not (options | settings.likelihood)["atol"]:
             loose = {"method": "saddlepoint", "atol": assumptions.ATOL}
             loglik = build(**options | settings.likelihood | loose)
-        loglik = assumptions.with_shares(loglik, self.assumed.shares)
         evaluations = FOR_FIT if settings.sampling is None else FOR_POSTERIOR
         return searching(loglik, evaluations, exact=settings.exact)
 
@@ -164,7 +162,9 @@ class FitJob:
                         * (not self.cells),
                     )
                 # The search leaves a core free for the program that the table will want.
-                has_one = settings.sampling and not loglik.is_sharded and not loglik.noise
+                has_one = (
+                    settings.sampling and not loglik.traits.is_sharded and not loglik.traits.noise
+                )
                 if has_one and evaluate.worth_compiling(50):
                     ahead = [
                         functools.partial(loglik.evaluate, space.params(start), gradient=False)

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 from tensir_jax.cli import argument_types
 from tensir_jax.cli.argument_types import breaks, named_call, pair, positive, real, whole
+from tensir_jax.likelihoods.methods import METHODS
 
 DATASETS = ("eyam", "boarding-school", "consett", "austria")
 PARTS = ("study", "sir", "predator-prey")
@@ -109,8 +110,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _output(add)
 
     add = parser.add_argument_group("computing").add_argument
-    methods = ["auto", "uniformization", "lattice", "laplace", "saddlepoint", "low-rank"]
-    add("--method", choices=methods, default="auto", help="the route (default: auto)")
+    add("--method", choices=METHODS, default="auto", help="the route (default: auto)")
     add("--rtol", type=positive, help="each interval's relative error (default: 1e-10)")
     text = "the log-likelihood's error, if an estimate of it will do (default: 0.05 where needed)"
     add("--atol", type=positive, help=text)

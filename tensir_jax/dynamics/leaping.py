@@ -13,6 +13,7 @@ is drawn by thinning. Where all reactions are critical, that is Gillespie's dire
 It runs in NumPy, whose Poisson draws are right at any mean. Paths are the last axis of every array.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tensir_jax.errors import LimitError
+from tensir_jax.networks.clock import Clock, Horizon
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import MAX_COUNT
 from tensir_jax.status import Status
@@ -46,7 +48,7 @@ class Effort(NamedTuple):
     least_drift: float
     """The share by which any quantity may drift in a leap, however large it is."""
     timed_leaps: int
-    """The fewest leaps in an interval, where the rates depend on the time."""
+    """The fewest leaps in a smooth stretch, where the rates depend on the time."""
     review: int
     """After each so many steps, leaping is given up unless it pays or is nearly done."""
     most_steps: int
@@ -79,7 +81,27 @@ class Leaper:
 
         `dt` may differ between paths. `STEP_LIMIT` says that leaping does not pay for this model.
         """
-        values, going = {**self._model.constants, **params}, ~np.isnan(states[0])
+        values = {**self._model.constants, **params}
+        if not kinetics(self._model).is_timed:
+            return self._through(states, values, dt, time)
+        # No leap may pass a jump or a pulse, so each smooth stretch is an interval of its own.
+        paths = states.shape[1]
+        now, until = np.broadcast_to(time, paths) * 1.0, np.broadcast_to(time + dt, paths) * 1.0
+        each = {name: np.broadcast_to(x, paths) for name, x in values.items()}
+        first, fired, status = now, 0.0, np.full(paths, Status.OK)
+        while True:
+            end, resume, _ = jax.device_get(_horizons(self._model, each, first, now, until))
+            states, more, ended = self._through(states, values, np.fmax(end - now, 0.0), now)
+            ended = np.where(np.isnan(end), Status.STEP_LIMIT, ended)
+            status, fired = np.where(status == Status.OK, ended, status), fired + more
+            now = np.where(status == Status.OK, resume, until)
+            if np.all(now >= until):
+                return states, fired, status
+
+    def _through(
+        self, states: np.ndarray, values: Mapping[str, Any], dt: Any, time: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        going = ~np.isnan(states[0])
         status = np.where(going, Status.OK, Status.WINDOW_TOO_SMALL)
         x, left, share = np.nan_to_num(states), np.where(going, dt, 0.0), np.ones(len(going))
         fired = np.zeros((self._changes.shape[1], len(going)))
@@ -192,6 +214,12 @@ class Leaper:
         busy = np.max(self._events) >= _WORTHWHILE * review
         self._reviewed, self._events = remaining, 0.0
         return bool(to_come < review or (busy and self._steps + to_come < self._effort.most_steps))
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, 0))
+def _horizons(model: Network, values: Any, first: Any, now: Any, until: Any) -> Horizon:
+    return Clock(model, values, first, until).horizon(now, until)
 
 
 @jax.jit

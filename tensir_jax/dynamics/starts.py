@@ -1,6 +1,5 @@
 """The law of the first state, from the forms in which users give it."""
 
-import abc
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,23 +8,15 @@ import numpy as np
 
 from tensir_jax.dynamics.law import Law, listed_states
 from tensir_jax.errors import LimitError, ModelError
-from tensir_jax.networks.expressions.evaluation import evaluate
+from tensir_jax.likelihoods.noisy_counts.observations import Observation
+from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
 from tensir_jax.networks.expressions.parser import parse
-from tensir_jax.networks.expressions.trees import names
+from tensir_jax.networks.expressions.trees import uses
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.util.checks import listed, require_names
 
 STATIONARY = "stationary"
 MAX_START_STATES = 4_000_000
-
-
-class CountLaw(abc.ABC):
-    """A law that a start may give a species. Those of `tj.observe` are of this kind."""
-
-    @staticmethod
-    @abc.abstractmethod
-    def joint(model: Network, start: Mapping[str, Any]) -> Any:
-        """The `UnknownStart` of a dict that holds such laws."""
 
 
 class Start(NamedTuple):
@@ -34,7 +25,7 @@ class Start(NamedTuple):
     states: Any = None
     """Axes: state, species."""
     weights: Any = None
-    drawn: Any = None
+    drawn: UnknownStart | None = None
 
     @property
     def is_stationary(self) -> bool:
@@ -46,7 +37,7 @@ class Start(NamedTuple):
         return self.drawn.supports() if self.drawn else {}
 
 
-def is_stationary(start: Any) -> bool:
+def _is_stationary(start: Any) -> bool:
     """Whether a user's start is the word "stationary". Other text is refused."""
     if isinstance(start, str) and start != STATIONARY:
         raise ModelError(f'The only word that start takes is "stationary", not {start!r:.60}.')
@@ -56,62 +47,76 @@ def is_stationary(start: Any) -> bool:
 def is_distribution(start: Any) -> bool:
     """Whether a user's start is anything but a number for each species."""
     if isinstance(start, Mapping):
-        return any(isinstance(x, str | CountLaw) or np.ndim(x) > 0 for x in start.values())
-    return is_stationary(start) or isinstance(start, Law) or is_pairs(start)
+        return any(isinstance(x, str | Observation) or np.ndim(x) > 0 for x in start.values())
+    return _is_stationary(start) or isinstance(start, Law) or _is_pairs(start)
 
 
-def is_pairs(start: Any) -> bool:
+def _is_pairs(start: Any) -> bool:
     """Whether it is a list of (state, probability) pairs."""
-    return isinstance(start, list | tuple) and bool(start) and all(map(is_pair, start))
+    return isinstance(start, list | tuple) and bool(start) and all(map(_is_pair, start))
 
 
-def is_pair(item: Any) -> bool:
+def _is_pair(item: Any) -> bool:
     return isinstance(item, list | tuple) and len(item) == 2 and isinstance(item[0], Mapping)
+
+
+def starts_of(model: Network, start: Any, count: int) -> list[Start]:
+    """The start of each of several series or tables, from one for all or a list of them."""
+    if not isinstance(start, list | tuple) or not start or _is_pair(start[0]):
+        return [checked_start(model, start)] * count
+    if len(start) != count:
+        raise ModelError(f"There are {count} series, but start is a list of {len(start)}.")
+    starts = [checked_start(model, each) for each in start]
+    if len({(each.drawn, each.is_stationary) for each in starts}) > 1:
+        raise ModelError(
+            'A start with laws, or "stationary", serves all series, so give one. To let it differ '
+            "between them, use a covariate, or give its parameter one value for each interval."
+        )
+    return starts
 
 
 def checked_start(model: Network, start: Any) -> Start:
     """Any start that is not traced. Counts that are left out come from `model.start`."""
-    if is_stationary(start):
+    if _is_stationary(start):
         return Start()
     if isinstance(start, Law):
         return Start(*listed_states(start, model))
-    if is_pairs(start):
-        return Start(*of_pairs(model, [(_counts(model, state), p) for state, p in start]))
-    laws = (
-        [x for x in start.values() if isinstance(x, CountLaw)] if isinstance(start, Mapping) else []
-    )
-    if laws:
-        return Start(drawn=laws[0].joint(model, {**(model.start or {}), **start}))
-    return Start(*independent(model, _counts(model, start)))
+    if _is_pairs(start):
+        return Start(*_of_pairs(model, [(_counts(model, state), p) for state, p in start]))
+    if _has(start, Observation):
+        return Start(drawn=UnknownStart.of(model, {**(model.start or {}), **start}))
+    return Start(*_independent(model, _counts(model, start)))
+
+
+def _has(start: Any, kind: type) -> bool:
+    return isinstance(start, Mapping) and any(isinstance(x, kind) for x in start.values())
 
 
 def _counts(model: Network, start: Any) -> Any:
     """A start without laws, completed, and with its expressions worked out."""
-    if not isinstance(start, Mapping):
+    if _has(start, Observation):
+        raise ModelError("A state in a list of (state, probability) pairs cannot have a law.")
+    start = {**(model.start or {}), **start} if isinstance(start, Mapping) else start
+    if not _has(start, str):
         return start
-    start = {**(model.start or {}), **start}
-    for _ in list(start):
-        known = {n: x for n, x in start.items() if not isinstance(x, str) and not np.ndim(x)}
-        for name, text in start.items():
-            scope = {**model.constants, **known}
-            if isinstance(text, str) and set(names(parse(text))) <= set(scope):
-                start[name] = round(float(evaluate(parse(text), scope, np)), 6)
-    if left := [name for name, x in start.items() if isinstance(x, str)]:
+    spread = {name: x for name, x in start.items() if np.ndim(x)}
+    if tied := [n for n, x in start.items() if isinstance(x, str) and uses(parse(x), spread)]:
         raise ModelError(
-            f"The start of {listed(left)} is text, which may use only constants and the species "
-            "that start from one count. Give a number, or a law of tj.observe."
+            f"The start of {listed(tied)} is text, which cannot be mixed with a list of "
+            "probabilities that it uses. Give a law of tj.observe, or (state, probability) pairs."
         )
-    return start
+    fixed = UnknownStart.of(model, start | dict.fromkeys(spread, 0)).fixed
+    return {name: round(count) for name, count in fixed.items()} | spread
 
 
-def of_pairs(model: Network, start: Any) -> tuple[np.ndarray, np.ndarray]:
+def _of_pairs(model: Network, start: Any) -> tuple[np.ndarray, np.ndarray]:
     """The states and probabilities of a list of such pairs."""
     weights = _probabilities([weight for _, weight in start], "the start states")
     states = np.array([kinetics(model).state(state) for state, _ in start])
     return states[weights > 0], weights[weights > 0]
 
 
-def independent(model: Network, start: Any) -> tuple[np.ndarray, np.ndarray]:
+def _independent(model: Network, start: Any) -> tuple[np.ndarray, np.ndarray]:
     """The states and probabilities, where each species has a count or probabilities from 0."""
     require_names(start, model.species, "species")
     counts, weights = [], np.ones(1)

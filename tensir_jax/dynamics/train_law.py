@@ -26,7 +26,7 @@ from tensir_jax.networks.reaction import whole_number
 from tensir_jax.status import Status
 from tensir_jax.util.checks import require_known
 from tensir_jax.util.limits import MAX_MEMORY, require_count, require_memory
-from tensir_jax.util.tracing import concrete
+from tensir_jax.util.tracing import on_host
 
 _MAX_SUM = 400
 """A derivative of the law of a sum needs a train whose rank is the range of the sum."""
@@ -108,7 +108,7 @@ def train_law(
     inputs: Any = dict(params)
     if not isinstance(model, MutualHazard | Glauber):
         inputs = jnp.array([params[name] for name in model.parameters], float)
-    known = concrete((inputs, jnp.add(0, 0)))
+    known = on_host(inputs)
     if known is None or is_traced((state, times, start_time)):
         raise ModelError(
             "The low-rank method chooses its rank as it goes, so call it outside jit and vmap. "
@@ -128,7 +128,7 @@ def train_law(
         return tables, int(tables.max(axis=2).sum(axis=1).max(initial=0)) + 1
 
     distinct, rank = np.unique(times - start_time, return_inverse=True)
-    search = Search(known[0], sum_tables, limits)
+    search = Search(known, sum_tables, limits)
     if status := search.run(chain, start, distinct, tol):
         found = f" The estimate is {search.error:.2g}." if np.isfinite(search.error) else ""
         error = LimitError if status in (Status.STEP_LIMIT, Status.MEMORY_LIMIT) else SolverError

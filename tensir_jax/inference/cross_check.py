@@ -7,13 +7,14 @@ fails, the evaluator goes over to the proved routes, and the caller starts again
 import contextlib
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from tensir_jax.errors import LimitError
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.likelihoods.base import PlannedLikelihood
+from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.solution import Method
 
 FOR_FIT, FOR_POSTERIOR = 20, 150
@@ -64,19 +65,26 @@ class CrossCheck:
 
 def searching(loglik: PlannedLikelihood, evaluations: int, *, exact: bool) -> PlannedLikelihood:
     """The likelihood on which to search. With `exact`, only proved routes are left in it."""
+    if not isinstance(loglik, CountLikelihood):  # Only exact counts have both kinds of route.
+        return loglik
     return loglik.proved() if exact else loglik.for_search(evaluations)
+
+
+def can_cross_check(loglik: PlannedLikelihood) -> TypeGuard[CountLikelihood]:
+    """Whether it estimates some values for which there may be a proved route."""
+    return isinstance(loglik, CountLikelihood) and loglik.front is not None
 
 
 def cross_check(evaluate: Evaluator, points: Iterable[np.ndarray]) -> CrossCheck | None:
     """Check at some vectors of free entries. It is None if no value there is an estimate."""
-    if not evaluate.loglik.can_cross_check:
+    if not can_cross_check(loglik := evaluate.loglik):
         return None
     evaluate.progress.phase("Checking against a proved route")
     estimated, found, passed = 0, [], True
     for values in points:
         params = evaluate.space.params(values)
-        solution = evaluate.loglik.evaluate(params, gradient=not evaluate.value_only)[0]
-        distances, tolerance = evaluate.loglik.against_proved(params, solution)
+        solution = loglik.evaluate(params, gradient=not evaluate.value_only)[0]
+        distances, tolerance = loglik.against_proved(params, solution)
         estimated = max(estimated, int(np.sum(solution.method == Method.SADDLEPOINT)))
         passed &= not np.any(distances > tolerance + _ROUNDING * np.abs(solution.pointwise))
         found.append(distances)
@@ -85,7 +93,7 @@ def cross_check(evaluate: Evaluator, points: Iterable[np.ndarray]) -> CrossCheck
     largest, repeated = np.fmax.reduce(found), False
     if not passed:
         with contextlib.suppress(LimitError):
-            evaluate.replace(evaluate.loglik.proved())
+            evaluate.replace(loglik.proved())
             repeated = True
     intervals = tuple(np.flatnonzero(~np.isnan(largest)).tolist())
     return CrossCheck(estimated, intervals, float(np.fmax.reduce(largest)), passed, repeated)

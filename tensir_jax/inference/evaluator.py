@@ -19,15 +19,13 @@ from tensir_jax.inference.optimize.owlqn import Problem
 from tensir_jax.inference.parameter_vector import ParameterSpace, checked_values
 from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.surrogate.plateau import Plateau, extrapolated, slowed
-from tensir_jax.likelihoods.base import Params, PlannedLikelihood, Refine
+from tensir_jax.likelihoods.base import Params, PlannedLikelihood, Refine, Slack
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.status import Status
 from tensir_jax.util.devices import in_threads, over_mesh
 
 ROUGH = 1e-3
 """The error that is allowed in a value that only places something."""
-_WIDENINGS = 4
-"""The most times that windows are widened for one point. Each may compile a new program."""
 _REMEMBERED = 8
 """The solves that are kept. A line search returns only to its last few points."""
 _WORTH_COMPILING = 4e5
@@ -82,7 +80,7 @@ class Evaluator:
         self.loglik, self.space, self.progress = loglik, space, progress or Progress()
         self.plateaus: tuple[Plateau, ...] = ()
         """Beyond their knees, the likelihood is extrapolated and not solved."""
-        self._mesh, self._threads = None if loglik.is_sharded else mesh, 1
+        self._mesh, self._threads = None if loglik.traits.is_sharded else mesh, 1
         local = jax.default_backend() == "cpu" and not batched
         if self._mesh and local and not self._mesh.is_multi_process:
             self._mesh, self._threads = None, self._mesh.size
@@ -120,7 +118,7 @@ class Evaluator:
 
         Without `refine`, a point that would need a finer grid fails.
         """
-        outer, self._grading = self._grading, (grade, refine) if self.loglik.noise else None
+        outer, self._grading = self._grading, (grade, refine) if self.loglik.traits.noise else None
         try:
             yield
         finally:
@@ -140,14 +138,14 @@ class Evaluator:
 
     def work(self, solution: Solution) -> float:
         """What a solution cost, in steps of the Laplace route."""
-        return float(np.sum(solution.steps, dtype=float) * self.loglik.step_cost)
+        return float(np.sum(solution.steps, dtype=float) * self.loglik.traits.step_cost)
 
     def __call__(
         self, values: np.ndarray, *, gradient: bool = True, widen: bool = True
     ) -> Evaluation:
         """The likelihood at one point. Without `gradient`, zeros stand in for it."""
         slow, correction = slowed(self.plateaus, values)
-        found = self._solved(slow, gradient, _WIDENINGS if widen else 0)
+        found = self._solved(slow, gradient, widen)
         if not self.plateaus:
             return found
         solution = found.solution._replace(pointwise=found.solution.pointwise + correction)
@@ -170,8 +168,8 @@ class Evaluator:
             announce=self.progress.phase,
         )
 
-    def _solved(self, values: np.ndarray, gradient: bool, widenings: int) -> Evaluation:
-        """Solve at one point, and again in wider windows up to `widenings` times."""
+    def _solved(self, values: np.ndarray, gradient: bool, widen: bool) -> Evaluation:
+        """Solve at one point, and again after `adapted` if the windows were too small."""
         self._solve([values], gradient)
         solution, grads = self._known[self._key(values, gradient)]
         total = float(np.sum(solution.pointwise))
@@ -179,8 +177,8 @@ class Evaluator:
         # A window that holds the value but not its derivative gives NaN for the latter.
         narrow = np.isfinite(total) and np.isnan(score).any()
         narrow = narrow or np.any(solution.status == Status.WINDOW_TOO_SMALL)
-        if narrow and widenings and self.widen(values):
-            return self._solved(values, gradient, widenings - 1)
+        if narrow and widen and self.widen(values):
+            return self._solved(values, gradient, widen=False)
         if np.isfinite([total, *score]).all() and np.all(solution.status == Status.OK):
             self.latest = solution
             return Evaluation(total, score, solution)
@@ -202,14 +200,18 @@ class Evaluator:
 
     def _graded(self, values: np.ndarray, gradient: bool, grade: Grade, refine: Refine) -> Any:
         params = self.space.params(values)
-        found = self.loglik.within(_ANY_ERROR, refine=False).evaluate(params, gradient=gradient)
-        allowed = max(grade(values, float(np.sum(found[0].pointwise))), self.loglik.noise)
+        found = self.loglik.relaxed(Slack(atol=_ANY_ERROR, refine=False)).evaluate(
+            params, gradient=gradient
+        )
+        allowed = max(grade(values, float(np.sum(found[0].pointwise))), self.loglik.traits.noise)
         if np.all(found[0].status == Status.OK):
             if np.sum(found[0].error_bound) <= allowed:
                 return found
         elif not refine:
             return found
-        return self.loglik.within(allowed, refine=refine).evaluate(params, gradient=gradient)
+        return self.loglik.relaxed(Slack(atol=allowed, refine=refine)).evaluate(
+            params, gradient=gradient
+        )
 
     def _solve(
         self, points: Sequence[np.ndarray] | np.ndarray, gradient: bool, gaps: Any = 0.0
@@ -220,7 +222,7 @@ class Evaluator:
             if self._grading:
                 found = self._graded(job[0], gradient, *self._grading)
             else:
-                loglik = self.loglik.relaxed(*self._tolerances, job[1])
+                loglik = self.loglik.relaxed(Slack(*self._tolerances, gap=job[1]))
                 found = loglik.evaluate(self.space.params(job[0]), gradient=gradient)
             self.progress.evaluated()
             return found
@@ -267,7 +269,8 @@ class Evaluator:
         for first in range(0, len(points), mesh.size):
             batch = points[first : first + mesh.size]
             padded = np.resize(batch, (mesh.size, self.space.size))
-            loglik = self.loglik.relaxed(*self._tolerances, gaps[first : first + mesh.size].max())
+            gap = gaps[first : first + mesh.size].max()
+            loglik = self.loglik.relaxed(Slack(*self._tolerances, gap=gap))
             found = np.asarray(_one_per_device(loglik, self.space, padded, mesh))
             self.progress.evaluated(len(batch))
             # A device cannot widen its window, so the host repeats any point that failed.
@@ -276,7 +279,7 @@ class Evaluator:
         return np.array(rows)
 
     def _row(self, values: np.ndarray) -> np.ndarray:
-        found = self._solved(values, not self.value_only, _WIDENINGS)
+        found = self._solved(values, not self.value_only, widen=True)
         pointwise = np.ravel(found.solution.pointwise)
         return pointwise if np.isfinite(found.total) else np.full(pointwise.shape, np.nan)
 
@@ -303,7 +306,7 @@ class Evaluator:
         """The likelihood's own start. It can take a second, so it is kept."""
         key = repr(list(given)).encode() + b"".join(x.tobytes() for x in given.values())
         if key not in self._guesses:
-            self._guesses[key] = self.loglik.initial_values_given({**self.space.fixed, **given})
+            self._guesses[key] = self.loglik.initial_values({**self.space.fixed, **given})
         return self._guesses[key]
 
     def starts(self, space: ParameterSpace, start: Params | None) -> Iterator[np.ndarray]:

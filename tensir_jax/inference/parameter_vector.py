@@ -46,7 +46,10 @@ def as_likelihood(loglik: Any, start: Any, fixed: Any, supports: Any) -> Likelih
     if callable(loglik) and not isinstance(loglik, Likelihood):
         return FunctionLikelihood.of(loglik, getattr(start, "params", start), fixed, supports)
     if supports is not None:
-        raise ModelError("supports= is for a plain function. For a network, give it to tj.Network.")
+        raise ModelError(
+            "supports= here is for a plain function. Give the range of a parameter of the rates to "
+            "tj.Network, and of any other to tj.likelihood."
+        )
     return loglik
 
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.util.messages import mention
+from tensir_jax.util.tracing import concrete, require_x64
 
 if TYPE_CHECKING:
     from tensir_jax.dynamics.law import Law
@@ -37,6 +38,34 @@ class Finding(NamedTuple):
 
     names: tuple[str, ...]
     text: str
+
+
+class Traits(NamedTuple):
+    """How a likelihood behaves, for those who plan a search or a posterior."""
+
+    noise: float = 0.0
+    """How far the total may jump between nearby parameters, beyond `rtol`."""
+    step_cost: float = 1.0
+    """About how long one of `Solution.steps` takes, in steps of the Laplace route."""
+    evaluates_rows: bool = True
+    """Whether `evaluate` and `parts` have an entry for each row. If not, it is for each series."""
+    is_sharded: bool = False
+    """Whether one evaluation already spreads over several devices."""
+
+
+class Slack(NamedTuple):
+    """What a search can do without, at some point. A method uses the parts that save it time."""
+
+    rtol: float = 0.0
+    """The error that each interval may have."""
+    cutoff: float = -np.inf
+    """It may fail where the total seems to be below this."""
+    gap: float = 0.0
+    """A guess of how far the total lies below its maximum."""
+    atol: float = 0.0
+    """For a likelihood with noise, the error that the total may have."""
+    refine: Refine = True
+    """If False, it fails wherever its cheapest way misses that."""
 
 
 class Likelihood(abc.ABC):
@@ -84,24 +113,21 @@ class PlannedLikelihood(Likelihood):
     Each kind of data has a subclass, which is a frozen dataclass and a pytree.
     """
 
-    evaluates_rows: ClassVar[bool] = True
-    """Whether `evaluate` and `parts` have an entry for each row. If not, it is for each series."""
-
     @property
     @abc.abstractmethod
     def specs(self) -> tuple[Parameter, ...]:
         """The parameters, sorted by name."""
 
+    @property
+    def traits(self) -> Traits:
+        return Traits()
+
     @abc.abstractmethod
-    def initial_values(self) -> dict[str, np.ndarray]:
-        """A starting point for a fit, from the data, on the natural scale."""
+    def initial_values(self, held: Params | None = None) -> dict[str, np.ndarray]:
+        """A start for a fit, from the data. The fit holds the parameters `held`, or starts there."""
 
-    def initial_values_given(self, held: Params) -> dict[str, np.ndarray]:
-        """`initial_values` for a fit that holds these parameters, or starts from them."""
-        return self.initial_values()
-
-    def findings(self, params: Params) -> list[Finding]:
-        """What the model's structure shows to be wrong with a maximum at `params`."""
+    def findings(self, maximum: Params | None = None) -> list[Finding]:
+        """What the model's structure shows to be wrong with these data, or with their maximum."""
         return []
 
     @property
@@ -112,11 +138,6 @@ class PlannedLikelihood(Likelihood):
         """Terms that add up to the log-likelihood, and cost no more than it."""
         return self.pointwise(params)
 
-    @property
-    def noise(self) -> float:
-        """How far the total may jump between nearby parameters, beyond `rtol`."""
-        return 0.0
-
     def evaluate(
         self, params: Params, *, gradient: bool
     ) -> tuple[Solution, dict[str, np.ndarray] | None]:
@@ -126,47 +147,9 @@ class PlannedLikelihood(Likelihood):
         grads, solution = jax.device_get(_gradient(self, dict(params)))
         return solution, grads
 
-    def relaxed(self, rtol: float, cutoff: float, gap: float = 0.0) -> Self:
-        """This likelihood, free to err by `rtol`, and to fail where it seems to be below `cutoff`.
-
-        `gap` is a guess of how far it lies below its maximum. A good one saves time.
-        It shares its compiled programs with the strict one.
-        """
+    def relaxed(self, slack: Slack) -> Self:
+        """This likelihood, free to be less accurate. It shares the strict one's programs."""
         return self
-
-    def within(self, atol: float, *, refine: Refine) -> Self:
-        """One with `noise`, whose total is free to err by `atol`.
-
-        Without `refine`, it fails wherever its cheapest way misses that.
-        """
-        return self
-
-    def for_search(self, evaluations: int) -> Self:
-        """This likelihood on the routes that are quickest for so many evaluations.
-
-        They may only estimate their error, so check with `against_proved`. With 0 it is as built.
-        """
-        return self
-
-    def proved(self) -> Self:
-        """This likelihood without the estimating routes that `against_proved` would check."""
-        return self
-
-    @property
-    def can_cross_check(self) -> bool:
-        """Whether it estimates some values for which `against_proved` may have a proved route."""
-        return False
-
-    def against_proved(self, params: Params, solution: Solution) -> tuple[np.ndarray, float]:
-        """How far each estimate in `solution` is from a proved value, and how far it may be.
-
-        It is NaN for the intervals that were not worth the time.
-        """
-        return np.full(np.shape(solution.pointwise), np.nan), 0.0
-
-    def unidentified(self) -> dict[str, str]:
-        """The parameters that the data cannot pin down, each with the reason as a sentence."""
-        return {}
 
     def penalised(self) -> dict[str, np.ndarray]:
         """Masks of the entries that an L1 penalty applies to."""
@@ -185,15 +168,13 @@ class PlannedLikelihood(Likelihood):
         """A pytree that identifies the data, however they are laid over devices."""
         return self
 
-    @property
-    def step_cost(self) -> float:
-        """About how long one of `Solution.steps` takes, in steps of the Laplace route."""
-        return 1.0
 
-    @property
-    def is_sharded(self) -> bool:
-        """Whether one evaluation already spreads over several devices."""
-        return False
+def to_adapt_to(params: Any) -> Any:
+    """Checked parameters in NumPy, for a method that sizes its arrays by them."""
+    require_x64()
+    if (known := concrete(params)) is None:
+        raise ModelError("adapted() chooses array sizes, so call it outside jit and vmap.")
+    return known
 
 
 @jax.jit

@@ -59,7 +59,7 @@ class FunctionLikelihood(PlannedLikelihood):
     def specs(self) -> tuple[Parameter, ...]:
         return self._specs
 
-    def initial_values(self) -> dict[str, np.ndarray]:
+    def initial_values(self, held: Params | None = None) -> dict[str, np.ndarray]:
         return self.function.start
 
     def solve(self, params: Params) -> Solution:

@@ -6,17 +6,20 @@ import itertools
 from collections.abc import Mapping
 from typing import Any, Self
 
+import jax
 import numpy as np
 
-from tensir_jax.errors import LimitError, ModelError
-from tensir_jax.likelihoods.base import Parameter, Params, PlannedLikelihood
+from tensir_jax.errors import LimitError
+from tensir_jax.likelihoods.base import Parameter, Params, PlannedLikelihood, to_adapt_to
+from tensir_jax.likelihoods.initial_values import guess_rates
 from tensir_jax.likelihoods.intervals import Rows
 from tensir_jax.likelihoods.options import PlanOptions
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.solution import Solution
+from tensir_jax.likelihoods.transitions import Transitions
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.status import Status
-from tensir_jax.util.tracing import concrete, require_x64
+from tensir_jax.util.refinement import refined_until_met
 
 _DERIVATIVE_WIDENINGS = 3
 """A derivative that is NaN even after so many widenings has some other cause."""
@@ -49,9 +52,13 @@ class NetworkLikelihood(PlannedLikelihood):
     rows: Rows
     """Where each interval ends."""
 
-    @abc.abstractmethod
     def widened(self) -> Self:
         """The same likelihood with wider windows. It raises a `LimitError` if they do not fit."""
+        raise LimitError(Status.WINDOW_TOO_SMALL.message)
+
+    def refined(self, solution: Solution) -> Self | None:
+        """A likelihood that may succeed where this one gave that solution, if there is one."""
+        return self.widened() if np.any(solution.status == Status.WINDOW_TOO_SMALL) else None
 
     @abc.abstractmethod
     def typical_values(self) -> dict[str, float]:
@@ -62,29 +69,26 @@ class NetworkLikelihood(PlannedLikelihood):
         return self.pieces.specs
 
     def adapted(self, params: Params) -> Self:
-        loglik = self.widened_for(params, gradient=False)
+        loglik = self.settled(params, gradient=False)
         # A derivative that no window can hold stays NaN. That is no reason to refuse the value.
         with contextlib.suppress(LimitError):
-            return loglik.widened_for(params, gradient=True)
+            return loglik.settled(params, gradient=True)
         return loglik
 
-    def widened_for(self, params: Params, *, gradient: bool) -> Self:
-        """Wide enough for the value, or for the gradient too."""
-        require_x64()
-        known, loglik = concrete(self.pieces.checked(params)), self
-        if known is None:
-            raise ModelError("adapted() chooses array sizes, so call it outside jit and vmap.")
-        for widenings in itertools.count():
-            solution, slopes = loglik.evaluate(known, gradient=gradient)
-            if not np.any(solution.status == Status.WINDOW_TOO_SMALL):
-                if not unheld(solution, slopes):
-                    break
-                if widenings >= _DERIVATIVE_WIDENINGS:
-                    return self
-            loglik = loglik.widened()
-        return loglik
+    def settled(self, params: Params, *, gradient: bool) -> Self:
+        """Refined enough for the value, or for the gradient too."""
+        known, widenings = to_adapt_to(self.pieces.checked(params)), itertools.count(1)
 
-    def initial_values(self) -> dict[str, np.ndarray]:
+        def refined(loglik: Self, found: tuple[Solution, Any]) -> Self | None:
+            if not unheld(*found):
+                return loglik.refined(found[0])
+            if next(widenings) > _DERIVATIVE_WIDENINGS:
+                raise LimitError("No window holds the derivative.")
+            return loglik.widened()
+
+        return refined_until_met(self, lambda x: x.evaluate(known, gradient=gradient), refined)[0]
+
+    def initial_values(self, held: Params | None = None) -> dict[str, np.ndarray]:
         typical = self.typical_values()
         return {spec.name: np.full(spec.shape, typical[spec.name]) for spec in self.specs}
 
@@ -107,3 +111,25 @@ class NetworkLikelihood(PlannedLikelihood):
             f"Likelihood({self.model.name or 'network'}, {self.pieces.intervals} intervals, "
             f"parameters {', '.join(self.parameters)})"
         )
+
+
+class TransitionLikelihood(NetworkLikelihood):
+    """What the methods for exact counts share: a product over pairs of consecutive states."""
+
+    pairs: Transitions
+
+    @property
+    def rows(self) -> Rows:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.pairs.rows
+
+    @property
+    def identifying_data(self) -> Any:
+        return self.pairs, self.pieces
+
+    @property
+    def filled(self) -> Transitions:
+        """The pairs in NumPy, with a guess for any count that is missing."""
+        return jax.device_get(self.pairs)
+
+    def typical_values(self) -> dict[str, float]:
+        return guess_rates(self.model, self.filled, jax.device_get(self.pieces.covariates))

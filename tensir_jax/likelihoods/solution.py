@@ -1,24 +1,12 @@
 """What a likelihood reports besides its value."""
 
-import enum
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
-
-class Method(enum.IntEnum):
-    """The route that computed an interval. `Solution.method` holds these codes."""
-
-    UNIFORMIZATION = 0
-    LATTICE = 1
-    LAPLACE = 2
-    FILTER = 3
-    SADDLEPOINT = 4
-    SNAPSHOTS = 5
-    FUNCTION = 6
-    LOW_RANK = 7
+from tensir_jax.likelihoods.methods import Method
 
 
 class _Items(NamedTuple):

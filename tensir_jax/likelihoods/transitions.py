@@ -56,7 +56,13 @@ def with_reservoirs(model: Network, series: Series) -> Series:
     ):
         return series
     columns = {**series.columns, **added}
-    return Series(series.times, columns, dates=series.dates, population=series.population)
+    return Series(
+        series.times,
+        columns,
+        dates=series.dates,
+        population=series.population,
+        period=series.period,
+    )
 
 
 def transitions(model: Network, data: Sequence[Series], *, keep_empty: bool = False) -> Transitions:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tensir_jax.likelihoods.base import Parameter, PlannedLikelihood
+from tensir_jax.likelihoods.base import Parameter, PlannedLikelihood, Traits
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.status import Status
 
@@ -28,19 +28,18 @@ class Estimate(PlannedLikelihood):
     allowed: float = 0.0
     refine: bool = True
 
-    evaluates_rows = False
     specs = property(lambda self: self.entries)
-    noise = property(lambda self: self.atol)
+    traits = property(lambda self: Traits(noise=self.atol, evaluates_rows=False))
     identifying_data = ()
 
     def solve(self, params):
         raise AssertionError("The rows' values cost a pass each.")
 
-    def initial_values(self):
+    def initial_values(self, held=None):
         return {s.name: np.full(s.shape, self.guess[s.name]) for s in self.specs}
 
-    def within(self, atol, *, refine):
-        return dataclasses.replace(self, allowed=atol, refine=refine)
+    def relaxed(self, slack):
+        return dataclasses.replace(self, allowed=slack.atol, refine=slack.refine)
 
     def evaluate(self, params, *, gradient):
         self.calls.append(params)

@@ -51,7 +51,7 @@ class Toy(PlannedLikelihood):
             return self
         return dataclasses.replace(self, window=np.minimum(1.02 * first, self.widest))
 
-    def initial_values(self):
+    def initial_values(self, held=None):
         return self.guess
 
     def fingerprint(self):

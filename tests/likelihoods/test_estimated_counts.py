@@ -7,16 +7,13 @@ import pytest
 from scipy import integrate, signal, stats
 
 import tensir_jax as tj
-from tensir_jax.likelihoods.exact_counts.estimated import plan_estimated
-from tensir_jax.likelihoods.options import checked_options
 
 NAN = np.nan
 
 
 def estimated(model, *data, atol=1e-3, breaks=None, covariates=()):
-    options = checked_options("auto", 1e-10, 1.0, 10**6, 4e9, None, None)
-    options = options._replace(atol=atol, covariates=covariates)
-    return plan_estimated(model, data, dict.fromkeys(model.parameters, "positive"), breaks, options)
+    options = {"atol": atol, "breaks": breaks, "covariates": covariates}
+    return tj.likelihood(model, list(data), method="saddlepoint", **options)
 
 
 def ward(rate, **options):

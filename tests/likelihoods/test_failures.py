@@ -58,8 +58,9 @@ def test_one_row_is_not_enough():
 
 def test_no_recoveries_leave_alpha_unidentified():
     loglik = tj.likelihood(SIR, tj.Series([0, 1], {"S": [18, 15], "I": [2, 5]}))
-    assert list(loglik.unidentified()) == ["alpha"]
-    assert "alpha is not identified" in loglik.unidentified()["alpha"]
+    (finding,) = loglik.findings()
+    assert finding.names == ("alpha",)
+    assert "alpha is not identified" in finding.text
 
 
 @pytest.fixture(scope="module", params=["lattice", "uniformization"])

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import tensir_jax as tj
+from tensir_jax.likelihoods.base import Slack
 from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.observe import Binomial, Custom, Exact, NegativeBinomial, Normal, Poisson
 from tests import brute
@@ -236,7 +237,7 @@ def test_a_drifting_count_is_followed_inside_its_window_with_its_derivatives():
     loglik = tj.likelihood(model, data, start={"X": 0, "Y": 0}, start_time=0, observe=observe)
     for x in (170.0, 110.0):
         wanted = stats.poisson.logpmf([200, 130, 70], [x, x, 60]).sum()
-        rough, forewarned = loglik.relaxed(1e-4, -np.inf), loglik.relaxed(0, -np.inf, 20)
+        rough, forewarned = loglik.relaxed(Slack(rtol=1e-4)), loglik.relaxed(Slack(gap=20))
         for each, tolerance in ((loglik, 1e-10), (rough, 1e-4), (forewarned, 1e-10)):
             solution, slopes = each.evaluate({"x": x, "y": 30.0}, gradient=True)
             assert solution.error_bound.max() <= tolerance

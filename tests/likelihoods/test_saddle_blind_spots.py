@@ -7,6 +7,7 @@ import pytest
 from scipy import linalg, stats
 
 import tensir_jax as tj
+from tensir_jax.likelihoods.base import Slack
 from tensir_jax.likelihoods.reported_cases import structure
 from tensir_jax.likelihoods.reported_cases.forcing import error_of_forcing
 from tensir_jax.likelihoods.reported_cases.thresholds import error_of_thresholds
@@ -112,7 +113,7 @@ def test_the_slope_of_bursts_at_a_rate_of_zero():
 def test_a_wall_near_the_path_gives_a_status(rate, wanted):
     y, model = [26, 37, 34], one_species((1, rate), (-1, "d * X"))
     loglik = filter_of(model, 273, y, tj.observe.Poisson("rho * X"), atol=0.01)
-    found, _ = loglik.within(0.01, refine=False).evaluate(
+    found, _ = loglik.relaxed(Slack(atol=0.01, refine=False)).evaluate(
         {"a": 137.7, "d": 0.466, "rho": 0.0971}, gradient=False
     )
     assert tj.Status(found.status[0]).name == wanted

@@ -14,6 +14,7 @@ import pytest
 import tensir_jax as tj
 from tensir_jax.inference.optimize.estimated import minimum
 from tensir_jax.inference.optimize.owlqn import Problem
+from tensir_jax.likelihoods.base import Slack
 
 slow = pytest.mark.slow
 ARRIVALS = tj.Network({"X": None}, [tj.Reaction({"X": 1}, "a")])
@@ -37,7 +38,7 @@ def closed_form(y, a):
 
 @slow
 def test_under_jit_and_vmap():
-    loglik = one_report(5000, method="saddlepoint").within(1e-3, refine=False)
+    loglik = one_report(5000, method="saddlepoint").relaxed(Slack(atol=1e-3, refine=False))
     rates = jnp.array([9900.0, 10_300.0])
     found = jax.jit(jax.vmap(jax.value_and_grad(lambda a: loglik({"a": a}))))(rates)
     np.testing.assert_allclose(found[0], closed_form(5000, rates), rtol=0, atol=1e-3)
@@ -53,7 +54,9 @@ def test_the_hessian():
 @slow
 def test_the_exact_filter_takes_over_and_under_jit_once_adapted():
     # One step in each row is too few for any grid.
-    alone = one_report(20, method="saddlepoint", max_steps=1).within(1e-3, refine=False)
+    alone = one_report(20, method="saddlepoint", max_steps=1).relaxed(
+        Slack(atol=1e-3, refine=False)
+    )
     both, params = dataclasses.replace(alone, exact=one_report(20)), {"a": 44.0}
     assert np.isnan(alone(params))
     value, slopes = jax.value_and_grad(both)(params)

@@ -12,6 +12,7 @@ from scipy.stats import binom, nbinom, poisson
 
 import tensir_jax as tj
 from tensir_jax import Reaction
+from tensir_jax.likelihoods.base import Slack
 from tests import cells
 
 
@@ -152,7 +153,9 @@ def test_the_saddle_point_filter_misses_no_pulse_and_no_fast_cycle(refine):
     solved = 0
     for w, s in [(1, 9), (4 * np.pi, 9), (16 * np.pi, 9), (96 * np.pi, 9), (1, 0.1), (1, 0.002)]:
         params = {"a": 0.5, "w": w, "s": s}
-        solution, slopes = loglik.within(1e-3, refine=refine).evaluate(params, gradient=True)
+        solution, slopes = loglik.relaxed(Slack(atol=1e-3, refine=refine)).evaluate(
+            params, gradient=True
+        )
         if not solution.status.any():
             up, down = exact(0.501, w, s), exact(0.499, w, s)
             assert solution.pointwise.sum() == pytest.approx((up + down) / 2, abs=1e-3)

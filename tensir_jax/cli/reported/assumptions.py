@@ -1,6 +1,5 @@
 """The model that `fit` assumes for a column of cases, where the options leave it open."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -81,14 +80,6 @@ def for_consett(
         said.append(f"At the start, {first}an unknown share eta of the others is susceptible.")
     options = {"observe": observe, "start": usual | start}
     return options, Assumptions(tuple(said), shares, fixed)
-
-
-def with_shares(loglik: Any, names: tuple[str, ...]) -> Any:
-    """The likelihood, with these parameters kept between 0 and 1 by `fit` and `sample`."""
-    if not names:
-        return loglik
-    specs = tuple(s._replace(support="unit") if s.name in names else s for s in loglik.specs)
-    return dataclasses.replace(loglik, pieces=dataclasses.replace(loglik.pieces, specs=specs))
 
 
 def require_wave(data: Series, free: list[str], has_breaks: bool) -> None:

@@ -33,7 +33,8 @@ from tensir_jax.status import Status
 from tensir_jax.util.arrays import nan_unless
 from tensir_jax.util.limits import MAX_MEMORY, MAX_STEPS, require_positive
 from tensir_jax.util.messages import mention
-from tensir_jax.util.tracing import concrete, require_x64
+from tensir_jax.util.refinement import refined_until_met
+from tensir_jax.util.tracing import concrete, on_host, require_x64
 
 _ITERATION_NOISE = 1e-13
 """Rounding leaves about this much probability at the faces of an iterate."""
@@ -158,32 +159,39 @@ def _law(
 ) -> Law:
     if isinstance(model, BinaryNetwork) and len(model.species) > 16:
         raise LimitError("On one box, a binary network may have 16 variables. Use fewer.")
-    # Under jit even a sum of constants is traced, and so would every solve be.
-    known = concrete((params, start_time, times, jnp.add(0, 0)))
+    known = on_host((params, start_time, times))
     values = None if known is None else {**model.constants, **known[0]}
     region = _first_region(region_of(model, start, state), start, state, values, known, options)
-    first, found = float(concrete(start_time) or 0.0), None
+    first, growths = float(concrete(start_time) or 0.0), itertools.count()
     planned = {"values": None if values is None else [values], "state": state}
-    for growths in itertools.count():
-        job = job_of(region, start, first, options.max_memory, **planned)
-        tolerances = options.tol, max(options.rtol, TIGHTEST)
+    tolerances = options.tol, max(options.rtol, TIGHTEST)
+
+    def solve(region: Region) -> tuple[Job, Any]:
+        """With the first stepper that does not give up. Under `jit` it only plans."""
+        job, found = job_of(region, start, first, options.max_memory, **planned), None
         for method in methods(job.box, options.max_steps) if moves else [None]:
             job = dataclasses.replace(job, method=method)
             if known is None:
                 break
-            found = _solve(job, *known[:3], *tolerances)
+            found = _solve(job, *known, *tolerances)
             if not np.isin(found[2], [Status.STEP_LIMIT, Status.NOT_CONVERGED]).any():
                 break
-        if found is None or options.box is not None or options.like is not None:
-            break
-        if not np.any(np.asarray(found[2]) == Status.WINDOW_TOO_SMALL):
-            break
+        return job, found
+
+    def refined(region: Region, solved: tuple[Job, Any]) -> Region | None:
+        job, found = solved
+        is_fixed = found is None or options.box is not None or options.like is not None
+        if is_fixed or not np.any(np.asarray(found[2]) == Status.WINDOW_TOO_SMALL):
+            return None
         outcome = jax.device_get(found[1])
-        if start.is_stationary and (growths >= _GROWTHS_BEFORE_DOUBT or outcome.beyond.any()):
+        is_doubtful = next(growths) >= _GROWTHS_BEFORE_DOUBT or outcome.beyond.any()
+        if start.is_stationary and is_doubtful:
             _require_settling(region, outcome, kinetics(model).at(values or {}, first))
-        region = _wider(region, job, outcome, options)
+        return _wider(region, job, outcome, options)
+
+    region, (job, found) = refined_until_met(region, solve, refined)
     if found is None or arguments.is_traced((params, start_time, times)):
-        found = _solve(job, params, start_time, times, *tolerances)  # pyright: ignore
+        found = _solve(job, params, start_time, times, *tolerances)
     if (report := concrete(found[1:3])) is not None:
         _report(*report, options.tol, start.is_stationary)  # pyright: ignore[reportCallIssue]
     return _as_law(job, region, params, times, *found)  # pyright: ignore

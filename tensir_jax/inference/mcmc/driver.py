@@ -21,7 +21,7 @@ import jax
 import numpy as np
 
 from tensir_jax.errors import StorageError
-from tensir_jax.inference.cross_check import CrossCheck, cross_check
+from tensir_jax.inference.cross_check import CrossCheck, can_cross_check, cross_check, searching
 from tensir_jax.inference.mcmc import kernel
 from tensir_jax.inference.mcmc.kernel import Block, ChainState, Density, Program, Step, advance
 from tensir_jax.inference.mcmc.options import SampleOptions, key_parts
@@ -136,7 +136,7 @@ class Run:
         with meanwhile([functools.partial(self.compile_for_slabs, modes)] * ahead):
             surrogate = self.survey.surrogate(modes, number)
         if surrogate is None:
-            evaluate.replace(evaluate.loglik.for_search(0))
+            evaluate.replace(searching(evaluate.loglik, 0, exact=False))
             evaluate.expect(options.chains * options.draws)
         evaluate.progress.phase("Starting the chains")
         return self.begin(modes, surrogate, latest.pointwise.size, number)
@@ -152,7 +152,7 @@ class Run:
             pointwise = state.surrogate.pointwise(evaluate.space, slow) + correction
             error = error_at_draws(self.posterior, flat, pointwise)
             allowed = state.surrogate.allowed
-            kind = "" if evaluate.loglik.can_cross_check else "exact "
+            kind = "" if can_cross_check(evaluate.loglik) else "exact "
             evaluate.progress.say(f"The table is within {error:.1e} of the {kind}log-likelihood.")
         totals = pointwise.reshape(len(flat), -1).sum(axis=1)
         latest = cross_check(evaluate, slow[[totals.argmax(), totals.argmin()]])
@@ -173,7 +173,7 @@ class Run:
         """Run the remaining blocks. Whatever stops them, the last whole one is saved."""
         if not state.surrogate:
             # Only a table may stand on an estimate that the user did not ask for.
-            self.evaluate.replace(self.evaluate.loglik.for_search(0))
+            self.evaluate.replace(searching(self.evaluate.loglik, 0, exact=False))
         if state.done == self.iterations:
             return state
         try:
@@ -303,7 +303,7 @@ class Run:
     def arguments(self, state: RunState, count: int) -> tuple[Density, Block, ChainState, Program]:
         """What `advance` takes to run `count` steps from `state`."""
         options, loglik, peaks = self.options, self.evaluate.loglik, state.modes.position
-        source, mesh = loglik, None if loglik.is_sharded else options.mesh
+        source, mesh = loglik, None if loglik.traits.is_sharded else options.mesh
         if state.surrogate:
             if self._polynomial is None or self._polynomial[0] is not state.surrogate:
                 self._polynomial = state.surrogate, state.surrogate.polynomial(self.evaluate.space)

@@ -79,7 +79,7 @@ class EstimatedRun(Run):
     def tolerance(self) -> float:
         """The typical error that the table may have. It shifts no mean by more sds than this."""
         draws = self.options.chains * self.options.draws
-        return max(self.evaluate.loglik.noise, min(draws**-0.5, _LOOSEST))
+        return max(self.evaluate.loglik.traits.noise, min(draws**-0.5, _LOOSEST))
 
     def attempt(self, modes: list[Mode], number: int) -> RunState:
         progress, mode = self.evaluate.progress, modes[0]
@@ -172,7 +172,7 @@ class EstimatedRun(Run):
         table: Any = state.surrogate
         now, old = int(state.done), state.chains
         here = table.spine.positions(old.z)
-        tolerance = self.evaluate.loglik.noise if self.options.exact else self.tolerance
+        tolerance = self.evaluate.loglik.traits.noise if self.options.exact else self.tolerance
         solve = Solver(self.posterior, float(state.modes.log_density[0]), tolerance)
         before = solve(here).data[:, 0] if is_first else state.statistics[:, now - 1, _LP]
         found = solve(state.positions[:, now])
@@ -221,7 +221,7 @@ class EstimatedRun(Run):
         high = np.flatnonzero(data[:, 0] > data[:, 0].max() - bulk(self.space.size))
         chosen = np.unique([*high[positions[high].argmin(0)], *high[positions[high].argmax(0)]])
         found = self._solver(state)(positions[chosen]).data[:, 0]
-        return bool(np.all(np.abs(found - data[chosen, 0]) <= self.evaluate.loglik.noise))
+        return bool(np.all(np.abs(found - data[chosen, 0]) <= self.evaluate.loglik.traits.noise))
 
     def _notes(self, state: RunState, check: Check | None) -> Iterator[str]:
         """Warnings about the table. `check` is None if it was corrected."""

@@ -162,7 +162,7 @@ def _new_run(
     terms = joint_terms(space, chosen_priors(loglik.specs, space, options.prior))
     require_room(options, space.size, 0)
     evaluate = Evaluator(loglik, space, options.mesh, is_batched(options.schedule), progress)
-    return (EstimatedRun if loglik.noise else Run)(Posterior(evaluate, terms), options, key)
+    return (EstimatedRun if loglik.traits.noise else Run)(Posterior(evaluate, terms), options, key)
 
 
 def compile_sampler(loglik: Likelihood, key: jax.Array, **given: Any) -> None:
@@ -172,7 +172,9 @@ def compile_sampler(loglik: Likelihood, key: jax.Array, **given: Any) -> None:
     """
     run = _new_run(planned(loglik), key, sample_options(**given))
     # Several processes must run their programs in the same order, which a thread would upset.
-    if (run.evaluate.loglik.noise or run.survey.may_interpolate) and jax.process_count() == 1:
+    if (
+        run.evaluate.loglik.traits.noise or run.survey.may_interpolate
+    ) and jax.process_count() == 1:
         run.compile_for_table()
 
 
@@ -218,7 +220,8 @@ def _statistics(options: SampleOptions, state: RunState) -> dict[str, np.ndarray
 def _notes(run: Run, state: RunState, values: np.ndarray, statistics: Any) -> Iterator[str]:
     """Every warning about the result. `values` is chains × draws × entries."""
     evaluate, loglik, space = run.evaluate, run.evaluate.loglik, run.evaluate.space
-    yield from (why for name, why in loglik.unidentified().items() if name not in space.fixed)
+    findings = [each for each in loglik.findings() if not set(each.names) & set(space.fixed)]
+    yield from (each.text for each in findings)
     if too_few := shortage(loglik, space, with_priors=run.options.prior or ()):
         yield (
             f"{too_few} The draws rest on the default priors. Give priors of your own, fewer "
@@ -241,7 +244,8 @@ def _notes(run: Run, state: RunState, values: np.ndarray, statistics: Any) -> It
     for plateau in state.plateaus:
         yield from diagnostics.plateau_notes(space, plateau, flat)
         default &= plateau.direction == 0
-    yield from diagnostics.spread_notes(space, default & ~space.mask(loglik.unidentified()), flat)
+    told = space.mask([name for each in findings for name in each.names])
+    yield from diagnostics.spread_notes(space, default & ~told, flat)
     yield from renaming_notes([spec.name for spec in space.specs], loglik.parameters)
     if run.options.check_dispersion:
         yield from filter(None, [dispersion_warning(loglik, space.params(peaks[0]))])

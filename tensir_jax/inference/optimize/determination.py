@@ -18,7 +18,7 @@ from tensir_jax.inference.optimize.owlqn import Problem
 from tensir_jax.inference.optimize.ridge import Knot, Ridge
 from tensir_jax.inference.parameter_vector import ParameterSpace, first_few
 from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
-from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
+from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
 from tensir_jax.networks.network import kinetics
 from tensir_jax.util.messages import Message
 
@@ -97,7 +97,9 @@ def hidden_ridges(
     home = next(evaluate.starts(space, None)) if loose.any() else top.position
     # The coarsest grid has to do, if it does at the maximum.
     with evaluate.graded(lambda *_: _ESTIMATE_ERROR, refine=False):
-        refine = bool(evaluate.loglik.noise) and not np.isfinite(problem.at(top.position).cost)
+        refine = bool(evaluate.loglik.traits.noise) and not np.isfinite(
+            problem.at(top.position).cost
+        )
     with (
         evaluate.relaxed(ROUGH, -top.cost - _CUTOFF),
         evaluate.graded(lambda *_: _ESTIMATE_ERROR, refine=refine),
@@ -128,7 +130,7 @@ def _thrifty(evaluate: Evaluator) -> Problem:
             return np.inf, np.zeros_like(position)
         return problem.smooth(position)
 
-    return problem._replace(smooth=cost, noise=evaluate.loglik.noise)
+    return problem._replace(smooth=cost, noise=evaluate.loglik.traits.noise)
 
 
 def _leads(

@@ -45,7 +45,7 @@ def minimum(
     curvature: bool = True,
 ) -> Optimum:
     """`minimise`, from the point that `begin` chooses, for any kind of likelihood."""
-    noise = evaluate.loglik.noise
+    noise = evaluate.loglik.traits.noise
     problem = problem._replace(noise=max(problem.noise, noise), estimated=noise > 0)
     aim = max(tolerance, _AIM * math.sqrt(noise))
     search = functools.partial(

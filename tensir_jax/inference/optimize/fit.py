@@ -212,13 +212,11 @@ def _notes(
     `unpenalised` marks the interactions, unless `l1` was given. `told` marks the entries that have
     had their warning.
     """
-    space, unidentified = evaluate.space, evaluate.loglik.unidentified()
-    yield from (unidentified[spec.name] for spec in space.specs if spec.name in unidentified)
-    explained = space.mask(unidentified) | told
+    space = evaluate.space
     labels, ends = space.labels, np.where(best.diverging < 0, space.low, space.high)
     running = [
         f"{labels[i]} goes to " + f"{ends[i]:g}".replace("inf", "infinity")
-        for i in np.flatnonzero((best.diverging != 0) & ~explained)
+        for i in np.flatnonzero((best.diverging != 0) & ~told)
     ]
     if running:
         remedy = "Fix the parameter, or " + _USE_PRIOR
@@ -230,7 +228,7 @@ def _notes(
             f"{first_few(running)}.{count + ' away.' if space.size > 1 else ''} The value given is "
             "only where the search stopped. " + remedy
         )
-    if flat := [labels[i] for i in np.flatnonzero(best.flat & ~explained)]:
+    if flat := [labels[i] for i in np.flatnonzero(best.flat & ~told)]:
         yield (
             f"The data do not identify {first_few(flat)}: other values fit as well as those given, "
             "so the standard error is infinite. Fix a parameter, or " + _USE_PRIOR

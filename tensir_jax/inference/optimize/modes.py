@@ -140,7 +140,7 @@ class Posterior:
             return self._climb(problem, partial(begin, start=start))
         # A fit may have ended at the edge of a range, or have fixed a parameter there.
         params = {name: x for name, x in start.params.items() if name not in space.fixed}
-        if self.evaluate.loglik.noise and not start.converged:
+        if self.evaluate.loglik.traits.noise and not start.converged:
             return self._climb(problem, partial(begin, start=None))
         point = begin(problem, start=params if start.converged else None)
         return self._mode_at_fit(start, point) or self._climb(problem, lambda _: point)

@@ -75,7 +75,7 @@ class Search:
         evaluate.progress.phase("Finding the maximum")
         self._home = next(evaluate.starts(space, None))
         begin = partial(starting_point, evaluate=evaluate, space=space, start=start)
-        if not (noise := evaluate.loglik.noise):
+        if not (noise := evaluate.loglik.traits.noise):
             self._first = begin(self._problem)
             return
         best = minimum(evaluate, self._problem, begin, 0.0, MAX_ITERATIONS, curvature=False)

@@ -14,7 +14,7 @@ from tensir_jax.likelihoods.noisy_counts.emissions import (
     Emission,
     PoissonEmission,
 )
-from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
+from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
 from tensir_jax.likelihoods.noisy_counts.stationary_start import settled_draws
 from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
 from tensir_jax.likelihoods.reported_cases.laws import NodeLaw
@@ -47,7 +47,9 @@ def last_states(
 ) -> np.ndarray:
     """As `first_states`, but from the filtered distribution at the last row."""
     # At the last row the two laws are one. The saddle-point filter has the smoothed one sooner.
-    law = (loglik.filtered if loglik.evaluates_rows else loglik.smoothed)(params, series=series)
+    law = (loglik.filtered if loglik.traits.evaluates_rows else loglik.smoothed)(
+        params, series=series
+    )
     if isinstance(law, NodeLaw):
         return law.last_states(paths, rng)
     # Not `law.joint`, which compiles for each shape of box, and so for nearly each draw.

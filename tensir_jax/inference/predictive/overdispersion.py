@@ -18,7 +18,7 @@ from tensir_jax.inference.predictive.hidden_states import first_states
 from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.noisy_counts import observations
-from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
+from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
 from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.network import Network, kinetics
@@ -90,7 +90,9 @@ def _remedy(loglik: CountLikelihood | HiddenLikelihood) -> str:
 def _of_counts(loglik: CountLikelihood, params: Params, rng: np.random.Generator) -> Scatter:
     """With fully observed counts, each interval is simulated from the row before it."""
     pairs, table = jax.device_get(loglik.pairs), np.asarray(loglik.pieces.table(params, np))
-    chosen = np.sort(rng.permutation(len(table))[:_MOST_INTERVALS])
+    complete = np.flatnonzero(np.isfinite(pairs.start + pairs.end).all(axis=1))
+    if not len(chosen := np.sort(rng.permutation(complete)[:_MOST_INTERVALS])):
+        return Scatter(0.0, np.zeros(_PATHS))
     thetas, starts, gaps = (
         np.repeat(x[chosen], _PATHS, axis=0) for x in (table, pairs.start, pairs.rows.duration)
     )
@@ -137,7 +139,7 @@ def _of_hidden(loglik: HiddenLikelihood, params: Params, rng: np.random.Generato
     if Scatter(data, simulated).excess >= _LEAST_EXCESS:
         # For a normal density, a squared residual is twice the fall from its peak.
         # With the gradient, because that is the program that a fit has compiled.
-        has_rows = loglik.evaluates_rows
+        has_rows = loglik.traits.evaluates_rows
         by_row = loglik.evaluate(params, gradient=True)[0] if has_rows else loglik.solve(params)
         exact = np.asarray(by_row.pointwise)
         data = np.fmin(data, sum(2 * (peak - exact[row]) for row, peak in log_peaks.items()))

@@ -10,12 +10,15 @@ from jax import Array
 from tensir_jax.errors import ModelError
 from tensir_jax.inference.predictive.cells import predict_cells
 from tensir_jax.inference.predictive.hidden_states import first_states, last_states
+from tensir_jax.inference.predictive.neurons import predict_neurons
 from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.inference.predictive.simulate import Simulator
 from tensir_jax.likelihoods.base import Likelihood
-from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
-from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
+from tensir_jax.likelihoods.binary_patterns.likelihood import OfBinaryNetwork
+from tensir_jax.likelihoods.network_likelihood import TransitionLikelihood
+from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
 from tensir_jax.likelihoods.snapshots.likelihood import SnapshotLikelihood
+from tensir_jax.networks.binary import Glauber
 from tensir_jax.util.limits import MAX_MEMORY, require_count
 
 
@@ -36,7 +39,7 @@ def predict(
     It enters 64-bit mode itself. Call it outside `jit`.
 
     Args:
-        loglik: The result of `likelihood`, for a reaction network.
+        loglik: The result of `likelihood`, for anything but tumours.
         draws: The result of `sample` or of `fit`, or a dict of parameters.
         key: A JAX random key.
         paths: The number of paths.
@@ -54,9 +57,15 @@ def predict(
             if one_step:
                 raise ModelError("Each cell is seen once, so leave out one_step.")
             return predict_cells(loglik, draws, key, paths, series, max_memory)
+        if isinstance(loglik, OfBinaryNetwork) and isinstance(loglik.model, Glauber):
+            limits = {"max_events": max_events, "max_memory": max_memory}
+            return predict_neurons(
+                loglik, draws, key, paths=paths, series=series, one_step=one_step, **limits
+            )
         job = Simulator(loglik, key, series, paths, max_events, max_memory)
         source, data = job.loglik, job.data
-        if one_step and not isinstance(source, CountLikelihood):
+        is_exact = isinstance(source, TransitionLikelihood)
+        if one_step and not (is_exact and np.isfinite(list(data.columns.values())).all()):
             raise ModelError("one_step needs fully observed counts. Leave it out.")
         job.require_room(len(data))
         thetas = np.array([job.by_interval(params) for params in job.choose(draws, paths)])
@@ -122,6 +131,11 @@ def forecast(
         else:
             chosen, shares = job.choose(draws, paths), 1
             starts = np.tile([column[-1] for column in data.columns.values()], (paths, 1))
+            if np.isnan(starts).any():
+                raise ModelError(
+                    "A forecast starts from the last row, and that lacks a count. End the series "
+                    "at its last complete row."
+                )
         last = np.repeat([job.by_interval(params)[-1] for params in chosen], shares, axis=0)
         thetas = np.repeat(last[:, None], len(times), axis=1)
         if source.model.time:

@@ -19,8 +19,8 @@ from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.inference.storage import Draws, stored_name
 from tensir_jax.inference.surrogate.plateau import slowed_draws
 from tensir_jax.likelihoods.base import Params
-from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
-from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
+from tensir_jax.likelihoods.network_likelihood import TransitionLikelihood
+from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
 from tensir_jax.series.series import Series, row_label, time_of
 from tensir_jax.series.time_axis import as_dates
 from tensir_jax.util.checks import listed, require_known
@@ -33,7 +33,7 @@ class Simulator:
     def __init__(
         self, loglik: Any, key: Any, series: int, paths: int, max_events: Any, max_memory: float
     ) -> None:
-        if not isinstance(loglik, CountLikelihood | HiddenLikelihood):
+        if not isinstance(loglik, TransitionLikelihood | HiddenLikelihood):
             raise ModelError(
                 "Predictions need the result of tj.likelihood for a reaction network's series, "
                 f"not {loglik!r:.60}."

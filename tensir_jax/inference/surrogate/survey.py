@@ -34,7 +34,7 @@ class Survey:
         posterior, progress = self.posterior, self.evaluate.progress
         progress.phase("Finding the mode")
         first = posterior.mode(self.options.start)
-        if self.evaluate.loglik.noise:
+        if self.evaluate.loglik.traits.noise:
             # Probes far from the data would need the saddle-point filter's finest grids.
             return [first]
         # First, so that the search for other modes does not run along a plateau.

@@ -1,7 +1,7 @@
 """From users' tables and series to checked patterns of 0 and 1."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,20 @@ def mutation_table(
     if fault := _fault(table, names):
         raise DataError(f"In row {fault[0] + 1}, {fault[1]}")
     return np.ascontiguousarray(table == 1), None if times is None else _sample_times(times, table)
+
+
+class Recorded(NamedTuple):
+    """All rows of several recordings, one after the other."""
+
+    series: Any
+    times: Any
+    patterns: Any
+
+    @classmethod
+    def of(cls, found: list[tuple[np.ndarray, np.ndarray]]) -> "Recorded":
+        times, patterns = zip(*found, strict=True)
+        series = np.repeat(np.arange(len(found)), list(map(len, times)))
+        return cls(series, np.concatenate(times), np.concatenate(patterns))
 
 
 def recordings(data: Any, names: Sequence[str]) -> list[tuple[np.ndarray, np.ndarray]]:

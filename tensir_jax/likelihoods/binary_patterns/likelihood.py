@@ -8,7 +8,7 @@ time, and between two patterns of neurons, it is an entry of exp(tQ), from `hype
 import abc
 import dataclasses
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ from jax import Array
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.errors import LimitError
 from tensir_jax.likelihoods.base import Parameter, Params, PlannedLikelihood
-from tensir_jax.likelihoods.binary_patterns.data import mutation_table, recordings
+from tensir_jax.likelihoods.binary_patterns.data import Recorded, mutation_table, recordings
+from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.hypercube import series, subsets, triangular
 from tensir_jax.networks.binary import BinaryNetwork, Glauber
@@ -26,7 +27,7 @@ from tensir_jax.networks.network import kinetics
 from tensir_jax.status import Status
 from tensir_jax.util.arrays import all_of, nan_unless
 from tensir_jax.util.checks import require_known
-from tensir_jax.util.limits import MAX_MEMORY, require_memory, require_positive
+from tensir_jax.util.limits import require_memory
 from tensir_jax.util.tracing import require_x64
 
 MAX_STEPS = 10**5
@@ -35,33 +36,44 @@ MAX_STATES = 2**30
 """Positions are 32-bit integers."""
 
 
-def check_options(model: BinaryNetwork, options: dict[str, Any]) -> tuple[Any, ...]:
-    """method, rtol, max_steps, max_memory and times, with their defaults."""
-    settings = {"method": "auto", "rtol": 1e-10, "max_steps": MAX_STEPS, "max_memory": MAX_MEMORY}
-    known = [*settings] if isinstance(model, Glauber) else ["times", *settings]
-    require_known(options, known, f"option for a {model.name},")
-    found = settings | {"times": None} | options
-    require_positive(**{name: found[name] for name in ("rtol", "max_steps", "max_memory")})
-    return tuple(found.values())
-
-
-def binary_likelihood(model: BinaryNetwork, data: Any, **options: Any) -> PlannedLikelihood:
+def planned(problem: Problem) -> PlannedLikelihood:
     """The exact likelihood of a binary network. It plans in NumPy, once."""
-    method, rtol, max_steps, max_memory, times = check_options(model, options)
-    route = "uniformization" if isinstance(model, Glauber) or times is not None else "lattice"
-    require_known([method], ("auto", route, "low-rank"), "method for these data,")
-    fixed = model, float(min(rtol, 1.0)), int(min(max_steps, 2**62))
+    model, options = cast(BinaryNetwork, problem.model), problem.options
+    route = (
+        "uniformization" if isinstance(model, Glauber) or problem.ages is not None else "lattice"
+    )
+    require_known([options.method], ("auto", route, "low-rank"), "method for these data,")
+    fixed = model, options.rtol, options.given_or("max_steps", MAX_STEPS)
     if isinstance(model, Glauber):
-        loglik = GlauberLikelihood(*fixed, *_plan_neurons(model, data, max_memory))
+        loglik = GlauberLikelihood(*fixed, *_plan_neurons(model, problem.data, options.max_memory))
     else:
-        loglik = HazardLikelihood(*fixed, *_plan_tumours(model, data, times, max_memory))
+        arrays = _plan_tumours(model, problem.data, problem.ages, options.max_memory)
+        loglik = HazardLikelihood(*fixed, *arrays)
     # `fit` enters 64-bit mode itself, so the times must not be rounded if it is off now.
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         return jax.tree.map(jnp.asarray, loglik)
 
 
+class OfBinaryNetwork(PlannedLikelihood):
+    """What the hypercube and the trains share."""
+
+    model: BinaryNetwork
+    recorded: Any
+    """For neurons, the `Recorded` from which predictions start."""
+
+    @property
+    def specs(self) -> tuple[Parameter, ...]:
+        return tuple(Parameter(name, shape, "real") for name, shape in self.model.shapes.items())
+
+    def penalised(self) -> dict[str, np.ndarray]:
+        return {self.model.matrix: ~np.eye(len(self.model.species), dtype=bool)}
+
+    def describe(self, interval: int) -> str:
+        return f"{'interval' if isinstance(self.model, Glauber) else 'sample'} {interval + 1}"
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _BinaryLikelihood(PlannedLikelihood):
+class _BinaryLikelihood(OfBinaryNetwork):
     model: BinaryNetwork = dataclasses.field(metadata={"static": True})
     _rtol: float = dataclasses.field(metadata={"static": True})
     _max_steps: int = dataclasses.field(metadata={"static": True})
@@ -70,13 +82,6 @@ class _BinaryLikelihood(PlannedLikelihood):
 
     def __repr__(self) -> str:
         return f"Likelihood({self.model!r})"
-
-    @property
-    def specs(self) -> tuple[Parameter, ...]:
-        return tuple(Parameter(name, shape, "real") for name, shape in self.model.shapes.items())
-
-    def penalised(self) -> dict[str, np.ndarray]:
-        return {self.model.matrix: ~np.eye(len(self.model.species), dtype=bool)}
 
     def fingerprint(self) -> str:
         return repr((self.model.name, [*self.model.species], self.model.constants, self._rtol))
@@ -142,11 +147,8 @@ class HazardLikelihood(_BinaryLikelihood):
         inflow = jnp.exp(jnp.where(has, steps_in, -jnp.inf))
         return self._series(inflow, exits, self._neighbours, self._wanted, log_scaling=log_scaling)
 
-    def initial_values(self) -> dict[str, np.ndarray]:
+    def initial_values(self, held: Params | None = None) -> dict[str, np.ndarray]:
         return {"theta": np.diag(np.asarray(self._baseline))}
-
-    def describe(self, interval: int) -> str:
-        return f"sample {interval + 1}"
 
 
 @jax.tree_util.register_dataclass
@@ -155,6 +157,11 @@ class GlauberLikelihood(_BinaryLikelihood):
     """Patterns of activity at discrete times. Bit i of a state's number is neuron i."""
 
     _wanted: Any
+    recorded: Any
+
+    @property
+    def identifying_data(self) -> Any:
+        return self._baseline, self._wanted
 
     def _solve(self, params: Params) -> Solution:
         bias, coupling = params["bias"], params["coupling"]
@@ -168,7 +175,7 @@ class GlauberLikelihood(_BinaryLikelihood):
         inflow = jnp.take_along_axis(rates, neighbours, axis=1)
         return self._series(inflow, jnp.sum(rates, axis=0), neighbours, self._wanted)
 
-    def initial_values(self) -> dict[str, np.ndarray]:
+    def initial_values(self, held: Params | None = None) -> dict[str, np.ndarray]:
         bias = np.asarray(self._baseline)
         return {"bias": bias, "coupling": np.zeros((len(bias), len(bias)))}
 
@@ -216,7 +223,8 @@ def _plan_neurons(model: BinaryNetwork, data: Any, max_memory: float) -> tuple[A
         np.concatenate([np.diff(times) for times, _ in found]),
         2**count,
     )
-    return baseline(np.concatenate([patterns for _, patterns in found])), wanted
+    recorded = Recorded.of(found)
+    return baseline(recorded.patterns), wanted, recorded
 
 
 def _require_room(states: float, needed: float, max_memory: float, job: str, remedy: str) -> None:

@@ -1,7 +1,6 @@
 """Exact counts in a large population, with missing values or with rates that depend on the time."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,34 +14,20 @@ from tensir_jax.likelihoods.exact_counts.routes import require_suited
 from tensir_jax.likelihoods.exact_counts.saddle_route import SaddleRoute
 from tensir_jax.likelihoods.exact_counts.saddle_stage import inner_times, lattice_basis
 from tensir_jax.likelihoods.intervals import Rows
-from tensir_jax.likelihoods.options import DEFAULT_ATOL, PlanOptions
-from tensir_jax.likelihoods.piecewise import plan_pieces
+from tensir_jax.likelihoods.options import DEFAULT_ATOL
+from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.transitions import transitions
 from tensir_jax.methods.saddle_point.bridge.missing import MOST_MISSING
 from tensir_jax.networks.analysis.intervals import Interval
 from tensir_jax.networks.analysis.questions import everywhere, is_opaque, may_jump
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.state_space import StateSpace
-from tensir_jax.series.series import Series
 from tensir_jax.util.messages import mention
 
 
-def plan_estimated(
-    model: Network,
-    data: Sequence[Series],
-    supports: Mapping[str, Any],
-    breaks: Any,
-    options: PlanOptions,
-) -> CountLikelihood:
-    """The likelihood by saddle-point bridges, with the same rows as the exact filter gives it.
-
-    `supports` has every name that the model takes for a parameter, and so also the covariates.
-
-    Raises:
-        ModelError: The route does not suit the model.
-        LimitError: It does not suit some rows.
-        DataError: The model cannot produce the data at any rates.
-    """
+def planned(problem: Problem) -> CountLikelihood:
+    """The likelihood by saddle-point bridges, with the same rows as the exact filter gives it."""
+    model, data, options = problem.model, problem.data, problem.options
     require_suited(SaddleRoute, model)
     # A row without any counts is passed over only if it would lack too many.
     keep_empty = len(lattice_basis(model)) <= MOST_MISSING
@@ -55,12 +40,8 @@ def plan_estimated(
             + "."
         )
     require_possible(StateSpace(model), pairs.only(~in_gaps(pairs)), options.covariates)
-    pieces = plan_pieces(supports, breaks, data, pairs.rows, options.covariates)
+    pieces = problem.pieces(pairs.rows)
     _require_smooth(model, pairs.rows, pieces.covariates)
-    if model.time is not None:
-        # To the solvers the time is a covariate, whose value is the time of the row.
-        covariates = pieces.covariates | {model.time: pairs.rows.time}
-        pieces = dataclasses.replace(pieces, covariates=covariates)
     options = options._replace(atol=options.atol or DEFAULT_ATOL)
     return CountLikelihood.planned(model, completed(model, pairs)[0], pieces, options)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.errors import LimitError
-from tensir_jax.likelihoods.base import Params
+from tensir_jax.likelihoods.base import Finding, Params, Slack, Traits
 from tensir_jax.likelihoods.exact_counts.box_route import WIDER
 from tensir_jax.likelihoods.exact_counts.buckets import (
     Bucket,
@@ -32,11 +32,10 @@ from tensir_jax.likelihoods.exact_counts.gaps import Gaps
 from tensir_jax.likelihoods.exact_counts.lattice_routes import LONG_SERIES
 from tensir_jax.likelihoods.exact_counts.routes import Group, plan_groups, proved_costs
 from tensir_jax.likelihoods.exact_counts.saddle_route import is_mass_action
-from tensir_jax.likelihoods.initial_values import guess_rates
-from tensir_jax.likelihoods.intervals import Rows
-from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
+from tensir_jax.likelihoods.network_likelihood import TransitionLikelihood
 from tensir_jax.likelihoods.options import DEFAULT_ATOL, PlanOptions, on_device
 from tensir_jax.likelihoods.piecewise import Pieces
+from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.likelihoods.transitions import Transitions
 from tensir_jax.networks.network import Network, kinetics
@@ -51,7 +50,7 @@ _SLOTS = 32
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CountLikelihood(NetworkLikelihood):
+class CountLikelihood(TransitionLikelihood):
     """Counts are seen exactly, so the intervals between complete rows are independent."""
 
     pairs: Transitions
@@ -118,18 +117,6 @@ class CountLikelihood(NetworkLikelihood):
         )
         return on_device(loglik)
 
-    @classmethod
-    def of_any_size(
-        cls, model: Network, pairs: Transitions, pieces: Pieces, options: PlanOptions
-    ) -> Self:
-        """`planned`, with the default `atol` if the job is too large for the proved routes."""
-        try:
-            return cls.planned(model, pairs, pieces, options)
-        except LimitError:
-            if options.method != "auto" or options.atol is not None:
-                raise
-        return cls.planned(model, pairs, pieces, options._replace(atol=DEFAULT_ATOL))
-
     def _replanned(self, **changes: Any) -> Self:
         if (options := self.options._replace(**changes)) == self.options:
             return self
@@ -137,12 +124,8 @@ class CountLikelihood(NetworkLikelihood):
         return self.planned(self.model, pairs, pieces, options)
 
     @property
-    def rows(self) -> Rows:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.pairs.rows
-
-    @property
-    def identifying_data(self) -> Any:
-        return self.pairs, self.pieces
+    def traits(self) -> Traits:
+        return Traits(is_sharded=self.options.mesh is not None)
 
     def solve(self, params: Params) -> Solution:
         require_x64()
@@ -177,19 +160,25 @@ class CountLikelihood(NetworkLikelihood):
     def widened(self) -> Self:
         return self._replanned(window=self.options.window * WIDER)
 
-    def relaxed(self, rtol: float, cutoff: float, gap: float = 0.0) -> Self:
-        if self.front is None or (not rtol and cutoff == -np.inf):
+    def relaxed(self, slack: Slack) -> Self:
+        if self.front is None or (not slack.rtol and slack.cutoff == -np.inf):
             return self
         rows = [
-            r._replace(tolerance=np.maximum(np.asarray(r.tolerance), rtol)) for r in self.front.rows
+            row._replace(tolerance=np.maximum(np.asarray(row.tolerance), slack.rtol))
+            for row in self.front.rows
         ]
         front = dataclasses.replace(self.front, rows=tuple(rows))
-        return dataclasses.replace(self, front=front, _cutoff=np.float64(cutoff))
+        return dataclasses.replace(self, front=front, _cutoff=np.float64(slack.cutoff))
 
     def for_search(self, evaluations: int) -> Self:
+        """This likelihood on the routes that are quickest for so many evaluations.
+
+        They may only estimate their error, so check with `against_proved`. With 0 it is as built.
+        """
         return self._replanned(evaluations=evaluations)
 
     def proved(self) -> Self:
+        """This likelihood without the estimating route."""
         for interval in np.flatnonzero(np.isinf(np.asarray(self._costs)))[:1]:
             raise LimitError(
                 f"Only the saddle-point route can take {self.describe(int(interval))}, and it "
@@ -199,36 +188,33 @@ class CountLikelihood(NetworkLikelihood):
             return self.for_search(0)
         return self._replanned(method="auto", atol=None, evaluations=0)
 
-    @property
-    def can_cross_check(self) -> bool:
-        return self.front is not None
-
     def against_proved(self, params: Params, solution: Solution) -> tuple[np.ndarray, float]:
+        """How far each estimate in `solution` is from a proved value, and how far it may be.
+
+        It is NaN for the intervals that were not worth the time.
+        """
         assert self.front is not None
         table = np.asarray(self.pieces.table(params, np), float)
         buckets, costs, rows = jax.device_get((self.buckets, self._costs, self.front.rows[0]))
         distances = compared(buckets, costs, table, solution, self.options.evaluations)
         return distances, float(rows.tolerance[0]) + self.options.rtol
 
-    def typical_values(self) -> dict[str, float]:
-        return guess_rates(self.model, self._filled, jax.device_get(self.pieces.covariates))
-
     @property
-    def _filled(self) -> Transitions:
-        """The pairs, with a guess for each missing count."""
+    def filled(self) -> Transitions:
         return jax.device_get(self.gaps.chains.guessed if self.gaps else self.pairs)
 
-    def unidentified(self) -> dict[str, str]:
+    def findings(self, maximum: Params | None = None) -> list[Finding]:
+        """The rates of reactions that never fired."""
         model = self.model
         if not kinetics(model).has_lattice:
-            return {}
-        happened = firings(model, self._filled).any(axis=0)
+            return []
+        happened = firings(model, self.filled).any(axis=0)
         fired = {
             r: seen
             for g, seen in zip(kinetics(model).distinct_changes[1], happened, strict=True)
             for r in g
         }
-        reasons = {}
+        found = []
         for name in self.parameters:
             users = [
                 index
@@ -237,15 +223,27 @@ class CountLikelihood(NetworkLikelihood):
             ]
             if not any(fired[index] for index in users):
                 events = " or ".join(reaction_name(model, index) for index in users)
-                reasons[name] = (
+                text = (
                     f"{name} is not identified: the data hold no {events} at all, so they only "
                     "bound its rate from above. Fix it, give it a prior, or use a longer series."
                 )
-        return reasons
+                found.append(Finding((name,), text))
+        return found
 
-    @property
-    def is_sharded(self) -> bool:
-        return self.options.mesh is not None
+
+def planned(problem: Problem) -> CountLikelihood:
+    """A job that is too large for the proved routes gets the default `atol`."""
+    job, options = (
+        (problem.model, problem.pairs, problem.pieces(problem.pairs.rows)),
+        problem.options,
+    )
+    try:
+        return CountLikelihood.planned(*job, options)
+    except LimitError:
+        # A limit on the steps that the user set is meant to refuse.
+        if options.method != "auto" or options.given & {"atol", "max_steps"}:
+            raise
+    return CountLikelihood.planned(*job, options._replace(atol=DEFAULT_ATOL))
 
 
 def _laid_out(

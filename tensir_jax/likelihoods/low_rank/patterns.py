@@ -1,23 +1,20 @@
-"""Tumours and neurons past the size of the hypercube, and the choice between the two."""
+"""Tumours and neurons past the size of the hypercube, on tensor trains."""
 
-import contextlib
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from tensir_jax.errors import LimitError
-from tensir_jax.likelihoods.base import Parameter, Params, PlannedLikelihood
-from tensir_jax.likelihoods.binary_patterns.data import mutation_table, recordings
-from tensir_jax.likelihoods.binary_patterns.likelihood import (
-    baseline,
-    binary_likelihood,
-    check_options,
-)
+from tensir_jax.likelihoods.base import Params, PlannedLikelihood
+from tensir_jax.likelihoods.binary_patterns import likelihood as hypercube
+from tensir_jax.likelihoods.binary_patterns.data import Recorded, mutation_table, recordings
+from tensir_jax.likelihoods.binary_patterns.likelihood import OfBinaryNetwork, baseline
 from tensir_jax.likelihoods.low_rank.rows import LowRankLikelihood, untuned_plan
 from tensir_jax.likelihoods.options import DEFAULT_ATOL
+from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.methods.low_rank import tuning
 from tensir_jax.methods.low_rank.chains import Neurons, Tumour
@@ -40,7 +37,7 @@ _ANY_COUPLING = 126
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class PatternLikelihood(LowRankLikelihood):
+class PatternLikelihood(LowRankLikelihood, OfBinaryNetwork):
     """Some rows are entries on trains, and the others, if any, are those of an exact likelihood."""
 
     model: BinaryNetwork = dataclasses.field(metadata={"static": True})
@@ -49,29 +46,20 @@ class PatternLikelihood(LowRankLikelihood):
     """Where each row is, among the entries and then the exact rows."""
     guess: Any
     data: Any
+    recorded: Any = None
 
     def __repr__(self) -> str:
         return f"Likelihood({self.model!r}, {len(self.entries)} rows on trains)"
 
     @property
-    def specs(self) -> tuple[Parameter, ...]:
-        return tuple(Parameter(name, shape, "real") for name, shape in self.model.shapes.items())
-
-    @property
     def identifying_data(self) -> Any:
         return self.data
 
-    def initial_values(self) -> dict[str, np.ndarray]:
+    def initial_values(self, held: Params | None = None) -> dict[str, np.ndarray]:
         return jax.tree.map(np.asarray, self.guess)
-
-    def penalised(self) -> dict[str, np.ndarray]:
-        return {self.model.matrix: ~np.eye(len(self.model.species), dtype=bool)}
 
     def fingerprint(self) -> str:
         return repr((self.model.name, [*self.model.species], self.model.constants, self.atol))
-
-    def describe(self, interval: int) -> str:
-        return f"{'interval' if isinstance(self.model, Glauber) else 'sample'} {interval + 1}"
 
     def row_of(self, entry: int) -> int:
         return int(np.argmax(self.slot == entry))
@@ -94,36 +82,28 @@ class PatternLikelihood(LowRankLikelihood):
         return jax.tree.map(lambda *x: np.concatenate(x)[np.asarray(self.slot)], *parts), slopes
 
 
-def pattern_likelihood(
-    model: BinaryNetwork, data: Any, atol: float | None, limits: tuning.Limits, **options: Any
-) -> PlannedLikelihood:
-    """What `likelihood` gives for a binary network. `options` are those of the exact routes."""
-    method, is_neural = options["method"], isinstance(model, Glauber)
-    if method not in ("auto", "low-rank"):
-        return binary_likelihood(model, data, **options)
-    options = options | {"method": "auto"}
-    if method == "auto" and (atol is None or is_neural):
-        with contextlib.suppress(LimitError):
-            return binary_likelihood(model, data, **options)
-    check_options(model, options)
-    atol = float(atol or DEFAULT_ATOL)
+def planned(problem: Problem) -> PlannedLikelihood:
+    model, options = cast(BinaryNetwork, problem.model), problem.options
+    atol = options.atol or DEFAULT_ATOL
     # `fit` enters 64-bit mode itself, so the plans must not be rounded if it is off now.
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
-        if is_neural:
-            return _of_neurons(model, data, atol, limits)
-        return _of_tumours(model, data, atol, limits, method == "low-rank", options)
+        if isinstance(model, Glauber):
+            return _of_neurons(model, problem.data, atol, options.train_limits)
+        return _of_tumours(model, problem, atol, options.train_limits)
 
 
 def _of_tumours(
-    model: BinaryNetwork, data: Any, atol: float, limits: tuning.Limits, forced: bool, options: Any
+    model: BinaryNetwork, problem: Problem, atol: float, limits: tuning.Limits
 ) -> PlannedLikelihood:
-    table, times = mutation_table(data, list(model.species), options.pop("times", None))
+    """Those with few events stay on the hypercube."""
+    table, times = mutation_table(problem.data, list(model.species), problem.ages)
     sizes, exact = table.sum(axis=1), None
-    most = _TOO_FEW if forced else _MOST_EXACT - _SLOWER_BY * (times is not None)
+    is_forced = problem.options.method == "low-rank"
+    most = _TOO_FEW if is_forced else _MOST_EXACT - _SLOWER_BY * (times is not None)
     while (few := sizes <= most).any() and exact is None:
         try:
-            ages = {} if times is None else {"times": times[few]}
-            exact = binary_likelihood(model, table[few], **options, **ages)
+            ages = None if times is None else times[few]
+            exact = hypercube.planned(dataclasses.replace(problem, data=table[few], ages=ages))
         except LimitError:
             if (most := sizes[few].max() - 1) < _ALWAYS_EXACT:
                 raise
@@ -152,7 +132,8 @@ def _of_neurons(
     found, count = recordings(data, list(model.species)), len(model.species)
     rows = np.concatenate([np.column_stack([x[:-1], x[1:], np.diff(times)]) for times, x in found])
     distinct, slot = np.unique(rows, axis=0, return_inverse=True)
-    bias = baseline(np.concatenate([patterns for _, patterns in found]))
+    recorded = Recorded.of(found)
+    bias = baseline(recorded.patterns)
     guess = {"bias": bias, "coupling": np.zeros((count, count))}
     # Until it is tuned, the plan allows for couplings between neighbours in the given order.
     neighbours = np.abs(np.subtract(*np.indices((count, count)))) <= 1
@@ -162,4 +143,6 @@ def _of_neurons(
         tuning.first_try(plan, guess, start, end, t, atol / len(rows))
         for start, end, t in zip(starts, ends, distinct[:, -1], strict=True)
     )
-    return PatternLikelihood(entries, limits, atol, model, None, slot.ravel(), guess, rows)
+    return PatternLikelihood(
+        entries, limits, atol, model, None, slot.ravel(), guess, rows, recorded
+    )

@@ -21,7 +21,7 @@ from jax import lax
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.autodiff.custom_jvp import no_tangent, without_derivative
 from tensir_jax.errors import ModelError, SolverError
-from tensir_jax.likelihoods.base import Params, PlannedLikelihood, Refine
+from tensir_jax.likelihoods.base import Params, PlannedLikelihood, Slack, Traits, to_adapt_to
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.low_rank import tuning
 from tensir_jax.methods.low_rank.chains import Chain
@@ -30,7 +30,7 @@ from tensir_jax.status import Status
 from tensir_jax.util.arrays import nan_unless
 from tensir_jax.util.jax_internals import Tracer
 from tensir_jax.util.limits import require_memory
-from tensir_jax.util.tracing import concrete, require_x64
+from tensir_jax.util.tracing import on_host, require_x64
 
 _UNTUNED_RANK = 8
 """What a row has under `jit` if it was never tuned. It is enough for weak couplings in a chain."""
@@ -65,21 +65,18 @@ class LowRankLikelihood(PlannedLikelihood):
         """A row of the data that an entry stands for."""
 
     @property
-    def noise(self) -> float:
-        return self.atol
+    def traits(self) -> Traits:
+        return Traits(noise=self.atol)
 
-    def within(self, atol: float, *, refine: Refine) -> Self:
+    def relaxed(self, slack: Slack) -> Self:
         # Powers of 10 keep the number of plans for each entry small.
-        leeway = max(min(atol / self.atol, _LOOSEST / float(self.entries[0].tol)), 1.0)
-        rank = self.limits.max_rank if refine else min(self.limits.max_rank, _DRAFT_RANK)
+        leeway = max(min(slack.atol / self.atol, _LOOSEST / float(self.entries[0].tol)), 1.0)
+        rank = self.limits.max_rank if slack.refine else min(self.limits.max_rank, _DRAFT_RANK)
         limits = self.limits._replace(max_rank=rank)
         return replace(self, limits=limits, leeway=10.0 ** math.floor(math.log10(leeway)))
 
     def adapted(self, params: Params) -> Self:
-        require_x64()
-        if (known := _on_host(self.inputs(params, jnp))) is None:
-            raise ModelError("adapted() chooses array sizes, so call it outside jit and vmap.")
-        entries = []
+        known, entries = to_adapt_to(self.inputs(params, jnp)), []
         for index, entry in enumerate(self.entries):
             entry, _, status = self._tuned(entry, _own(known, index))
             if status:
@@ -92,7 +89,7 @@ class LowRankLikelihood(PlannedLikelihood):
         """One result for each entry, with a derivative."""
         require_x64()
         inputs = self.inputs(params, jnp)
-        if (known := _on_host(inputs)) is None:
+        if (known := on_host(inputs)) is None:
             return _compiled(self.entries, inputs)
         tuned = [self._tuned(entry, _own(known, i)) for i, entry in enumerate(self.entries)]
         solution = jax.tree.map(jnp.asarray, _stacked([_result(*each) for each in tuned]))
@@ -146,11 +143,6 @@ def untuned_plan(chain: Chain, order: np.ndarray, limits: tuning.Limits) -> Plan
     return plan
 
 
-def _on_host(inputs: Any) -> Any:
-    # Under jit even a sum of constants is traced, and so would every trial be.
-    return (concrete((inputs, jnp.add(0, 0))) or [None])[0]
-
-
 def _own(inputs: Any, index: Any) -> Any:
     return inputs if isinstance(inputs, dict) else inputs[index]
 
@@ -179,7 +171,7 @@ def _run(entries: Sequence[Entry], inputs: Any, gradient: bool) -> tuple[Solutio
         return _result(job[0], found), found.gradient
 
     jobs = [(entry, np.int32(index)) for index, entry in enumerate(entries)]
-    if _on_host((inputs, entries)) is not None:
+    if on_host((inputs, entries)) is not None:
         return jax.tree.map(jnp.asarray, _stacked(list(map(one, jobs))))
     groups: dict[Any, list[Any]] = {}
     for job in jobs:

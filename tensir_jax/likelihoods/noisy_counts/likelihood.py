@@ -1,8 +1,7 @@
 """The likelihood of noisy or partial data, by an exact forward filter.
 
-`plan.py` checks the data, `sizing.py` sizes the buffers, `hidden_chain.py` presents the model to
-the solver, `passes.py` decides how wide the windows must be, and `forward_backward.py` runs the
-filter.
+`sizing.py` sizes the buffers, `passes.py` decides how wide the windows must be, and
+`forward_backward.py` runs the filter.
 """
 
 import contextlib
@@ -24,14 +23,13 @@ from tensir_jax.autodiff.custom_jvp import (
     value_and_jacobian,
 )
 from tensir_jax.dynamics.law import Law
-from tensir_jax.errors import LimitError, ModelError, SolverError
-from tensir_jax.likelihoods.base import Params
-from tensir_jax.likelihoods.initial_values import guess_hidden
+from tensir_jax.errors import LimitError, SolverError
+from tensir_jax.likelihoods.base import Params, Slack, Traits
 from tensir_jax.likelihoods.intervals import Rows
-from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood, unheld
+from tensir_jax.likelihoods.network_likelihood import unheld
 from tensir_jax.likelihoods.noisy_counts.forward_backward import smooth
+from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
-from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.likelihoods.noisy_counts.passes import SHORT_SERIES, Diagnostics, forward_filter
 from tensir_jax.likelihoods.noisy_counts.sizing import sized
 from tensir_jax.likelihoods.noisy_counts.stationary_start import widened_start
@@ -39,45 +37,9 @@ from tensir_jax.likelihoods.options import PlanOptions, on_device
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.fsp.time_step import Windowed
-from tensir_jax.networks.network import Network
 from tensir_jax.status import Status
 from tensir_jax.util.limits import require_memory
-from tensir_jax.util.tracing import concrete, require_x64
-
-
-class HiddenLikelihood(NetworkLikelihood):
-    """What this filter shares with the saddle-point filter."""
-
-    intervals: Interval
-    starts: Starts
-    chain: HiddenChain
-
-    @property
-    def model(self) -> Network:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.chain.space.model
-
-    @property
-    def identifying_data(self) -> Any:
-        # The box of a stationary start may grow, and says nothing of the data.
-        return self.intervals, None if self.chain.settles else self.starts, self.pieces
-
-    def typical_values(self) -> dict[str, float]:
-        data = jax.device_get((self.intervals, self.starts, self.pieces.covariates))
-        return guess_hidden(self.chain, self.specs, *data)
-
-    def fingerprint(self) -> str:
-        observe = tuple(
-            (column, emission(each).fingerprint() or each) for column, each in self.chain.observe
-        )
-        start = self.chain.unknown_start
-        return super().fingerprint() + repr(observe) + (repr(start.given) if start else "")
-
-    def rows_of(self, series: int) -> np.ndarray:
-        """The intervals of one series."""
-        own = np.flatnonzero(np.asarray(self.rows.series) == series)
-        if not len(own):
-            raise ModelError(f"There is no series {series}. They are numbered from 0.")
-        return own
+from tensir_jax.util.tracing import on_host, require_x64
 
 
 @jax.tree_util.register_dataclass
@@ -91,32 +53,32 @@ class FilterLikelihood(HiddenLikelihood):
     pieces: Pieces
     chain: HiddenChain = dataclasses.field(metadata={"static": True})
     options: PlanOptions = dataclasses.field(metadata={"static": True})
-    _max_states: int = dataclasses.field(metadata={"static": True})
     _slack: Any = dataclasses.field(default_factory=lambda: np.array([0.0, -np.inf, 0.0]))
-    """The arguments of `relaxed`."""
+    """The `rtol`, `cutoff` and `gap` of `relaxed`."""
     _thorough: bool = dataclasses.field(default=True, metadata={"static": True})
     """See `forward_filter`."""
 
-    def relaxed(self, rtol: float, cutoff: float, gap: float = 0.0) -> Self:
-        return dataclasses.replace(self, _slack=on_device(np.array([rtol, cutoff, gap], float)))
+    def relaxed(self, slack: Slack) -> Self:
+        own = np.array([slack.rtol, slack.cutoff, slack.gap], float)
+        return dataclasses.replace(self, _slack=on_device(own))
 
     def sized_for(self, options: PlanOptions) -> Self:
         hosted = jax.device_get(self)
-        chain = sized(self.chain, hosted.intervals, hosted.starts, options, self._max_states)
+        chain = sized(self.chain, hosted.intervals, hosted.starts, options)
         return on_device(dataclasses.replace(hosted, chain=chain, options=options))
 
     @property
-    def step_cost(self) -> float:
+    def traits(self) -> Traits:
         # Measured on a CPU. The size of the buffer stands in for that of the windows.
-        return 4 + self.chain.capacity / 1e5
+        return Traits(step_cost=4 + self.chain.capacity / 1e5)
 
     def solve(self, params: Params) -> Solution:
         require_x64()
         params, loglik = self.pieces.checked(params), self
-        if self.chain.settles and (known := concrete((params, jnp.add(0, 0)))) is not None:
+        if self.chain.settles and (known := on_host(params)) is not None:
             # No plan can foresee how wide a stationary law is.
             with contextlib.suppress(LimitError):
-                loglik = self.widened_for(known[0], gradient=False)
+                loglik = self.settled(known, gradient=False)
         return _solve(loglik, params)
 
     def evaluate(
@@ -134,15 +96,9 @@ class FilterLikelihood(HiddenLikelihood):
         if self._thorough and longest <= SHORT_SERIES and self.chain.has_ceilings:
             return dataclasses.replace(self, _thorough=False)
 
-    def filtered(self, params: Params, *, series: int = 0) -> Law:
-        return self._law(params, series, smoothed=False)
-
-    def smoothed(self, params: Params, *, series: int = 0) -> Law:
-        return self._law(params, series, smoothed=True)
-
-    def _law(self, params: Params, series: int, *, smoothed: bool) -> Law:
+    def law(self, params: Params, series: int, *, smoothed: bool) -> Law:
         own = self.rows_of(series)
-        loglik, params = self.widened_for(params, gradient=False), self.pieces.checked(params)
+        loglik, params = self.settled(params, gradient=False), self.pieces.checked(params)
         diagnostics, laws = jax.device_get(_laws(loglik._quick() or loglik, params))
         if np.any(diagnostics.status == Status.BOUND_NOT_MET):
             diagnostics, laws = jax.device_get(_laws(loglik, params))

@@ -10,7 +10,6 @@ import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
-from tensir_jax.dynamics.starts import CountLaw
 from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.noisy_counts import emissions
 from tensir_jax.networks.expressions.parser import parse
@@ -19,7 +18,7 @@ from tensir_jax.networks.expressions.trees import Node
 Expression = str | float
 
 
-class Observation(CountLaw):
+class Observation:
     """Base of the observation models."""
 
     _family: ClassVar[type[emissions.Emission]]
@@ -27,13 +26,6 @@ class Observation(CountLaw):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_emission", self._family(_parsed(vars(self).values())))
-
-    @staticmethod
-    def joint(model: Any, start: Mapping[str, Any]) -> Any:
-        """For the package's own use: the law of a start that holds observation models."""
-        from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
-
-        return UnknownStart.of(model, start)
 
 
 def emission(observation: Observation) -> emissions.Emission:

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tensir_jax.dynamics.starts import is_stationary
+from tensir_jax.dynamics.starts import Start, starts_of
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.likelihoods.intervals import Rows, rows_of
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
 from tensir_jax.likelihoods.noisy_counts.observations import Exact, Observation, emission
-from tensir_jax.likelihoods.noisy_counts.starts import start_laws, unknown_start
 from tensir_jax.likelihoods.noisy_counts.stationary_start import first_box, settling_starts
 from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
-from tensir_jax.likelihoods.options import PlanOptions
+from tensir_jax.likelihoods.piecewise import Pieces
+from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.transitions import check_states, state_table
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.state_space import StateSpace, UnreducedSpace
@@ -23,101 +23,49 @@ from tensir_jax.util.checks import listed
 from tensir_jax.util.messages import mention
 
 
-def observation_supports(model: Network, observe: Any) -> dict[str, str]:
-    """The range of each parameter that only the observation models use."""
-    if (
-        not isinstance(observe, Mapping)
-        or not observe
-        or not all(isinstance(each, Observation) for each in observe.values())
-    ):
-        raise ModelError('observe must be a dict such as {"in_bed": tj.observe.Poisson("I")}.')
-    reactions = {reaction.name for reaction in model.reactions}
-    states, supports = {*model.species, *model.derived, *reactions}, {}
-    for column, observation in observe.items():
-        used = emission(observation).used_names()
-        if clash := used & reactions & set(kinetics(model).names):
-            raise ModelError(
-                f"{listed(clash)} names a reaction and a parameter. Rename the reaction."
-            )
-        if not used & states:
-            raise ModelError(
-                f"The observation of {column} uses {listed(used)}, and so "
-                f"none of the model's counts. Those are: {listed(sorted(filter(None, states)))}."
-            )
-        for name in used - states - set(kinetics(model).names):
-            supports[name] = (
-                emission(observation).supports().get(name, supports.get(name, "positive"))
-            )
-    return supports
+class Hidden(NamedTuple):
+    """A problem in the form that both filters take."""
+
+    intervals: Interval
+    starts: Starts
+    rows: Rows
+    pieces: Pieces
+    chain: HiddenChain
 
 
-def filter_supports(
-    model: Network, observe: Mapping[str, Observation], start: UnknownStart | None
-) -> dict[str, str]:
-    """The range of every parameter: those of the rates, the observations and the start."""
-    supports = dict(zip(model.parameters, kinetics(model).supports, strict=True))
-    supports |= observation_supports(model, observe)
-    for name, support in (start.supports() if start else {}).items():
-        if supports.get(name, "positive") == "positive":
-            supports[name] = support
-    return supports
-
-
-def plan_filter(
-    model: Network,
-    data: Sequence[Series],
-    observe: Mapping[str, Observation],
-    start: Any,
-    start_time: Any,
-    options: PlanOptions,
-) -> tuple[HiddenChain, Interval, Starts, Rows]:
-    """The chain and the data in the filter's form, checked.
-
-    Nothing is sized, and an unknown start is not spelt out, so this suits any population.
-    """
+def plan_filter(problem: Problem) -> Hidden:
+    """Nothing is sized, and an unknown start is not spelt out, so this suits any population."""
+    model, data, observe, options = problem.model, problem.data, problem.observe, problem.options
     for number, series in enumerate(data):
         _check_values(model, series, observe, f" of series {number + 1}" if len(data) > 1 else "")
-    start = model.start if start is None and not _shows_start(model, data, observe) else start
-    skip = int(start is None)
-    if start is None:
-        if start_time is not None or not _shows_start(model, data, observe):
-            raise ModelError(
-                f"The filter needs the counts of {listed(model.species)} to start from. "
-                "Give " + mention("start=") + ", as a state or a distribution, "
-                "and " + mention("start_time=") + "."
-            )
-        start = [dict(zip(model.species, state_table(model, s)[0], strict=True)) for s in data]
-    settles = None
-    if is_stationary(start):
+    given, skip = _first_laws(problem)
+    unknown, laws = given[0].drawn, [(start.states, start.weights) for start in given]
+    settles, centre = None, None
+    if given[0].is_stationary:
         settles, centre = first_box(model, data, observe, options.window)
-        unknown, laws = None, [(np.array([settles.anchor]), np.ones(1))] * len(data)
-    else:
-        unknown = unknown_start(model, start, len(data))
-        laws = [] if unknown else start_laws(model, start, len(data))
-    rows = _rows(data, start_time, skip)
+        laws = [(np.array([settles.anchor]), np.ones(1))] * len(data)
+    rows = _rows(data, problem.start_time, skip)
 
     space = StateSpace(model)
     spanning = [_spanning_states(unknown)] if unknown else [states for states, _ in laws]
     if (unknown and not unknown.is_linear) or any(_totals_differ(space, x) for x in spanning):
         space = UnreducedSpace(model)
-    # To the solvers the time is a covariate, whose value is the time of the row.
-    clock = [] if model.time is None else [model.time]
+    pieces = problem.pieces(rows)
     chain = HiddenChain(
-        space,
-        tuple(observe.items()),
-        tuple(sorted([*filter_supports(model, observe, unknown), *clock])),
-        options.rtol,
-        options.max_steps,
+        space=space,
+        observe=tuple(observe.items()),
+        parameters=pieces.names,
+        rtol=options.rtol,
+        max_steps=options.max_steps,
         unknown_start=unknown,
-        covariates=(*options.covariates, *clock),
+        covariates=tuple(pieces.covariates),
         settles=settles,
     )
     seen = np.concatenate([np.stack([s[name] for name in observe], axis=1)[skip:] for s in data])
     first = np.diff(rows.series, prepend=-1) > 0
+    reactions = {reaction.name for reaction in model.reactions}
     for column, (name, observation) in enumerate(observe.items()):
-        counted = emission(observation).used_names() & {
-            reaction.name for reaction in model.reactions
-        }
+        counted = emission(observation).used_names() & reactions
         if counted and np.any((rows.duration == 0) & (seen[:, column] > 0)):
             raise DataError(
                 f"The first row has {name} above zero, but no time passes before it for "
@@ -140,9 +88,32 @@ def plan_filter(
         counters = np.tile([[0.0], [np.inf]], chain.counters)
         reach = np.array([np.hstack([counters, _extent(chain, ends)])] * len(data))
     intervals = Interval(
-        rows.duration, first, rows.series, seen, anchors[rows.series], reach[rows.series]
+        t=rows.duration,
+        first=first,
+        series=rows.series,
+        seen=seen,
+        anchor=anchors[rows.series],
+        reach=reach[rows.series],
     )
-    return chain, intervals, starts, rows
+    return Hidden(intervals, starts, rows, pieces, chain)
+
+
+def _first_laws(problem: Problem) -> tuple[Sequence[Start], int]:
+    """The start of each series, and 1 if that is its first row, which is then no observation."""
+    model, data = problem.model, problem.data
+    if problem.starts:
+        return problem.starts, 0
+    is_shown = _shows_start(model, data, problem.observe)
+    if model.start is not None and not is_shown:
+        return starts_of(model, {}, len(data)), 0
+    if problem.start_time is not None or not is_shown:
+        raise ModelError(
+            f"The filter needs the counts of {listed(model.species)} to start from. "
+            "Give " + mention("start=") + ", as a state or a distribution, "
+            "and " + mention("start_time=") + "."
+        )
+    firsts = [dict(zip(model.species, state_table(model, s)[0], strict=True)) for s in data]
+    return starts_of(model, firsts, len(data)), 1
 
 
 def _listed(
@@ -157,9 +128,9 @@ def _listed(
     )
     reaches = {
         key: _reach(chain, x[0] if len(x) == 1 else None, chain.coordinates(x[:, free]))
-        for key, (x, _) in {id(law): law for law in laws}.items()
+        for key, x in {id(x): x for x, _ in laws}.items()
     }
-    return starts, np.array([reaches[id(law)] for law in laws])
+    return starts, np.array([reaches[id(x)] for x, _ in laws])
 
 
 def _spanning_states(start: UnknownStart) -> np.ndarray:

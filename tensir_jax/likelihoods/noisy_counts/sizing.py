@@ -24,7 +24,7 @@ _CHUNK, _BATCHED_CHUNK = 1024, 2**17
 
 
 def sized(
-    chain: HiddenChain, intervals: Interval, starts: Starts, options: PlanOptions, max_states: int
+    chain: HiddenChain, intervals: Interval, starts: Starts, options: PlanOptions
 ) -> HiddenChain:
     """Give the chain buffers that suit the counts, or refuse it with the estimate."""
     counters, jumps = chain.counters, chain.layout.jumps.max(axis=0)
@@ -47,11 +47,11 @@ def sized(
         spans, 2 * margins.by_counts(typical, steps, _NATS, _SPARE_JUMPS) + apart + 1
     )
     expected = min(math.prod(widths.tolist()), 1e300)
-    if expected > max_states:
+    if expected > options.max_states:
         shape = " x ".join(f"{width:.0f}" for width in widths[:8])
         raise LimitError(
             f"The hidden counts would spread over about {expected:.3g} states ({shape}), and the "
-            f"limit is {max_states:,}. Use a smaller population or fewer species, "
+            f"limit is {options.max_states:,}. Use a smaller population or fewer species, "
             "or raise " + mention("max_states") + "."
         )
     cells = min(math.prod(spans.tolist()), max(_ROOM * expected, _LEAST_CELLS) * options.window)

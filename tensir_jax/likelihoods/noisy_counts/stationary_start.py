@@ -26,6 +26,7 @@ from tensir_jax.networks.network import Network
 from tensir_jax.series.series import Series
 from tensir_jax.status import Status
 from tensir_jax.util.limits import MAX_MEMORY
+from tensir_jax.util.refinement import refined_until_met
 
 _ROOM = 3
 """The first box reaches this factor past the highest value seen."""
@@ -118,14 +119,16 @@ def settled_draws(
     """One row of `Starts.states` for each row of parameters."""
     distinct, which = np.unique(thetas, axis=0, return_inverse=True)
     found = np.empty((len(thetas), starts.states.shape[2]))
+
+    def widened(plan: tuple[HiddenChain, Starts], solved: Any) -> Any:
+        return widened_start(*plan, MAX_MEMORY) if solved[2] == Status.WINDOW_TOO_SMALL else None
+
     for number, theta in enumerate(distinct):
-        while True:
-            weights, _, status = _compiled_weights(
-                chain, starts.stationary, theta, series, _DRAW_DEPTH
-            )
-            if status != Status.WINDOW_TOO_SMALL:
-                break
-            chain, starts = widened_start(chain, starts, MAX_MEMORY)
+
+        def solve(plan: tuple[HiddenChain, Starts], theta: Any = theta) -> Any:
+            return _compiled_weights(plan[0], plan[1].stationary, theta, series, _DRAW_DEPTH)
+
+        (chain, starts), (weights, _, status) = refined_until_met((chain, starts), solve, widened)
         if status != Status.OK:
             raise SolverError(Status(int(status)).message)
         paths, p = np.flatnonzero(which.ravel() == number), np.asarray(weights)

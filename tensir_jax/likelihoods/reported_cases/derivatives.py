@@ -19,12 +19,12 @@ from tensir_jax.autodiff.control import when
 from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.intervals import Rows
+from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
-from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood, HiddenLikelihood
-from tensir_jax.likelihoods.options import PlanOptions
+from tensir_jax.likelihoods.options import DEFAULT_ATOL, PlanOptions
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.reported_cases import jobs
-from tensir_jax.likelihoods.reported_cases.jobs import Job, Outcome, Problem
+from tensir_jax.likelihoods.reported_cases.jobs import Job, Outcome, PaddedSeries
 from tensir_jax.likelihoods.reported_cases.ladder import Shape, ladder
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.saddle_point.solve import Resolution
@@ -42,13 +42,12 @@ class DifferentiableFilter(HiddenLikelihood):
     starts: Starts
     rows: Rows
     pieces: Pieces
-    problem: Problem
-    exact: FilterLikelihood | None
+    problem: PaddedSeries
+    exact: HiddenLikelihood | None
     """It takes over wherever the estimate is above the tolerance, outside `jit`."""
     chain: HiddenChain = dataclasses.field(metadata={"static": True})
     options: PlanOptions = dataclasses.field(metadata={"static": True})
     shape: Shape = dataclasses.field(metadata={"static": True})
-    max_states: int = dataclasses.field(metadata={"static": True})
     extra_rungs: int = dataclasses.field(default=0, metadata={"static": True})
     most_rungs: int | None = dataclasses.field(default=None, metadata={"static": True})
     exact_under_jit: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -56,18 +55,17 @@ class DifferentiableFilter(HiddenLikelihood):
     _slack: Any = dataclasses.field(default_factory=lambda: np.array([0.0, -np.inf]))
     """The tolerance and the cutoff of `relaxed`."""
 
-    evaluates_rows = False
-
     @property
     def rungs(self) -> tuple[Resolution, ...]:
-        limits = self.max_states, self.options.max_memory
-        return ladder(self.shape, self.noise / len(self.problem.index), *limits, self.extra_rungs)[
-            : self.most_rungs
-        ]
+        tolerance, limits = self.atol / len(self.problem.index), self.options
+        rungs = ladder(
+            self.shape, tolerance, limits.max_states, limits.max_memory, self.extra_rungs
+        )
+        return rungs[: self.most_rungs]
 
     @property
-    def noise(self) -> float:
-        return self.options.atol or 0.0
+    def atol(self) -> float:
+        return self.options.atol or DEFAULT_ATOL
 
     def __call__(self, params: Params) -> Array:
         return jnp.sum(self.parts(params))
@@ -89,7 +87,7 @@ class DifferentiableFilter(HiddenLikelihood):
             rows = xp.arange(len(series)) - first[series] + 1
         else:
             series, rows = xp.arange(count), lengths
-        tolerance = xp.maximum(self.noise, self._slack[0]) * lengths[series] / self.pieces.intervals
+        tolerance = xp.maximum(self.atol, self._slack[0]) * lengths[series] / self.pieces.intervals
         # A series alone is below the cutoff only if the others cannot make up for it.
         cutoff = self._slack[1] if count == 1 else -np.inf
         is_parameter = [name not in self.pieces.covariates for name in self.pieces.names]

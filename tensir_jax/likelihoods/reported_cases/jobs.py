@@ -38,7 +38,7 @@ _NO_USE = 0.5
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
+class PaddedSeries:
     """The data. The arrays' first axes are the series and its rows, padded to the longest."""
 
     index: Any
@@ -84,7 +84,7 @@ class _Paths(NamedTuple):
     """The same from thresholds, by row and count."""
 
 
-def _over_clusters(f: Any, problem: Problem, table: Array, job: Job, each: Any) -> Any:
+def _over_clusters(f: Any, problem: PaddedSeries, table: Array, job: Job, each: Any) -> Any:
     """`f(series, start, each)` for each cluster of the job's start."""
     own = jax.tree.map(lambda z: jnp.asarray(z)[job.series], problem)
     series = Series(table[own.index], own.rows, own.durations, job.count)
@@ -101,7 +101,7 @@ def _over_clusters(f: Any, problem: Problem, table: Array, job: Job, each: Any) 
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _find_paths(problem: Problem, table: Array, job: Job, steps: int) -> _Paths:
+def _find_paths(problem: PaddedSeries, table: Array, job: Job, steps: int) -> _Paths:
     chain = problem.chain
 
     def find(series: Series, start: Start, _: None) -> _Paths:
@@ -134,7 +134,7 @@ def _find_paths(problem: Problem, table: Array, job: Job, steps: int) -> _Paths:
 
 @functools.partial(jax.jit, static_argnames="rung")
 def _sweep(
-    problem: Problem, table: Array, job: Job, paths: _Paths, rung: Resolution
+    problem: PaddedSeries, table: Array, job: Job, paths: _Paths, rung: Resolution
 ) -> tuple[Outcome, Estimate]:
     """The outcome, and each cluster's estimate, whose weights then add up to 1 over all."""
     chain, likely = problem.chain, paths.survey.path
@@ -208,7 +208,7 @@ _COMPILED: set[Any] = set()
 """The first rungs that have run, by their shapes."""
 
 
-def _compile_side_by_side(problem: Problem, table: Any, job: Job, rung: Resolution) -> None:
+def _compile_side_by_side(problem: PaddedSeries, table: Any, job: Job, rung: Resolution) -> None:
     """The sweeps need the path only when they run, so they can compile while its search does."""
     key = problem.chain, problem.max_products, table.shape, problem.index.shape, rung
     if key not in _COMPILED:
@@ -220,7 +220,7 @@ def _compile_side_by_side(problem: Problem, table: Any, job: Job, rung: Resoluti
 
 
 def climb(
-    problem: Problem, table: Any, job: Job, rungs: tuple[Resolution, ...]
+    problem: PaddedSeries, table: Any, job: Job, rungs: tuple[Resolution, ...]
 ) -> tuple[Outcome, Estimate, Resolution]:
     """One job outside `jit`, with the rung on which it ended."""
     paths, tried = {}, []
@@ -238,7 +238,7 @@ def climb(
     return outcome._replace(products=sum(each[0].products for each in tried)), found, rung
 
 
-def on_host(problem: Problem, table: Any, jobs: Job, rungs: tuple[Resolution, ...]) -> Outcome:
+def on_host(problem: PaddedSeries, table: Any, jobs: Job, rungs: tuple[Resolution, ...]) -> Outcome:
     """Jobs along a first axis, outside `jit`."""
     each = zip(*map(np.asarray, jobs), strict=True)
     found = [climb(problem, table, Job(*job), rungs)[0] for job in each]
@@ -248,16 +248,16 @@ def on_host(problem: Problem, table: Any, jobs: Job, rungs: tuple[Resolution, ..
 @on_any_mesh
 @functools.partial(jax.jit, static_argnames=("rungs", "batched"))
 def traced(
-    problem: Problem, table: Array, jobs: Job, rungs: tuple[Resolution, ...], *, batched: bool
+    problem: PaddedSeries, table: Array, jobs: Job, rungs: tuple[Resolution, ...], *, batched: bool
 ) -> Outcome:
     """The same under any transformation but reverse mode. `batched` allows for `vmap`."""
 
-    def on_rung(rung: Resolution, given: tuple[Problem, Array, Job]) -> Outcome:
+    def on_rung(rung: Resolution, given: tuple[PaddedSeries, Array, Job]) -> Outcome:
         problem, table, job = given
         paths = _find_paths(problem, lax.stop_gradient(table), job, rung.steps)
         return _sweep(problem, table, job, paths, rung)[0]
 
-    def one(problem: Problem, table: Array, job: Job) -> Outcome:
+    def one(problem: PaddedSeries, table: Array, job: Job) -> Outcome:
         outcome = on_rung(rungs[0], (problem, table, job))
         for before, rung in itertools.pairwise(rungs):
             again = _is_open(job, outcome, before.steps < rungs[-1].steps)
@@ -266,7 +266,7 @@ def traced(
             outcome = jax.tree.map(functools.partial(jnp.where, again), finer, outcome)
         return outcome
 
-    def run(problem: Problem, table: Array, jobs: Job) -> Outcome:
+    def run(problem: PaddedSeries, table: Array, jobs: Job) -> Outcome:
         return lax.map(functools.partial(one, problem, table), jobs)
 
     # Each member of a batch has its own steps, so they cannot share array operations.

@@ -1,28 +1,34 @@
 """The likelihood of noisy counts by the saddle-point filter, whose error is an estimate."""
 
-import contextlib
 import dataclasses
 import functools
 import math
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from tensir_jax.dynamics.law import Law
-from tensir_jax.errors import LimitError, ModelError, SolverError
-from tensir_jax.likelihoods.base import Params, Refine
+from tensir_jax.errors import LimitError, SolverError
+from tensir_jax.likelihoods.base import Params, Slack, Traits, to_adapt_to
 from tensir_jax.likelihoods.initial_values import guess_hidden
+from tensir_jax.likelihoods.noisy_counts.plan import plan_filter
+from tensir_jax.likelihoods.options import DEFAULT_ATOL, on_device
+from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.reported_cases import jobs
 from tensir_jax.likelihoods.reported_cases.derivatives import DifferentiableFilter
-from tensir_jax.likelihoods.reported_cases.jobs import Job
+from tensir_jax.likelihoods.reported_cases.jobs import Job, Outcome
 from tensir_jax.likelihoods.reported_cases.laws import node_law
+from tensir_jax.likelihoods.reported_cases.plan import plan_problem
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.methods.saddle_point.solve import Resolution
 from tensir_jax.status import Status
 from tensir_jax.util.messages import mention
-from tensir_jax.util.tracing import concrete, require_x64
+from tensir_jax.util.refinement import refined_until_met
+from tensir_jax.util.tracing import concrete
 
+_MAX_PRODUCTS = 20_000
+"""The default of `max_steps`, which counts products with the generator on the nodes."""
 _ALL = 100
 """More rungs than any ladder has."""
 
@@ -33,22 +39,21 @@ class SaddleLikelihood(DifferentiableFilter):
     """The total takes one pass over the rows. `solve` and `filtered` take one for every row."""
 
     @property
-    def step_cost(self) -> float:
-        # Measured on a CPU.
-        return 0.5 + math.prod(self.rungs[0].fine) / 600
+    def traits(self) -> Traits:
+        step_cost = 0.5 + math.prod(self.rungs[0].fine) / 600  # Measured on a CPU.
+        return Traits(noise=self.atol, step_cost=step_cost, evaluates_rows=False)
 
-    def relaxed(self, rtol: float, cutoff: float, gap: float = 0.0) -> Self:
-        exact = self.exact and self.exact.relaxed(rtol, cutoff, gap)
-        slack = np.array([rtol * self.pieces.intervals, cutoff], float)
-        return dataclasses.replace(self, exact=exact, _slack=slack)
+    def relaxed(self, slack: Slack) -> Self:
+        tolerance = max(slack.atol, slack.rtol * self.pieces.intervals)
+        return dataclasses.replace(
+            self,
+            exact=self.exact.relaxed(slack) if self.exact and slack.refine else None,
+            most_rungs={True: self.most_rungs, "once": 2, False: 1}[slack.refine],
+            _slack=np.array([tolerance, slack.cutoff], float),
+        )
 
-    def within(self, atol: float, *, refine: Refine) -> Self:
-        loose = dataclasses.replace(self, _slack=np.array([atol, -np.inf]))
-        if refine == "once":
-            return dataclasses.replace(loose, most_rungs=2)
-        return loose if refine else dataclasses.replace(loose, exact=None, most_rungs=1)
-
-    def initial_values_given(self, held: Params) -> dict[str, np.ndarray]:
+    def initial_values(self, held: Params | None = None) -> dict[str, np.ndarray]:
+        held = held or {}
         intervals, starts, pieces = jax.device_get((self.intervals, self.starts, self.pieces))
         free = [spec for spec in self.specs if spec.name not in held]
         table = pieces.table({**{spec.name: 0.0 for spec in free}, **held}, np)
@@ -66,30 +71,27 @@ class SaddleLikelihood(DifferentiableFilter):
             )
         return finer
 
-    def adapted(self, params: Params) -> Self:
+    def settled(self, params: Params, *, gradient: bool) -> Self:
         """With what these parameters need under `jit`: finer grids, or the exact filter."""
-        loglik = self._adapted(params, gradient=False)
-        with contextlib.suppress(LimitError):  # The value stands even if no grid has the gradient.
-            loglik = loglik._adapted(params, gradient=True)
-        return loglik
-
-    def _adapted(self, params: Params, *, gradient: bool) -> Self:
-        require_x64()
-        known, loglik = concrete(self.pieces.checked(params)), self
-        if known is None:
-            raise ModelError("adapted() chooses array sizes, so call it outside jit and vmap.")
+        known = to_adapt_to(self.pieces.checked(params))
         table = self.pieces.table(known, np)
-        while True:
-            each = loglik.jobs_for(np, by_row=False, gradient=gradient, at_zero=gradient)
-            found = jobs.on_host(self.problem, table, each, loglik.rungs)
-            if loglik.exact is not None and loglik.needs_exact(found, np):
-                exact = loglik.exact.adapted(known)
-                if exact is loglik.exact and loglik.exact_under_jit:
-                    return loglik
-                return dataclasses.replace(loglik, exact=exact, exact_under_jit=True)
-            if not np.any(found.status == Status.TOLERANCE_NOT_MET):
-                return loglik
-            loglik = loglik.widened()
+        each = self.jobs_for(np, by_row=False, gradient=gradient, at_zero=gradient)
+
+        def refined(loglik: Self, found: Outcome) -> Self | None:
+            is_coarse = np.any(found.status == Status.TOLERANCE_NOT_MET)
+            return loglik.widened() if is_coarse and not falls_back(found) else None
+
+        def falls_back(found: Outcome) -> bool:
+            return self.exact is not None and self.needs_exact(found, np)
+
+        loglik, found = refined_until_met(
+            self, lambda own: jobs.on_host(self.problem, table, each, own.rungs), refined
+        )
+        if self.exact is None or not falls_back(found):
+            return loglik
+        if (exact := self.exact.adapted(known)) is self.exact and self.exact_under_jit:
+            return loglik
+        return dataclasses.replace(loglik, exact=exact, exact_under_jit=True)
 
     def fingerprint(self) -> str:
         return f"{super().fingerprint()} saddle point {self.options.atol}"
@@ -114,24 +116,15 @@ class SaddleLikelihood(DifferentiableFilter):
         solution = solution._replace(pointwise=np.where(found.status == 0, found.value, np.nan))
         return solution, self.pieces.gradient(params, slopes) if gradient else None
 
-    def filtered(self, params: Params, *, series: int = 0) -> Law:
-        return self._law(params, series, smoothed=False)
-
-    def smoothed(self, params: Params, *, series: int = 0) -> Law:
-        return self._law(params, series, smoothed=True)
-
-    def _law(self, params: Params, series: int, *, smoothed: bool) -> Law:
-        own, loglik = self.rows_of(series), self._adapted(params, gradient=False)
+    def law(self, params: Params, series: int, *, smoothed: bool) -> Law:
+        own, loglik = self.rows_of(series), self.settled(params, gradient=False)
         table = self.pieces.table(concrete(self.pieces.checked(params)), np)  # pyright: ignore
         each = loglik.jobs_for(np, by_row=True)
         anchor, times = np.asarray(self.intervals.anchor)[own[0]], np.asarray(self.rows.time)[own]
         all_rungs = dataclasses.replace(self, extra_rungs=_ALL, most_rungs=None).rungs
 
         def exactly() -> Law | None:
-            if loglik.exact is None:
-                return None
-            law = loglik.exact.smoothed if smoothed else loglik.exact.filtered
-            return law(params, series=series)
+            return loglik.exact and loglik.exact.law(params, series, smoothed=smoothed)
 
         def on(rungs: tuple[Resolution, ...]) -> Law:
             parts, lowest = [], len(all_rungs)
@@ -150,3 +143,19 @@ class SaddleLikelihood(DifferentiableFilter):
             return node_law(self.problem.chain, parts, times, anchor, table[own], finer)
 
         return on(loglik.rungs)
+
+
+def planned(problem: Problem) -> SaddleLikelihood:
+    hidden, options = plan_filter(problem), problem.options
+    max_products = options.given_or("max_steps", _MAX_PRODUCTS)
+    padded, shape = plan_problem(hidden.chain, hidden.intervals, hidden.starts, max_products)
+    exact: Any = problem.fallback
+    loglik = SaddleLikelihood(
+        **hidden._asdict(),
+        problem=padded,
+        exact=exact,
+        options=options._replace(atol=options.atol or DEFAULT_ATOL),
+        shape=shape,
+    )
+    _ = loglik.rungs  # A grid that is past the limits is refused now, and not at the first call.
+    return on_device(loglik)

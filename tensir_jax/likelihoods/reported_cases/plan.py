@@ -1,21 +1,18 @@
 """Put the filter's data into the saddle-point filter's form, and choose its axes."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 
-from tensir_jax.errors import ModelError, TensirWarning
-from tensir_jax.likelihoods.noisy_counts.emissions import CustomEmission, ExactEmission
+from tensir_jax.likelihoods.noisy_counts.emissions import CustomEmission
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
 from tensir_jax.likelihoods.reported_cases import structure
 from tensir_jax.likelihoods.reported_cases.first_state import clusters_of, require_few_laws
-from tensir_jax.likelihoods.reported_cases.jobs import Problem
+from tensir_jax.likelihoods.reported_cases.jobs import PaddedSeries
 from tensir_jax.likelihoods.reported_cases.ladder import Shape
 from tensir_jax.likelihoods.reported_cases.smooth_chain import Row, SmoothChain
-from tensir_jax.networks.analysis.questions import is_opaque
 from tensir_jax.networks.network import kinetics
-from tensir_jax.networks.signals import has_switches
+from tensir_jax.networks.signals import warn_of_unchecked
 from tensir_jax.networks.state_space import UnreducedSpace
 
 _FEW_STATES = 12
@@ -29,37 +26,6 @@ _POOL = 2000
 """A species that starts with so many, and is never made, keeps few nodes beside windows."""
 _AMPLE = 6
 """Counts that are so many times larger are likely to need no windows at all."""
-
-
-def require_smooth(chain: HiddenChain) -> None:
-    if chain.settles:
-        raise ModelError(
-            'The saddle-point filter cannot start from "stationary". Give each species a law of '
-            "tj.observe, with the mean and the variance that you expect."
-        )
-    if has_switches(chain.space.model):
-        raise ModelError(
-            "The saddle-point filter needs rates that are smooth in the time. Write a jump or a "
-            "kink at a row as a covariate, or smooth it with sigmoid."
-        )
-    for (column, _), emission in zip(chain.observe, chain.emissions, strict=True):
-        if isinstance(emission, ExactEmission):
-            raise ModelError(
-                f"The saddle-point filter needs noisy observations, and {column} is seen exactly. "
-                "Give it an observation model, such as Poisson or NegativeBinomial."
-            )
-
-
-def _warn_if_opaque(chain: SmoothChain) -> None:
-    model = chain.model
-    if any(is_opaque(tree, [*chain.varying, str(model.time)]) for tree in kinetics(model).trees):
-        warnings.warn(
-            "A rate function does what cannot be analysed, such as a loop, so the saddle-point "
-            "filter can only sample it. It may miss a wall at a single count, or a pulse shorter "
-            "than a hundredth of a row. If the rate has one, write it as an expression.",
-            TensirWarning,
-            stacklevel=2,
-        )
 
 
 def _first_counts(chain: HiddenChain, intervals: Interval, starts: Starts) -> np.ndarray:
@@ -86,8 +52,8 @@ def _highest(chain: HiddenChain, first: np.ndarray) -> np.ndarray:
 
 def plan_problem(
     hidden: HiddenChain, intervals: Interval, starts: Starts, max_products: int
-) -> tuple[Problem, Shape]:
-    require_smooth(hidden)
+) -> tuple[PaddedSeries, Shape]:
+    warn_of_unchecked(hidden.space.model)
     model, unknown = hidden.space.model, hidden.unknown_start
     first = _first_counts(hidden, intervals, starts)
     least, highest = first.min(axis=(0, 1)), _highest(hidden, first)
@@ -129,4 +95,4 @@ def plan_problem(
         timed=kinetics(chain.model).is_timed,
         mortal=bool(chain.mortal.any()),
     )
-    return Problem(index, rows, intervals.t[index], clusters, chain, max_products), shape
+    return PaddedSeries(index, rows, intervals.t[index], clusters, chain, max_products), shape

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,21 @@ from tensir_jax.dynamics.one_box.api import far_note, limit_note
 from tensir_jax.dynamics.one_box.region import Region
 from tensir_jax.dynamics.starts import Start
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
-from tensir_jax.likelihoods.base import Finding, Parameter, Params, PlannedLikelihood
+from tensir_jax.likelihoods.base import (
+    Finding,
+    Parameter,
+    Params,
+    PlannedLikelihood,
+    Traits,
+    to_adapt_to,
+)
 from tensir_jax.likelihoods.network_likelihood import model_fingerprint
 from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.likelihoods.options import PlanOptions, on_device
 from tensir_jax.likelihoods.snapshots import problem as programs
 from tensir_jax.likelihoods.snapshots.bursts import bursts, first_guess, telegraph_moments
 from tensir_jax.likelihoods.snapshots.plan import in_region
-from tensir_jax.likelihoods.snapshots.problem import Problem, Report, Summary
+from tensir_jax.likelihoods.snapshots.problem import Report, Setup, Summary
 from tensir_jax.likelihoods.snapshots.tally import Rows
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.one_box.stepping import methods
@@ -31,6 +38,7 @@ from tensir_jax.networks.network import Network
 from tensir_jax.status import Status
 from tensir_jax.util.checks import checked_params
 from tensir_jax.util.messages import mention
+from tensir_jax.util.refinement import refined_until_met
 from tensir_jax.util.tracing import concrete, require_x64
 
 _FASTER = 1e4
@@ -52,7 +60,6 @@ class Plan(NamedTuple):
     """The one that fixes the totals of a stationary start, if any."""
     moves: bool
     """Whether the law changes over time."""
-    max_states: float
 
 
 @jax.tree_util.register_dataclass
@@ -60,13 +67,11 @@ class Plan(NamedTuple):
 class SnapshotLikelihood(PlannedLikelihood):
     """Each entry of `pointwise` is the log-probability of all the cells that a row stands for."""
 
-    problem: Problem
+    problem: Setup
     rows: Rows
     listed: Any
     """The states of a start that lists them, and their probabilities."""
     plan: Plan = dataclasses.field(metadata={"static": True})
-
-    evaluates_rows = False
 
     @property
     def model(self) -> Network:
@@ -103,24 +108,22 @@ class SnapshotLikelihood(PlannedLikelihood):
 
     def _settled(self, run: Callable[..., Any], theta: Array, *, strict: bool = False) -> Any:
         """The likelihood with which a program succeeds, or the last one tried, and its result."""
-        loglik = self
-        while True:
-            found: Any = None
-            for problem in loglik._attempts(theta, lambda: concrete(found[1].status)):  # noqa: B023
-                found = run(problem, theta)
-                loglik = dataclasses.replace(loglik, problem=problem)
-            assert found is not None
-            report = concrete(found[1])
-            if report is None or not np.any(report.status == Status.WINDOW_TOO_SMALL):
-                return loglik, found
-            try:
-                loglik = loglik._widened(report)
-            except LimitError:
-                if strict:
-                    raise
-                return loglik, found
 
-    def _attempts(self, theta: Any, status: Callable[[], Any]) -> Iterator[Problem]:
+        def solve(loglik: Self) -> tuple[Self, Any]:
+            tried = []
+            for problem in loglik._attempts(theta, lambda: concrete(tried[-1][1].status)):
+                tried.append(run(problem, theta))
+                loglik = dataclasses.replace(loglik, problem=problem)
+            return loglik, tried[-1]
+
+        def refined(_: Self, solved: tuple[Self, Any]) -> Self | None:
+            loglik, report = solved[0], solved[1][1]
+            is_narrow = np.any(concrete(report.status) == Status.WINDOW_TOO_SMALL)
+            return loglik._widened(cast(Report, concrete(report))) if is_narrow else None
+
+        return refined_until_met(self, solve, refined, strict=strict)[1]
+
+    def _attempts(self, theta: Any, status: Callable[[], Any]) -> Iterator[Setup]:
         """Problems on this box, for as long as the `status` of the last one asks for another."""
 
         def ended(*codes: Status) -> bool:
@@ -148,10 +151,10 @@ class SnapshotLikelihood(PlannedLikelihood):
     def in_region(self, region: Region, values: Any = None) -> Self:
         """The same likelihood on another box, with a stationary law planned for `values`."""
         plan, (problem, listed) = self.plan, jax.tree.map(np.asarray, (self.problem, self.listed))
-        if (states := np.prod(np.subtract(region.high, region.low) + 1)) > plan.max_states:
+        if (states := np.prod(np.subtract(region.high, region.low) + 1)) > plan.options.max_states:
             raise LimitError(
                 f"The law would spread over {states:.3g} states, and the limit is "
-                f"{plan.max_states:,.0f}. Check the parameters, and that each species decays, or "
+                f"{plan.options.max_states:,.0f}. Check the parameters, and that each species decays, or "
                 "raise " + mention("max_states") + "."
             )
         start = Start(*listed, plan.drawn)  # pyright: ignore[reportCallIssue]
@@ -178,12 +181,11 @@ class SnapshotLikelihood(PlannedLikelihood):
             raise LimitError(far_note(region, beyond) + error.args[0]) from None
 
     def adapted(self, params: Params) -> Self:
-        if concrete((theta := self._theta(params), self.problem.tol)) is None:
-            raise ModelError("adapted() chooses array sizes, so call it outside jit and vmap.")
+        to_adapt_to((theta := self._theta(params), self.problem.tol))
         loglik = self._settled(programs.table, jax.lax.stop_gradient(theta), strict=True)[0]
         return self if loglik.problem is self.problem else loglik
 
-    def laws(self, params: Params) -> tuple[Problem, np.ndarray]:
+    def laws(self, params: Params) -> tuple[Setup, np.ndarray]:
         """The problem, in NumPy, and the laws on its box. Axes: condition, time, level, phase."""
         loglik, (p, report) = self._settled(programs.laws, self._theta(params), strict=True)
         for status in np.unique(report.status)[-1:].tolist():
@@ -222,7 +224,9 @@ class SnapshotLikelihood(PlannedLikelihood):
             tried.append(programs.summary(problem, theta, gradient=gradient))
         return tried[-1]
 
-    def findings(self, params: Params) -> list[Finding]:
+    def findings(self, maximum: Params | None = None) -> list[Finding]:
+        if (params := maximum) is None:
+            return []
         fitted = self._summary(params, True)
         found = [Finding((), note) for note in self._limit_notes(fitted.at_limit)]
         for off, making, product in bursts(self.model):
@@ -246,10 +250,8 @@ class SnapshotLikelihood(PlannedLikelihood):
         most, still = np.exp(np.max(crossed)), not self.plan.moves
         return [limit_note(most, still)] if most > max(self.plan.options.rtol, 1e-10) else []
 
-    def initial_values(self) -> dict[str, np.ndarray]:
-        return self.initial_values_given({})
-
-    def initial_values_given(self, held: Params) -> dict[str, np.ndarray]:
+    def initial_values(self, held: Params | None = None) -> dict[str, np.ndarray]:
+        held = held or {}
         tally, means = jax.tree.map(np.asarray, self.problem.tally), {}
         cells = tally.cells.sum(axis=(0, 1))
         for (_, observation), column in zip(self.problem.observe, tally.values.T, strict=True):
@@ -269,9 +271,10 @@ class SnapshotLikelihood(PlannedLikelihood):
         return {name: np.asarray(value) for name, value in own.items()}
 
     @property
-    def step_cost(self) -> float:
+    def traits(self) -> Traits:
         # Measured on a CPU. A step is one level of a stationary law, or one step in time.
-        return self.problem.job.box.size[1] / 3 * (1000 if self.plan.moves else 1)
+        step_cost = self.problem.job.box.size[1] / 3 * (1000 if self.plan.moves else 1)
+        return Traits(step_cost=step_cost, evaluates_rows=False)
 
     def describe(self, interval: int) -> str:
         tally = jax.device_get(self.problem.tally)
@@ -297,7 +300,7 @@ class SnapshotLikelihood(PlannedLikelihood):
         )
 
 
-def _with_method(problem: Problem, method: Any) -> Problem:
+def _with_method(problem: Setup, method: Any) -> Setup:
     return dataclasses.replace(problem, job=dataclasses.replace(problem.job, method=method))
 
 

@@ -11,7 +11,7 @@ from tensir_jax.dynamics.one_box.region import Region, region_of
 from tensir_jax.dynamics.starts import Start
 from tensir_jax.errors import DataError
 from tensir_jax.likelihoods.noisy_counts.observations import Exact, Observation, emission
-from tensir_jax.likelihoods.snapshots.problem import Problem
+from tensir_jax.likelihoods.snapshots.problem import Setup
 from tensir_jax.methods.one_box.layout import Box
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
@@ -64,13 +64,13 @@ def first_region(model: Network, start: Start, state: Any, seen: Any, window: fl
 
 
 def in_region(
-    problem: Problem,
+    problem: Setup,
     region: Region,
     start: Start,
     state: Any,
     max_memory: float,
     values: Any = None,
-) -> Problem:
+) -> Setup:
     """The problem on the box of a region, with no method yet. Its tally must be in NumPy."""
     time = float(problem.tally.start_times[0])
     job = job_of(region, start, time, max_memory, values=values, state=state)

@@ -59,7 +59,7 @@ class Report(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
+class Setup:
     """Its shapes do not depend on the number of cells, so many data sets share one program."""
 
     job: Job
@@ -199,10 +199,10 @@ def _errors(outcome: Outcome, logs: Array, lost: Array, floor: Array, moves: boo
 
 @on_any_mesh
 @jax.jit
-def table(problem: Problem, theta: Array) -> tuple[Array, Report]:
+def table(problem: Setup, theta: Array) -> tuple[Array, Report]:
     """The log-probabilities, with the axes of `Tally.cells`. They are 0 where there is no cell."""
 
-    def run(x: tuple[Array, Problem]) -> tuple[Array, Report]:
+    def run(x: tuple[Array, Setup]) -> tuple[Array, Report]:
         (logs, _), report = x[1].conditions(x[0])
         return logs, report
 
@@ -211,14 +211,14 @@ def table(problem: Problem, theta: Array) -> tuple[Array, Report]:
 
 
 @jax.jit
-def laws(problem: Problem, theta: Array) -> tuple[Array, Report]:
+def laws(problem: Setup, theta: Array) -> tuple[Array, Report]:
     """Axes: condition, time, level, phase."""
     (_, p), report = problem.conditions(theta)
     return p, report
 
 
 @jax.jit
-def densities(problem: Problem, theta: Array, p: Array) -> Array:
+def densities(problem: Setup, theta: Array, p: Array) -> Array:
     """Those of `tally.values` under the result of `laws`."""
 
     def one(covariates: Any, time: Array, p: Array) -> Array:
@@ -242,7 +242,7 @@ class Summary(NamedTuple):
     """That of the total. It is empty unless it was asked for."""
 
 
-def summary(problem: Problem, theta: np.ndarray, *, gradient: bool) -> Summary:
+def summary(problem: Setup, theta: np.ndarray, *, gradient: bool) -> Summary:
     """It comes to the host in one array, because each transfer costs as much as a small solve."""
     packed = np.asarray((_packed_with_gradient if gradient else _packed)(problem, theta))
     conditions, times = problem.tally.times.shape
@@ -258,7 +258,7 @@ def summary(problem: Problem, theta: np.ndarray, *, gradient: bool) -> Summary:
     )
 
 
-def _total(problem: Problem, theta: Array) -> tuple[Array, Array]:
+def _total(problem: Setup, theta: Array) -> tuple[Array, Array]:
     logs, report = table(problem, theta)
     cells = problem.tally.cells
     parts, errors = (jnp.sum(jnp.where(cells > 0, cells * x, 0.0), 2) for x in (logs, report.error))
@@ -267,11 +267,11 @@ def _total(problem: Problem, theta: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _packed(problem: Problem, theta: Array) -> Array:
+def _packed(problem: Setup, theta: Array) -> Array:
     return _total(problem, theta)[1]
 
 
 @jax.jit
-def _packed_with_gradient(problem: Problem, theta: Array) -> Array:
+def _packed_with_gradient(problem: Setup, theta: Array) -> Array:
     gradient, packed = jax.grad(_total, 1, has_aux=True)(problem, theta)
     return jnp.concatenate([packed, gradient])

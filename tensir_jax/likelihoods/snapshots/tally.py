@@ -40,6 +40,15 @@ class Rows(NamedTuple):
     time: Any
 
 
+def as_snapshots(data: Any) -> list[Snapshots] | None:
+    """The data as a list, if they are snapshots."""
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    found = [item for item in items if isinstance(item, Snapshots)]
+    if found and len(found) < len(items):
+        raise DataError("A list cannot mix Snapshots with other data. Add two likelihoods instead.")
+    return found or None
+
+
 def observed_columns(model: Network, data: Sequence[Snapshots], observe: Any) -> dict[str, Any]:
     """`observe`, with an exact observation for each other column that is named as a count."""
     given = dict(observe or {})

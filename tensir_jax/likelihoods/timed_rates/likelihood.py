@@ -16,11 +16,11 @@ from jax import Array
 
 from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.dynamics.law import Law, at_times
-from tensir_jax.errors import LimitError, ModelError
-from tensir_jax.likelihoods.base import Parameter, Params
+from tensir_jax.errors import LimitError
+from tensir_jax.likelihoods.base import Parameter, Params, Slack, to_adapt_to
 from tensir_jax.likelihoods.intervals import Rows
-from tensir_jax.likelihoods.network_likelihood import unheld
-from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood, HiddenLikelihood
+from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
+from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
 from tensir_jax.likelihoods.options import on_device
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.solution import Solution
@@ -39,14 +39,18 @@ from tensir_jax.status import Status
 from tensir_jax.util.arrays import nan_unless
 from tensir_jax.util.jax_internals import Tracer
 from tensir_jax.util.messages import mention
-from tensir_jax.util.tracing import concrete, require_x64
+from tensir_jax.util.tracing import on_host, require_x64
 
 _ROW_TOLERANCE = 3e-6
 """Without `atol`, for the mean estimate. Extrapolation leaves far less error than that."""
-_FIRST_STEPS, _FIRST_IN_ALL, _MOST_SPELLS = 2, 48, 200_000
-"""The steps tried first in each interval and in all of them, and the most spells in all."""
-_WIDENINGS = 3
-"""For the sake of a derivative."""
+_FIRST_STEPS = 2
+"""The steps that are tried first in each interval."""
+_FIRST_IN_ALL = 48
+"""A short series gets more, up to so many in all, since a second try would be a compilation."""
+_MOST_SPELLS = 200_000
+"""In all intervals together."""
+_MOST_GROWTH = 16
+"""The steps grow by no larger a factor at once. So far off, the order says little."""
 
 
 def _of_base(name: str) -> Any:
@@ -64,7 +68,7 @@ class TimedLikelihood(HiddenLikelihood):
 
     intervals, starts, rows = _of_base("intervals"), _of_base("starts"), _of_base("rows")
     pieces, chain, options = _of_base("pieces"), _of_base("chain"), _of_base("options")
-    step_cost = _of_base("step_cost")  # pyright: ignore[reportIncompatibleMethodOverride]
+    traits = _of_base("traits")  # pyright: ignore[reportIncompatibleMethodOverride]
 
     @classmethod
     def of(cls, base: FilterLikelihood, mesh: Mesh | None = None) -> Self:
@@ -107,43 +111,36 @@ class TimedLikelihood(HiddenLikelihood):
         usual = max(_ROW_TOLERANCE, self.options.rtol) * self.pieces.intervals
         return usual if self.options.atol is None else self.options.atol / 2
 
-    def relaxed(self, rtol: float, cutoff: float, gap: float = 0.0) -> Self:
+    def relaxed(self, slack: Slack) -> Self:
         # The inner total holds each series twice, so no cutoff applies to it.
-        return dataclasses.replace(self, inner=self.inner.relaxed(rtol, -np.inf, gap))
+        return dataclasses.replace(self, inner=self.inner.relaxed(slack._replace(cutoff=-np.inf)))
 
     def widened(self) -> Self:
         return self.of(self.base.widened(), self.mesh)
 
-    def widened_for(self, params: Params, *, gradient: bool) -> Self:
-        require_x64()
-        if (known := concrete(self.pieces.checked(params))) is None:
-            raise ModelError("adapted() chooses array sizes, so call it outside jit and vmap.")
-        loglik, widenings = self, 0
+    def refined(self, solution: Solution) -> Self | None:
+        # The estimate is NaN where it is the windows that are too small.
+        if not (excess := solution.error_bound.sum() / self.tolerance) > 1:
+            return super().refined(solution)
+        if np.all(solution.status == Status.OK):
+            return None
+        steps = math.ceil(self.mesh.steps * min(1.5 * excess ** (1 / 4), _MOST_GROWTH))
+        return self.of(self.base, self.mesh._replace(steps=steps))
+
+    def settled(self, params: Params, *, gradient: bool) -> Self:
+        known, loglik = to_adapt_to(self.pieces.checked(params)), self
         spare = int(knots_needed(self.model, self._by_row(known), self.rows))
         if spare > self.mesh.spare:
             loglik = self.of(self.base, self.mesh._replace(spare=spare))
-        while True:
-            solution, slopes = loglik.evaluate(known, gradient=gradient)
-            narrow, error = (
-                np.any(solution.status == Status.WINDOW_TOO_SMALL),
-                solution.error_bound.sum(),
-            )
-            if narrow and error > self.tolerance:
-                factor = min(1.5 * (error / self.tolerance) ** 0.25, 16)
-                steps = math.ceil(factor * loglik.mesh.steps)
-                loglik = self.of(loglik.base, loglik.mesh._replace(steps=steps))
-            elif narrow or (unheld(solution, slopes) and widenings < _WIDENINGS):
-                loglik, widenings = loglik.widened(), widenings + 1
-            else:
-                return loglik
+        return super(TimedLikelihood, loglik).settled(known, gradient=gradient)
 
     def solve(self, params: Params) -> Solution:
         require_x64()
         params, loglik = self.pieces.checked(params), self
-        if (known := concrete((params, jnp.add(0, 0)))) is not None:
+        if (known := on_host(params)) is not None:
             # No plan can foresee how many steps the rates need.
             with contextlib.suppress(LimitError):
-                loglik = self.widened_for(known[0], gradient=False)
+                loglik = self.settled(known, gradient=False)
             if not any(isinstance(x, Tracer) for x in params.values()):
                 return jax.tree.map(jnp.asarray, loglik.evaluate(params, gradient=False)[0])
         return _solve(loglik, params)
@@ -167,17 +164,11 @@ class TimedLikelihood(HiddenLikelihood):
         pieces = dataclasses.replace(pieces, covariates=pieces.covariates | times)
         return dataclasses.replace(self.inner, pieces=pieces), own, lacking
 
-    def filtered(self, params: Params, *, series: int = 0) -> Law:
-        return self._law(params, series, "filtered")
-
-    def smoothed(self, params: Params, *, series: int = 0) -> Law:
-        return self._law(params, series, "smoothed")
-
-    def _law(self, params: Params, series: int, kind: str) -> Law:
-        own, loglik = self.rows_of(series), self.widened_for(params, gradient=False)
+    def law(self, params: Params, series: int, *, smoothed: bool) -> Law:
+        own, loglik = self.rows_of(series), self.settled(params, gradient=False)
         inner, params, _ = loglik._in_spells(self.pieces.checked(params))
         ends = loglik.mesh.sizes()[0] * (1 + np.arange(len(own))) - 1
-        return at_times(getattr(inner, kind)(params, series=series), ends)
+        return at_times(inner.law(params, series, smoothed=smoothed), ends)
 
 
 @jax.jit
@@ -193,7 +184,7 @@ def _solve(loglik: TimedLikelihood, params: Params) -> Solution:
     status = jnp.hstack(by_row(found.status)).max(axis=1)
     estimate = jnp.abs(jax.lax.stop_gradient(correction))
     rough = jnp.all(status == Status.OK) & (jnp.sum(estimate) > loglik.tolerance)
-    # NaN tells `widened_for` that the windows are too small, and not the steps too long.
+    # NaN tells `refined` that the windows are too small, and not the steps too long.
     error = jnp.where(status == Status.OK, estimate + by_row(found.error_bound)[0][:, -1], jnp.nan)
     status = jnp.where(rough | jnp.any(lacking), Status.WINDOW_TOO_SMALL, status).astype(jnp.int32)
     value = (halved + correction) * nan_unless(status == Status.OK)
