@@ -1,6 +1,6 @@
 """Observation models, for `likelihood(..., observe={column: model})`."""
 
-from tensir_jax.likelihoods.noisy_counts.observations import (
+from tensir_jax.observations.families import (
     Binomial,
     Custom,
     Exact,

@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md that no linter checks."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import tensir_jax
@@ -37,6 +38,25 @@ def test_no_module_reads_the_private_members_of_another():
         and (names := foreign_private_names(ast.parse(path.read_text())))
     }
     assert found == {}
+
+
+def test_no_two_modules_import_each_other():
+    """Nor any longer chain of them, even inside a function or for the types alone."""
+    modules = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("[a-z]*.py")
+    }
+    imports = {
+        name: {
+            each
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for each in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+            if each in modules
+        }
+        for name, path in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(modules)
 
 
 def test_no_folder_has_too_many_modules():

@@ -13,9 +13,9 @@ from tensir_jax.cli.reported import assumptions
 from tensir_jax.cli.reported.assumptions import Assumptions
 from tensir_jax.cli.reported.weekly import WEEKLY, weekly_breaks
 from tensir_jax.errors import DataError, ModelError
-from tensir_jax.likelihoods.noisy_counts.observations import Poisson
 from tensir_jax.networks.binary import glauber, mutual_hazard
 from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.observations.families import Poisson
 from tensir_jax.series import datasets
 from tensir_jax.series.reader.case_counts import SMOOTHED
 from tensir_jax.series.reader.options import listed, option

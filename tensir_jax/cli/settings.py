@@ -10,9 +10,9 @@ import numpy as np
 from tensir_jax.cli.inputs import Inputs
 from tensir_jax.inference.mcmc.checkpoint import digest
 from tensir_jax.likelihoods.base import PlannedLikelihood
-from tensir_jax.likelihoods.noisy_counts.observations import Observation
 from tensir_jax.likelihoods.snapshots.likelihood import SnapshotLikelihood
 from tensir_jax.networks.network import Network
+from tensir_jax.observations.families import Observation
 from tensir_jax.series.series import Series
 
 

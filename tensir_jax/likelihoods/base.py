@@ -124,7 +124,7 @@ class PlannedLikelihood(Likelihood):
 
     @abc.abstractmethod
     def initial_values(self, held: Params | None = None) -> dict[str, np.ndarray]:
-        """A start for a fit, from the data. The fit holds the parameters `held`, or starts there."""
+        """A start for a fit, from the data. The fit holds or starts from the values `held`."""
 
     def findings(self, maximum: Params | None = None) -> list[Finding]:
         """What the model's structure shows to be wrong with these data, or with their maximum."""

@@ -14,7 +14,6 @@ from tensir_jax.likelihoods.covariates import changes_unseen, covariate_names, r
 from tensir_jax.likelihoods.exact_counts.feasibility import require_possible
 from tensir_jax.likelihoods.intervals import Rows, as_series_list
 from tensir_jax.likelihoods.methods import Data, Feature
-from tensir_jax.likelihoods.noisy_counts.observations import Exact, Observation, emission
 from tensir_jax.likelihoods.options import PlanOptions
 from tensir_jax.likelihoods.piecewise import Pieces, plan_pieces
 from tensir_jax.likelihoods.snapshots.tally import as_snapshots, observed_columns
@@ -28,6 +27,7 @@ from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network, Support, kinetics
 from tensir_jax.networks.signals import has_switches
 from tensir_jax.networks.state_space import StateSpace
+from tensir_jax.observations.families import Exact, Observation, emission
 from tensir_jax.util.checks import listed, require_known
 from tensir_jax.util.messages import mention
 
@@ -180,7 +180,7 @@ def _supports(
     if not isinstance(given := {} if given is None else given, Mapping):
         raise ModelError('supports must be a dict such as {"rho": "unit"}.')
     require_known(given, [*of_rates, *supports], "parameter")
-    require_known(map(str, given.values()), get_args(Support), "support")
+    require_known(list(map(str, given.values())), get_args(Support), "support")
     if others := [name for name in given if of_rates.get(name, given[name]) != given[name]]:
         raise ModelError(
             f"The rates use {listed(others)}, so the range belongs to the model. Give supports= to "

@@ -8,7 +8,7 @@ other, and `values` a dict of the parameters and the constants. `xp` is `jax.num
 import functools
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,12 +23,12 @@ from tensir_jax.networks.propensities import Propensity, factorised, used_names
 from tensir_jax.networks.reaction import MAX_COUNT, rate_tree, whole_number
 from tensir_jax.util.checks import checked_params, listed, require_names
 
-if TYPE_CHECKING:
-    from tensir_jax.networks.network import Network
+Model = TypeVar("Model", bound=Any)
+"""Always a `Network`, whose module imports this one."""
 
 
-class Kinetics:
-    def __init__(self, model: "Network") -> None:
+class Kinetics(Generic[Model]):
+    def __init__(self, model: Model) -> None:
         self.model = model
 
     @functools.cached_property

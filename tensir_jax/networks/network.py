@@ -155,7 +155,7 @@ class Network:
         return generator(dims, self._kinetics.moves(self._kinetics.stoichiometry, counts, values))
 
     @functools.cached_property
-    def _kinetics(self) -> Kinetics:
+    def _kinetics(self) -> Kinetics["Network"]:
         return Kinetics(self)
 
     @functools.cached_property
@@ -172,7 +172,7 @@ class Network:
         return hash(self._key)
 
 
-def kinetics(model: Network) -> Kinetics:
+def kinetics(model: Network) -> Kinetics[Network]:
     """The view of a network that the solvers use. It is not public."""
     return model._kinetics
 

@@ -27,7 +27,7 @@ class StateSpace:
     model: Network
 
     @property
-    def kinetics(self) -> Kinetics:
+    def kinetics(self) -> Kinetics[Network]:
         return kinetics(self.model)
 
     @functools.cached_property

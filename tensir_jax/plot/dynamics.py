@@ -17,7 +17,7 @@ from tensir_jax.dynamics.law import Law
 from tensir_jax.dynamics.ode.api import ode
 from tensir_jax.dynamics.transient import transient
 from tensir_jax.errors import DataError, ModelError
-from tensir_jax.likelihoods.reported_cases.laws import NodeLaw
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.laws import NodeLaw
 from tensir_jax.networks.builtin import predator_prey, sir
 from tensir_jax.plot import canvas
 from tensir_jax.plot.canvas import BLUE, INK, PLAIN, shown

@@ -8,6 +8,7 @@ from scipy.stats import poisson
 
 import tensir_jax as tj
 from tensir_jax import Reaction
+from tensir_jax.dynamics.leaping import Leaper
 from tensir_jax.networks.clock import Clock
 
 ROOT_PI = np.sqrt(np.pi)
@@ -113,3 +114,10 @@ def test_switch_times_are_checked():
         made_at(from_a_loop, switch_times=["1 + delay"])
     with pytest.raises(tj.ModelError, match="must be a list"):
         made_at(from_a_loop, switch_times="lag")
+
+
+def test_leaps_pass_no_pulse():
+    model = made_at("1e9 * (abs(t - 3.3) < 1e-4)")
+    leaper = Leaper(model, 10.0, np.random.default_rng(0))
+    states = leaper.advance(np.array([[2.0] * 20, [1e6] * 20]), {}, 10.0)[0]
+    assert states[1].mean() - 1e6 == pytest.approx(2e5, abs=4 * np.sqrt(2e5 / 20))

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 import tensir_jax as tj
-from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.network import kinetics
+from tensir_jax.observations.families import emission
 
 ROWS = 12
 observe = tj.observe

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tensir_jax as tj
-from tensir_jax.likelihoods.noisy_counts.observations import emission
+from tensir_jax.observations.families import emission
 
 SEEN = np.arange(6.0)
 

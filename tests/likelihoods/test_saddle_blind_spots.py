@@ -8,9 +8,9 @@ from scipy import linalg, stats
 
 import tensir_jax as tj
 from tensir_jax.likelihoods.base import Slack
-from tensir_jax.likelihoods.reported_cases import structure
-from tensir_jax.likelihoods.reported_cases.forcing import error_of_forcing
-from tensir_jax.likelihoods.reported_cases.thresholds import error_of_thresholds
+from tensir_jax.likelihoods.noisy_counts.saddle_filter import structure
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.forcing import error_of_forcing
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.thresholds import error_of_thresholds
 from tensir_jax.methods.saddle_point.likely_path import Path
 from tensir_jax.methods.saddle_point.process import Series
 from tensir_jax.networks.analysis.features import bumps

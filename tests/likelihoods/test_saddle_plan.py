@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import tensir_jax as tj
-from tensir_jax.likelihoods.reported_cases import structure
-from tensir_jax.likelihoods.reported_cases.likelihood import SaddleLikelihood
+from tensir_jax.likelihoods.noisy_counts.saddle_filter import structure
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.likelihood import SaddleLikelihood
 
 REPORTS = {"cases": tj.observe.NegativeBinomial("rho * infection", "k")}
 

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import tensir_jax as tj
 from tensir_jax.inference.predictive.overdispersion import dispersion_warning
-from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
+from tensir_jax.observations.unknown_start import UnknownStart
 from tensir_jax.observe import Binomial, Exact, NegativeBinomial, Normal, Poisson
 from tests import brute
 from tests.likelihoods.test_filter import PARAMS, SIR, C, I, N, S, build, dense

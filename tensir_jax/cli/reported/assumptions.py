@@ -8,8 +8,8 @@ import numpy as np
 from tensir_jax.errors import ModelError
 from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.inference.priors import LogNormal, Prior
-from tensir_jax.likelihoods.noisy_counts.observations import Binomial, NegativeBinomial, Poisson
 from tensir_jax.networks.network import Network
+from tensir_jax.observations.families import Binomial, NegativeBinomial, Poisson
 from tensir_jax.series.series import Series
 
 ATOL = 0.05

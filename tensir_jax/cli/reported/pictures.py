@@ -8,7 +8,7 @@ import numpy as np
 from tensir_jax.cli import console, estimates
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.inference.predictive.predict import predict
-from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.networks.network import Network
 
 _PATHS = 200

@@ -13,7 +13,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -65,7 +64,7 @@ def _reach(model: Clocked, y: Array, params: Mapping[str, Any], left: Array) -> 
         stop = jnp.where(wanted, begin + share * (horizon.resume - begin), begin)
         return (stop, horizon.at_switch), None
 
-    stop = lax.scan(further, (now, jnp.array(True)), np.array([1.0, 0.5]))[0][0]
+    stop = lax.scan(further, (now, jnp.array(True)), jnp.array([1.0, 0.5]))[0][0]
     return jnp.where(stop >= now + left, left, stop - now)
 
 

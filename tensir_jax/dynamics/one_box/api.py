@@ -121,12 +121,10 @@ def drawn_states(
     model: Network, start: Start, params: Any, time: Any, key: Array, count: int, max_memory: float
 ) -> Array:
     """Independent draws of a start. Axes: draw, species."""
-    if start.drawn is not None:
+    if (drawn := start.drawn) is not None:
         values = kinetics(model).at({**model.constants, **params}, time)
-        counts = jax.vmap(lambda key: start.drawn.draw(key, values))(jax.random.split(key, count))
-        if (
-            known := concrete(start.drawn.density(counts, values)[2])
-        ) is not None and not known.all():
+        counts = jax.vmap(lambda key: drawn.draw(key, values))(jax.random.split(key, count))
+        if (known := concrete(drawn.density(counts, values)[2])) is not None and not known.all():
             raise ModelError("A law of the start has a parameter outside its range. Check them.")
         return jnp.stack([counts[name] for name in model.species], axis=1)
     states, weights = start.states, start.weights
@@ -192,6 +190,7 @@ def _law(
     region, (job, found) = refined_until_met(region, solve, refined)
     if found is None or arguments.is_traced((params, start_time, times)):
         found = _solve(job, params, start_time, times, *tolerances)
+    assert found is not None
     if (report := concrete(found[1:3])) is not None:
         _report(*report, options.tol, start.is_stationary)  # pyright: ignore[reportCallIssue]
     return _as_law(job, region, params, times, *found)  # pyright: ignore

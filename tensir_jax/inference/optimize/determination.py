@@ -18,7 +18,7 @@ from tensir_jax.inference.optimize.owlqn import Problem
 from tensir_jax.inference.optimize.ridge import Knot, Ridge
 from tensir_jax.inference.parameter_vector import ParameterSpace, first_few
 from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
-from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.networks.network import kinetics
 from tensir_jax.util.messages import Message
 

@@ -9,15 +9,15 @@ import numpy as np
 from tensir_jax.dynamics.law import last_box
 from tensir_jax.errors import SolverError
 from tensir_jax.likelihoods.base import Params
-from tensir_jax.likelihoods.noisy_counts.emissions import (
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.laws import NodeLaw
+from tensir_jax.likelihoods.noisy_counts.stationary_start import settled_draws
+from tensir_jax.observations.emissions import (
     BinomialEmission,
     Emission,
     PoissonEmission,
 )
-from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
-from tensir_jax.likelihoods.noisy_counts.stationary_start import settled_draws
-from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
-from tensir_jax.likelihoods.reported_cases.laws import NodeLaw
+from tensir_jax.observations.unknown_start import UnknownStart
 
 _REDRAWS = 2000
 """Enough for every path if one draw in a hundred is a state of the model."""

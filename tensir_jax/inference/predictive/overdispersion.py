@@ -17,11 +17,11 @@ from tensir_jax.errors import LimitError, SolverError
 from tensir_jax.inference.predictive.hidden_states import first_states
 from tensir_jax.likelihoods.base import Likelihood, Params
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
-from tensir_jax.likelihoods.noisy_counts import observations
-from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
-from tensir_jax.likelihoods.noisy_counts.observations import emission
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.observations import families as observations
+from tensir_jax.observations.families import emission
 from tensir_jax.util.messages import Message
 
 _PATHS = 200

@@ -16,7 +16,7 @@ from tensir_jax.inference.predictive.simulate import Simulator
 from tensir_jax.likelihoods.base import Likelihood
 from tensir_jax.likelihoods.binary_patterns.likelihood import OfBinaryNetwork
 from tensir_jax.likelihoods.network_likelihood import TransitionLikelihood
-from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.likelihoods.snapshots.likelihood import SnapshotLikelihood
 from tensir_jax.networks.binary import Glauber
 from tensir_jax.util.limits import MAX_MEMORY, require_count

@@ -20,7 +20,7 @@ from tensir_jax.inference.storage import Draws, stored_name
 from tensir_jax.inference.surrogate.plateau import slowed_draws
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.network_likelihood import TransitionLikelihood
-from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.series.series import Series, row_label, time_of
 from tensir_jax.series.time_axis import as_dates
 from tensir_jax.util.checks import listed, require_known

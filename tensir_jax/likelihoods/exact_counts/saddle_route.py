@@ -16,8 +16,12 @@ from tensir_jax.likelihoods.exact_counts.saddle_stage import (
     lattice_basis,
     reacting,
 )
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.structure import (
+    is_polynomial,
+    leaky,
+    unguarded,
+)
 from tensir_jax.likelihoods.options import PlanOptions
-from tensir_jax.likelihoods.reported_cases.structure import is_polynomial, leaky, unguarded
 from tensir_jax.likelihoods.transitions import Transitions
 from tensir_jax.methods.saddle_point.bridge.chain import RESOLUTIONS
 from tensir_jax.methods.saddle_point.bridge.surroundings import FEWEST_EVENTS

@@ -12,7 +12,12 @@ from jax import Array, lax
 from tensir_jax.autodiff.control import when
 from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.likelihoods.exact_counts.buckets import Report, reported
-from tensir_jax.likelihoods.reported_cases.structure import is_polynomial, leaky, mortal, unguarded
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.structure import (
+    is_polynomial,
+    leaky,
+    mortal,
+    unguarded,
+)
 from tensir_jax.likelihoods.solution import Method
 from tensir_jax.methods.fsp.box import are_valid
 from tensir_jax.methods.saddle_point.bridge.chain import Bridge, Leeway, Resolution

@@ -10,9 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.likelihoods.noisy_counts import weak_densities
-from tensir_jax.likelihoods.noisy_counts.emissions import Density, Emission
-from tensir_jax.likelihoods.noisy_counts.observations import Observation, emission
-from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
 from tensir_jax.methods.fsp import weak_rates
 from tensir_jax.methods.fsp.flat_buffer import Layout
 from tensir_jax.methods.fsp.time_step import Chain, Windowed
@@ -20,6 +17,9 @@ from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.network import kinetics
 from tensir_jax.networks.state_space import StateSpace
+from tensir_jax.observations.emissions import Density, Emission
+from tensir_jax.observations.families import Observation, emission
+from tensir_jax.observations.unknown_start import UnknownStart
 
 
 class Interval(NamedTuple):

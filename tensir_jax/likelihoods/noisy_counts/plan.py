@@ -10,14 +10,14 @@ from tensir_jax.dynamics.starts import Start, starts_of
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.likelihoods.intervals import Rows, rows_of
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
-from tensir_jax.likelihoods.noisy_counts.observations import Exact, Observation, emission
 from tensir_jax.likelihoods.noisy_counts.stationary_start import first_box, settling_starts
-from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.transitions import check_states, state_table
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.state_space import StateSpace, UnreducedSpace
+from tensir_jax.observations.families import Exact, Observation, emission
+from tensir_jax.observations.unknown_start import UnknownStart
 from tensir_jax.series.series import Series, row_label, time_of
 from tensir_jax.util.checks import listed
 from tensir_jax.util.messages import mention

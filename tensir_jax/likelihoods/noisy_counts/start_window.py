@@ -22,12 +22,12 @@ from jax import Array, lax
 from tensir_jax.autodiff.control import first_failure
 from tensir_jax.dynamics.starts import MAX_START_STATES
 from tensir_jax.likelihoods.noisy_counts import weak_densities
-from tensir_jax.likelihoods.noisy_counts.emissions import BinomialEmission, density_ratio
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain
-from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
 from tensir_jax.methods.fsp.box import SIDES, size
 from tensir_jax.methods.fsp.flat_buffer import Chunk, Layout
 from tensir_jax.methods.fsp.time_step import Windowed
+from tensir_jax.observations.emissions import BinomialEmission, density_ratio
+from tensir_jax.observations.unknown_start import UnknownStart
 from tensir_jax.status import Status
 
 _SHARE = 0.25

@@ -18,11 +18,11 @@ from tensir_jax.dynamics.one_box.region import Region, region_of
 from tensir_jax.dynamics.starts import Start
 from tensir_jax.errors import LimitError, SolverError
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
-from tensir_jax.likelihoods.noisy_counts.observations import Observation, emission
 from tensir_jax.likelihoods.noisy_counts.start_window import FirstLaw
 from tensir_jax.methods.one_box.stationary import is_direct
 from tensir_jax.methods.one_box.stepping import Tolerances
 from tensir_jax.networks.network import Network
+from tensir_jax.observations.families import Observation, emission
 from tensir_jax.series.series import Series
 from tensir_jax.status import Status
 from tensir_jax.util.limits import MAX_MEMORY

@@ -12,8 +12,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from tensir_jax.likelihoods.noisy_counts.emissions import Density
 from tensir_jax.methods.fsp.weak_rates import nudged
+from tensir_jax.observations.emissions import Density
 
 _WEAK = math.log(30)
 """A nudge must raise a density this much for it to be weak. Ordinary tails gain less."""

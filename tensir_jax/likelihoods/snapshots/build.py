@@ -13,7 +13,7 @@ from tensir_jax.likelihoods.base import Parameter
 from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.snapshots.likelihood import Plan, SnapshotLikelihood
 from tensir_jax.likelihoods.snapshots.plan import first_region, highest_seen, is_exact
-from tensir_jax.likelihoods.snapshots.problem import Setup
+from tensir_jax.likelihoods.snapshots.programs import Setup
 from tensir_jax.likelihoods.snapshots.tally import tally
 from tensir_jax.methods.one_box.stepping import STEP_RTOL, TIGHTEST
 
@@ -61,6 +61,8 @@ def planned(problem: Problem) -> SnapshotLikelihood:
 
 def _one_start(starts: Sequence[Start]) -> Start:
     first = starts[0]
-    if not all(np.array_equal(a, b) for own in starts for a, b in zip(own, first, strict=True)):
+    if not all(
+        np.array_equal(a, b) for own in starts for a, b in zip(own[:2], first[:2], strict=True)
+    ):
         raise ModelError("The tables of snapshots share one start. Add two likelihoods instead.")
     return first

@@ -24,17 +24,17 @@ from tensir_jax.likelihoods.base import (
     to_adapt_to,
 )
 from tensir_jax.likelihoods.network_likelihood import model_fingerprint
-from tensir_jax.likelihoods.noisy_counts.observations import emission
 from tensir_jax.likelihoods.options import PlanOptions, on_device
-from tensir_jax.likelihoods.snapshots import problem as programs
+from tensir_jax.likelihoods.snapshots import programs
 from tensir_jax.likelihoods.snapshots.bursts import bursts, first_guess, telegraph_moments
 from tensir_jax.likelihoods.snapshots.plan import in_region
-from tensir_jax.likelihoods.snapshots.problem import Report, Setup, Summary
+from tensir_jax.likelihoods.snapshots.programs import Report, Setup, Summary
 from tensir_jax.likelihoods.snapshots.tally import Rows
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.one_box.stepping import methods
 from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.network import Network
+from tensir_jax.observations.families import emission
 from tensir_jax.status import Status
 from tensir_jax.util.checks import checked_params
 from tensir_jax.util.messages import mention
@@ -154,8 +154,8 @@ class SnapshotLikelihood(PlannedLikelihood):
         if (states := np.prod(np.subtract(region.high, region.low) + 1)) > plan.options.max_states:
             raise LimitError(
                 f"The law would spread over {states:.3g} states, and the limit is "
-                f"{plan.options.max_states:,.0f}. Check the parameters, and that each species decays, or "
-                "raise " + mention("max_states") + "."
+                f"{plan.options.max_states:,.0f}. Check the parameters, and that each species "
+                "decays, or raise " + mention("max_states") + "."
             )
         start = Start(*listed, plan.drawn)  # pyright: ignore[reportCallIssue]
         problem = in_region(problem, region, start, plan.state, plan.options.max_memory, values)

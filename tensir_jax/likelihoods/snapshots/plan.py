@@ -10,13 +10,13 @@ from tensir_jax.dynamics.one_box.job import job_of
 from tensir_jax.dynamics.one_box.region import Region, region_of
 from tensir_jax.dynamics.starts import Start
 from tensir_jax.errors import DataError
-from tensir_jax.likelihoods.noisy_counts.observations import Exact, Observation, emission
-from tensir_jax.likelihoods.snapshots.problem import Setup
+from tensir_jax.likelihoods.snapshots.programs import Setup
 from tensir_jax.methods.one_box.layout import Box
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import Node, names
 from tensir_jax.networks.network import Network
+from tensir_jax.observations.families import Exact, Observation, emission
 from tensir_jax.util.checks import listed
 
 _ROOM = 1.5

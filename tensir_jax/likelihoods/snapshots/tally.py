@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tensir_jax.errors import DataError, ModelError
-from tensir_jax.likelihoods.noisy_counts.observations import Exact, Observation, emission
 from tensir_jax.networks.network import Network
+from tensir_jax.observations.families import Exact, Observation, emission
 from tensir_jax.series.snapshots import Snapshots
 from tensir_jax.util.arrays import padded_size
 from tensir_jax.util.checks import listed

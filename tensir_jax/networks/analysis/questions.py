@@ -2,12 +2,13 @@
 
 import enum
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from tensir_jax.networks.analysis.intervals import Interval, Ranges, enclose
+from tensir_jax.networks.expressions.evaluation import COMPARISONS
 from tensir_jax.networks.expressions.switches import switches
 from tensir_jax.networks.expressions.trees import (
     ZERO,
@@ -24,6 +25,7 @@ from tensir_jax.networks.network import Network
 _MOST_BOXES = 4096
 _MOST_ROUNDS = 200
 """Bisection stops at either, and the answer is then "perhaps"."""
+_ROUNDING = 1e-13
 _SUPPORTS = {"positive": (0.0, np.inf), "unit": (0.0, 1.0), "real": (-np.inf, np.inf)}
 
 
@@ -116,6 +118,20 @@ def _may_switch(
     tests = [s for s in switches(tree) if uses(s.level, variables) and (kinks or not s.is_kink)]
     changes = (xp.less(*enclose(test.mode, ranges, xp)) for test in tests)
     return functools.reduce(xp.logical_or, changes, xp.asarray(is_opaque(tree, variables)))
+
+
+def is_whole(tree: Node, counts: Collection[str], values: Mapping[str, float]) -> bool:
+    """Whether its form shows that it is a whole number, at any counts and at these other values."""
+    if not uses(tree, counts):
+        value = enclose(tree, values).low
+        return bool(abs(value - np.round(value)) <= _ROUNDING * max(abs(value), 1))
+    if tree.kind in ("name", "floor", "ceil", *COMPARISONS):
+        return True
+    if tree.kind == "pow":
+        return is_whole(tree.parts[0], counts, values) and tree.parts[1].value in range(64)
+    parts = tree.parts[1:] if tree.kind == "where" else tree.parts
+    keeps_whole = tree.kind in ("+", "*", "negative", "abs", "min", "max", "where")
+    return keeps_whole and all(is_whole(part, counts, values) for part in parts)
 
 
 def summands(tree: Node, species: Collection[str]) -> dict[str | None, Node] | None:

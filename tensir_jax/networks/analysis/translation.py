@@ -140,8 +140,9 @@ def _run(closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     known = dict(zip([*program.constvars, *program.invars], [*constants, *inputs], strict=True))
 
     def read(variable: Any) -> np.ndarray:
+        dtype = variable.aval.dtype
         if isinstance(variable, Literal):
-            return np.asarray(variable.val, variable.aval.dtype)
+            return np.asarray(variable.val, dtype)
         return np.asarray(known[variable])
 
     for equation in program.eqns:

@@ -12,10 +12,10 @@ from tensir_jax.likelihoods.base import Params, PlannedLikelihood
 from tensir_jax.likelihoods.binary_patterns import likelihood as hypercube
 from tensir_jax.likelihoods.binary_patterns.data import Recorded, mutation_table, recordings
 from tensir_jax.likelihoods.binary_patterns.likelihood import OfBinaryNetwork, baseline
-from tensir_jax.likelihoods.low_rank.rows import LowRankLikelihood, untuned_plan
 from tensir_jax.likelihoods.options import DEFAULT_ATOL
 from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.solution import Solution
+from tensir_jax.likelihoods.trains import LowRankLikelihood, untuned_plan
 from tensir_jax.methods.low_rank import tuning
 from tensir_jax.methods.low_rank.chains import Neurons, Tumour
 from tensir_jax.networks.binary import BinaryNetwork, Glauber

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tensir_jax.likelihoods.reported_cases import structure
-from tensir_jax.likelihoods.reported_cases.smooth_chain import Row, SmoothChain
+from tensir_jax.likelihoods.noisy_counts.saddle_filter import structure
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.smooth_chain import Row, SmoothChain
 from tensir_jax.methods.saddle_point.likely_path import Path
 from tensir_jax.methods.saddle_point.process import Series
 from tensir_jax.networks.analysis.features import breaks, bumps

@@ -2,11 +2,11 @@
 
 import dataclasses
 
-from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
-from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
+from tensir_jax.likelihoods.noisy_counts.exact_filter.likelihood import FilterLikelihood
+from tensir_jax.likelihoods.noisy_counts.exact_filter.timed import TimedLikelihood
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.likelihoods.noisy_counts.plan import plan_filter
 from tensir_jax.likelihoods.problem import Problem
-from tensir_jax.likelihoods.timed_rates.likelihood import TimedLikelihood
 from tensir_jax.networks.network import kinetics
 
 _LOOSEST = 1e-2

@@ -1,19 +1,24 @@
 """Put the filter's data into the saddle-point filter's form, and choose its axes."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 
-from tensir_jax.likelihoods.noisy_counts.emissions import CustomEmission
+from tensir_jax.errors import TensirWarning
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
-from tensir_jax.likelihoods.reported_cases import structure
-from tensir_jax.likelihoods.reported_cases.first_state import clusters_of, require_few_laws
-from tensir_jax.likelihoods.reported_cases.jobs import PaddedSeries
-from tensir_jax.likelihoods.reported_cases.ladder import Shape
-from tensir_jax.likelihoods.reported_cases.smooth_chain import Row, SmoothChain
+from tensir_jax.likelihoods.noisy_counts.saddle_filter import structure
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.first_state import (
+    clusters_of,
+    require_few_laws,
+)
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.jobs import PaddedSeries
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.ladder import Shape
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.smooth_chain import Row, SmoothChain
+from tensir_jax.networks.analysis.questions import is_opaque
 from tensir_jax.networks.network import kinetics
-from tensir_jax.networks.signals import warn_of_unchecked
 from tensir_jax.networks.state_space import UnreducedSpace
+from tensir_jax.observations.emissions import CustomEmission
 
 _FEW_STATES = 12
 """A species with at most so many states keeps an exact axis."""
@@ -26,6 +31,18 @@ _POOL = 2000
 """A species that starts with so many, and is never made, keeps few nodes beside windows."""
 _AMPLE = 6
 """Counts that are so many times larger are likely to need no windows at all."""
+
+
+def _warn_if_opaque(chain: SmoothChain) -> None:
+    model = chain.model
+    if any(is_opaque(tree, [*chain.varying, str(model.time)]) for tree in kinetics(model).trees):
+        warnings.warn(
+            "A rate function does what cannot be analysed, such as a loop, so the saddle-point "
+            "filter can only sample it. It may miss a wall at a single count, or a pulse shorter "
+            "than a hundredth of a row. If the rate has one, write it as an expression.",
+            TensirWarning,
+            stacklevel=2,
+        )
 
 
 def _first_counts(chain: HiddenChain, intervals: Interval, starts: Starts) -> np.ndarray:
@@ -53,7 +70,6 @@ def _highest(chain: HiddenChain, first: np.ndarray) -> np.ndarray:
 def plan_problem(
     hidden: HiddenChain, intervals: Interval, starts: Starts, max_products: int
 ) -> tuple[PaddedSeries, Shape]:
-    warn_of_unchecked(hidden.space.model)
     model, unknown = hidden.space.model, hidden.unknown_start
     first = _first_counts(hidden, intervals, starts)
     least, highest = first.min(axis=(0, 1)), _highest(hidden, first)

@@ -11,12 +11,12 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from tensir_jax.errors import ModelError
-from tensir_jax.likelihoods.noisy_counts import variates
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.functions import guarded_call
 from tensir_jax.networks.expressions.guards import power_at_zero
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import Node, factors, names
+from tensir_jax.observations import variates
 
 Density = tuple[Array, Array, Array]
 """(log part, factor, valid). The density is exp(log part) * factor, where the factor is 1 or 0.

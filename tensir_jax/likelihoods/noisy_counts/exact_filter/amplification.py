@@ -20,14 +20,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tensir_jax.likelihoods.noisy_counts.emissions import density_ratio
-from tensir_jax.likelihoods.noisy_counts.forward_backward import IntervalReport, forgotten
+from tensir_jax.likelihoods.noisy_counts.exact_filter.forward_backward import (
+    IntervalReport,
+    forgotten,
+)
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval
 from tensir_jax.methods.fsp.box import SIDES, holds, hull
 from tensir_jax.methods.fsp.flat_buffer import Chunk
 from tensir_jax.methods.fsp.time_step import Classified, Windowed, classify, time_step, widest
 from tensir_jax.methods.uniformization.algorithms import Stop
 from tensir_jax.methods.uniformization.entry import LOG_ZERO
+from tensir_jax.observations.emissions import density_ratio
 from tensir_jax.util.arrays import all_of
 
 _WORK_RATIO = 16.0

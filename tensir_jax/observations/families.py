@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
 from tensir_jax.errors import ModelError
-from tensir_jax.likelihoods.noisy_counts import emissions
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import Node
+from tensir_jax.observations import emissions
 
 Expression = str | float
 

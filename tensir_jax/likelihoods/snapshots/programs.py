@@ -19,11 +19,11 @@ from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.autodiff.control import repeated
 from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.dynamics.one_box.job import Job, Outcome
-from tensir_jax.likelihoods.noisy_counts.emissions import density_ratio
-from tensir_jax.likelihoods.noisy_counts.observations import Observation, emission
 from tensir_jax.likelihoods.snapshots.tally import Tally
 from tensir_jax.methods.one_box.stationary import NOTHING, log_of, log_sum
 from tensir_jax.methods.one_box.stepping import DEPTHS, LOWEST_FLOOR, Tolerances
+from tensir_jax.observations.emissions import density_ratio
+from tensir_jax.observations.families import Observation, emission
 from tensir_jax.status import Status
 from tensir_jax.util.arrays import nan_unless
 

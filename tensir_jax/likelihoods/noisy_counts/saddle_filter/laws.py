@@ -14,8 +14,8 @@ from jax import Array
 
 from tensir_jax.dynamics.law import Law
 from tensir_jax.errors import ModelError, SolverError
-from tensir_jax.likelihoods.reported_cases import marginals
-from tensir_jax.likelihoods.reported_cases.smooth_chain import SmoothChain
+from tensir_jax.likelihoods.noisy_counts.saddle_filter import marginals
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.smooth_chain import SmoothChain
 from tensir_jax.methods.saddle_point.interpolation import FEW
 from tensir_jax.methods.saddle_point.solve import Estimate
 from tensir_jax.networks.network import kinetics

@@ -7,9 +7,9 @@ import numpy as np
 
 from tensir_jax.errors import LimitError
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
-from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
 from tensir_jax.likelihoods.options import PlanOptions
 from tensir_jax.methods.fsp import margins
+from tensir_jax.observations.unknown_start import UnknownStart
 from tensir_jax.util.limits import require_memory
 from tensir_jax.util.messages import mention
 

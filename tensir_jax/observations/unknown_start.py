@@ -11,6 +11,7 @@ import dataclasses
 import functools
 import graphlib
 import math
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -19,20 +20,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tensir_jax.errors import ModelError
-from tensir_jax.likelihoods.noisy_counts.emissions import BinomialEmission, Density, Emission
-from tensir_jax.likelihoods.noisy_counts.observations import Observation, emission
+from tensir_jax.errors import ModelError, TensirWarning
+from tensir_jax.networks.analysis.questions import is_whole
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import Node, names
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import whole_number
+from tensir_jax.observations.emissions import BinomialEmission, Density, Emission
+from tensir_jax.observations.families import Observation, emission
 from tensir_jax.util.checks import listed, require_names
 
 _SLACK = 1e-4
 """Counts this close are equal. Real counts near 1e9 are rounded by 1e-7 in each operation."""
-_PROBES = 7
-"""The counts, from 0, at which an expression must prove to be a whole number."""
+_TRIED = 1000
+"""The counts, from 0, at which an expression is tried that is not whole by its form."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,14 +179,26 @@ class UnknownStart:
         # The least that a start can hold must be a state. This also checks the fixed counts.
         least = dict.fromkeys(self.model.species, 0) | self.fixed
         kinetics(self.model).state({name: _snapped(n) for name, n in least.items()})
-        probes = {name: np.roll(np.arange(_PROBES), i) for i, name in enumerate(self.random)}
-        with np.errstate(all="ignore"):
-            for name, n in self.counts(probes, np).items():
-                if np.any(np.abs(n - np.round(n)) > _SLACK):
-                    raise ModelError(
-                        f"The start of {name}, {dict(self.given)[name]!r:.60}, is not always a "
-                        "whole number. Put it inside floor(), or give it a law."
-                    )
+        doubtful = [
+            name
+            for name, tree in self._expressions.items()
+            if not is_whole(tree, set(self.model.species) - set(self.fixed), self._known)
+        ]
+        # A few counts can show that one is not whole, but never that it is.
+        some = {name: np.roll(np.arange(_TRIED), i) for i, name in enumerate(self.random)}
+        for name in doubtful:
+            with np.errstate(all="ignore"):
+                counts = self.counts(some, np)[name]
+            opening = f"The start of {name}, {dict(self.given)[name]!r:.60}, "
+            remedy = " Put it inside floor(), or give it a law."
+            if np.any(np.abs(counts - np.round(counts)) > _SLACK):
+                raise ModelError(opening + "is not always a whole number." + remedy)
+            doubt = "may not be a whole number, and where it is not, its probability is lost."
+            warnings.warn(opening + doubt + remedy, TensirWarning, stacklevel=2)
+
+    @property
+    def _known(self) -> dict[str, float]:
+        return {**self.model.constants, **self.fixed}
 
 
 def _snapped(count: float) -> float:

@@ -19,13 +19,13 @@ from tensir_jax.autodiff.control import when
 from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.intervals import Rows
-from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
+from tensir_jax.likelihoods.noisy_counts.saddle_filter import jobs
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.jobs import Job, Outcome, PaddedSeries
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.ladder import Shape, ladder
 from tensir_jax.likelihoods.options import DEFAULT_ATOL, PlanOptions
 from tensir_jax.likelihoods.piecewise import Pieces
-from tensir_jax.likelihoods.reported_cases import jobs
-from tensir_jax.likelihoods.reported_cases.jobs import Job, Outcome, PaddedSeries
-from tensir_jax.likelihoods.reported_cases.ladder import Shape, ladder
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.saddle_point.solve import Resolution
 from tensir_jax.status import Status

@@ -17,7 +17,6 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.control import first_failure
-from tensir_jax.likelihoods.noisy_counts.emissions import density_ratio
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import (
     HiddenChain,
     Interval,
@@ -30,6 +29,7 @@ from tensir_jax.methods.fsp.flat_buffer import Chunk, Layout
 from tensir_jax.methods.fsp.sliding_jit import Timetable, propagate, propagate_back
 from tensir_jax.methods.fsp.time_step import Windowed
 from tensir_jax.methods.uniformization.entry import LOG_ZERO
+from tensir_jax.observations.emissions import density_ratio
 from tensir_jax.status import Status
 
 

@@ -19,18 +19,18 @@ from tensir_jax.dynamics.law import Law, at_times
 from tensir_jax.errors import LimitError
 from tensir_jax.likelihoods.base import Parameter, Params, Slack, to_adapt_to
 from tensir_jax.likelihoods.intervals import Rows
-from tensir_jax.likelihoods.noisy_counts.hidden import HiddenLikelihood
-from tensir_jax.likelihoods.noisy_counts.likelihood import FilterLikelihood
-from tensir_jax.likelihoods.options import on_device
-from tensir_jax.likelihoods.piecewise import Pieces
-from tensir_jax.likelihoods.solution import Solution
-from tensir_jax.likelihoods.timed_rates.spells import (
+from tensir_jax.likelihoods.noisy_counts.exact_filter.likelihood import FilterLikelihood
+from tensir_jax.likelihoods.noisy_counts.exact_filter.spells import (
     MOST_KNOTS,
     Mesh,
     knots_needed,
     nudge_of,
     spells,
 )
+from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
+from tensir_jax.likelihoods.options import on_device
+from tensir_jax.likelihoods.piecewise import Pieces
+from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.methods.one_box.magnus import WEIGHTS
 from tensir_jax.networks.clock import nudged
 from tensir_jax.networks.signals import has_switches, movers, require_plain_switches

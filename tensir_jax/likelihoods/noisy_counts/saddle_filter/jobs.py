@@ -20,10 +20,17 @@ from jax import Array, lax
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.autodiff.control import when
 from tensir_jax.autodiff.custom_jvp import in_turn
-from tensir_jax.likelihoods.reported_cases.first_state import Clusters, listed_start, random_start
-from tensir_jax.likelihoods.reported_cases.forcing import error_of_forcing
-from tensir_jax.likelihoods.reported_cases.smooth_chain import Row, SmoothChain
-from tensir_jax.likelihoods.reported_cases.thresholds import error_of_thresholds, off_lattice
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.first_state import (
+    Clusters,
+    listed_start,
+    random_start,
+)
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.forcing import error_of_forcing
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.smooth_chain import Row, SmoothChain
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.thresholds import (
+    error_of_thresholds,
+    off_lattice,
+)
 from tensir_jax.methods.saddle_point import nodes, rivals
 from tensir_jax.methods.saddle_point.extinction import extinction
 from tensir_jax.methods.saddle_point.gradient_error import sensitivity

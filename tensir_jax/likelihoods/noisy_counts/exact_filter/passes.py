@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tensir_jax.likelihoods.noisy_counts import amplification, forward_backward
-from tensir_jax.likelihoods.noisy_counts.forward_backward import IntervalReport
+from tensir_jax.likelihoods.noisy_counts.exact_filter import amplification, forward_backward
+from tensir_jax.likelihoods.noisy_counts.exact_filter.forward_backward import IntervalReport
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
 from tensir_jax.likelihoods.noisy_counts.start_window import FLUSHED, weak_in_start
 from tensir_jax.methods.fsp.sliding_jit import Timetable

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tensir_jax.likelihoods.noisy_counts.emissions import BinomialEmission
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain
-from tensir_jax.likelihoods.reported_cases import structure
-from tensir_jax.likelihoods.reported_cases.arguments import Argument, arguments_of
+from tensir_jax.likelihoods.noisy_counts.saddle_filter import structure
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.arguments import Argument, arguments_of
 from tensir_jax.methods.saddle_point.likely_path import Path
 from tensir_jax.methods.saddle_point.process import Axes, Process, Series
 from tensir_jax.networks.expressions.trees import Node, uses
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_as_written
 from tensir_jax.networks.state_space import StateSpace
+from tensir_jax.observations.emissions import BinomialEmission
 from tensir_jax.status import Status
 
 _LEAST_COUNT = 0.05

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.errors import LimitError
-from tensir_jax.likelihoods.noisy_counts.unknown_start import UnknownStart
-from tensir_jax.likelihoods.reported_cases.smooth_chain import SmoothChain
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.smooth_chain import SmoothChain
 from tensir_jax.methods.saddle_point.process import Axes, Start
 from tensir_jax.methods.saddle_point.small import applied, by_differences, times
+from tensir_jax.observations.unknown_start import UnknownStart
 
 _MOST_CLUSTERS = 8
 """Each costs a path and two sweeps."""

@@ -8,12 +8,12 @@ import numpy as np
 
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.initial_values import guess_rates
-from tensir_jax.likelihoods.low_rank.rows import LowRankLikelihood, untuned_plan
 from tensir_jax.likelihoods.network_likelihood import TransitionLikelihood
 from tensir_jax.likelihoods.options import DEFAULT_ATOL, PlanOptions
 from tensir_jax.likelihoods.piecewise import Pieces
 from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.solution import Solution
+from tensir_jax.likelihoods.trains import LowRankLikelihood, untuned_plan
 from tensir_jax.likelihoods.transitions import Transitions
 from tensir_jax.methods.low_rank import tuning
 from tensir_jax.methods.low_rank.ordering import best_order

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from tensir_jax.likelihoods.noisy_counts.emissions import CustomEmission, Emission
-from tensir_jax.likelihoods.reported_cases.structure import SEEN, has_test, substituted
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.structure import SEEN, has_test, substituted
 from tensir_jax.networks.analysis.translation import translated
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import Node
+from tensir_jax.observations.emissions import CustomEmission, Emission
 
 _REPLACED = "the argument"
 _IMPOSSIBLE = -1e3

@@ -13,13 +13,13 @@ from tensir_jax.errors import LimitError, SolverError
 from tensir_jax.likelihoods.base import Params, Slack, Traits, to_adapt_to
 from tensir_jax.likelihoods.initial_values import guess_hidden
 from tensir_jax.likelihoods.noisy_counts.plan import plan_filter
+from tensir_jax.likelihoods.noisy_counts.saddle_filter import jobs
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.derivatives import DifferentiableFilter
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.jobs import Job, Outcome
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.laws import node_law
+from tensir_jax.likelihoods.noisy_counts.saddle_filter.plan import plan_problem
 from tensir_jax.likelihoods.options import DEFAULT_ATOL, on_device
 from tensir_jax.likelihoods.problem import Problem
-from tensir_jax.likelihoods.reported_cases import jobs
-from tensir_jax.likelihoods.reported_cases.derivatives import DifferentiableFilter
-from tensir_jax.likelihoods.reported_cases.jobs import Job, Outcome
-from tensir_jax.likelihoods.reported_cases.laws import node_law
-from tensir_jax.likelihoods.reported_cases.plan import plan_problem
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.methods.saddle_point.solve import Resolution
 from tensir_jax.status import Status

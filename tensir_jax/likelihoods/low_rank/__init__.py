@@ -1,1 +1,0 @@
-"""Likelihoods of many variables, whose rows are computed on tensor trains."""

@@ -1,0 +1,1 @@
+"""The exact forward filter, on windows of states that follow the hidden counts."""
