@@ -14,7 +14,7 @@ from tensir_jax.util.messages import mention
 class _Refusal(NamedTuple):
     solver: Solver
     error: LimitError | ModelError
-    obstacles: int
+    obstacles: list[Feature]
     """The features that it lacks. With none, it was planning that failed."""
 
 
@@ -23,7 +23,7 @@ def planned(problem: Problem) -> PlannedLikelihood:
     refusals = []
     for solver in _candidates(problem):
         if lacking := [feature for feature in solver.lacks if feature in problem.features]:
-            refusals.append(_Refusal(solver, _obstacle(solver, lacking[0]), len(lacking)))
+            refusals.append(_Refusal(solver, _obstacle(solver, lacking[0]), lacking))
             continue
         try:
             loglik = _plan(solver, problem)
@@ -32,7 +32,7 @@ def planned(problem: Problem) -> PlannedLikelihood:
             is_past_limit = any(isinstance(each.error, LimitError) for each in refusals)
             if isinstance(error, ModelError) and not (is_past_limit or problem.fallback):
                 raise
-            refusals.append(_Refusal(solver, error, 0))
+            refusals.append(_Refusal(solver, error, []))
             continue
         if problem.options.atol is None or loglik.traits.step_cost <= solver.slow_from:
             return loglik
@@ -69,10 +69,13 @@ def _nearest(refusals: list[_Refusal]) -> LimitError | ModelError:
     """The refusal of the method that came nearest, followed by the limit that the first one met."""
     limits = [index for index, each in enumerate(refusals) if isinstance(each.error, LimitError)]
     if not limits:
-        return min(refusals, key=lambda each: each.obstacles).error
+        return min(refusals, key=lambda each: len(each.obstacles)).error
+    for each in refusals[: limits[0]]:
+        if each.obstacles == [Feature.MESH]:  # Nothing is easier to mend.
+            return each.error
     first, *larger = refusals[limits[0] :]
     if not larger:
         return first.error
-    nearest = min(larger, key=lambda each: each.obstacles)
+    nearest = min(larger, key=lambda each: len(each.obstacles))
     also = f" It is too large for {first.solver.title}, too. "
     return LimitError(nearest.error.args[0] + also + first.error.args[0])

@@ -38,7 +38,7 @@ class Feature(enum.Enum):
     """What a problem may have, and a method may lack."""
 
     TIME = "rates that depend on the time"
-    SWITCHES = "jumps or kinks in the time between rows"
+    SWITCHES = "jumps or kinks in the time"
     COVARIATES = "covariates"
     BREAKS = "breaks"
     MISSING = "missing counts"
@@ -81,7 +81,6 @@ _HOLD_STILL = (
 )
 _CONSTANT_AND_COMPLETE = {
     Feature.TIME: _HOLD_STILL,
-    Feature.SWITCHES: _HOLD_STILL,
     Feature.MISSING: "The rows depend on each other. " + _OTHER_METHOD,
 }
 _ONE_DEVICE = {
@@ -90,7 +89,7 @@ _ONE_DEVICE = {
     )
 }
 _PLAIN_PATTERNS = {
-    **dict.fromkeys([Feature.TIME, Feature.SWITCHES], "Write the model as a tj.Network."),
+    Feature.TIME: "Write the model as a tj.Network.",
     **dict.fromkeys([Feature.COVARIATES, Feature.BREAKS], "Fit each group or period apart."),
     **_ONE_DEVICE,
 }

@@ -12,7 +12,7 @@ import tensir_jax as tj
 from tensir_jax.inference.mcmc import driver, kernel
 from tensir_jax.inference.mcmc.diagnostics import summarize
 from tensir_jax.inference.mcmc.sample import sample_arrays, sample_options
-from tensir_jax.likelihoods.base import Parameter
+from tensir_jax.likelihoods.base import Parameter, Traits
 from tensir_jax.priors import Gamma, Normal, Uniform
 from tests.inference.toys import RATES, Toy, assert_moments, counts, poisson, toy
 
@@ -134,7 +134,7 @@ def test_costly_values_come_from_the_program_without_a_gradient(monkeypatch):
 
 
 def test_chains_are_not_spread_over_a_likelihood_that_is(monkeypatch):
-    monkeypatch.setattr(Toy, "is_sharded", True)
+    monkeypatch.setattr(Toy, "traits", Traits(is_sharded=True))
     blocks = watch(monkeypatch)
     sample(exact=True, draws=4, warmup=4, mesh=jax.make_mesh((2,), ("devices",)))
     assert {program.mesh for *_, program in blocks} == {None}

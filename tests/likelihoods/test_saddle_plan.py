@@ -24,7 +24,7 @@ def test_a_job_gets_an_estimate_only_if_it_asks_or_is_too_large():
     assert epidemic(40, [1, 2], 2, method="saddlepoint").exact is None
     assert epidemic(120, [9, 20], 9, atol=0.01).exact is not None
     large = epidemic(10**9, [1e6, 2e6], 10**7)
-    assert (large.noise, large.exact, large.parameters) == (
+    assert (large.traits.noise, large.exact, large.parameters) == (
         1e-3,
         None,
         ("alpha", "beta", "k", "rho"),
@@ -46,7 +46,7 @@ def test_exact_observations_and_bad_tolerances_are_refused():
     exact = {"cases": tj.observe.Exact("infection")}
     with pytest.raises(tj.ModelError, match="needs noisy observations"):
         epidemic(40, [1, 2], 2, observe=exact, method="saddlepoint")
-    with pytest.raises(tj.LimitError, match=r"spread over.*needs noisy observations"):
+    with pytest.raises(tj.LimitError, match=r"needs noisy observations.*spread over"):
         epidemic(10**9, [1e6, 2e6], 10**7, observe=exact)
     for atol in (0, -1, np.nan, "small"):
         with pytest.raises(tj.ModelError, match="atol"):

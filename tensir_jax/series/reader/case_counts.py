@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from tensir_jax.errors import DataError
+from tensir_jax.series.reader.calendar.timeline import Timeline
 from tensir_jax.series.reader.headers import POPULATIONS, key, meaning
 from tensir_jax.series.reader.options import option, shown
-from tensir_jax.series.reader.timeline import Timeline
 from tensir_jax.series.series import as_population, first_row
 from tensir_jax.series.time_axis import spelt
 

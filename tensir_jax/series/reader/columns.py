@@ -12,10 +12,10 @@ import numpy as np
 
 from tensir_jax.errors import DataError
 from tensir_jax.series.reader import case_counts, headers, increments
+from tensir_jax.series.reader.calendar.timeline import Timeline
 from tensir_jax.series.reader.headers import IDENTIFIER, ROLES, TIMES, bare, key, meaning
 from tensir_jax.series.reader.increments import Column, Columns
 from tensir_jax.series.reader.options import LINE_LIST, listed, option, shown
-from tensir_jax.series.reader.timeline import Timeline
 from tensir_jax.series.series import first_row, unguarded
 from tensir_jax.util.messages import Message
 

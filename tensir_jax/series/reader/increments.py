@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tensir_jax.errors import DataError
+from tensir_jax.series.reader.calendar.timeline import Timeline
 from tensir_jax.series.reader.case_counts import REPAIRS, checked_counts, rising
 from tensir_jax.series.reader.headers import meaning
 from tensir_jax.series.reader.options import either, listed, option, shown
-from tensir_jax.series.reader.timeline import Timeline
 
 _KINDS = either("counts", ("cumulative", "daily"))
 _FEW_ROWS = f"So few rows could be daily counts too. They are read as cumulative: give {_KINDS}."

@@ -9,7 +9,7 @@ import numpy as np
 
 from tensir_jax.errors import DataError, LimitError
 from tensir_jax.series.reader import numerals
-from tensir_jax.series.reader.dates import is_date_text
+from tensir_jax.series.reader.calendar.dates import is_date_text
 from tensir_jax.series.reader.headers import REGIONS, TIMES, bare, fold, unit
 from tensir_jax.series.reader.numerals import TRUTHS, is_formula, is_missing, is_number
 from tensir_jax.series.reader.options import ReadOptions, option

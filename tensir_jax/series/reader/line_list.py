@@ -5,13 +5,14 @@ import re
 import numpy as np
 
 from tensir_jax.errors import DataError, LimitError
-from tensir_jax.series.reader import headers, numerals, timeline, weeks
+from tensir_jax.series.reader import headers, numerals
+from tensir_jax.series.reader.calendar import timeline, weeks
+from tensir_jax.series.reader.calendar.periods import FEWEST_ROWS, MAX_PERIODS
+from tensir_jax.series.reader.calendar.times import Times
 from tensir_jax.series.reader.headers import key, meaning, mentions_cases
 from tensir_jax.series.reader.increments import SUSPICIOUS, looks
 from tensir_jax.series.reader.options import ReadOptions, ignored, option, shown
-from tensir_jax.series.reader.periods import FEWEST_ROWS, MAX_PERIODS
 from tensir_jax.series.reader.table import Table
-from tensir_jax.series.reader.times import Times
 from tensir_jax.series.series import first_row
 from tensir_jax.series.time_axis import DAY, spelt
 

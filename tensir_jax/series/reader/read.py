@@ -24,7 +24,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from tensir_jax.errors import DataError, TensirWarning
-from tensir_jax.series.reader import headers, line_list, numerals, periods, timeline
+from tensir_jax.series.reader import headers, line_list, numerals
+from tensir_jax.series.reader.calendar import periods, timeline
+from tensir_jax.series.reader.calendar.times import read_times
 from tensir_jax.series.reader.columns import read_columns
 from tensir_jax.series.reader.headers import IDENTIFIER, unit
 from tensir_jax.series.reader.increments import Columns, bridged
@@ -32,7 +34,6 @@ from tensir_jax.series.reader.options import MAX_SIZE, ReadOptions, ignored, lis
 from tensir_jax.series.reader.selection import filtered, select, without_totals
 from tensir_jax.series.reader.source import load
 from tensir_jax.series.reader.table import Table
-from tensir_jax.series.reader.times import read_times
 from tensir_jax.series.series import Series, first_row
 from tensir_jax.series.time_axis import spelt
 from tensir_jax.util.messages import located, say

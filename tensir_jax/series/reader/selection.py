@@ -9,7 +9,7 @@ import numpy as np
 
 from tensir_jax.errors import DataError
 from tensir_jax.series.reader import headers
-from tensir_jax.series.reader.dates import is_date_text
+from tensir_jax.series.reader.calendar.dates import is_date_text
 from tensir_jax.series.reader.headers import REGIONS, bare, fold, key
 from tensir_jax.series.reader.layout import is_wide
 from tensir_jax.series.reader.numerals import factorize, is_missing, is_number, map_distinct

@@ -12,7 +12,7 @@ import numpy as np
 
 from tensir_jax.errors import DataError
 from tensir_jax.series.reader import numerals
-from tensir_jax.series.reader.dates import is_date_text
+from tensir_jax.series.reader.calendar.dates import is_date_text
 from tensir_jax.series.reader.numerals import is_formula, is_missing, is_number
 from tensir_jax.series.reader.options import shown
 from tensir_jax.series.series import first_row

@@ -7,12 +7,12 @@ import numpy as np
 
 from tensir_jax.errors import DataError
 from tensir_jax.series.reader import headers
-from tensir_jax.series.reader.dates import MONTHS, is_clock, is_date_text
+from tensir_jax.series.reader.calendar.dates import MONTHS, is_clock, is_date_text
+from tensir_jax.series.reader.calendar.weeks import is_period, split_period
 from tensir_jax.series.reader.headers import DATES, TIMES, UNITS, bare, key, unit, words
 from tensir_jax.series.reader.numerals import is_number, map_distinct
 from tensir_jax.series.reader.options import ReadOptions, listed, option, shown
 from tensir_jax.series.reader.table import SAMPLE, Table, as_name
-from tensir_jax.series.reader.weeks import is_period, split_period
 
 _LARGEST = {"day": 366, "week": 53, "month": 12}
 """Of a number that starts again each year. A column that passes it is a running count."""

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tensir_jax.errors import DataError
-from tensir_jax.series.reader import weeks
-from tensir_jax.series.reader.dates import MONTHS, Moments, in_one_century, parse_dates
+from tensir_jax.series.reader.calendar import weeks
+from tensir_jax.series.reader.calendar.dates import MONTHS, Moments, in_one_century, parse_dates
+from tensir_jax.series.reader.calendar.time_columns import integers, time_columns, unmerged
 from tensir_jax.series.reader.headers import key, unit, words
 from tensir_jax.series.reader.numerals import factorize, is_missing
 from tensir_jax.series.reader.options import ReadOptions, listed, option, shown
 from tensir_jax.series.reader.table import Table, as_name
-from tensir_jax.series.reader.time_columns import integers, time_columns, unmerged
 from tensir_jax.series.time_axis import DAY, spelt
 
 _DRIFT = 3 / 24

@@ -5,14 +5,15 @@ import dataclasses
 import numpy as np
 
 from tensir_jax.errors import DataError
-from tensir_jax.series.reader import headers, numerals, weeks
-from tensir_jax.series.reader.dates import is_date_text
+from tensir_jax.series.reader import headers, numerals
+from tensir_jax.series.reader.calendar import weeks
+from tensir_jax.series.reader.calendar.dates import is_date_text
+from tensir_jax.series.reader.calendar.time_columns import integers
+from tensir_jax.series.reader.calendar.times import Times, joined
 from tensir_jax.series.reader.headers import TOTALS, key
 from tensir_jax.series.reader.options import LINE_LIST, ReadOptions, option, shown
 from tensir_jax.series.reader.selection import region_columns, several_series
 from tensir_jax.series.reader.table import Table
-from tensir_jax.series.reader.time_columns import integers
-from tensir_jax.series.reader.times import Times, joined
 from tensir_jax.series.series import first_row
 from tensir_jax.series.time_axis import DAY, spelt, within
 

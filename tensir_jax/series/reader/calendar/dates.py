@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tensir_jax.errors import DataError
+from tensir_jax.series.reader.calendar.weeks import is_period
 from tensir_jax.series.reader.headers import key
 from tensir_jax.series.reader.numerals import factorize
 from tensir_jax.series.reader.options import option, shown
-from tensir_jax.series.reader.weeks import is_period
 
 _MONTH_NAMES = (
     "january januar janner jaenner janvier enero janeiro gennaio",

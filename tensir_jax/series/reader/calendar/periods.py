@@ -10,11 +10,11 @@ import numpy as np
 
 from tensir_jax.errors import DataError, LimitError
 from tensir_jax.series.reader import headers
-from tensir_jax.series.reader.dates import is_date_text
+from tensir_jax.series.reader.calendar.dates import is_date_text
+from tensir_jax.series.reader.calendar.timeline import Timeline
+from tensir_jax.series.reader.calendar.times import one_column
 from tensir_jax.series.reader.increments import Columns
 from tensir_jax.series.reader.options import option, shown
-from tensir_jax.series.reader.timeline import Timeline
-from tensir_jax.series.reader.times import one_column
 from tensir_jax.series.series import Series, first_row
 from tensir_jax.series.time_axis import DAY, spelt
 

@@ -1,0 +1,1 @@
+"""When each row of a table is: dates, weeks and times, and the period that it covers."""
