@@ -289,12 +289,8 @@ class CustomEmission(Emission):
     counts_only = False
 
     def __init__(self, trees: tuple[Node, ...], log_density: Any, sample: Any, ranges: Any) -> None:
-        self.trees, self._log_density, self._sample, self._ranges = (
-            trees,
-            log_density,
-            sample,
-            ranges,
-        )
+        self.trees, self.log_density = trees, log_density
+        self._sample, self._ranges = sample, ranges
 
     def supports(self) -> dict[str, str]:
         return self._ranges
@@ -309,7 +305,7 @@ class CustomEmission(Emission):
         return [f"{x:.6g}" for part in parts for x in jnp.ravel(part).tolist()]
 
     def density(self, y: Array, scope: Mapping[str, Any]) -> Density:
-        log = jnp.asarray(guarded_call(self._log_density, y, *self._arguments(scope)), float)
+        log = jnp.asarray(guarded_call(self.log_density, y, *self._arguments(scope)), float)
         possible = log > -jnp.inf
         return jnp.where(possible, log, 0.0), jnp.where(possible, 1.0, 0.0), log < jnp.inf
 

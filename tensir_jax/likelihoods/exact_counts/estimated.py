@@ -1,5 +1,6 @@
 """Exact counts in a large population, with missing values or with rates that depend on the time."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -43,7 +44,10 @@ def planned(problem: Problem) -> CountLikelihood:
     pieces = problem.pieces(pairs.rows)
     _require_smooth(model, pairs.rows, pieces.covariates)
     options = options._replace(atol=options.atol or DEFAULT_ATOL)
-    return CountLikelihood.planned(model, completed(model, pairs)[0], pieces, options)
+    loglik = CountLikelihood.planned(model, completed(model, pairs)[0], pieces, options)
+    # The filter has an entry for every row, and this one none for an empty row that it passes over.
+    has_all_rows = pieces.intervals == sum(len(series) - 1 for series in data)
+    return dataclasses.replace(loglik, fallback=problem.fallback if has_all_rows else None)
 
 
 def _require_smooth(model: Network, rows: Rows, covariates: Mapping[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,14 @@ import numpy as np
 
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.errors import LimitError
-from tensir_jax.likelihoods.base import Finding, Params, Slack, Traits
+from tensir_jax.likelihoods.base import (
+    Finding,
+    Params,
+    PlannedLikelihood,
+    Slack,
+    Traits,
+    to_adapt_to,
+)
 from tensir_jax.likelihoods.exact_counts.box_route import WIDER
 from tensir_jax.likelihoods.exact_counts.buckets import (
     Bucket,
@@ -40,6 +47,7 @@ from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.likelihoods.transitions import Transitions
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import used_names
+from tensir_jax.status import Status
 from tensir_jax.util.devices import require_usable
 from tensir_jax.util.messages import mention
 from tensir_jax.util.tracing import concrete, require_x64
@@ -73,6 +81,8 @@ class CountLikelihood(TransitionLikelihood):
     takes much memory, and only absurd rates get past both resolutions of the front and the proved
     route before it."""
     _cutoff: Any = None
+    fallback: PlannedLikelihood | None = None
+    """For gaps or timed rates: the exact filter, if it fits. It takes over outside `jit`."""
 
     @classmethod
     def planned(
@@ -121,7 +131,8 @@ class CountLikelihood(TransitionLikelihood):
         if (options := self.options._replace(**changes)) == self.options:
             return self
         pairs, pieces = jax.device_get((self.pairs, self.pieces))
-        return self.planned(self.model, pairs, pieces, options)
+        loglik = self.planned(self.model, pairs, pieces, options)
+        return dataclasses.replace(loglik, fallback=self.fallback)
 
     @property
     def traits(self) -> Traits:
@@ -132,6 +143,8 @@ class CountLikelihood(TransitionLikelihood):
         require_usable(self.options.mesh)
         params = self.pieces.checked(params)
         solution = _solve(self, params)
+        if self.fallback and self._is_unmet(concrete(solution.status)):
+            return self.fallback.solve(params)
         if self._set_aside and np.any(concrete(solution.status)):
             return _solve(dataclasses.replace(self, _set_aside=()), params)
         return solution
@@ -146,9 +159,20 @@ class CountLikelihood(TransitionLikelihood):
         parts += [self.gaps.evaluate(table, gradient=gradient)] if self.gaps else []
         slot = np.asarray(self._slot)
         solution, slopes = jax.tree.map(lambda *x: np.concatenate(x)[slot], *parts)
+        # A search that sets a cutoff expects failures far from the data, and cannot wait for them.
+        if self.fallback and self._cutoff is None and self._is_unmet(solution.status):
+            return self.fallback.evaluate(params, gradient=gradient)
         return solution, self.pieces.gradient(params, slopes) if gradient else None
 
+    @staticmethod
+    def _is_unmet(status: Any) -> bool:
+        causes = Status.TOLERANCE_NOT_MET, Status.SECOND_PATH, Status.NO_PATH
+        return status is not None and bool(np.isin(status, causes).any())
+
     def adapted(self, params: Params) -> Self:
+        known = to_adapt_to(self.pieces.checked(params))
+        if self.fallback and self._is_unmet(_solve(self, known).status):
+            return cast(Self, self.fallback.adapted(params))
         loglik = super().adapted(params)
         if loglik._set_aside:
             solution = loglik.evaluate(loglik.pieces.checked(params), gradient=True)[0]
@@ -179,6 +203,8 @@ class CountLikelihood(TransitionLikelihood):
 
     def proved(self) -> Self:
         """This likelihood without the estimating route."""
+        if self.fallback:
+            return cast(Self, self.fallback)
         for interval in np.flatnonzero(np.isinf(np.asarray(self._costs)))[:1]:
             raise LimitError(
                 f"Only the saddle-point route can take {self.describe(int(interval))}, and it "

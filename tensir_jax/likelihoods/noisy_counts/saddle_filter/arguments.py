@@ -45,7 +45,7 @@ def _guide(emission: Emission, y: Array, scope: Mapping[str, Any], x: Array) -> 
 def _whole_density(column: int, emission: Any) -> Argument:
     """A custom log density as its own argument, since the function may hold tests of its own."""
     places = {f"argument {n}": tree for n, tree in enumerate(emission.trees)}
-    function = emission._log_density
+    function = emission.log_density
 
     def log_density(own: Emission, scope: Mapping[str, Any]) -> Array:
         log, factor, _ = own.density(scope[SEEN], scope)
