@@ -41,7 +41,10 @@ def of_window(nodes: np.ndarray, weights: np.ndarray) -> Marginal:
     counts = np.arange(max(round(nodes[0]), 0), round(nodes[-1]) + 1)
     # The root of a bell curve is the smoother one to interpolate.
     p = PchipInterpolator(nodes, np.sqrt(shares / np.gradient(nodes)))(counts) ** 2
-    return Marginal(counts, p / p.sum(), np.abs(shares - weights / weights.sum()).sum())
+    ripple = np.abs(shares - weights / weights.sum()).sum()
+    # One node that stands for many counts and much of the mass leaves their shape open.
+    lump = np.max(shares * (1 - 1 / np.gradient(nodes)))
+    return Marginal(counts, p / p.sum(), ripple + lump**2 / 5)
 
 
 def of_moments(values: np.ndarray, weights: np.ndarray) -> Marginal:
