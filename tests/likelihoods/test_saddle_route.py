@@ -154,8 +154,9 @@ def test_a_plain_call_and_adapted_still_fall_back_on_a_lattice_that_was_left_out
     [
         ("a * (X != 340)", "d * X", 300),
         ("a * (1 - exp(-(X - 340) ** 2))", "d * X", 300),
+        ("a", "150 * (d == 0.5)", 50),
     ],
-    ids=["equality", "smooth wall"],
+    ids=["equality", "smooth wall", "gated removal"],
 )
 def test_a_wall_between_the_nodes_hands_the_interval_to_a_proved_route(up, down, x):
     model = tj.Network({"X": None}, [tj.Reaction({"X": 1}, up), tj.Reaction({"X": -1}, down)])
