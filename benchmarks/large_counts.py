@@ -35,7 +35,7 @@ def october(case: str) -> Row:
     from benchmarks.problems import austria
 
     data = austria().between("2020-10-01", "2020-10-31")
-    model, params = tj.models.sir(data.population), {"alpha": 0.06, "beta": 0.12}
+    model, params = tj.models.sir(8_932_664), {"alpha": 0.06, "beta": 0.12}
     if case == "seasonal":
         rate = "beta * (1 + a * cos(2 * 3.14159265 * t / 365)) * S * I / N"
         reactions = [tj.Reaction({"S": -1, "I": 1}, rate), model.reactions[1]]
