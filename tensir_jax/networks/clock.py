@@ -19,9 +19,12 @@ from tensir_jax.networks.analysis.resolution import unseen
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.trees import Node, names, uses
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.networks.signals import SAMPLES, movers, signals
+from tensir_jax.networks.signals import movers, signals
 
-_BASIS = np.linalg.qr(np.polynomial.legendre.legvander(2 * SAMPLES - 1, 14))[0]
+_POINTS = 256
+_SAMPLES = (np.arange(1, _POINTS + 1) - np.arange(_POINTS)[::-1] * 0.618034 % 0.5) / _POINTS
+"""Where a step is sampled. The spacing is irregular, so that no period hides between the points."""
+_BASIS = np.linalg.qr(np.polynomial.legendre.legvander(2 * _SAMPLES - 1, 14))[0]
 _MISFIT = 1e-6
 """A signal is resolved if it is this close to a polynomial of degree 14, for its highest value."""
 _MISSED_AREA = 1e-8
@@ -81,7 +84,7 @@ class Clock:
         self._first, self._last = lax.stop_gradient((first + jnp.zeros(()), last + jnp.zeros(())))
         self._span = self._last - self._first
         self._is_jump = np.array([not switch.is_kink for switch in self._signals.switches])
-        samples = self._samples(self._first + self._span * SAMPLES)
+        samples = self._samples(self._first + self._span * _SAMPLES)
         self._heights = jnp.max(jnp.abs(samples), axis=1, initial=_NOTHING)
 
     def horizon(self, now: Array, until: Array) -> Horizon:
@@ -145,7 +148,7 @@ class Clock:
 
     def _is_rough(self, now: Array, length: Array) -> Array:
         """Whether some signal is not resolved over a step of this length."""
-        times = now + length * (1 - _CLEARANCE**0.5) * np.append(0.0, SAMPLES)
+        times = now + length * (1 - _CLEARANCE**0.5) * np.append(0.0, _SAMPLES)
         samples = self._samples(times[1:])
         misfit = jnp.max(jnp.abs(samples - samples @ _BASIS @ _BASIS.T), axis=1)
         hidden = [

@@ -9,8 +9,6 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.networks.analysis.intervals import enclose
 from tensir_jax.networks.analysis.questions import everywhere, is_opaque
@@ -21,9 +19,6 @@ from tensir_jax.networks.expressions.trees import ZERO, Node, apply, names, subt
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import Reaction
 
-_POINTS = 256
-SAMPLES = (np.arange(1, _POINTS + 1) - np.arange(_POINTS)[::-1] * 0.618034 % 0.5) / _POINTS
-"""Where a step is sampled. The spacing is irregular, so that no period hides between the points."""
 _POLYNOMIAL = ("+", "*", "negative", "where")
 """These make no pulse that their parts do not have."""
 _FOLDING = ("pow", "abs", "sin", "cos")

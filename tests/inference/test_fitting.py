@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tensir_jax as tj
-from tensir_jax.likelihoods.base import Parameter
+from tensir_jax.likelihoods.base import Finding, Parameter
 from tests.inference.toys import Toy, counts, poisson, toy
 
 
@@ -104,7 +104,7 @@ def test_a_ridge_is_reported(combine):
 
 
 def test_the_likelihoods_own_reason_replaces_the_general_one(monkeypatch):
-    monkeypatch.setattr(Toy, "unidentified", lambda _: {"alpha": "Nobody recovers."})
+    monkeypatch.setattr(Toy, "findings", lambda *_: [Finding(("alpha",), "Nobody recovers.")])
     with pytest.warns(tj.TensirWarning, match="Nobody recovers"):
         assert tj.fit(counts(first=0)).warnings == ("Nobody recovers.",)
 

@@ -10,5 +10,7 @@ and the method must then take the careful way.
 | `slopes.py` | Gives its derivative, as a tree. |
 | `questions.py` | Whether it is positive, jumps, or is a sum. |
 | `resolution.py` | How much of it samples can have missed. |
+| `features.py` | Its jumps, kinks and narrow bumps, cell by cell along one name. |
+| `feedback.py` | Which counts act back on themselves. |
 | `translation.py` | Gives the tree of a rate that is a JAX function. |
 """
