@@ -12,7 +12,7 @@ from tensir_jax.inference.mcmc.checkpoint import digest
 from tensir_jax.likelihoods.base import PlannedLikelihood
 from tensir_jax.likelihoods.snapshots.likelihood import SnapshotLikelihood
 from tensir_jax.networks.network import Network
-from tensir_jax.observations.families import Observation
+from tensir_jax.observations.base import Observation
 from tensir_jax.series.series import Series
 
 

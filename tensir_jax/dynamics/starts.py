@@ -11,7 +11,7 @@ from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import uses
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.observations.families import Observation
+from tensir_jax.observations.base import Observation
 from tensir_jax.observations.unknown_start import UnknownStart
 from tensir_jax.util.checks import listed, require_names
 

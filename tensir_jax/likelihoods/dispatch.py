@@ -48,8 +48,9 @@ def _candidates(problem: Problem) -> list[Solver]:
     if not chosen:
         names = ", ".join(dict.fromkeys(["auto", *(name for s in own for name in s.names)]))
         raise ModelError(
-            mention(f'method="{method}"') + f" is not for {problem.kind.value}, whose methods are: "
-            f"{names}. Leave out " + mention("method=") + "."
+            f"Unknown method for {problem.kind.value}: {method}. Choose from {names}, or leave out "
+            + mention("method=")
+            + "."
         )
     return [solver for solver in chosen if solver.is_worth_trying(problem)]
 

@@ -169,8 +169,8 @@ SOLVERS = (
         error="estimated",
         lacks={
             Feature.BREAKS: (
-                "Write the change into a rate, as in where(t > 30, k1, k0), and give the network "
-                'time="t".'
+                "Give no breaks, but write the change into a rate, as in where(t > 30, k1, k0), "
+                'and give the network time="t".'
             ),
             **_ONE_DEVICE,
         },

@@ -27,7 +27,8 @@ from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network, Support, kinetics
 from tensir_jax.networks.signals import has_switches
 from tensir_jax.networks.state_space import StateSpace
-from tensir_jax.observations.families import Exact, Observation, emission
+from tensir_jax.observations.base import Observation, emission
+from tensir_jax.observations.families import Exact
 from tensir_jax.util.checks import listed, require_known
 from tensir_jax.util.messages import mention
 

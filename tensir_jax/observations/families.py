@@ -6,39 +6,24 @@ previous row. Any other name is a further parameter.
 """
 
 import dataclasses
-import numbers
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from tensir_jax.errors import ModelError
-from tensir_jax.networks.expressions.parser import parse
-from tensir_jax.networks.expressions.trees import Node
 from tensir_jax.observations import emissions
+from tensir_jax.observations.base import Observation, parsed_arguments
+from tensir_jax.observations.unknown_start import UnknownStart
 
 Expression = str | float
 
 
-class Observation:
-    """Base of the observation models."""
-
-    _family: ClassVar[type[emissions.Emission]]
-    _emission: emissions.Emission
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_emission", self._family(_parsed(vars(self).values())))
-
-
-def emission(observation: Observation) -> emissions.Emission:
-    """The view of an observation model that the package uses. It is not public."""
-    return observation._emission
-
-
-def _parsed(arguments: Iterable[Any]) -> tuple[Node, ...]:
-    return tuple(parse(repr(float(x)) if isinstance(x, numbers.Real) else x) for x in arguments)
+class _Released(Observation):
+    joint = UnknownStart.of
+    """The package does not use it, but a release had it, and so it stays."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Exact(Observation):
+class Exact(_Released):
     """The value is seen without error."""
 
     value: Expression
@@ -46,7 +31,7 @@ class Exact(Observation):
 
 
 @dataclasses.dataclass(frozen=True)
-class Poisson(Observation):
+class Poisson(_Released):
     """A Poisson count with the given mean, such as `Poisson("rho * I")`."""
 
     mean: Expression
@@ -54,7 +39,7 @@ class Poisson(Observation):
 
 
 @dataclasses.dataclass(frozen=True)
-class Binomial(Observation):
+class Binomial(_Released):
     """Each of `count` things is seen with `probability`, as in `Binomial("infection", "rho")`."""
 
     count: Expression
@@ -63,7 +48,7 @@ class Binomial(Observation):
 
 
 @dataclasses.dataclass(frozen=True)
-class NegativeBinomial(Observation):
+class NegativeBinomial(_Released):
     """A count with the given mean, and the variance `mean + mean**2 / size`."""
 
     mean: Expression
@@ -72,7 +57,7 @@ class NegativeBinomial(Observation):
 
 
 @dataclasses.dataclass(frozen=True)
-class Normal(Observation):
+class Normal(_Released):
     """A measurement with the given mean and standard deviation."""
 
     mean: Expression
@@ -80,7 +65,7 @@ class Normal(Observation):
     _family = emissions.NormalEmission
 
 
-class Custom(Observation):
+class Custom(_Released):
     """An observation model of your own.
 
     Args:
@@ -101,7 +86,10 @@ class Custom(Observation):
             raise ModelError(
                 'Custom takes a function and its arguments, as in Custom(f, "I", "k").'
             )
-        self._name, trees = getattr(log_density, "__qualname__", "function"), _parsed(arguments)
+        self._name, trees = (
+            getattr(log_density, "__qualname__", "function"),
+            parsed_arguments(arguments),
+        )
         self._emission = emissions.CustomEmission(trees, log_density, sample, dict(supports or {}))
 
     def __repr__(self) -> str:

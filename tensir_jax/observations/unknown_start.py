@@ -12,7 +12,7 @@ import functools
 import graphlib
 import math
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -21,14 +21,15 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.errors import ModelError, TensirWarning
+from tensir_jax.networks.analysis.feedback import degree
 from tensir_jax.networks.analysis.questions import is_whole
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import Node, names
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import whole_number
+from tensir_jax.observations.base import Observation, emission
 from tensir_jax.observations.emissions import BinomialEmission, Density, Emission
-from tensir_jax.observations.families import Observation, emission
 from tensir_jax.util.checks import listed, require_names
 
 _SLACK = 1e-4
@@ -101,7 +102,7 @@ class UnknownStart:
     def is_linear(self) -> bool:
         """Whether all counts are linear in the random ones, up to constants."""
         varying = set(self.model.species) - set(self.fixed)
-        return all(_is_linear(tree, varying) for tree in self._expressions.values())
+        return all(degree(tree, varying) <= 1 for tree in self._expressions.values())
 
     def used_names(self) -> set[str]:
         return set().union(*(law.used_names() for law in self.laws.values()))
@@ -238,9 +239,3 @@ def _checked_entry(model: Network, name: str, entry: Any) -> Observation | str:
             "expressions. Give it a law, or give a list of (state, probability) pairs."
         )
     return str(whole_number(entry, f"The start count of {name}"))
-
-
-def _is_linear(node: Node, varying: Collection[str]) -> bool:
-    parts = [part for part in node.parts if any(name in varying for name in names(part))]
-    allowed = not parts or node.kind in ("+", "negative") or (node.kind == "*" and len(parts) == 1)
-    return allowed and all(_is_linear(part, varying) for part in parts)

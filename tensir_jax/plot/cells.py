@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from tensir_jax.errors import ModelError
 from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.likelihoods.snapshots.likelihood import SnapshotLikelihood
-from tensir_jax.observations.families import Exact, emission
+from tensir_jax.observations.base import emission
+from tensir_jax.observations.families import Exact
 from tensir_jax.plot import canvas
 from tensir_jax.util.checks import require_known
 

@@ -82,7 +82,7 @@ def test_the_inner_function_gives_a_status():
         ({"start": {"S": 45, "I": 1.5}}, "of I must be a whole"),
         ({"start": {"S": 51, "I": 0}}, "of S is 51"),
         ({"start": {"S": 45, "I": -1}}, "of I is -1"),
-        ({"start": {"S": 45, "I": "two"}}, "of I is text"),
+        ({"start": {"S": 45, "I": "two"}}, "of I uses two, but text"),
         ({"start": None}, "start="),
         ({"params": {"alpha": 1, "Beta": 1}}, "alpha, beta"),
         ({"times": [2, 1]}, "must increase"),

@@ -13,7 +13,7 @@ import numpy as np
 import tensir_jax as tj
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.network import kinetics
-from tensir_jax.observations.families import emission
+from tensir_jax.observations.base import emission
 
 ROWS = 12
 observe = tj.observe

@@ -10,7 +10,7 @@ from scipy import stats
 
 import tensir_jax as tj
 from tensir_jax.likelihoods.base import Slack
-from tensir_jax.observations.families import emission
+from tensir_jax.observations.base import emission
 from tensir_jax.observe import Binomial, Custom, Exact, NegativeBinomial, Normal, Poisson
 from tests import brute
 

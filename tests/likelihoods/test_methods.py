@@ -69,7 +69,7 @@ def test_a_refusal_leads_with_the_method_that_came_nearest(model, observation, c
 
 
 def test_a_method_for_other_data_is_refused():
-    with pytest.raises(tj.ModelError, match=r"not for noisy counts.*saddlepoint"):
+    with pytest.raises(tj.ModelError, match=r"for noisy counts: laplace.*saddlepoint"):
         reports(epidemic(), Poisson("I"), method="laplace")
 
 

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tensir_jax as tj
-from tensir_jax.observations.families import emission
+from tensir_jax.observations.base import emission
 
 SEEN = np.arange(6.0)
 

@@ -14,7 +14,7 @@ import pytest
 import tensir_jax as tj
 from tensir_jax.inference.optimize.estimated import minimum
 from tensir_jax.inference.optimize.owlqn import Problem
-from tensir_jax.likelihoods.base import Slack
+from tensir_jax.likelihoods.base import Slack, Traits
 
 slow = pytest.mark.slow
 ARRIVALS = tj.Network({"X": None}, [tj.Reaction({"X": 1}, "a")])
@@ -112,7 +112,9 @@ def test_a_search_that_is_misled_by_its_slopes_never_ends_below_its_start(bias):
         return float(x @ x) / 2, x - bias
 
     evaluate = types.SimpleNamespace(
-        loglik=types.SimpleNamespace(noise=0.5), latest=None, graded=lambda *_, **__: nullcontext()
+        loglik=types.SimpleNamespace(traits=Traits(noise=0.5)),
+        latest=None,
+        graded=lambda *_, **__: nullcontext(),
     )
     problem = Problem(cost, np.ones(1, bool), np.zeros(1))
     found = minimum(evaluate, problem, lambda p: p.at(np.array([0.05])), 1e-6, 100)

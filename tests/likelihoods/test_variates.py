@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import tensir_jax as tj
-from tensir_jax.observations.families import emission
+from tensir_jax.observations.base import emission
 
 DRAWS = 10_000
 MEANS = [1e-3, 0.3, 1, 9.5, 1e3, 3e6, 1e9, 1e12]

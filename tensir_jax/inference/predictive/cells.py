@@ -13,7 +13,7 @@ from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.inference.predictive.simulate import chosen_draws
 from tensir_jax.likelihoods.snapshots.likelihood import SnapshotLikelihood
 from tensir_jax.networks.network import kinetics
-from tensir_jax.observations.families import emission
+from tensir_jax.observations.base import emission
 from tensir_jax.series.series import Series
 from tensir_jax.util.limits import require_count, require_memory
 

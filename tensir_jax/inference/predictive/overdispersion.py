@@ -21,7 +21,7 @@ from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.observations import families as observations
-from tensir_jax.observations.families import emission
+from tensir_jax.observations.base import emission
 from tensir_jax.util.messages import Message
 
 _PATHS = 200

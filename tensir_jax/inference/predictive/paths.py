@@ -16,7 +16,7 @@ from tensir_jax.dynamics.gillespie import MAX_EVENTS, advance
 from tensir_jax.dynamics.leaping import Leaper
 from tensir_jax.errors import LimitError, SolverError
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.observations.families import emission
+from tensir_jax.observations.base import emission
 from tensir_jax.status import Status
 from tensir_jax.util.messages import mention
 

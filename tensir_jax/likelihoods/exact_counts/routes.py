@@ -88,7 +88,9 @@ def plan_groups(
         warnings.warn(
             "A rate is a function with a loop or a large array, so the saddle-point route can look "
             "for its kinks and walls only at some hundreds of states, and could miss one. Write it "
-            'as text, or take a route that proves its error, such as method="uniformization".',
+            "as text, or take a route that proves its error, such as "
+            + mention('method="uniformization"')
+            + ".",
             TensirWarning,
             stacklevel=2,
         )

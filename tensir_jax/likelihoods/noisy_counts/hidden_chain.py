@@ -17,8 +17,8 @@ from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.network import kinetics
 from tensir_jax.networks.state_space import StateSpace
+from tensir_jax.observations.base import Observation, emission
 from tensir_jax.observations.emissions import Density, Emission
-from tensir_jax.observations.families import Observation, emission
 from tensir_jax.observations.unknown_start import UnknownStart
 
 

@@ -13,7 +13,7 @@ from tensir_jax.likelihoods.initial_values import guess_hidden
 from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
 from tensir_jax.likelihoods.noisy_counts.hidden_chain import HiddenChain, Interval, Starts
 from tensir_jax.networks.network import Network
-from tensir_jax.observations.families import emission
+from tensir_jax.observations.base import emission
 
 
 class HiddenLikelihood(NetworkLikelihood):

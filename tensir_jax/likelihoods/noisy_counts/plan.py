@@ -16,7 +16,8 @@ from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.transitions import check_states, state_table
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.state_space import StateSpace, UnreducedSpace
-from tensir_jax.observations.families import Exact, Observation, emission
+from tensir_jax.observations.base import Observation, emission
+from tensir_jax.observations.families import Exact
 from tensir_jax.observations.unknown_start import UnknownStart
 from tensir_jax.series.series import Series, row_label, time_of
 from tensir_jax.util.checks import listed

@@ -22,7 +22,7 @@ from tensir_jax.likelihoods.noisy_counts.start_window import FirstLaw
 from tensir_jax.methods.one_box.stationary import is_direct
 from tensir_jax.methods.one_box.stepping import Tolerances
 from tensir_jax.networks.network import Network
-from tensir_jax.observations.families import Observation, emission
+from tensir_jax.observations.base import Observation, emission
 from tensir_jax.series.series import Series
 from tensir_jax.status import Status
 from tensir_jax.util.limits import MAX_MEMORY

@@ -34,7 +34,7 @@ from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.one_box.stepping import methods
 from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.network import Network
-from tensir_jax.observations.families import emission
+from tensir_jax.observations.base import emission
 from tensir_jax.status import Status
 from tensir_jax.util.checks import checked_params
 from tensir_jax.util.messages import mention

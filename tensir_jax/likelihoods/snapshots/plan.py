@@ -16,7 +16,8 @@ from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import Node, names
 from tensir_jax.networks.network import Network
-from tensir_jax.observations.families import Exact, Observation, emission
+from tensir_jax.observations.base import Observation, emission
+from tensir_jax.observations.families import Exact
 from tensir_jax.util.checks import listed
 
 _ROOM = 1.5

@@ -22,8 +22,8 @@ from tensir_jax.dynamics.one_box.job import Job, Outcome
 from tensir_jax.likelihoods.snapshots.tally import Tally
 from tensir_jax.methods.one_box.stationary import NOTHING, log_of, log_sum
 from tensir_jax.methods.one_box.stepping import DEPTHS, LOWEST_FLOOR, Tolerances
+from tensir_jax.observations.base import Observation, emission
 from tensir_jax.observations.emissions import density_ratio
-from tensir_jax.observations.families import Observation, emission
 from tensir_jax.status import Status
 from tensir_jax.util.arrays import nan_unless
 

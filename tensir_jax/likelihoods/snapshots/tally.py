@@ -10,7 +10,8 @@ import numpy as np
 
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.networks.network import Network
-from tensir_jax.observations.families import Exact, Observation, emission
+from tensir_jax.observations.base import Observation, emission
+from tensir_jax.observations.families import Exact
 from tensir_jax.series.snapshots import Snapshots
 from tensir_jax.util.arrays import padded_size
 from tensir_jax.util.checks import listed

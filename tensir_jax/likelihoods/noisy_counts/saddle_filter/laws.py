@@ -22,6 +22,7 @@ from tensir_jax.networks.network import kinetics
 from tensir_jax.networks.reaction import whole_number
 from tensir_jax.util.checks import require_known
 from tensir_jax.util.limits import MAX_MEMORY, require_memory
+from tensir_jax.util.messages import mention
 
 _WHOLE_RANGE = 100_000
 """A marginal runs up to the species' limit, unless that is above this."""
@@ -116,7 +117,8 @@ class NodeLaw(Law):
                 raise SolverError(
                     f"The saddle-point filter's finest grid cannot resolve the marginal of {name} "
                     f"at time {float(self.times[doubts.argmax()]):g}. Use mean and sd, or "
-                    'method="uniformization" if the counts are small enough.'
+                    + mention('method="uniformization"')
+                    + " if the counts are small enough."
                 )
             if not isinstance(law, NodeLaw):
                 return law.marginal(name, size=size)
