@@ -27,6 +27,8 @@ nav:
       - Exact counts: likelihoods.md
       - Noisy observation: observation.md
       - Reported cases in a large population: reported-cases.md
+      - The start: starts.md
+      - Rates that change: changing-rates.md
       - Snapshots of many cells: snapshots.md
       - Tumours and neurons: binary-networks.md
       - "Many variables: low rank": low-rank.md
@@ -37,6 +39,7 @@ nav:
       - Devices: devices.md
   - Methods:
       - Accuracy and error bounds: accuracy.md
+      - Inside the fit and the sampler: search.md
       - Performance: performance.md
       - Sizing a job: sizing.md
       - The paper and the code: paper.md
