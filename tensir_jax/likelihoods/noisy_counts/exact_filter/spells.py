@@ -1,10 +1,12 @@
 """The interval to each row, as spells of constant rates.
 
-Each step of the Magnus method of `methods/one_box/magnus.py` is two spells. An interval has equal
-steps, and some spare knots that go to the switches of its rates. Each series is laid out twice:
+Knots cut an interval into stretches, at the switches of its rates and around their pulses. Each
+stretch has equal steps, so that more steps resolve a short pulse as they do a long season. A step
+of the Magnus method of `methods/one_box/magnus.py` is two spells. Each series is laid out twice:
 with each of those steps halved, and then with them whole.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -25,11 +27,17 @@ MOST_KNOTS = 256
 
 class Mesh(NamedTuple):
     steps: int
+    """In each stretch."""
     spare: int
+    """The knots in each interval. Those that the rates do not need cut it all the same."""
+
+    def with_spare(self, spare: int) -> "Mesh":
+        """With more knots, and about as many steps in all."""
+        return Mesh(math.ceil(self.steps * (self.spare + 1) / (spare + 1)), spare)
 
     def sizes(self) -> tuple[int, int]:
         """The spells of one interval, with its steps halved and whole."""
-        return 4 * (self.steps + self.spare), 2 * (self.steps + self.spare)
+        return 4 * self.steps * (self.spare + 1), 2 * self.steps * (self.spare + 1)
 
     def layout(self, intervals: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each spell: its interval, its place in it, and how many spells that has."""
@@ -80,12 +88,17 @@ def spells(
     begins, duration = (rows.time - rows.duration)[:, None], rows.duration[:, None]
     # A spare knot that no switch needs goes anywhere but onto another.
     idle = begins + duration * (np.arange(1, mesh.spare + 1) * 0.618034 % 1)[None]
-    regular = begins + duration * np.linspace(0, 1, mesh.steps + 1)[None]
-    whole = jnp.sort(jnp.hstack([regular, jnp.where(inner[:, :-1], ends[:, :-1], idle)]), axis=1)
-    middles = (whole[:, :-1] + whole[:, 1:]) / 2
-    halved = jnp.stack([whole[:, :-1], middles], axis=2).reshape(len(whole), -1)
+    cuts = jnp.where(inner[:, :-1], ends[:, :-1], idle)
+    cuts = jnp.sort(jnp.hstack([begins, cuts, begins + duration]), axis=1)  # Axes: row, knot.
+
+    def divided(steps: int) -> Array:
+        firsts = (
+            cuts[:, :-1, None] + jnp.diff(cuts)[..., None] * np.arange(steps)[None, None] / steps
+        )
+        return jnp.hstack([firsts.reshape(len(cuts), -1), cuts[:, -1:]])
+
     found = []
-    for knots in (jnp.hstack([halved, whole[:, -1:]]), whole):
+    for knots in (divided(2 * mesh.steps), divided(mesh.steps)):
         lengths = jnp.diff(knots, axis=1)[..., None]
         near = knots[:, :-1, None] + lengths * NODES[None, None]
         share = lengths * lengths.shape[1] / jnp.where(duration > 0, duration, 1.0)[..., None]

@@ -74,8 +74,8 @@ class TimedLikelihood(HiddenLikelihood):
     def of(cls, base: FilterLikelihood, mesh: Mesh | None = None) -> Self:
         model, count = base.model, base.pieces.intervals
         require_plain_switches(model)
-        steps = max(_FIRST_STEPS, _FIRST_IN_ALL // count)
-        mesh = mesh or Mesh(steps, int(has_switches(model)))
+        steps = max(_FIRST_STEPS + has_switches(model), _FIRST_IN_ALL // count)
+        mesh = mesh or Mesh(steps, spare=0).with_spare(int(has_switches(model)))
         if sum(mesh.sizes()) * count > _MOST_SPELLS or mesh.spare > MOST_KNOTS:
             raise LimitError(
                 "The rates change too fast for the time between rows. Check the parameters and the "
@@ -131,7 +131,7 @@ class TimedLikelihood(HiddenLikelihood):
         known, loglik = to_adapt_to(self.pieces.checked(params)), self
         spare = int(knots_needed(self.model, self._by_row(known), self.rows))
         if spare > self.mesh.spare:
-            loglik = self.of(self.base, self.mesh._replace(spare=spare))
+            loglik = self.of(self.base, self.mesh.with_spare(spare))
         return super(TimedLikelihood, loglik).settled(known, gradient=gradient)
 
     def solve(self, params: Params) -> Solution:
