@@ -55,12 +55,12 @@ class Outcome(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class Job:
     box: Box
-    support: Support | None
+    support: Support | None = None
     """For a stationary start."""
-    listed: Any
+    listed: Any = None
     """The law on the box, for a start that lists its states."""
-    drawn: Any = dataclasses.field(metadata={"static": True})
-    method: Method | None = dataclasses.field(metadata={"static": True})
+    drawn: Any = dataclasses.field(default=None, metadata={"static": True})
+    method: Method | None = dataclasses.field(default=None, metadata={"static": True})
     """None if no time passes."""
 
     def run(
@@ -130,9 +130,9 @@ def job_of(
     box, model = region.box(max_memory), region.space.model
     require_plain_switches(model)
     if start.drawn is not None:
-        return Job(box, None, None, start.drawn, None)
+        return Job(box, drawn=start.drawn)
     if not start.is_stationary:
-        return Job(box, None, _placed(region, box, start.states, start.weights), None, None)
+        return Job(box, listed=placed_in(region, box, start.states, start.weights))
     state = None if state is None else tuple(state)
     if values is None:
         support = _usual_support(region, box, state, start_time)
@@ -142,7 +142,7 @@ def job_of(
     kinetics = region.space.kinetics
     if any(is_opaque(kinetics.trees[index], model.species) for index in support.loops.reactions):
         warnings.warn(_UNCHECKED, TensirWarning, stacklevel=2)
-    return Job(box, support, None, None, None)
+    return Job(box, support=support)
 
 
 @functools.lru_cache(maxsize=32)
@@ -151,10 +151,11 @@ def _usual_support(region: Region, box: Box, state: Any, time: float) -> Support
 
 
 def _mask(region: Region, box: Box, state: Any) -> Any:
-    return None if state is None else _placed(region, box, np.array([state]), np.ones(1))
+    return None if state is None else placed_in(region, box, np.array([state]), np.ones(1))
 
 
-def _placed(region: Region, box: Box, states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def placed_in(region: Region, box: Box, states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The law of some listed states on the box of a region. Axes: level, phase."""
     free = states[:, list(region.space.free)]
     if np.any(free < region.low) or np.any(free > region.high):
         raise ModelError("The start has states outside the box. Widen it, or leave box= out.")

@@ -12,7 +12,7 @@ from tensir_jax.errors import ModelError
 from tensir_jax.likelihoods.base import Parameter
 from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.snapshots.likelihood import Plan, SnapshotLikelihood
-from tensir_jax.likelihoods.snapshots.plan import first_region, highest_seen, is_exact
+from tensir_jax.likelihoods.snapshots.plan import first_region, highest_seen, is_exact, mixture
 from tensir_jax.likelihoods.snapshots.programs import Setup
 from tensir_jax.likelihoods.snapshots.tally import tally
 from tensir_jax.methods.one_box.stepping import STEP_RTOL, TIGHTEST
@@ -25,7 +25,8 @@ _NOISY_VALUES = 64
 
 def planned(problem: Problem) -> SnapshotLikelihood:
     model, data, observe, options = problem.model, problem.data, problem.observe, problem.options
-    law, names = _one_start(problem.starts), options.covariates
+    starts, start_numbers = _distinct_starts(problem.starts)
+    law, names = mixture(starts), options.covariates
     state = known_state(model, None) if law.is_stationary else None
     free = sorted(set(problem.supports) - set(names))
     specs = tuple(Parameter(name, (), problem.supports[name]) for name in free)
@@ -33,11 +34,12 @@ def planned(problem: Problem) -> SnapshotLikelihood:
     begins = real_numbers(0.0 if start_time is None else start_time, "start_time")
     if begins.shape not in ((), (len(data),)) or not np.isfinite(begins).all():
         raise ModelError("start_time must be a finite number, or a list with one for each table.")
-    counted, rows = tally(
+    counted, rows, start_of_condition = tally(
         data,
         observe,
         names,
         np.broadcast_to(begins, len(data)).tolist(),
+        start_numbers,
         timeless=law.is_stationary and model.time is None,
         least=_EXACT_VALUES if is_exact(model, observe) else _NOISY_VALUES,
         max_memory=options.max_memory,
@@ -49,20 +51,38 @@ def planned(problem: Problem) -> SnapshotLikelihood:
         tol = min(options.atol / rows.cells.sum(), 1e-3)
     tol = np.float64(max(tol, TIGHTEST) if moves else tol)
 
-    region = first_region(
-        model, law, state, highest_seen(model, observe, counted.values), options.window
+    seen = highest_seen(model, observe, counted.values)
+    region = first_region(model, law, state, seen, options.window)
+    setup = Setup(
+        job=cast(Any, None),  # `in_region` fills in all that depends on the box.
+        tally=counted,
+        tol=tol,
+        start_numbers=start_of_condition if len(starts) > 1 else None,
+        observe=tuple(observe.items()),
+        names=tuple(free),
     )
-    given = tuple(observe.items()), tuple(spec.name for spec in specs)
-    setup = Setup(cast(Any, None), counted, None, None, tol, *given)
     totals = None if state is None else tuple(state.tolist())
-    plan = Plan(region, specs, options, law.drawn, totals, moves)
-    return SnapshotLikelihood(setup, rows, (law.states, law.weights), plan).in_region(region)
+    plan = Plan(
+        region=region, specs=specs, options=options, drawn=law.drawn, state=totals, moves=moves
+    )
+    listed = tuple((start.states, start.weights) for start in starts)
+    return SnapshotLikelihood(problem=setup, rows=rows, listed=listed, plan=plan).in_region(region)
 
 
-def _one_start(starts: Sequence[Start]) -> Start:
-    first = starts[0]
-    if not all(
-        np.array_equal(a, b) for own in starts for a, b in zip(own[:2], first[:2], strict=True)
-    ):
-        raise ModelError("The tables of snapshots share one start. Add two likelihoods instead.")
-    return first
+def _distinct_starts(starts: Sequence[Start]) -> tuple[list[Start], list[int]]:
+    """Those that differ, in the order of the tables, and each table's place among them.
+
+    Only starts that list their states can differ: `starts_of` refuses any other mix.
+    """
+    distinct, numbers = [], []
+    for start in starts:
+        equal = (
+            number
+            for number, other in enumerate(distinct)
+            if np.array_equal(start.states, other.states)
+            and np.array_equal(start.weights, other.weights)
+        )
+        numbers.append(next(equal, len(distinct)))
+        if numbers[-1] == len(distinct):
+            distinct.append(start)
+    return distinct, numbers

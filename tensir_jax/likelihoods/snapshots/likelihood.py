@@ -70,7 +70,7 @@ class SnapshotLikelihood(PlannedLikelihood):
     problem: Setup
     rows: Rows
     listed: Any
-    """The states of a start that lists them, and their probabilities."""
+    """For each distinct start, the states that it lists and their probabilities, or two Nones."""
     plan: Plan = dataclasses.field(metadata={"static": True})
 
     @property
@@ -157,8 +157,8 @@ class SnapshotLikelihood(PlannedLikelihood):
                 f"{plan.options.max_states:,.0f}. Check the parameters, and that each species "
                 "decays, or raise " + mention("max_states") + "."
             )
-        start = Start(*listed, plan.drawn)  # pyright: ignore[reportCallIssue]
-        problem = in_region(problem, region, start, plan.state, plan.options.max_memory, values)
+        starts = [Start(states, weights, plan.drawn) for states, weights in listed]
+        problem = in_region(problem, region, starts, plan.state, plan.options.max_memory, values)
         if plan.moves:
             problem = _with_method(problem, methods(problem.job.box, plan.options.max_steps)[0])
         return dataclasses.replace(
@@ -281,7 +281,12 @@ class SnapshotLikelihood(PlannedLikelihood):
         condition, time = np.unravel_index(interval, tally.times.shape)
         words = [f"{name} = {x[condition]:g}" for name, x in tally.covariates.items()]
         words += [f"time {tally.times[condition, time]:g}"] * self.plan.moves
-        return "the cells" + (f" at {', '.join(words)}" if words else "")
+        owner = ""
+        if self.problem.start_numbers is not None:
+            rows = jax.device_get(self.rows)
+            own = rows.entry // tally.cells[0].size == condition
+            owner = f" with the start of table {rows.table[own][0] + 1}"
+        return f"the cells{owner}" + (f" at {', '.join(words)}" if words else "")
 
     def fingerprint(self) -> str:
         plan = self.plan
@@ -291,7 +296,10 @@ class SnapshotLikelihood(PlannedLikelihood):
 
     @property
     def identifying_data(self) -> Any:
-        return self.problem.tally, self.problem.tol, self.listed
+        problem = self.problem
+        # Stored runs hold a digest of this, so a single start must stay a plain pair.
+        starts = self.listed[0] if len(self.listed) == 1 else (self.listed, problem.start_numbers)
+        return problem.tally, problem.tol, starts
 
     def __repr__(self) -> str:
         return (

@@ -1,12 +1,12 @@
 """The box that some snapshots need, and the state that each of their values stands for."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from tensir_jax.dynamics.one_box.job import job_of
+from tensir_jax.dynamics.one_box.job import job_of, placed_in
 from tensir_jax.dynamics.one_box.region import Region, region_of
 from tensir_jax.dynamics.starts import Start
 from tensir_jax.errors import DataError
@@ -50,6 +50,14 @@ def highest_seen(model: Network, observe: Mapping[str, Observation], values: np.
     return found
 
 
+def mixture(starts: Sequence[Start]) -> Start:
+    """A start that has the states of all, so that a box which suits it suits each."""
+    if len(starts) == 1:
+        return starts[0]
+    states = np.concatenate([start.states for start in starts])
+    return Start(states, np.concatenate([start.weights for start in starts]) / len(starts))
+
+
 def first_region(model: Network, start: Start, state: Any, seen: Any, window: float) -> Region:
     """From zero to well past the counts of the data and of the start."""
     region = region_of(model, start, state)
@@ -67,14 +75,14 @@ def first_region(model: Network, start: Start, state: Any, seen: Any, window: fl
 def in_region(
     problem: Setup,
     region: Region,
-    start: Start,
+    starts: Sequence[Start],
     state: Any,
     max_memory: float,
     values: Any = None,
 ) -> Setup:
     """The problem on the box of a region, with no method yet. Its tally must be in NumPy."""
     time = float(problem.tally.start_times[0])
-    job = job_of(region, start, time, max_memory, values=values, state=state)
+    job = job_of(region, mixture(starts), time, max_memory, values=values, state=state)
     model, observe = region.space.model, dict(problem.observe)
     keys = _keys(job.box, observe, problem.tally) if is_exact(model, observe) else None
     level = region.space.names[job.box.shape.axis]
@@ -83,18 +91,26 @@ def in_region(
     top = (3 * seen[level] + _SPARE) / job.box.shape.width
     if not seen[level] and any(seen.values()):
         top = job.box.size[0]
+    problem = dataclasses.replace(problem, job=job, keys=keys, top=np.int64(top))
+    if len(starts) > 1:
+        laws = [placed_in(region, job.box, start.states, start.weights) for start in starts]
+        problem = dataclasses.replace(problem, start_laws=np.stack(laws))
     if keys is not None and job.listed is not None:
-        _require_possible_starts(job.listed, keys, problem.tally)
-    return dataclasses.replace(problem, job=job, keys=keys, top=np.int64(top))
+        _require_possible_starts(problem)
+    return problem
 
 
-def _require_possible_starts(law: np.ndarray, keys: np.ndarray, tally: Any) -> None:
-    first = tally.cells[tally.times == tally.start_times[:, None]].any(axis=0)
-    for row in np.setdiff1d(np.flatnonzero(first), keys[:, law > 0])[:1]:
-        raise DataError(
-            f"A cell at the start time has the values {listed(tally.values[row].tolist())}, which "
-            "the start rules out. Start from the stationary law, or at an earlier time."
-        )
+def _require_possible_starts(problem: Setup) -> None:
+    tally, numbers = problem.tally, problem.start_numbers
+    at_start = tally.times == tally.start_times[:, None]  # Axes: condition, time.
+    for number, law in enumerate([problem.job.listed] if numbers is None else problem.start_laws):
+        own = at_start if numbers is None else at_start & (numbers == number)[:, None]
+        seen = np.flatnonzero(tally.cells[own].any(axis=0))
+        for row in np.setdiff1d(seen, problem.keys[:, law > 0])[:1]:
+            raise DataError(
+                f"A cell at the start time has the values {listed(tally.values[row].tolist())}, "
+                "which the start rules out. Start from the stationary law, or at an earlier time."
+            )
 
 
 def _keys(box: Box, observe: Mapping[str, Observation], tally: Any) -> np.ndarray:

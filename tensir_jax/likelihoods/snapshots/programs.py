@@ -64,15 +64,19 @@ class Setup:
 
     job: Job
     tally: Tally
-    keys: Any
-    """If all columns are exact: for each pattern of missing ones, each state's value."""
-    top: Any
-    """A guess of the levels that a stationary law needs."""
     tol: Any
     """For the error of the log-likelihood, divided by the number of cells."""
     observe: tuple[tuple[str, Observation], ...] = dataclasses.field(metadata={"static": True})
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     """The parameters, in the order of `theta`."""
+    keys: Any = None
+    """If all columns are exact: for each pattern of missing ones, each state's value."""
+    top: Any = None
+    """A guess of the levels that a stationary law needs."""
+    start_laws: Any = None
+    """If the tables start differently, these replace `job.listed`. Axes: start, level, phase."""
+    start_numbers: Any = None
+    """And this says which of them each condition has."""
 
     def values(self, theta: Array, covariates: Mapping[str, Any]) -> dict[str, Any]:
         constants = self.job.box.shape.space.model.constants
@@ -171,11 +175,19 @@ class Setup:
         return repeated(attempt, (self.tol, jnp.float64(first), jnp.int64(1)))
 
     def conditions(self, theta: Array) -> tuple[Any, Report]:
-        def one(x: Any) -> Any:
-            return self.condition(self.values(theta, x[0]), *x[1:])
+        """The results of `condition`, with a first axis over the conditions."""
 
-        each = self.tally.covariates, self.tally.start_times, self.tally.times, self.tally.cells
-        return lax.map(one, each)
+        def one(row: Any) -> Any:
+            start_number, covariates, begin, times, cells = row
+            own = self
+            if start_number is not None:
+                job = dataclasses.replace(self.job, listed=self.start_laws[start_number])
+                own = dataclasses.replace(self, job=job)
+            return own.condition(self.values(theta, covariates), begin, times, cells)
+
+        tally = self.tally
+        rows = self.start_numbers, tally.covariates, tally.start_times, tally.times, tally.cells
+        return lax.map(one, rows)
 
     @property
     def _observes_time(self) -> bool:

@@ -1,6 +1,6 @@
 """Snapshots, checked, as the number of cells with each condition, time and set of values.
 
-A *condition* is one set of values of the covariates, with its start time.
+A *condition* is one set of values of the covariates, with its start and its start time.
 """
 
 from collections.abc import Mapping, Sequence
@@ -77,12 +77,17 @@ def tally(
     observe: Mapping[str, Observation],
     covariates: Sequence[str],
     start_times: Sequence[float],
+    start_numbers: Sequence[int],
     *,
     timeless: bool,
     least: int,
     max_memory: float,
-) -> tuple[Tally, Rows]:
-    """If the law is `timeless`, all times count as one. Values are padded to `least` or more."""
+) -> tuple[Tally, Rows, np.ndarray]:
+    """The tally, each row's place in it, and the number of each condition's start.
+
+    `start_times` and `start_numbers` have an entry for each table. If the law is `timeless`, all
+    times count as one. Values are padded to `least` or more.
+    """
     table = np.repeat(np.arange(len(data)), [len(each) for each in data])
 
     def column(name: str) -> np.ndarray:
@@ -106,24 +111,29 @@ def tally(
     for name, values in zip(covariates, settings, strict=True):
         refuse(np.isnan(values), name, values, "a covariate needs a value for every cell.")
 
-    (conditions, condition), (values, value) = _distinct([begin, *settings]), _distinct(seen)
+    # Plurals hold the distinct rows, and singulars each row's place among them.
+    conditions, condition = _distinct([np.array(start_numbers, float)[table], begin, *settings])
+    values, value = _distinct(seen)
     pairs, pair = _distinct([condition * 1.0, begin if timeless else time])
+    # The (condition, time) pairs are sorted, so the times of a condition lie together.
     firsts = np.searchsorted(pairs[:, 0], np.arange(len(conditions) + 1))
-    counts = np.diff(firsts)
-    times = pairs[firsts[:-1, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1), 1]
+    time_counts = np.diff(firsts)
+    padded = np.minimum(np.arange(time_counts.max()), time_counts[:, None] - 1)
+    times = pairs[firsts[:-1, None] + padded, 1]
     shape = *times.shape, int(padded_size(max(len(values), least), 1))
     remedy = "Round the times, the covariates or the measurements, so that cells share them"
     job = f"A table of {shape[0]} conditions, {shape[1]} times and {len(values)} values"
     require_memory(400.0 * np.prod(shape, dtype=float), max_memory, job, remedy)
     entry = np.ravel_multi_index((condition, pair - firsts[condition], value), shape)
+    start_number, start_time, *covariate_values = conditions.T
     found = Tally(
-        np.bincount(entry, cells, int(np.prod(shape))).reshape(shape),
-        values[np.minimum(np.arange(shape[2]), len(values) - 1)],
-        times,
-        conditions[:, 0],
-        dict(zip(covariates, conditions.T[1:], strict=True)),
+        cells=np.bincount(entry, cells, int(np.prod(shape))).reshape(shape),
+        values=values[np.minimum(np.arange(shape[2]), len(values) - 1)],
+        times=times,
+        start_times=start_time,
+        covariates=dict(zip(covariates, covariate_values, strict=True)),
     )
-    return found, Rows(entry, cells, table, time)
+    return found, Rows(entry=entry, cells=cells, table=table, time=time), start_number.astype(int)
 
 
 def _distinct(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -131,5 +141,7 @@ def _distinct(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     code, first = np.zeros(len(columns[0]), np.int64), [0]
     for values in columns:
         distinct, own = np.unique(values, return_inverse=True)
-        _, first, code = np.unique(code * len(distinct) + own, True, True)
+        _, first, code = np.unique(
+            code * len(distinct) + own, return_index=True, return_inverse=True
+        )
     return np.stack([values[first] for values in columns], axis=1), code
