@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
+from tensir_jax.autodiff.control import first_failure
 from tensir_jax.dynamics.arguments import (
     checked_times,
     require_network,
@@ -134,13 +135,16 @@ def advance(
         chosen = jnp.argmax((cumulative >= (1 - pick) * total) & (rates > 0))
         fires = left > 0
         state = jnp.where(fires, state + changes[chosen], state)
-        invalid = ~(jnp.all(rates >= 0) & jnp.isfinite(total))
-        status = jnp.select(
-            [invalid, fires & (events >= max_events), ~kinetics(model).is_state(named(state))],
-            [Status.INVALID_RATE, Status.STEP_LIMIT, Status.WINDOW_TOO_SMALL],
-            Status.OK,
+        status = first_failure(
+            INVALID_RATE=~(jnp.all(rates >= 0) & jnp.isfinite(total)),
+            STEP_LIMIT=fires & (events >= max_events),
+            WINDOW_TOO_SMALL=~kinetics(model).is_state(named(state)),
         )
-        return state, fired + (fires & (each == chosen)), status.astype(jnp.int32), left
+        return state, fired + (fires & (each == chosen)), status, left
+
+    def going(carry: tuple[Array, ...]) -> Array:
+        _, _, status, left = carry
+        return (status == Status.OK) & (left > 0)
 
     valid = kinetics(model).is_start(state) & (dt >= 0) & jnp.isfinite(dt)
     status = jnp.where(valid, Status.OK, Status.INVALID_INPUT).astype(jnp.int32)
@@ -148,9 +152,7 @@ def advance(
         span = lax.stop_gradient((jnp.asarray(time, float), time + dt))
         return thinned(model, state, values, key, *span, max_events, status)
     state, fired, status, _ = lax.while_loop(
-        lambda carry: (carry[2] == Status.OK) & (carry[3] > 0),
-        event,
-        (state, jnp.zeros_like(each), status, dt),
+        going, event, (state, jnp.zeros_like(each), status, dt)
     )
     return state, fired, status
 
@@ -173,10 +175,10 @@ def _paths(
     begins = jnp.append(start_time, times[:-1])
 
     def row(carry: tuple[Array, ...], step: tuple[Array, ...]) -> Any:
-        state, budget, before = carry
+        (state, budget, before), (key, gap, begin) = carry, step
         going = before == Status.OK
-        dt = jnp.where(going, step[1], 0.0)
-        state, fired, status = advance(model, state, params, step[0], dt, budget, step[2])
+        dt = jnp.where(going, gap, 0.0)
+        state, fired, status = advance(model, state, params, key, dt, budget, begin)
         status = jnp.where(going, status, before)
         cells = jnp.concatenate([state, fired[np.array(counted, int)]])
         cells = jnp.where(status == Status.OK, cells, jnp.nan)
@@ -184,8 +186,9 @@ def _paths(
 
     def path(key: Array, state: Array) -> tuple[list[Array], Array]:
         first = state, jnp.asarray(max_events, jnp.int64), jnp.int32(Status.OK)
-        last, rows = lax.scan(row, first, (jax.random.split(key, len(gaps)), gaps, begins))
-        return list(rows.T), last[2]
+        steps = jax.random.split(key, len(gaps)), gaps, begins
+        (_, _, status), rows = lax.scan(row, first, steps)
+        return list(rows.T), status
 
     if paths is None:
         return path(key, state.reshape(-1))

@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tensir_jax.autodiff.control import first_failure
 from tensir_jax.networks.clock import Clock
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.signals import require_plain_switches
 from tensir_jax.status import Status
 
 _SHARES = (1 - np.cos(np.linspace(0, np.pi, 19))) / 2
+"""Where the propensities are taken: on a Chebyshev grid over the time ahead."""
 _HEADROOM = 1.5
-"""Where the propensities are taken, and by how much they could be higher in between."""
+"""By how much they could be higher in between."""
 _CANDIDATES = 8.0
 """A ceiling is to last for about so many candidates, so that it follows a falling rate."""
 
@@ -33,6 +35,7 @@ class _Path(NamedTuple):
     ahead: Array
     """How far the next ceiling reaches."""
     draws: Array
+    """The candidates so far. Each folds its number into the key."""
 
 
 def thinned(
@@ -72,22 +75,20 @@ def thinned(
             fires = (time < until) & ~overshot & (height <= cumulative[-1])
             chosen = jnp.argmax((cumulative >= height) & (rates > 0))
             state = jnp.where(fires, path.state + changes[chosen], path.state)
-            invalid = ~(jnp.all(rates >= 0) & jnp.isfinite(cumulative[-1]))
-            spent = (fires & (jnp.sum(path.fired) >= max_events)) | (
-                path.draws / 20 > max_events + 1e4
-            )
-            status = jnp.select(
-                [invalid, spent, ~network.is_state(named(state))],
-                [Status.INVALID_RATE, Status.STEP_LIMIT, Status.WINDOW_TOO_SMALL],
-                Status.OK,
-            )
+            out_of_events = fires & (jnp.sum(path.fired) >= max_events)
+            # Candidates that never fire must end the path too.
+            out_of_draws = path.draws / 20 > max_events + 1e4
             return _Path(
-                state,
-                path.fired + (fires & (each == chosen)),
-                status.astype(jnp.int32),
-                jnp.where(overshot, path.time, jnp.minimum(time, until)),
-                jnp.where(overshot, (until - path.time) / 2, _CANDIDATES / ceiling),
-                path.draws + 1,
+                state=state,
+                fired=path.fired + (fires & (each == chosen)),
+                status=first_failure(
+                    INVALID_RATE=~(jnp.all(rates >= 0) & jnp.isfinite(cumulative[-1])),
+                    STEP_LIMIT=out_of_events | out_of_draws,
+                    WINDOW_TOO_SMALL=~network.is_state(named(state)),
+                ),
+                time=jnp.where(overshot, path.time, jnp.minimum(time, until)),
+                ahead=jnp.where(overshot, (until - path.time) / 2, _CANDIDATES / ceiling),
+                draws=path.draws + 1,
             )
 
         path = lax.while_loop(lambda path: going(path, horizon.end), candidate, path)
@@ -97,5 +98,7 @@ def thinned(
     def going(path: _Path, until: Array) -> Array:
         return (path.status == Status.OK) & (path.time < until)
 
-    first = _Path(state, jnp.zeros_like(each), status, begin, end - begin, jnp.int64(0))
-    return lax.while_loop(lambda path: going(path, end), stretch, first)[:3]
+    none = jnp.zeros_like(each)
+    first = _Path(state, none, status, time=begin, ahead=end - begin, draws=jnp.int64(0))
+    last = lax.while_loop(lambda path: going(path, end), stretch, first)
+    return last.state, last.fired, last.status

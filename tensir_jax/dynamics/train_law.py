@@ -1,7 +1,7 @@
 """`transient(method="low-rank")`: the marginal laws of a network with many species."""
 
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,15 @@ _FIRST_BOX = 13
 """The first box holds at least this count, since each size is compiled apart."""
 
 
+class _Place(NamedTuple):
+    """Where the law of a name is, among the marginals."""
+
+    is_sum: bool
+    position: int
+    size: int
+    """Its number of counts."""
+
+
 @jax.tree_util.register_pytree_node_class
 class TrainLaw(Law):
     """A `Law` that holds marginals only."""
@@ -43,8 +52,8 @@ class TrainLaw(Law):
     """Of any probability in a marginal, or of any mean relative to 1 or itself."""
     _marginals: Any
     _names: tuple[str, ...]
-    _places: tuple[tuple[int, int, int] | None, ...]
-    """For each name: whether it is a sum, its position among those, and its number of counts."""
+    _places: tuple[_Place | None, ...]
+    """One for each name."""
     _FIELDS = "times", "mass", "lost", "status", "box", "error_estimate", "_marginals"
 
     def __init__(self, *values: Any) -> None:
@@ -87,7 +96,7 @@ class TrainLaw(Law):
                 f"A low-rank law has the species, and derived outputs that are written as a sum "
                 f"of one count for each species, up to {_MAX_SUM} in all. {name} is neither."
             )
-        return self._marginals[place[0]][:, place[1], : place[2]]
+        return self._marginals[place.is_sum][:, place.position, : place.size]
 
 
 @jax.jit
@@ -133,14 +142,12 @@ def train_law(
         found = f" The estimate is {search.error:.2g}." if np.isfinite(search.error) else ""
         error = LimitError if status in (Status.STEP_LIMIT, Status.MEMORY_LIMIT) else SolverError
         raise error(status.message + found)
-    laws, size = (
-        jax.tree.map(lambda x: x[rank], differentiable_laws(search.job, search.solved, inputs)),
-        search.job.plan.chain.size,
-    )
+    laws = jax.tree.map(lambda x: x[rank], differentiable_laws(search.job, search.solved, inputs))
+    size = search.job.plan.chain.size
     tops = np.minimum(kinetics(model).limits, size - 1).astype(int).tolist()
-    places = {name: (0, i, tops[i] + 1) for i, name in enumerate(model.species)}
+    places = {name: _Place(False, i, size=tops[i] + 1) for i, name in enumerate(model.species)}
     for i, (name, table) in enumerate(_sums(model, size).items()):
-        places[name] = 1, i, int(table.max(axis=1).sum()) + 1
+        places[name] = _Place(True, i, size=int(table.max(axis=1).sum()) + 1)
     box = {n: np.tile([0, top], (len(rank), 1)) for n, top in zip(model.species, tops, strict=True)}
     every, lost = (*model.species, *model.derived), jnp.maximum(1 - laws.mass, 0.0)
     arrays = jnp.asarray(times), laws.mass, lost, jnp.zeros(len(rank), jnp.int32), box

@@ -18,14 +18,28 @@ from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.util.transforms import constrain
 
-_PRIOR_EVENTS, _ROUNDING_VARIANCE = 0.1, 0.25
-"""Added to the firings in all, and to each variance, so that no rate is best at exactly zero."""
-_FAINT_RIDGE, _RIDGE, _BOUND = 1e-3, 0.05, 60
-"""Pulls to the first guess, for what exact and noisy counts leave open; and a bound on logs."""
-_ROWS, _SUBSTEPS = 100, 6
-"""The rows of noisy counts that are fitted, and the midpoint steps between two of them."""
-_ROUNDS, _CANDIDATES, _ELITE, _FIRST_VARIANCE = 12, 1000, 25, 9
-"""The cross-entropy search. Its first round spans a factor of about 400 either way in a rate."""
+_PRIOR_EVENTS = 0.1
+"""Added to the firings in all, so that no rate is best at exactly zero."""
+_ROUNDING_VARIANCE = 0.25
+"""Added to each variance, for the same reason."""
+_FAINT_RIDGE = 1e-3
+"""A pull to the first guess, for what exact counts leave open."""
+_RIDGE = 0.05
+"""The same for noisy counts, which leave more open."""
+_BOUND = 60
+"""On the logarithms of the rates, so that the search cannot overflow."""
+_ROWS = 100
+"""The rows of noisy counts that are fitted, so that a long series costs no more."""
+_SUBSTEPS = 6
+"""The midpoint steps between two rows."""
+_ROUNDS = 12
+"""Those of the cross-entropy search."""
+_CANDIDATES = 1000
+"""The parameters that a round tries, all in one array."""
+_ELITE = 25
+"""The best of them, whose spread gives the next round's."""
+_FIRST_VARIANCE = 9
+"""The first round spans a factor of about 400 either way in a rate: two sds of 3."""
 
 
 def guess_rates(

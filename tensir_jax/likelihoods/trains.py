@@ -96,7 +96,8 @@ class LowRankLikelihood(PlannedLikelihood):
         if not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(inputs)):
             return solution
         # The last try of a row that failed may be past the limits, so it is not run again.
-        entries = [old if new[2] else new[0] for new, old in zip(tuned, self.entries, strict=True)]
+        pairs = zip(tuned, self.entries, strict=True)
+        entries = [old if status else new for (new, _, status), old in pairs]
         values = _differentiable(entries, inputs).pointwise
         return solution._replace(pointwise=values * nan_unless(solution.status == Status.OK))
 
@@ -167,8 +168,9 @@ def _run(entries: Sequence[Entry], inputs: Any, gradient: bool) -> tuple[Solutio
     """All entries as they are planned. When traced, those of one shape share a loop."""
 
     def one(job: tuple[Entry, Any]) -> tuple[Solution, Any]:
-        found = solve(job[0], _own(inputs, job[1]), gradient=gradient)
-        return _result(job[0], found), found.gradient
+        entry, index = job
+        found = solve(entry, _own(inputs, index), gradient=gradient)
+        return _result(entry, found), found.gradient
 
     jobs = [(entry, np.int32(index)) for index, entry in enumerate(entries)]
     if on_host((inputs, entries)) is not None:

@@ -71,11 +71,10 @@ class StateSpace:
 
     def grid(self, origin: Any, dims: tuple[int, ...], anchor: Any) -> dict[str, Array]:
         """The counts on a box whose first cell has the free counts `origin`."""
-        axes = [
-            origin[axis]
-            + lax.broadcasted_iota(float, [n if a == axis else 1 for a, n in enumerate(dims)], axis)
-            for axis in range(len(dims))
-        ]
+        axes = []
+        for axis in range(len(dims)):
+            shape = [size if other == axis else 1 for other, size in enumerate(dims)]
+            axes.append(origin[axis] + lax.broadcasted_iota(float, shape, axis))
         return self.counts(axes, anchor)
 
     def reach(self, start: np.ndarray | None, end: np.ndarray | None = None) -> np.ndarray:
@@ -100,7 +99,7 @@ class StateSpace:
         }
         if end is not None:
             problem |= {"A_eq": np.hstack([change, change]), "b_eq": end - start}
-            if linprog(np.zeros(before.shape[1]), **problem).status == 2:
+            if linprog(np.zeros(before.shape[1]), **problem).status == 2:  # Infeasible.
                 return np.full((2, len(self.free)), np.inf)
         extremes = np.empty((2, len(self.free)))
         for axis, index in enumerate(self.free):

@@ -116,6 +116,17 @@ def _power(base: Array, exponent: Array) -> tuple[Array, Array]:
     return exponent * jnp.log(jnp.where(base > 0, base, 1.0)), jnp.where(base > 0, 1.0, at_zero)
 
 
+def _log_choose(seen: Array, missed: Array) -> Array:
+    """The logarithm of the binomial coefficient (seen + missed choose seen)."""
+    return gammaln(seen + missed + 1) - gammaln(seen + 1) - gammaln(missed + 1)
+
+
+def _binomial(seen: Array, missed: Array, p: Array) -> tuple[Array, Array]:
+    """(seen + missed choose seen) p^seen (1 - p)^missed, as (log part, factor)."""
+    (log_seen, of_seen), (log_missed, of_missed) = _power(p, seen), _power(1 - p, missed)
+    return _log_choose(seen, missed) + log_seen + log_missed, of_seen * of_missed
+
+
 def _usable(valid: Array, argument: Array) -> Array:
     """An argument, replaced where it is invalid, so that those cells put no NaN in a gradient."""
     return jnp.where(valid, argument, 0.5)
@@ -200,26 +211,24 @@ class BinomialEmission(Emission):
         whole = jnp.round(count)
         is_count = (count >= 0) & (jnp.abs(count - whole) < 1e-9)
         is_probability = (p >= 0) & (p <= 1)
-        p, missed = _usable(is_probability, p), jnp.where(is_count & (whole > y), whole - y, 0.0)
-        seen, unseen = _power(p, y), _power(1 - p, missed)
-        log = gammaln(y + missed + 1) - gammaln(y + 1) - gammaln(missed + 1) + seen[0] + unseen[0]
-        return log, jnp.where(whole >= y, seen[1] * unseen[1], 0.0), is_count & is_probability
+        missed = jnp.where(is_count & (whole > y), whole - y, 0.0)
+        log, factor = _binomial(y, missed, _usable(is_probability, p))
+        return log, jnp.where(whole >= y, factor, 0.0), is_count & is_probability
 
     def continued(self, y: Array, scope: Mapping[str, Any]) -> tuple[Array, Array]:
         count, p = self._arguments(scope)
         missed, possible = count - y, (count > y - 1) & (p >= 0) & (p <= 1)
         p, missed = _usable(possible, p), jnp.where(possible, missed, 0.0)
-        seen, unseen = _power(p, y), _power(1 - p, missed)
-        log = gammaln(y + missed + 1) - gammaln(y + 1) - gammaln(missed + 1) + seen[0] + unseen[0]
+        log, factor = _binomial(y, missed, p)
         # With p = 1 there is nothing smooth between the whole numbers.
         smooth = jnp.where((p < 1) | (missed == jnp.round(missed)), 1.0, jnp.nan)
-        return log, jnp.where(possible, smooth * seen[1] * unseen[1], 0.0)
+        return log, jnp.where(possible, smooth * factor, 0.0)
 
     def guide(self, y: Array, scope: Mapping[str, Any]) -> Array:
         count, p = self._arguments(scope)
         missed, short = jnp.maximum(count - y, 0.0), jnp.minimum(count - y, 0.0)
         p = jnp.clip(p, 1e-12, 1 - 1e-12)
-        log = gammaln(y + missed + 1) - gammaln(y + 1) - gammaln(missed + 1) + y * jnp.log(p)
+        log = _log_choose(y, missed) + y * jnp.log(p)
         # Below y it goes on as a parabola, with about the slope that it has there.
         return log + (count - y) * jnp.log1p(-p) + short * (jnp.log(2 * y + 1) - short)
 
@@ -248,9 +257,8 @@ class NegativeBinomialEmission(Emission):
         # log(Gamma(y + size) / Gamma(size) / size**y), by Stirling's series where that cancels.
         large = jnp.maximum(size, 1e3)
         series = (y + large - 0.5) * jnp.log1p(y / large) - y - y / (12 * large * (y + large))
-        rising = jnp.where(
-            size > 1e3, series, gammaln(y + size) - gammaln(size) - y * jnp.log(size)
-        )
+        direct = gammaln(y + size) - gammaln(size) - y * jnp.log(size)
+        rising = jnp.where(size > 1e3, series, direct)
         log += rising - gammaln(y + 1) - (y + size) * jnp.log1p(mean / size)
         return log, factor, has_mean & has_size
 

@@ -140,16 +140,17 @@ class UnknownStart:
         log, factor = jnp.zeros(possible.shape), jnp.ones(possible.shape)
         valid = jnp.ones(possible.shape, bool)
         for name, law in self.laws.items():
-            own = law.density(jnp.where(possible, jnp.maximum(counts[name], 0), 0.0), scope)
+            count = jnp.where(possible, jnp.maximum(counts[name], 0), 0.0)
+            own_log, own_factor, own_valid = law.density(count, scope)
             if self.is_conditional(name):
                 if isinstance(law, BinomialEmission):
                     # As in Binomial("N - I", p), where I is above N.
                     possible &= evaluate(law.trees[0], scope) >= 0
                 # The arguments need only make sense after counts that can be drawn.
-                valid &= own[2] | ~possible | (factor == 0)
+                valid &= own_valid | ~possible | (factor == 0)
             else:
-                valid &= own[2]
-            log, factor = log + own[0], factor * jnp.where(own[2], own[1], 0.0)
+                valid &= own_valid
+            log, factor = log + own_log, factor * jnp.where(own_valid, own_factor, 0.0)
         return jnp.where(possible, log, 0.0), jnp.where(possible, factor, 0.0), valid
 
     def arguments(

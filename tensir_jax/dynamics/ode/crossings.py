@@ -26,8 +26,12 @@ _CLEARANCE = 1e-13
 """The relative distance from a switch at which rounding leaves no doubt about the side."""
 _SAME = 1e-7
 """The relative difference below which rates, or delays, on the two sides count as equal."""
-_SAFETY, _SHRINK, _GROW = 0.9, 0.2, 10.0
-"""The usual step-size controller (Hairer, Norsett and Wanner 1993), as diffrax has it too."""
+_SAFETY = 0.9
+"""The usual step-size controller (Hairer, Norsett and Wanner 1993) aims a little short."""
+_SHRINK = 0.2
+"""The least factor from one step to the next, as diffrax has it too."""
+_GROW = 10.0
+"""The largest, likewise."""
 
 Step = Callable[[Any, Array], tuple[Any, Any]]
 """(y, length) -> (the next y, its estimated error), of a method of order 5."""
@@ -78,8 +82,16 @@ class SwitchStepper:
             return lax.cond(now.arrived, lambda: self._cross(now, origin), lambda: now)
 
         no, zero = jnp.array(False), jnp.float64(0)
-        initial = zero + time, zero + _FIRST_STEP, jnp.int32(0), SwitchFaults(no, no)
-        now = _Progress(self.start, *initial, self.start, (zero, zero), no)
+        now = _Progress(
+            y=self.start,
+            left=zero + time,
+            length=zero + _FIRST_STEP,
+            steps=jnp.int32(0),
+            faults=SwitchFaults(slides=no, tangled=no),
+            line=self.start,
+            bracket=(zero, zero),
+            arrived=no,
+        )
         now = lax.while_loop(going, to_next_switch, now)
         return self.unflatten(now.y), (now.left <= 0) & jnp.isfinite(now.y).all(), now.faults
 
@@ -125,11 +137,12 @@ class SwitchStepper:
             first = jnp.where(found & ~kept, _HALVINGS, 0), 0 * length, length
             _, low, high = lax.while_loop(lambda state: state[0] > 0, halve, first)
             near = y + _APPROACH * low * line
+            # The line is good enough if the field along it differs too little to matter.
             bend = jnp.abs(self._field(near) - line) + jnp.abs(rate - line)
             arrived = found & (self._size(high * bend, y, near) <= 1)
             shorter = jnp.where(found, _APPROACH * high, next_length)
-            ahead = {"line": line, "bracket": (low, high), "arrived": arrived}
-            return now._replace(length=jnp.where(arrived, length, shorter), **ahead)
+            retry = jnp.where(arrived, length, shorter)
+            return now._replace(length=retry, line=line, bracket=(low, high), arrived=arrived)
 
         return lax.cond(kept, lambda: now._replace(y=end, left=now.left - length), search)
 
@@ -140,9 +153,10 @@ class SwitchStepper:
         # Of the modes that change together, the first is the cause of those that depend on it.
         switch = jnp.argmax(self._modes(y + high * line) != modes)
         before = y + low * line
-        point = before[:n], self.params
-        normals, pulls = jax.jacfwd(self._levels, (0, 1))(*point)  # first axis: switch
-        scales = jnp.abs(normals) @ jnp.abs(point[0]) + jnp.abs(pulls) @ jnp.abs(point[1])
+        counts, params = before[:n], self.params
+        # The gradients of each switch's level in the counts and in the parameters.
+        normals, pulls = jax.jacfwd(self._levels, (0, 1))(counts, params)
+        scales = jnp.abs(normals) @ jnp.abs(counts) + jnp.abs(pulls) @ jnp.abs(params)
         normal, speeds = normals[switch], normals @ line[:n]
         heading = jnp.sign(speeds[switch])
 
@@ -165,18 +179,18 @@ class SwitchStepper:
         slides = jumps & ((normal @ new[:n]) * heading < -_SAME * jnp.abs(speeds[switch]))
 
         # Each row: the delay of that switch, for a relative change in each count and parameter.
-        delays = jnp.hstack([normals * point[0][None], pulls * point[1][None]]) / speeds[:, None]
+        delays = jnp.hstack([normals * counts[None], pulls * params[None]]) / speeds[:, None]
         apart = jnp.abs(delays - delays[switch][None]).sum(1) > _SAME * jnp.abs(delays).sum(1)
-        levels = [self._levels(state[:n], self.params) for state in (y, before, after)]
-        steady = (jnp.abs(levels[2] - levels[1]) <= _SAME * scales) & (speeds != 0)
-        rivals, unknown = (self._modes(after) != modes) & steady & apart, jnp.isnan(levels[0])
+        level, level_before, level_after = (self._levels(x[:n], params) for x in (y, before, after))
+        steady = (jnp.abs(level_after - level_before) <= _SAME * scales) & (speeds != 0)
+        coinciding, unknown = (self._modes(after) != modes) & steady & apart, jnp.isnan(level)
         # A derivative jumps where the field of the order below it does.
         lower = len(y) // 2 if self.system.order > 1 else n
-        tangled = jnp.any(differs[:lower]) & (jnp.any(rivals) | unknown[switch])
+        tangled = jnp.any(differs[:lower]) & (jnp.any(coinciding) | unknown[switch])
 
         grazes = ~(jnp.abs(speeds[switch]) > _SAME * (scales[switch] + ABSOLUTE))
-        at_start = jnp.all(y[:n] == origin) & (levels[0][switch] == 0)
-        crossing = Crossing(switch, heading, at_start, grazes & ~jumps)
+        at_start = jnp.all(y[:n] == origin) & (level[switch] == 0)
+        crossing = Crossing(switch=switch, heading=heading, at_start=at_start, idle=grazes & ~jumps)
         jumped = self.system.jump(
             self.unflatten(before), self.unflatten(after), self.args, crossing
         )

@@ -26,8 +26,10 @@ from tensir_jax.networks.propensities import rate_as_written
 from tensir_jax.networks.untimed import Clocked
 from tensir_jax.util.tracing import import_untraced
 
-_NEWTON_RTOL, _SLOPE_ROUNDING = 1e-7, 1e-14
-"""An implicit stage is solved to these shares of the largest count and of the largest slope."""
+_NEWTON_RTOL = 1e-7
+"""An implicit stage is solved to this share of the largest count."""
+_SLOPE_ROUNDING = 1e-14
+"""And to this share of the largest slope, which is what rounding leaves of it."""
 
 
 def right_hand_side(model: Network, y: Any, params: Mapping[str, Any], xp: Any = jnp) -> Array:
@@ -45,9 +47,9 @@ def rate_equations(model: Network) -> System:
     """The system that `solve` takes: that of a gap of time, rescaled to a length of one."""
     # The solvers call these in many places, and `jit` traces each only once.
     return System(
-        jax.jit(lambda y, args: args[1] * right_hand_side(model, y, args[0])),
-        jax.jit(functools.partial(levels_and_modes, model)),
-        smoothness(model),
+        field=jax.jit(lambda y, args: args[1] * right_hand_side(model, y, args[0])),
+        switches=jax.jit(functools.partial(levels_and_modes, model)),
+        smoothness=smoothness(model),
         reach=jax.jit(functools.partial(_reach, model)) if isinstance(model, Clocked) else None,
     )
 
@@ -84,8 +86,8 @@ def solve(
             return diffrax.Tsit5(scan_kind="lax")
         # Fast reactions in balance leave rounding noise in the slopes, on which the default
         # root finder never converges.
-        sizes = [jnp.max(jnp.abs(ravel_pytree(x)[0])) for x in (y, rate)]
-        noise = _NEWTON_RTOL * (1 + sizes[0]) + _SLOPE_ROUNDING * sizes[1]
+        count, slope = (jnp.max(jnp.abs(ravel_pytree(x)[0])) for x in (y, rate))
+        noise = _NEWTON_RTOL * (1 + count) + _SLOPE_ROUNDING * slope
         newton = optimistix.Newton(rtol, noise, optimistix.rms_norm)  # pyright: ignore[reportArgumentType]
         return diffrax.Kvaerno5(scan_kind="lax", root_finder=newton)
 

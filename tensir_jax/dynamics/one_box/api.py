@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
-from tensir_jax.autodiff.control import repeated
+from tensir_jax.autodiff.control import first_failure, repeated
 from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.dynamics import arguments
 from tensir_jax.dynamics.law import Law, with_times
@@ -55,6 +55,13 @@ class Options(NamedTuple):
     like: Any
     max_steps: int
     max_memory: float
+
+
+class _Solved(NamedTuple):
+    p: Array
+    """Axes: time, and one for each free species."""
+    outcome: Outcome
+    status: Array
 
 
 def stationary(
@@ -98,8 +105,9 @@ def stationary(
     require_positive(tol=tol, max_memory=max_memory)
     if tol >= 1:
         raise ModelError(f"tol is a probability, and must be below 1, not {tol}.")
-    options = Options(tol, 1.0, box, like, MAX_STEPS, max_memory)
-    return _law(model, params, Start(), known_state(model, start), time, times, options, False)
+    options = Options(tol, rtol=1.0, box=box, like=like, max_steps=MAX_STEPS, max_memory=max_memory)
+    state = known_state(model, start)
+    return _law(model, params, Start(), state, time, times, options, moves=False)
 
 
 def over_time(
@@ -114,7 +122,7 @@ def over_time(
     params = arguments.with_start_parameters(model, params, law.supports)
     state = known_state(model, None) if law.is_stationary else None
     moves = kinetics(model).is_timed or not law.is_stationary
-    return _law(model, params, law, state, start_time, times, options, moves)
+    return _law(model, params, law, state, start_time, times, options, moves=moves)
 
 
 def drawn_states(
@@ -153,6 +161,7 @@ def _law(
     start_time: Any,
     times: Any,
     options: Options,
+    *,
     moves: bool,
 ) -> Law:
     if isinstance(model, BinaryNetwork) and len(model.species) > 16:
@@ -164,7 +173,7 @@ def _law(
     planned = {"values": None if values is None else [values], "state": state}
     tolerances = options.tol, max(options.rtol, TIGHTEST)
 
-    def solve(region: Region) -> tuple[Job, Any]:
+    def solve(region: Region) -> tuple[Job, _Solved | None]:
         """With the first stepper that does not give up. Under `jit` it only plans."""
         job, found = job_of(region, start, first, options.max_memory, **planned), None
         for method in methods(job.box, options.max_steps) if moves else [None]:
@@ -172,16 +181,16 @@ def _law(
             if known is None:
                 break
             found = _solve(job, *known, *tolerances)
-            if not np.isin(found[2], [Status.STEP_LIMIT, Status.NOT_CONVERGED]).any():
+            if not np.isin(found.status, [Status.STEP_LIMIT, Status.NOT_CONVERGED]).any():
                 break
         return job, found
 
-    def refined(region: Region, solved: tuple[Job, Any]) -> Region | None:
+    def refined(region: Region, solved: tuple[Job, _Solved | None]) -> Region | None:
         job, found = solved
-        is_fixed = found is None or options.box is not None or options.like is not None
-        if is_fixed or not np.any(np.asarray(found[2]) == Status.WINDOW_TOO_SMALL):
+        is_fixed = options.box is not None or options.like is not None
+        if found is None or is_fixed or Status.WINDOW_TOO_SMALL not in np.asarray(found.status):
             return None
-        outcome = jax.device_get(found[1])
+        outcome = jax.device_get(found.outcome)
         is_doubtful = next(growths) >= _GROWTHS_BEFORE_DOUBT or outcome.beyond.any()
         if start.is_stationary and is_doubtful:
             _require_settling(region, outcome, kinetics(model).at(values or {}, first))
@@ -191,9 +200,9 @@ def _law(
     if found is None or arguments.is_traced((params, start_time, times)):
         found = _solve(job, params, start_time, times, *tolerances)
     assert found is not None
-    if (report := concrete(found[1:3])) is not None:
+    if (report := concrete((found.outcome, found.status))) is not None:
         _report(*report, options.tol, start.is_stationary)  # pyright: ignore[reportCallIssue]
-    return _as_law(job, region, params, times, *found)  # pyright: ignore
+    return _as_law(job, region, params, times, found)
 
 
 def _first_region(
@@ -212,16 +221,17 @@ def _first_region(
     if values is None:
         region = region.blind(counts, from_zero=start.states is None)
     else:
-        first = kinetics(model).at(values, known[1])
+        _, start_time, times = known
+        first = kinetics(model).at(values, start_time)
         if start.is_stationary:
             counts = np.vstack([counts, region.settled(first)])
         elif start.drawn is not None:
             with np.errstate(all="ignore"):
                 means = start.drawn.counts(start.drawn.centre(first, np), np)
             counts = np.nan_to_num(np.array([list(means.values())])[:, free], posinf=0).clip(0)
-        if (last := known[2].max()) > known[1]:
+        if (last := times.max()) > start_time:
             mean = counts.max(axis=0) if start.weights is None else start.weights @ counts
-            counts = np.vstack([counts, region.path(mean, values, (known[1], last))])
+            counts = np.vstack([counts, region.path(mean, values, (start_time, last))])
         region = region.around(counts, from_zero=start.is_stationary)
     return region.given(arguments.checked_ranges(model, options.box or {}, state))
 
@@ -272,13 +282,13 @@ def _face_tolerance(job: Job, tol: Any) -> Any:
 @jax.jit
 def _solve(
     job: Job, params: Any, start_time: Array, times: Array, tol: Array, rtol: Array
-) -> tuple[Array, Outcome, Array]:
-    """The law with an axis for each free species, what was measured, and the status."""
-
+) -> _Solved:
     def run(x: Any) -> tuple[Array, Outcome]:
         job, params, start_time, times, tol, rtol = x
         values, order = {**job.box.shape.space.model.constants, **params}, jnp.argsort(times)
+        # Each time's row in the result, which has only one if no time passes.
         rank = jnp.argsort(order) * (job.method is not None)
+        # With a floor of 1 / states, the relative error of the steps is about their error in all.
         floor = -np.log(np.prod(job.box.size))
 
         def attempt(aim: Array) -> Any:
@@ -293,17 +303,16 @@ def _solve(
 
     p, outcome = differentiable(run)((job, params, start_time, times, tol, rtol))
     inexact = ~(outcome.relative[:, 0] <= rtol) | (outcome.absolute > tol + _ITERATION_ERROR)
-    status = jnp.select(
-        [
-            ~(times >= start_time) | ~jnp.isfinite(times - start_time),
-            outcome.status != Status.OK,
-            jnp.sum(jnp.exp(outcome.needing_room[:, :-1]), axis=1) > _face_tolerance(job, tol),
-            inexact,
-        ],
-        [Status.INVALID_INPUT, outcome.status, Status.WINDOW_TOO_SMALL, Status.NOT_CONVERGED],
-        Status.OK,
-    ).astype(jnp.int32)
-    return job.box.dense(p * nan_unless(status == Status.OK)[:, None, None]), outcome, status
+    at_faces = jnp.sum(jnp.exp(outcome.needing_room[:, :-1]), axis=1)
+    status = first_failure(
+        first_failure(INVALID_INPUT=~(times >= start_time) | ~jnp.isfinite(times - start_time)),
+        outcome.status,
+        WINDOW_TOO_SMALL=at_faces > _face_tolerance(job, tol),
+        NOT_CONVERGED=inexact,
+    )
+    return _Solved(
+        job.box.dense(p * nan_unless(status == Status.OK)[:, None, None]), outcome, status
+    )
 
 
 def _report(outcome: Outcome, status: np.ndarray, tol: float, is_stationary: bool) -> None:
@@ -330,22 +339,32 @@ def limit_note(crossed: Any, is_stationary: bool) -> str:
     return f"A probability of {crossed:.3g} crossed the limit of a species and is lost. {remedy}"
 
 
-def _as_law(
-    job: Job, region: Region, params: Any, times: Any, p: Array, outcome: Outcome, status: Array
-) -> Law:
+def _as_law(job: Job, region: Region, params: Any, times: Any, found: _Solved) -> Law:
+    p, outcome, status = found
     space, low, count = region.space, np.array(region.low), len(times)
     high = np.minimum(low + job.box.shape.dims - 1, region.ceiling)
+    # Axes: free species, time, low or high.
     ends = np.tile(np.stack([low, high], axis=1).astype(int)[:, None], (1, count, 1))
     anchor = np.array(region.anchor)
+    # The counts of all species at the box's lowest corner, and the highest that each has in it.
     corner = (low - anchor[list(space.free)]) @ space.link + anchor
     tops = np.round(corner + (high - low) @ np.maximum(space.link, 0)).clip(0).astype(int)
-    public = (
-        *_totals(p, outcome.lost),
-        status,
-        dict(zip(space.names, map(jnp.asarray, ends), strict=True)),
+    mass, lost = _totals(p, outcome.lost)
+    law = Law(
+        times=jnp.asarray(times),
+        mass=mass,
+        lost=lost,
+        status=status,
+        box=dict(zip(space.names, map(jnp.asarray, ends), strict=True)),
+        _p=p,
+        _origin=jnp.asarray(np.tile(low, (count, 1))),
+        _anchor=jnp.asarray(anchor),
+        _params=params,
+        _space=space,
+        _tops=tuple(tops.tolist()),
+        _plan=None,
     )
-    private = p, jnp.asarray(np.tile(low, (count, 1))), jnp.asarray(anchor), params, space
-    return with_times(Law(jnp.asarray(times), *public, *private, tuple(tops.tolist()), None))  # pyright: ignore[reportCallIssue]
+    return with_times(law)
 
 
 @jax.jit

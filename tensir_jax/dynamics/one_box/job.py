@@ -73,7 +73,7 @@ class Job:
     ) -> tuple[Array, Outcome]:
         """q, with the axes (time, level, phase). `top` is a guess of the levels that are needed."""
         box, status, steps = self.box, jnp.int32(Status.OK), jnp.int64(0)
-        ways = 2 * len(box.shape.dims) + 1
+        ways = box.shape.ways_out
         lost, beyond, error = jnp.full(ways, stationary.NOTHING), jnp.zeros(ways), 0.0
         q, scale = self.listed, jnp.zeros((1, 1))
         first = box.shape.space.kinetics.at(values, start_time)
@@ -86,9 +86,13 @@ class Job:
             q, scale, lost, valid = drawn_law(box, self.drawn, first)
             status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
         if self.method is None:
-            no_error = jnp.zeros((1, len(stepping.DEPTHS)))
             found = stepping.Course(
-                q[None], scale[None], lost[None], no_error, steps[None], status[None]
+                q=q[None],
+                scale=scale[None],
+                lost=lost[None],
+                error=jnp.zeros((1, len(stepping.DEPTHS))),
+                steps=steps[None],
+                status=status[None],
             )
         else:
             # After a failure no time passes.

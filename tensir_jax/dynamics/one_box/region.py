@@ -111,11 +111,12 @@ class Region:
         """Stable fixed points of the rate equations, from small and from large counts."""
         axes = len(self.ceiling)
         corners = np.vstack([np.eye(axes), np.ones(axes)])
-        x = np.minimum(
-            np.vstack([0 * corners[:1], *(far * corners for far in _FAR)]) + 1, self._half
-        )
+        guesses = np.vstack([np.zeros(axes), *(far * corners for far in _FAR)]) + 1
+        x = np.minimum(guesses, np.array(self.ceiling) / 2 + 1e-3)
         push = np.zeros_like(x)
         for step in range(_RELAXATIONS):
+            # Each count moves toward the balance of its gain and its loss, in logarithms. The
+            # damping grows late on, so that a feedback loop stops swinging.
             gain, loss = self._gain_and_loss(x, values)
             push = np.log((gain + 1e-100) / (loss + 1e-100))
             x = x * np.exp(np.clip(push, -2, 2) * (0.6 if step < 30 else 0.25))
@@ -130,23 +131,18 @@ class Region:
         found, h = [np.array(x, float)[None]], (times[1] - times[0]) / _PATH_STEPS
         for time in times[0] + h * (np.arange(_PATH_STEPS) + 0.5):
             gain, loss = self._gain_and_loss(found[-1], self.space.kinetics.at(values, time))
+            # x' = gain - loss, with a loss in proportion to the new x, which so stays positive.
             after = (found[-1] + h * gain) / (1 + h * loss / np.maximum(found[-1], 1e-9))
             found.append(np.minimum(after, np.minimum(self.ceiling, 1e15)))
         return np.vstack(found)
 
-    @property
-    def _half(self) -> np.ndarray:
-        return np.array(self.ceiling) / 2 + 1e-3
-
     def _gain_and_loss(self, x: np.ndarray, values: Mapping[str, Any]) -> tuple[Any, Any]:
         space, anchor = self.space, np.array(self.anchor)
         every = np.maximum(anchor + (x - anchor[list(space.free)]) @ space.link, 0)
-        counts, rates = dict(zip(space.model.species, every.T, strict=True)), []
+        counts = dict(zip(space.model.species, every.T, strict=True))
         with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-            for reaction in space.model.reactions:
-                rates.append(
-                    np.asarray(rate_as_written(reaction, counts, values, np)) + 0 * x[:, 0]
-                )
+            rates = [rate_as_written(each, counts, values, np) for each in space.model.reactions]
+            rates = [np.asarray(rate) + 0 * x[:, 0] for rate in rates]
         rates = np.fmin(np.fmax(np.array(rates).T, 0), 1e100)
         return rates @ np.maximum(space.changes, 0), rates @ np.maximum(-space.changes, 0)
 

@@ -121,9 +121,12 @@ def _of_tumours(
         plan = untuned_plan(chain, np.arange(len(events)), limits)
         ends, t = (0 * events, 1 * (events >= 0)), None if times is None else row[-1]
         entries.append(tuning.first_try(plan, guess, *ends, t, atol / np.sum(~few)))
+    # The rows of the hypercube follow the entries, in their order.
     slot = len(entries) - 1 + np.cumsum(few)
     slot[~few] = which.ravel()
-    return PatternLikelihood(tuple(entries), limits, atol, model, exact, slot, guess, rows)
+    return PatternLikelihood(
+        tuple(entries), limits, atol, model, exact=exact, slot=slot, guess=guess, data=rows
+    )
 
 
 def _of_neurons(
@@ -132,6 +135,7 @@ def _of_neurons(
     found, count = recordings(data, list(model.species)), len(model.species)
     rows = np.concatenate([np.column_stack([x[:-1], x[1:], np.diff(times)]) for times, x in found])
     distinct, slot = np.unique(rows, axis=0, return_inverse=True)
+    slot = slot.ravel()
     recorded = Recorded.of(found)
     bias = baseline(recorded.patterns)
     guess = {"bias": bias, "coupling": np.zeros((count, count))}
@@ -144,5 +148,13 @@ def _of_neurons(
         for start, end, t in zip(starts, ends, distinct[:, -1], strict=True)
     )
     return PatternLikelihood(
-        entries, limits, atol, model, None, slot.ravel(), guess, rows, recorded
+        entries,
+        limits,
+        atol,
+        model,
+        exact=None,
+        slot=slot,
+        guess=guess,
+        data=rows,
+        recorded=recorded,
     )

@@ -117,7 +117,7 @@ class SnapshotLikelihood(PlannedLikelihood):
             return loglik, tried[-1]
 
         def refined(_: Self, solved: tuple[Self, Any]) -> Self | None:
-            loglik, report = solved[0], solved[1][1]
+            loglik, (_, report) = solved
             is_narrow = np.any(concrete(report.status) == Status.WINDOW_TOO_SMALL)
             return loglik._widened(cast(Report, concrete(report))) if is_narrow else None
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
-from tensir_jax.autodiff.control import repeated
+from tensir_jax.autodiff.control import first_failure, repeated
 from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.dynamics.one_box.job import Job, Outcome
 from tensir_jax.likelihoods.snapshots.tally import Tally
@@ -31,11 +31,14 @@ _FIRST_STATIONARY_FLOOR = -9.0
 """As a logarithm, like all floors. It covers the rarest of some thousands of cells."""
 _FIRST_FLOOR = -12.0
 """A solve over time starts lower, because it costs more to repeat."""
-_LOWEST_LOG = -5e3
-"""The lowest floor of the stepper that works in logarithms."""
+_LOWEST_FLOORS = {"radau": LOWEST_FLOOR, "magnus": LOWEST_FLOOR, "logs": -5e3}
+"""For each stepper. The one that works in logarithms cannot underflow, and so goes far lower."""
 _DEEPER = 8.0
 """Over time, the faces may take so many nats less than the floor calls for. Levels cost little."""
 _PASSES = 10
+"""The most solves of one condition, each with a lower floor or tighter steps."""
+_TRUSTED = 12
+"""More nats below the floor, a probability may be nothing but the error of the solve."""
 _ROUNDING = 1e-14
 """Relative to a log-probability. It is reported, but no tolerance is held to it."""
 _AT_FACES = 0.1
@@ -84,8 +87,10 @@ class Setup:
 
     def log_probabilities(self, values: Any, time: Array, q: Array, scale: Array) -> Any:
         """Of each of `tally.values` under one law, and whether the observation models are valid."""
+        # Each sum over states is taken in units of its largest scale, its `peak`.
         held = jnp.broadcast_to(jnp.where(lax.stop_gradient(q) > 0, scale, NOTHING), q.shape)
         if self.keys is not None:
+            # One more key collects the states that no row has.
             count, keys = len(self.tally.values) + 1, self.keys.ravel()
             q, scale, held = (
                 jnp.broadcast_to(x[None], self.keys.shape).ravel() for x in (q, scale, held)
@@ -99,14 +104,14 @@ class Setup:
         def one(seen: Array) -> tuple[Array, Array]:
             log, factor, valid = jnp.zeros(()), jnp.ones(()), jnp.array(True)
             for y, (_, observation) in zip(seen, self.observe, strict=True):
-                own = emission(observation).density(jnp.nan_to_num(y), scope)
-                log += jnp.where(jnp.isnan(y), 0.0, own[0])
-                factor *= jnp.where(jnp.isnan(y), 1.0, own[1])
-                valid &= jnp.isnan(y) | own[2]
+                density = emission(observation).density(jnp.nan_to_num(y), scope)
+                (own_log, own_factor, own_valid), is_missing = density, jnp.isnan(y)
+                log += jnp.where(is_missing, 0.0, own_log)
+                factor *= jnp.where(is_missing, 1.0, own_factor)
+                valid &= is_missing | own_valid
             peak = lax.stop_gradient(jnp.max(jnp.where(valid & (factor > 0), log + held, NOTHING)))
-            total = jnp.sum(
-                q * density_ratio(log + jnp.minimum(scale, peak - log + 300), factor, valid, peak)
-            )
+            capped = jnp.minimum(scale, peak - log + 300)  # A state with q = 0 may have any scale.
+            total = jnp.sum(q * density_ratio(log + capped, factor, valid, peak))
             return log_of(total) + peak, jnp.all(valid | (held == NOTHING))
 
         found, valid = lax.map(one, self.tally.values)
@@ -117,16 +122,15 @@ class Setup:
     ) -> tuple[Any, Report]:
         """The log-probabilities in one condition, and its laws. `cells` is time by value."""
         method, used = self.job.method, cells > 0
-        lowest = NOTHING if method is None else LOWEST_FLOOR
-        lowest = _LOWEST_LOG if method and method.stepper == "logs" else lowest
+        moves = method is not None
+        lowest = _LOWEST_FLOORS[method.stepper] if moves else NOTHING
         budget = self.tol * jnp.sum(cells)
 
         def attempt(setting: Any) -> Any:
             aim, floor, passes = setting
-            allowed = floor + jnp.log(_AT_FACES * self.tol) - (method is not None) * _DEEPER
-            q, outcome = self.job.run(
-                values, begin, times, Tolerances(aim, floor, allowed), self.top
-            )
+            allowed = floor + jnp.log(_AT_FACES * self.tol) - moves * _DEEPER
+            tolerances = Tolerances(relative=aim, log_floor=floor, log_lost=allowed)
+            q, outcome = self.job.run(values, begin, times, tolerances, self.top)
             # An observation model's densities are the same at all times, unless they use the time.
             uses_time = 0 if self._observes_time else None
             each = jax.vmap(self.log_probabilities, (None, uses_time, 0, 0))
@@ -134,28 +138,24 @@ class Setup:
             logs = jnp.where(used, logs, 0.0)
             known = lax.stop_gradient(logs)
             lost = jax.vmap(log_sum)(outcome.needing_room[:, :-1])
-            error = _errors(outcome, known, lost, floor, method is not None)
+            error = _errors(outcome, known, lost, floor, moves)
             total, least = jnp.sum(jnp.where(used, cells * error, 0.0)), jnp.min(known)
             is_deep, is_narrow = least < floor, jnp.max(lost) > allowed
             # A stationary law holds any probability, so one of zero will stay so in any box.
-            impossible = (method is None) & (least < NOTHING / 2)
+            impossible = (not moves) & (least < NOTHING / 2)
             is_narrow &= ~impossible
-            status = jnp.select(
-                [~valid, outcome.status != Status.OK, total <= budget, is_narrow, is_deep],
-                [
-                    Status.INVALID_INPUT,
-                    outcome.status,
-                    Status.OK,
-                    Status.WINDOW_TOO_SMALL,
-                    Status.UNDERFLOW,
-                ],
-                Status.NOT_CONVERGED,
-            ).astype(jnp.int32)
-            # Far below the floor, a probability may be nothing but the error of the solve.
-            trusted = (least > floor - 12) | (method is None)
-            lower = jnp.maximum(
-                jnp.where(trusted, jnp.minimum(least - 1, floor), 3 * floor), lowest
+            is_short = ~(total <= budget)
+            status = first_failure(
+                first_failure(INVALID_INPUT=~valid),
+                outcome.status,
+                WINDOW_TOO_SMALL=is_short & is_narrow,
+                UNDERFLOW=is_short & is_deep,
+                NOT_CONVERGED=is_short,
             )
+            # The next floor is just below the rarest cell, or else three times as deep.
+            trusted = (least > floor - _TRUSTED) | (not moves)
+            lower = jnp.where(trusted, jnp.minimum(least - 1, floor), 3 * floor)
+            lower = jnp.maximum(lower, lowest)
             tighter = aim * jnp.minimum(self.tol / 4 / jnp.max(outcome.relative[:, 0]), 1.0)
             again = jnp.all((status == Status.UNDERFLOW) & (floor > lowest) & ~impossible)
             again |= jnp.all(status == Status.NOT_CONVERGED) & (tighter < aim) & (aim > 1e-12)
@@ -171,7 +171,7 @@ class Setup:
             setting = jnp.where(is_deep, aim, jnp.maximum(tighter, aim / 100)), lower, passes + 1
             return again & (passes < _PASSES), setting, ((logs, q * jnp.exp(outcome.scale)), report)
 
-        first = _FIRST_STATIONARY_FLOOR if method is None else _FIRST_FLOOR
+        first = _FIRST_FLOOR if moves else _FIRST_STATIONARY_FLOOR
         return repeated(attempt, (self.tol, jnp.float64(first), jnp.int64(1)))
 
     def conditions(self, theta: Array) -> tuple[Any, Report]:
@@ -197,6 +197,12 @@ class Setup:
 
 
 def _errors(outcome: Outcome, logs: Array, lost: Array, floor: Array, moves: bool) -> Array:
+    """The error of each log-probability log P. Axes: time, value.
+
+    It is (lost + the iteration's error) / P, plus r (1 + floor / P) for steps with the relative
+    error r. That holds for the floor at each of `DEPTHS`, so the least counts.
+    """
+
     def share(log_error: Array) -> Array:
         ratio = jnp.exp(jnp.minimum(log_error[:, None] - logs, 100.0))
         return jnp.where(logs > NOTHING / 2, ratio, np.inf)
@@ -214,8 +220,9 @@ def _errors(outcome: Outcome, logs: Array, lost: Array, floor: Array, moves: boo
 def table(problem: Setup, theta: Array) -> tuple[Array, Report]:
     """The log-probabilities, with the axes of `Tally.cells`. They are 0 where there is no cell."""
 
-    def run(x: tuple[Array, Setup]) -> tuple[Array, Report]:
-        (logs, _), report = x[1].conditions(x[0])
+    def run(inputs: tuple[Array, Setup]) -> tuple[Array, Report]:
+        theta, problem = inputs
+        (logs, _), report = problem.conditions(theta)
         return logs, report
 
     logs, report = differentiable(run)((theta, lax.stop_gradient(problem)))

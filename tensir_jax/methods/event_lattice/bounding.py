@@ -106,9 +106,16 @@ class BoundingSweep:
             return self._in_tiles(index, window)
 
         f = jnp.zeros((_MARGIN + self.across[0] + CHUNK, *self.across[1:]))
-        f, zero = f.at[(_MARGIN, *[0] * (f.ndim - 1))].set(_TOTAL), jnp.float64(0)
-        origin = jnp.zeros(f.ndim, jnp.int32)
-        start = _Window(f, jnp.int32(0), jnp.int32(1), zero + 1, zero, zero, origin, zero)
+        start = _Window(
+            f=f.at[(_MARGIN, *[0] * (f.ndim - 1))].set(_TOTAL),
+            low=jnp.int32(0),
+            high=jnp.int32(1),
+            size=jnp.float64(1),
+            log_unit=jnp.float64(0),
+            log_excess=jnp.float64(0),
+            band_origin=jnp.zeros(f.ndim, jnp.int32),
+            dropped=jnp.float64(0),
+        )
         end = lax.fori_loop(0, self.chunks, chunk, start)
         # The target is in the band, and so in the window. A NaN from any cell is in the size.
         value = end.f[(_MARGIN + firings[1], *firings[2:])] / _TOTAL / end.size
@@ -121,10 +128,12 @@ class BoundingSweep:
         holding = jnp.where((x > 0) & (x <= self.ceiling), 1 / x, jnp.nan)
         passing = lax.broadcast_in_dim(1 - rows.live, x.shape, (0,))
         holding = jnp.where(rows.exit_rate < 0, passing, holding)
-        f, _ = lax.scan(
-            lambda f, row: (arrivals(row[0], f) * row[1] + _FLOOR, None), f, (rows.moves, holding)
-        )
-        return f, rows.exit_rate
+
+        def step(f: Array, row: tuple[list[Array], Array]) -> tuple[Array, None]:
+            moves, holding = row
+            return arrivals(moves, f) * holding + _FLOOR, None
+
+        return lax.scan(step, f, (rows.moves, holding))[0], rows.exit_rate
 
     def _whole(self) -> tuple[Array, Array]:
         """The sweep in a window that is the whole lattice."""
@@ -172,6 +181,7 @@ class BoundingSweep:
         k = jnp.reshape(index * CHUNK - 1, 1)
         fired = [n[0] for n in positions(k, self._origin(first), f.shape)]
         inside = all_of([(n >= 0) & (n <= firings[j]) for j, n in enumerate(fired)])
+        # The bound of the module's header, with rho <= ceiling - s, for f.size cells.
         untilt = jnp.log(jnp.where(firings > 0, self.lattice.rate_constants / self.tilt, 1.0))
         logs = jnp.log(f) + sum(n * untilt[j] for j, n in enumerate(fired))
         largest = jnp.max(jnp.where(inside, logs, -jnp.inf))

@@ -116,6 +116,7 @@ def _band_sweep(
     start = first, empty, jnp.zeros(nodes), origin, rates + jnp.inf, rates
     chunks = lattice.events // CHUNK + 1
     re, im, log_size, origin, low, high = lax.fori_loop(0, chunks, chunk, start)
+    # The result is NaN if the last band does not hold the target.
     offset = lattice.firings[1:] - origin
     missed = jnp.where(jnp.all((offset >= 0) & (offset < jnp.array(band, int))), 1.0, jnp.nan)
     target = (slice(None), *offset)
@@ -163,6 +164,7 @@ def laplace_entry(lattice: EventLattice, shape: LaplaceShape, *, rtol: float) ->
 
     # Everything below is in units of exp(s0 t) times the scale of node 0.
     size = jnp.exp(log_size - log_size[0] + (real - s0) * t)
+    # p(t) = (h / pi) sum_k Re[exp(s_k t) F(s_k)], in which node 0 counts half.
     weight = jnp.full(nodes, h / math.pi).at[0].mul(0.5)
     terms = weight * (size * lax.complex(re, im) * jnp.exp(1j * imag * t))[:nodes]
     p = jnp.sum(terms.real)

@@ -60,10 +60,12 @@ def likely_path(lattice: EventLattice) -> LikelyPath:
         return jnp.sum(moves * jnp.log(factors)) - holding, (factors, exit_rate)
 
     def improve(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        moves, s = state[0], state[1]
+        moves, s, _sd, _typical = state
         gradient, (factors, exit_rate) = lax.stop_gradient(
             jax.grad(log_weight, has_aux=True)(middles(moves), moves, s)
         )
+        # At the largest weight, each move is in proportion to its factor times exp(momentum), and
+        # the momentum falls by the gradient along the path.
         wanted = factors * jnp.exp(-middles(gradient))
         # Iterative proportional fitting, to each reaction's firings and each segment's events.
         for _sweep in range(2):
@@ -82,4 +84,4 @@ def likely_path(lattice: EventLattice) -> LikelyPath:
     start = straight, guess, jnp.float64(0), jnp.zeros(len(firings))
     moves, saddle, sd, typical = lax.fori_loop(0, _ROUNDS, improve, start)
     tilt = firings[:, 0] / jnp.maximum(lattice.events, 1) / typical
-    return LikelyPath(middles(moves), saddle, sd, tilt)
+    return LikelyPath(middles=middles(moves), saddle=saddle, sd=sd, tilt=tilt)

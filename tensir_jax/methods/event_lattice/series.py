@@ -23,6 +23,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln, logsumexp
 
+from tensir_jax.autodiff.control import first_failure
 from tensir_jax.methods.event_lattice.grid import EventLattice, from_below, positions
 from tensir_jax.methods.uniformization import scaling
 from tensir_jax.methods.uniformization.entry import LOG_ZERO, STAY_MARGIN, Entry, scaled_log
@@ -189,7 +190,7 @@ def _next_chunk(
         lax.dynamic_update_index_in_dim(front.stored.value, values, (index - 1) % turn, 0),
         lax.dynamic_update_index_in_dim(front.stored.exponent, exponents, slot, 0),
     )
-    return _Front(wave, fresh, last, finished[-1], stored)
+    return _Front(wave=wave, weights=fresh, magnitude=last, newest=finished[-1], stored=stored)
 
 
 def _first_front(shape: LatticeShape) -> _Front:
@@ -212,6 +213,7 @@ def _add_block(lattice: EventLattice, max_idle: Array, front: _Front, series: _S
     values = front.wave[(slice(layers - 1, None, -1), *(n + 1 for n in target))]
     idle = series.layers + jnp.arange(layers, dtype=jnp.float64)
     steps = lattice.events + idle
+    # The terms D^m / (K + m)! v_m(target) of the series for p, with m = idle.
     logs = idle * jnp.log(jnp.maximum(max_idle, 1.0)) - gammaln(steps + 1)
     logs += scaling.exponent(front.magnitude[target]) * math.log(2)
     logs = scaled_log(values, logs, LOG_ZERO)
@@ -223,7 +225,7 @@ def _add_block(lattice: EventLattice, max_idle: Array, front: _Front, series: _S
     poisson = max_idle + gammaln(idle[-1] + 1) - idle[-1] * jnp.log(max_idle)
     log_tail = lax.stop_gradient(logs[-1] - total + jnp.minimum(geometric, poisson))
     log_tail = jnp.where(total > LOG_ZERO / 2, log_tail, -jnp.inf)
-    return _Sum(series.layers + layers, total, mean_steps, log_tail)
+    return _Sum(series.layers + layers, log_total=total, mean_steps=mean_steps, log_tail=log_tail)
 
 
 def lattice_entry(
@@ -234,10 +236,8 @@ def lattice_entry(
     low, high = _extremes(lattice, shape)
     gamma = high * STAY_MARGIN + _LEAST_IDLE / t
     max_idle = (gamma - low) * t
-    refusal = jnp.select(
-        [~jnp.isfinite(high), events + max_idle > max_steps],
-        [Status.INVALID_RATE, Status.STEP_LIMIT],
-        Status.OK,
+    refusal = first_failure(
+        INVALID_RATE=~jnp.isfinite(high), STEP_LIMIT=events + max_idle > max_steps
     )
     shared = lattice.log_constants()
     # A term's derivative can be gamma t times the term, and must not be cut short either.
@@ -249,8 +249,9 @@ def lattice_entry(
     next_chunk = functools.partial(_next_chunk, lattice, idle, turn)
 
     def unfinished(state: tuple[_Front, _Sum]) -> Array:
-        allowed = (refusal == Status.OK) & (events + state[1].layers <= max_steps)
-        return (state[1].log_tail > log_tolerance) & allowed
+        _, series = state
+        allowed = (refusal == Status.OK) & (events + series.layers <= max_steps)
+        return (series.log_tail > log_tolerance) & allowed
 
     def next_block(state: tuple[_Front, _Sum]) -> tuple[_Front, _Sum]:
         front, series = state
@@ -259,14 +260,18 @@ def lattice_entry(
         return front, _add_block(lattice, max_idle, front, series)
 
     log_tail = jnp.where(shared > -jnp.inf, jnp.inf, -jnp.inf).astype(float)
-    empty = _Sum(jnp.int32(0), jnp.float64(LOG_ZERO), jnp.float64(0), log_tail)
+    empty = _Sum(
+        layers=jnp.int32(0),
+        log_total=jnp.float64(LOG_ZERO),
+        mean_steps=jnp.float64(0),
+        log_tail=log_tail,
+    )
     _, series = lax.while_loop(unfinished, next_block, (_first_front(shape), empty))
-    cut_short = (refusal == Status.OK) & ~(series.log_tail <= log_tolerance)
     log_p = series.log_total + shared + events * jnp.log(t) - gamma * t
     return Entry(
         log_p=jnp.where(series.log_total > LOG_ZERO / 2, log_p, -jnp.inf),
         d_log_t=series.mean_steps - gamma * t,
         error_bound=jnp.exp(series.log_tail),
         steps=events + series.layers,
-        status=jnp.where(cut_short, Status.STEP_LIMIT, refusal).astype(jnp.int32),
+        status=first_failure(refusal, STEP_LIMIT=~(series.log_tail <= log_tolerance)),
     )

@@ -120,6 +120,8 @@ class Tumour(Chain):
 
     def _factors(self, theta: Array) -> tuple[Array, Array]:
         own, effects = self._effects(theta, jnp)
+        # An event's term has diag(1, exp(effect)) at each other variable, and its flip at its own.
+        # One that is no variable has only its loss, and so a negative coefficient.
         waiting = jnp.stack([jnp.ones_like(effects), jnp.exp(effects)], axis=-1)
         waiting = waiting[..., None] * jnp.eye(2)[None, None]
         happening = jnp.array([[[[-1.0, 0.0], [1.0, 0.0]]]])
@@ -133,6 +135,7 @@ class Tumour(Chain):
 
     def labels(self) -> tuple[np.ndarray, np.ndarray]:
         events, alike = np.asarray(self.events), np.asarray(self.alike)
+        # The pool has the identity, and then the factors in the order (event, variable).
         labels = np.where(alike < 0, 0, 1 + alike * len(events) + np.arange(len(events))[None])
         own = np.arange(len(alike))[:, None] == events[None]
         return labels, np.where(own.any(axis=1), own.argmax(axis=1), -1)
@@ -168,7 +171,8 @@ class Tumour(Chain):
             return rates, factors[:, integral.order] * integral.ratios[None]
 
         def total(terms: tuple[Array, Array], b: Array, f: Array) -> Array:
-            return terms[0] @ jax.vmap(lambda W: sandwich(b, W[:, None, None], f))(terms[1])
+            rates, factors = terms
+            return rates @ jax.vmap(lambda W: sandwich(b, W[:, None, None], f))(factors)
 
         terms, pull = jax.vjp(weighted, params)
         return pull(integral.of(lambda b, f: jax.grad(total)(terms, b, f)))[0]
@@ -195,8 +199,12 @@ class Neurons(Chain):
                 neuron.append(i)
                 active.append([*pattern, *[-1] * (MAX_INPUTS - len(pattern))])
         spare = int(padded_size(len(neuron), 0.5)) - len(neuron)
-        tables = np.array(neuron + [-1] * spare), np.array(active + [[-1] * MAX_INPUTS] * spare)
-        return cls(np.float64(rate), inputs | np.eye(len(inputs), dtype=bool), *tables)
+        return cls(
+            rate=np.float64(rate),
+            inputs=inputs | np.eye(len(inputs), dtype=bool),
+            neuron=np.array(neuron + [-1] * spare),
+            active=np.array(active + [[-1] * MAX_INPUTS] * spare),
+        )
 
     def terms(self, params: Any, *, slopes: bool = False) -> tuple[Array, Array]:
         """With `slopes`, each rate is replaced by its derivative in the neuron's input."""
@@ -216,7 +224,8 @@ class Neurons(Chain):
     def labels(self) -> tuple[np.ndarray, np.ndarray]:
         inputs, neuron, active = map(np.asarray, (self.inputs, self.neuron, self.active))
         terms, count = np.arange(len(neuron)), len(inputs)
-        pattern = np.zeros((len(neuron), count + 1), int)
+        # The pool has the identity, two indicators for each neuron, and a flip for each term.
+        pattern = np.zeros((len(neuron), count + 1), int)  # The spare column takes each -1.
         pattern[terms[:, None], active] = 1
         labels = inputs[neuron] * (1 + 2 * neuron[:, None] + pattern[:, :-1])
         labels[terms, neuron] = 1 + 2 * count + terms

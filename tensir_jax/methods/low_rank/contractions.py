@@ -79,6 +79,7 @@ def with_each_site(b: Array, W: Array, f: Array, pivots: Array) -> Array:
     """
     left, right = environments(b, W, f)[1], from_the_right(b, W, f)
     onward = _to_the_right(b, W, f, left, right, pivots)
+    # The part with j < i is the same sum, on the mirrored trains.
     turned = jnp.where(pivots < 0, -1, len(b) - 1 - pivots)[::-1, ::-1]
     sides = right[::-1, :, ::-1], left[::-1, :, ::-1]
     return onward + _to_the_right(mirrored(b), mirrored(W), mirrored(f), *sides, turned)[::-1, ::-1]

@@ -64,7 +64,7 @@ class Plan:
         labels, pivots = chain.labels()
         pivots = np.where(pivots < 0, -1, np.argsort(order)[pivots])
         layout = lay_out(labels[:, order], pivots, pad=chain.least_width)
-        return cls(chain, order, layout, np.int64(substeps), rank, nodes)
+        return cls(chain, order, layout, substeps=np.int64(substeps), rank=rank, nodes=nodes)
 
     def operator(self, params: Any, weights: Array) -> Array:
         """D Q / D as a train of matrices."""
@@ -127,9 +127,23 @@ class Found(NamedTuple):
         return self.of_train + self.of_box + self.of_ages
 
 
+class _AtAge(NamedTuple):
+    """The parts of `Found`, at one age or with a first axis over the ages."""
+
+    value: Array
+    errors: Array
+    """Of the train, the box and the grid. They share an array, since each is one more transfer."""
+    growth: Array
+    """The derivative of the value in the age."""
+    squares: Array
+    checks: Array
+    """Whether the rates are valid, and whether the plan suits them."""
+
+
 def clenshaw_curtis(nodes: int) -> np.ndarray:
     """The quadrature weights of the Chebyshev grid on (0, 1)."""
     k = np.arange(nodes + 1)
+    # They integrate each Chebyshev polynomial T_k exactly: 1 / (1 - k^2) if k is even, else 0.
     integrals = np.where(k % 2, 0.0, 1 / (1 - k**2 + k % 2))
     return np.linalg.solve(np.cos(np.pi * np.outer(k, k) / nodes), integrals)
 
@@ -142,6 +156,7 @@ def both_ways(
     `Ws` has the weighted generators for b and for f, and `Js` their `Plan.joint_gains`. `ends` has
     b(t) and f(0).
     """
+    # The steps lie on a finer Chebyshev grid. Axes: interval between two nodes, step.
     count = jnp.arange(MAX_SUBSTEPS + 1)[None] / plan.substeps
     grid = t * (1 - jnp.cos(np.pi * (jnp.arange(plan.nodes)[:, None] + count) / plan.nodes)) / 2
     taylor_tol = _TAYLOR_SHARE * jnp.minimum(tol, 0.01)
@@ -175,7 +190,8 @@ def integral(b: Array, f: Array, shares: Array, g: Callable[[Array, Array], Any]
     """The sum over the nodes of `shares` times `g(b, f)`."""
 
     def add(total: Any, node: tuple[Array, ...]) -> tuple[Any, None]:
-        return jax.tree.map(lambda x, y: x + node[2] * y, total, g(*node[:2])), None
+        b, f, share = node
+        return jax.tree.map(lambda x, y: x + share * y, total, g(b, f)), None
 
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(g, b[0], f[0]))
     return lax.scan(add, zeros, (b, f, shares))[0]
@@ -187,6 +203,7 @@ def profile(W: Array, b: Array, f: Array) -> tuple[Array, ...]:
     That is their overlap; relative to it, <b, W f>, its gradient in W, and the rate of each jump
     (site, to, from); and each state's share in the squares of b and of f.
     """
+    # Axes: (b f, b b, f f), site, state.
     sums = lax.map(lambda pair: products(*pair), (jnp.stack([b, b, f]), jnp.stack([f, b, f])))
     overlap = sums[0, 0].sum()
     growth, slope = jax.value_and_grad(lambda W: sandwich(b, W, f) / overlap)(W)
@@ -206,24 +223,24 @@ def _at_age(plan: Plan, params: Any, states: Array, t: Array, weights: Array, to
     coarse[::2] = clenshaw_curtis(plan.nodes // 2)
 
     def node(total: Array, inputs: Any) -> Any:
-        overlap, growth, slope, jumps, squares = profile(W, *inputs[:2])
-        return total + inputs[2] * t * slope, (overlap, growth, t * jumps.sum(axis=2), squares)
+        b, f, weight = inputs
+        overlap, growth, slope, jumps, squares = profile(W, b, f)
+        return total + weight * t * slope, (overlap, growth, t * jumps.sum(axis=2), squares)
 
     slope, (overlaps, growth, arrivals, squares) = lax.scan(node, 0 * W, (b, f, fine))
+    # log L, as each node has it, without the weights of the two ends.
     values = jnp.log(overlaps) + log_norms + jnp.sum(weights * (states[1] - states[0]))
     of_box = jnp.abs(jnp.tensordot(fine, arrivals, 1) * plan.in_order(plan.chain.faces())).sum()
     moves, roughly = np.stack([fine, coarse]) @ arrivals.sum(axis=2)
     of_grid = jnp.max(jnp.abs(moves - roughly) / jnp.sqrt(jnp.maximum(moves, 1)))
     drift = t * fine @ jnp.abs(growth - fine @ growth)
     of_train = jnp.maximum(_OF_OVERLAP * jnp.ptp(values), _OF_GROWTH * drift)
-    errors = jnp.stack([of_train + _ROUNDING, of_box, of_grid])
-    checks = jnp.stack([plan.chain.is_valid(params), plan.chain.suits(params)])
-    results = (
-        values[plan.nodes // 2],
-        errors,
-        fine @ growth,
-        jnp.tensordot(fine, squares, 1),
-        checks,
+    results = _AtAge(
+        value=values[plan.nodes // 2],
+        errors=jnp.stack([of_train + _ROUNDING, of_box, of_grid]),
+        growth=fine @ growth,
+        squares=jnp.tensordot(fine, squares, 1),
+        checks=jnp.stack([plan.chain.is_valid(params), plan.chain.suits(params)]),
     )
     return results, (slope, b, f, fine * t / overlaps)
 
@@ -233,8 +250,9 @@ def solve(entry: Entry, params: Any, *, gradient: bool = False) -> Found:
     states = jnp.stack([entry.end, entry.start])
 
     def at(age: tuple[Array, Array]) -> Any:
-        results, kept = _at_age(entry.plan, params, states, *age, entry.tol * entry.sharpness)
-        return *results, pulled(entry.plan, params, age[1], *kept) if gradient else None
+        t, weights = age
+        results, kept = _at_age(entry.plan, params, states, t, weights, entry.tol * entry.sharpness)
+        return results, pulled(entry.plan, params, weights, *kept) if gradient else None
 
     if concrete((states, params)) is None:
         return _summed(entry.ages, entry.log_shares, *lax.map(at, (entry.ages, entry.weights)))
@@ -245,9 +263,9 @@ def solve(entry: Entry, params: Any, *, gradient: bool = False) -> Found:
         return _summed(np.asarray(entry.ages), np.asarray(entry.log_shares), *stacked, xp=np)
 
 
-def _summed(t: Any, log_shares: Any, *results: Any, xp: Any = jnp) -> Found:
+def _summed(t: Any, log_shares: Any, results: _AtAge, slopes: Any, xp: Any = jnp) -> Found:
     """The sum over the ages."""
-    values, errors, growth, squares, checks, slopes = results
+    values, errors, growth, squares, checks = results
     top = xp.max(values + log_shares)
     shares = xp.exp(values + log_shares - top)
     value, posterior, of_ages = top + xp.log(shares.sum()), shares / shares.sum(), 0.0
@@ -264,5 +282,14 @@ def _summed(t: Any, log_shares: Any, *results: Any, xp: Any = jnp) -> Found:
     slopes = jax.tree.map(lambda x: xp.tensordot(posterior, x, 1), slopes)
     valid, suited = checks[0]
     return Found(
-        value, of_train, of_box, of_ages, of_grid, valid, suited, posterior, squares, slopes
+        value=value,
+        of_train=of_train,
+        of_box=of_box,
+        of_ages=of_ages,
+        of_grid=of_grid,
+        valid=valid,
+        suited=suited,
+        posterior=posterior,
+        squares=squares,
+        gradient=slopes,
     )

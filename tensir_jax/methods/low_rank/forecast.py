@@ -25,6 +25,7 @@ from tensir_jax.methods.low_rank.reactions import Reactions
 from tensir_jax.methods.low_rank.splitting import LONG_TRAIN, SHARP, evolve, product_train
 from tensir_jax.operators.train import marginals
 from tensir_jax.status import Status
+from tensir_jax.util.refinement import refined_until_met
 
 _FLOOR = 0.1
 """Added to each state's share of f. At 0.01, errors ahead of an epidemic outgrew the epidemic."""
@@ -83,9 +84,10 @@ def weighted_ones(plan: Plan, weights: Array) -> Array:
 
 def _law_of_sum(cores: Array, summands: Array, counts: int) -> Array:
     def site(partial: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
-        # Axes: the sum so far, rank. No probability is rolled past the end.
-        shifted = jax.vmap(lambda shift: jnp.roll(partial, shift, axis=0))(inputs[1])
-        return jnp.einsum("xsa,axb->sb", shifted, inputs[0]), None
+        core, added = inputs
+        # Axes: state, the sum so far, rank. No probability is rolled past the end.
+        shifted = jax.vmap(lambda shift: jnp.roll(partial, shift, axis=0))(added)
+        return jnp.einsum("xsa,axb->sb", shifted, core), None
 
     first = jnp.zeros((counts, cores.shape[1])).at[0, 0].set(1.0)
     return lax.scan(site, first, (cores, summands))[0][:, 0]
@@ -106,15 +108,12 @@ def solve(job: Forecast, params: Any) -> Solved:
         laws = marginals(f * ones)
         total = laws[0].sum()
         to_face = jnp.abs(jumps.sum(axis=2) * plan.in_order(plan.chain.faces())).sum()
-        return (
-            total,
-            growth / total,
-            to_face / jnp.abs(total),
-            jnp.stack([products(f, f), laws / total]),
-        )
+        shares = jnp.stack([products(f, f), laws / total])
+        return total, growth / total, to_face / jnp.abs(total), shares
 
     total, growth, to_face, shares = lax.map(node, f)
     mass = total * jnp.exp(logs + jnp.sum(job.weights * start))
+    # d log(mass) / dt = <1, W f> / <1, f>, integrated by the trapezoidal rule.
     lost = jnp.append(0.0, jnp.cumsum(gaps * (growth[1:] + growth[:-1]) / 2))
     defect = jnp.nan_to_num(jnp.max(jnp.abs(jnp.log(mass) - lost)), nan=jnp.inf)
     mass = jnp.where(jnp.trapezoid(jnp.abs(growth), job.grid) < _NO_LOSS, 1.0, mass)[job.wanted]
@@ -125,10 +124,16 @@ def solve(job: Forecast, params: Any) -> Solved:
         sums = jax.vmap(of_sum)(job.summands[:, plan.order])
         return marginals(f * ones)[jnp.argsort(plan.order)], sums
 
-    averages = jnp.tensordot(gaps / job.grid[-1], shares[1:] + shares[:-1], 1) / 2
-    (of_variables, of_sums), of_box = lax.map(read, f[1:]), jnp.trapezoid(to_face, job.grid)
-    laws = Marginals(of_variables, of_sums, mass)
-    return Solved(laws, of_box, defect, averages[0], averages[1], f)
+    squares, occupancy = jnp.tensordot(gaps / job.grid[-1], shares[1:] + shares[:-1], 1) / 2
+    of_variables, of_sums = lax.map(read, f[1:])
+    return Solved(
+        laws=Marginals(of_variables=of_variables, of_sums=of_sums, mass=mass),
+        of_box=jnp.trapezoid(to_face, job.grid),
+        defect=defect,
+        squares=squares,
+        occupancy=occupancy,
+        trains=f,
+    )
 
 
 def _distance(one: Solved, other: Solved | None) -> float:
@@ -221,20 +226,23 @@ class Search:
 
     def _settled(self) -> Solved:
         """A solve whose steps do not break down, and whose box is large enough."""
-        while True:
-            job, plan = self.job, self.job.plan
-            solved = jax.device_get(solve(job, self.params))
-            noise = -min(solved.laws.of_variables.min(), 0)
-            if not np.isfinite(solved.squares).all():
-                if plan.substeps >= MAX_SUBSTEPS:
-                    return solved
-                self._change(substeps=2 * plan.substeps)
-            elif solved.of_box > max(job.tol / 4, min(10 * noise, 0.01)):
-                assert isinstance(plan.chain, Reactions)
-                chain = plan.chain.wider(solved.of_box)
-                plan = Plan.of(chain, plan.order, plan.rank, plan.nodes, plan.substeps)
-                wider = np.pad(job.weights, ((0, 0), (0, chain.size - job.plan.chain.size)), "edge")
-                summands, counts = self.summands(chain.size)
-                self.job = replace(job, plan=plan, weights=wider, summands=summands, counts=counts)
-            else:
-                return solved
+        self.job, solved = refined_until_met(
+            self.job, lambda job: jax.device_get(solve(job, self.params)), self._refined
+        )
+        return solved
+
+    def _refined(self, job: Forecast, solved: Solved) -> Forecast | None:
+        plan = job.plan
+        if not np.isfinite(solved.squares).all():
+            shorter = replace(job, plan=replace(plan, substeps=2 * plan.substeps))
+            return shorter if plan.substeps < MAX_SUBSTEPS else None
+        # Negative probabilities show how much of the flow to the faces may be the train's error.
+        noise = -min(solved.laws.of_variables.min(), 0)
+        if not solved.of_box > max(job.tol / 4, min(10 * noise, 0.01)):
+            return None
+        assert isinstance(plan.chain, Reactions)
+        chain = plan.chain.wider(solved.of_box)
+        wider = np.pad(job.weights, ((0, 0), (0, chain.size - plan.chain.size)), "edge")
+        summands, counts = self.summands(chain.size)
+        plan = Plan.of(chain, plan.order, plan.rank, plan.nodes, plan.substeps)
+        return replace(job, plan=plan, weights=wider, summands=summands, counts=counts)

@@ -94,6 +94,7 @@ def _observable(job: Forecast, ones: Array, laws: Marginals, c: Marginals) -> li
     order = job.plan.order
     g, h = _centred(laws, c)
     g = g[order].at[0].add(c.mass * laws.mass)
+    # A sum of functions g of single sites is a train of rank 2, with the cores [[1, g], [0, 1]].
     singles = jnp.stack([jnp.stack([1 + 0 * g, g], -1), jnp.stack([0 * g, 1 + 0 * g], -1)], 1)
     trains, sums = [entered(singles, *np.eye(2))], jnp.arange(job.counts)
     for summands, values in zip(job.summands[:, order], h, strict=True):
@@ -125,9 +126,8 @@ def _by_adjoint(job: Forecast, solved: Solved, gaps: Array, params: Any, c: Marg
         ends = jnp.stack([jnp.where(size > 0, b, f), f])
         b, f, logs = entry.both_ways(plan, (back, W), joint, ends, t, SHARP * job.tol)
         scales = jnp.where(size > 0, jnp.exp(logs) * mass, 0.0)
-        earlier = (
-            b[0].at[0].multiply(scales[0] / mass / jnp.sqrt(products(ends[1], ends[1])[0].sum()))
-        )
+        norm_of_f = jnp.sqrt(products(ends[1], ends[1])[0].sum())
+        earlier = b[0].at[0].multiply(scales[0] / mass / norm_of_f)
         b = b * reweighted
         means = scales * lax.map(lambda pair: products(*pair)[0].sum(), (b, f))
         shares = rule * t * scales

@@ -118,9 +118,8 @@ class Reactions(Chain):
                 for name, vector in vectors.items():
                     valid = valid & (vector >= 0).all()
                     inside = self.exists()[species.index(name)][:, None]
-                    moves[name] = vector[None] * (
-                        np.eye(self.size, k=-change.get(name, 0)) * inside
-                    )
+                    shift = np.eye(self.size, k=-change.get(name, 0)) * inside
+                    moves[name] = vector[None] * shift
                     stays[name] = vector[None] * np.eye(self.size)
                 both = [(moves, 1.0), (stays, -1.0)]
                 if len(change) == 1:  # The gain and the loss then differ in one factor only.
@@ -139,6 +138,7 @@ class Reactions(Chain):
             groups = [{*model.species, *model.parameters}]
         read = set().union(*groups)
         used = [name for name in model.species if name in read or name in change]
+        # The species that share a factor with another, and so cannot be split off as a vector.
         joint = [n for n in used if any(n in g and len(g & set(used)) > 1 for g in groups)]
         tops = [int(min(limits[name] + 1, self.size)) for name in joint[:-1]]
         if math.prod(tops) > _MAX_PATTERNS:

@@ -131,6 +131,7 @@ def _sweep(W: Array, edge: Array, h: Array, tol: Any, state: _Swept) -> _Swept:
 
     # No site follows the last, so nothing is taken back there.
     back = jnp.full(len(W), -h).at[-1].set(0.0)
+    # The last sweep ran the other way, so its sites and its channels are both reversed.
     rights = state.environments[::-1, :, ::-1]
     first, inputs = (edge, state.centre.T, state.log_norm), (mirrored(state.cores), W, rights, back)
     (_, centre, log_norm), (cores, lefts) = lax.scan(site, first, inputs)
@@ -178,7 +179,8 @@ def _series(add: Callable[[Any], Any], first: tuple[Array, ...], tol: Any) -> tu
     """The direction and log-norm of a sum. `add` updates (next index, last term, sum)."""
 
     def more(state: tuple[Array, ...]) -> Array:
-        return (jnp.sum(state[1] ** 2) > tol**2) & (state[0] <= _MOST_TERMS)
+        k, term, _ = state
+        return (jnp.sum(term**2) > tol**2) & (k <= _MOST_TERMS)
 
     k, _, total = lax.while_loop(more, add, first)
     norm = jnp.where(k > _MOST_TERMS, jnp.nan, jnp.linalg.norm(total))

@@ -29,6 +29,7 @@ MAX_RANK = 48
 NODES = 16
 """The intervals of the first grid in time."""
 _MAX_NODES = 512
+"""The most. Two trains are stored at each node."""
 GRID_TOL = 0.02
 """For `Found.of_grid`. That is the error on half the nodes, and the true one is far smaller."""
 _AGES = (4, 6, 10, 16, 24)
@@ -86,18 +87,29 @@ def first_try(
     plan: Plan, params: Any, start: np.ndarray, end: np.ndarray, t: float | None, tol: float
 ) -> Entry:
     """An entry with the weights of independent variables. No `t` means an exponential time."""
-    entry = Entry(plan, start, end, np.array([t], float), np.zeros(1), None, np.float64(tol))
+    ages, tol = np.array([t], float), np.float64(tol)
+    entry = Entry(plan, start, end, ages=ages, log_shares=np.zeros(1), weights=None, tol=tol)
     if len(start) > LONG_TRAIN:
         entry = replace(entry, sharpness=np.float64(SHARP))
     if t is None:
-        own = weights.independent(plan.chain, params, start, end)
-        # The variables are events, so each generator is triangular and has an explicit solution.
-        s, gap = np.geomspace(1e-8, 1e3, 1000)[:, None], own[None, :, 1, 1] - own[None, :, 0, 0]
-        spread = np.maximum(np.abs(gap) * s, 1e-300)
-        happened = np.log(-np.expm1(-spread) * s / spread) + np.maximum(gap, 0) * s
-        logs = (own[None, :, 0, 0] * s + happened * end[None]).sum(axis=1) + (np.log(s) - s)[:, 0]
-        entry = _with_ages(entry, s[:, 0], np.exp(logs - logs.max()), _AGES[0])
+        entry = _with_ages(entry, *_independent_ages(entry, params), _AGES[0])
     return _with_weights(entry, params, flat=isinstance(plan.chain, Reactions))
+
+
+def _independent_ages(entry: Entry, params: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Ages on a logarithmic grid, and their relative probabilities if the events were independent.
+
+    Each generator is triangular. With its diagonal (a, b), an event is absent at the age s with the
+    probability exp(a s), and present with a multiple of exp(a s) (exp((b - a) s) - 1) / (b - a).
+    """
+    own = weights.independent(entry.plan.chain, params, entry.start, entry.end)
+    ages = np.geomspace(1e-8, 1e3, 1000)
+    s, a, b = ages[:, None], own[None, :, 0, 0], own[None, :, 1, 1]  # Axes: age, event.
+    spread = np.maximum(np.abs(b - a) * s, 1e-300)
+    log_present = np.log(-np.expm1(-spread) * s / spread) + np.maximum(b - a, 0) * s
+    # The age has the density exp(-s), and the grid's spacing is in proportion to s.
+    logs = (a * s + log_present * entry.end[None]).sum(axis=1) + (np.log(ages) - ages)
+    return ages, np.exp(logs - logs.max())
 
 
 def _with_weights(entry: Entry, params: Any, *, flat: bool = False) -> Entry:
@@ -110,21 +122,21 @@ def _with_weights(entry: Entry, params: Any, *, flat: bool = False) -> Entry:
 
 def _with_ages(entry: Entry, ages: np.ndarray, shares: np.ndarray, count: int) -> Entry:
     """Gauss-Laguerre nodes for the gamma law with the mean and the variance of these ages."""
-    from scipy import stats
+    from scipy import special, stats
 
     mean = np.average(ages, weights=shares)
     variance = np.average((ages - mean) ** 2, weights=shares)
     # The age is a sum of exponential waits, one more than the events, which limits the shape.
     shape = np.clip(mean**2 / max(variance, 1e-300), 1.0, entry.end.sum() + 1.0)
-    k = np.arange(count)
-    nodes, vectors = np.linalg.eigh(
-        np.diag(2 * k + shape) + np.diag(np.sqrt(k * (k + shape - 1))[1:], -1)
-    )
-    nodes *= mean / shape
-    log_shares = 2 * np.log(np.abs(vectors[0])) - stats.gamma.logpdf(
-        nodes, shape, scale=mean / shape
-    )
-    return replace(entry, ages=nodes, log_shares=log_shares - nodes)
+    roots = special.roots_genlaguerre(count, shape - 1)[0]
+    # SciPy's weights add up to Gamma(shape), which overflows. They are in proportion to
+    # x / L_(n+1)(x)^2 (Abramowitz and Stegun 25.4.45).
+    following = special.eval_genlaguerre(count + 1, shape - 1, roots)
+    log_weights = special.log_softmax(np.log(roots) - 2 * np.log(np.abs(following)))
+    nodes = roots * mean / shape
+    # The rule is for the gamma density, and the age has the density exp(-age).
+    log_shares = log_weights - stats.gamma.logpdf(nodes, shape, scale=mean / shape) - nodes
+    return replace(entry, ages=nodes, log_shares=log_shares)
 
 
 def relabelled(entry: Entry, params: Any) -> Entry:
@@ -170,31 +182,14 @@ class _Search:
     limits: Limits
     found: Any = None
     _moves: int = 0
+    """How often the ages have been placed anew."""
 
     def run(self) -> Status:
         errors: list[float] = []
         for rank in self.limits.ranks():
             if not self._take(self._changed(rank=rank), always=True):
                 return Status.MEMORY_LIMIT
-            if isinstance(self.entry.plan.chain, Reactions) and not errors and self._is_short():
-                # Molecules that pass from one species to the next are far from independent. So
-                # no weights are tried first, and those of independent species only as a rival.
-                self._take(_with_weights(self.entry, self.params))
-            if self._is_short() and self.entry.sharpness == 1 and rank <= RANKS[1]:
-                self._take(replace(self.entry, sharpness=np.float64(SHARP)), below=_WORTHWHILE)
-            # Without a positive overlap no remedy can show its worth, so a few are taken on trust.
-            at_first_rank = self._rebalance, self._shorten, self._rebalance, self._shorten
-            for remedy in (self._rebalance,) if errors else at_first_rank:
-                if self.found.of_train == np.inf:
-                    remedy(always=True)
-            helped = bool(errors) and self.found.of_train < errors[-1] * _WORTHWHILE
-            reach = _NEAR * self.entry.tol if helped and rank > RANKS[1] else np.inf
-            while self._widen() or (
-                self._is_short()
-                and self.found.of_train <= reach
-                and (self._rebalance() or self._shorten())
-            ):
-                pass
+            self._improve(before=errors[-1] if errors else None)
             if not np.isfinite(self.found.squares).all():
                 return Status.STEP_LIMIT
             errors.append(float(self.found.of_train))
@@ -206,11 +201,31 @@ class _Search:
             return Status.OK
         if self._is_short():
             return verdict(errors)
-        return (
-            Status.WINDOW_TOO_SMALL
-            if found.of_box > (_WHOLE_AIM - _AIM) * tol
-            else Status.STEP_LIMIT
-        )
+        is_narrow = found.of_box > (_WHOLE_AIM - _AIM) * tol
+        return Status.WINDOW_TOO_SMALL if is_narrow else Status.STEP_LIMIT
+
+    def _improve(self, before: float | None) -> None:
+        """Try all remedies at this rank. `before` is the estimate at the rank below."""
+        is_first, is_cheap = before is None, self.entry.plan.rank <= RANKS[1]
+        if isinstance(self.entry.plan.chain, Reactions) and is_first and self._is_short():
+            # Molecules that pass from one species to the next are far from independent. So no
+            # weights are tried first, and those of independent species only second.
+            self._take(_with_weights(self.entry, self.params))
+        if self._is_short() and self.entry.sharpness == 1 and is_cheap:
+            self._take(replace(self.entry, sharpness=np.float64(SHARP)), below=_WORTHWHILE)
+        # Without a positive overlap no remedy can show its worth, so a few are taken on trust.
+        at_first_rank = self._rebalance, self._shorten, self._rebalance, self._shorten
+        for remedy in at_first_rank if is_first else (self._rebalance,):
+            if self.found.of_train == np.inf:
+                remedy(always=True)
+        rank_helped = before is not None and self.found.of_train < before * _WORTHWHILE
+        reach = _NEAR * self.entry.tol if rank_helped and not is_cheap else np.inf
+        while True:
+            if self._widen():
+                continue
+            is_in_reach = self._is_short() and self.found.of_train <= reach
+            if not (is_in_reach and (self._rebalance() or self._shorten())):
+                return
 
     def _is_short(self) -> bool:
         """Whether the train itself is not yet good enough."""
@@ -270,10 +285,9 @@ class _Search:
                     return False
                 entry = _with_ages(entry, self.entry.ages, shares, _AGES[_AGES.index(count) + 1])
             return self._take(_with_weights(entry, self.params), always=True)
-        if (
-            found.of_grid > max(GRID_TOL / 2, found.of_train if self._is_short() else 0)
-            and plan.nodes < _MAX_NODES
-        ):
+        train_error = found.of_train if self._is_short() else 0
+        if found.of_grid > max(GRID_TOL / 2, train_error) and plan.nodes < _MAX_NODES:
+            # Twice the nodes with half the steps between them, rounded up, keep the steps' length.
             finer = self._changed(nodes=2 * plan.nodes, substeps=-(-plan.substeps // 2))
             return self._take(finer, always=True)
         return False

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tensir_jax.autodiff.control import first_failure
 from tensir_jax.autodiff.custom_jvp import without_derivative
 from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.methods.uniformization import poisson
@@ -74,14 +75,12 @@ def train_of_matrices(Q: TensorOperator) -> tuple[Array, Any]:
                 n = Q.dims[axis]
                 band = np.ones(n) * vectors.get(axis, 1.0) * own.get(axis, 1.0)
                 matrix = xp.pad(band[:, None] * np.eye(n, k=term.offsets[axis]), (0, size - n))
-                is_identity = xp is np and np.array_equal(matrix[:n, :n], np.eye(n))
-                key = (
-                    pool[0].tobytes()
-                    if is_identity
-                    else matrix.tobytes()
-                    if xp is np
-                    else len(pool)
-                )
+                if xp is not np:  # Traced matrices cannot be compared, so none is shared.
+                    key = len(pool)
+                elif np.array_equal(matrix[:n, :n], np.eye(n)):
+                    key = pool[0].tobytes()
+                else:
+                    key = matrix.tobytes()
                 if seen.setdefault(key, len(pool)) == len(pool):
                     pool.append(matrix)
                 rows[-1][axis] = seen[key]
@@ -127,29 +126,23 @@ def uniformized(
     widest = max(each.shape[1] for each in (W, *dW))
     needed = 32.0 * W.shape[0] * W.shape[3] * (widest * 2 * rank) ** 2
     require_memory(needed, max_memory, "Uniformization", "Use a lower rank")
-    job = (
-        W,
-        dW,
-        p0.cores,
-        jnp.asarray(t, float),
-        jnp.asarray(bound if gamma is None else gamma, float),
-    )
-    job += tol, atol, float(max_steps)
-    p, dp, *rest = without_derivative(functools.partial(_compared, rank), _NO_DERIVATIVE)(*job)
+    t, gamma = jnp.asarray(t, float), jnp.asarray(bound if gamma is None else gamma, float)
+    solve = without_derivative(functools.partial(_compared, rank), _NO_DERIVATIVE)
+    p, dp, *rest = solve(W, dW, p0.cores, t, gamma, tol, atol, float(max_steps))
     return TensorTrain(p, p0.dims), [TensorTrain(each, p0.dims) for each in dp], *rest
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _compared(rank: int, W: Array, dW: list[Array], p0: Array, *numbers: Any) -> tuple[Any, ...]:
+    """p and dp at this rank, the error from their distance to twice the rank, steps and status."""
     t, gamma, tol, atol, max_steps = numbers
-    status = jnp.select(
-        [~jnp.isfinite(W).all(), ~((t >= 0) & (gamma >= 0) & jnp.isfinite(t + p0.sum()))],
-        [Status.INVALID_RATE, Status.INVALID_INPUT],
-        jnp.where(gamma * t < max_steps, Status.OK, Status.STEP_LIMIT),
+    refusal = first_failure(
+        INVALID_RATE=~jnp.isfinite(W).all(),
+        INVALID_INPUT=~((t >= 0) & (gamma >= 0) & jnp.isfinite(t + p0.sum())),
+        STEP_LIMIT=~(gamma * t < max_steps),
     )
-    count = jnp.where(status == Status.OK, jnp.maximum(jnp.ceil(gamma * t / _MEAN), 1), 0).astype(
-        int
-    )
+    series_needed = jnp.maximum(jnp.ceil(gamma * t / _MEAN), 1)
+    count = jnp.where(refusal == Status.OK, series_needed, 0).astype(int)
     mean = poisson.mean_steps(gamma, t / count)
     unit, stop = t / count / mean, Stop(jnp.log(tol / count), jnp.int64(10**6))
     # P = I + Q / gamma. The identity is one more term, which begins and ends at the first site.
@@ -158,12 +151,12 @@ def _compared(rank: int, W: Array, dW: list[Array], p0: Array, *numbers: Any) ->
 
     def run(rank: int) -> tuple[list[Array], Array]:
         def series(_: Array, state: Any) -> Any:
+            (p, dp), earlier_steps = state
             if dP:
-                sums, steps = repeat(algorithm_2, (P, dP, None, mean), state[0], stop)
+                (p, dp), steps = repeat(algorithm_2, (P, dP, None, mean), (p, dp), stop)
             else:
-                p, steps = repeat(algorithm_1, (P, mean), state[0][0], stop)
-                sums = p, []
-            return sums, state[1] + steps
+                p, steps = repeat(algorithm_1, (P, mean), p, stop)
+            return (p, dp), earlier_steps + steps
 
         first = _Rounded(rounded(p0, rank))
         start = (first, [0.0 * first for _ in dP]), jnp.int64(0)
@@ -172,17 +165,17 @@ def _compared(rank: int, W: Array, dW: list[Array], p0: Array, *numbers: Any) ->
 
     (found, steps), (better, _) = run(rank), run(2 * rank)
     norm = jnp.abs(marginals(p0)).sum(axis=1).max()
+    # Axes: p and each dp, site, state.
     laws, finer = (jnp.stack(list(map(marginals, each))) for each in (found, better))
     errors = 2 * jnp.abs(laws - finer).sum(axis=2).max(axis=1) + tol * norm
     sizes = jnp.maximum(jnp.abs(finer).sum(axis=2).max(axis=1), norm)
     # A matrix that is no generator, or too low a gamma, shows in the marginals at both ranks.
-    excess = jnp.maximum(
-        -finer[0].min() * (marginals(p0).min() >= 0), jnp.abs(finer[0, 0]).sum() - norm
+    negative = -finer[0].min() * (marginals(p0).min() >= 0)
+    excess = jnp.maximum(negative, jnp.abs(finer[0, 0]).sum() - norm)
+    status = first_failure(
+        refusal,
+        RANK_LIMIT=~jnp.all(errors <= atol * sizes),
+        NOT_A_GENERATOR=excess > errors[0] + 1e-8 * norm,
     )
-    status = jnp.select(
-        [status != Status.OK, ~jnp.all(errors <= atol * sizes), excess > errors[0] + 1e-8 * norm],
-        [status, Status.RANK_LIMIT, Status.NOT_A_GENERATOR],
-        Status.OK,
-    ).astype(jnp.int32)
     p, *dp = (each * nan_unless(status == Status.OK) for each in found)
     return p, dp, errors[0], steps, status

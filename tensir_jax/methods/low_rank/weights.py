@@ -35,10 +35,13 @@ def independent(chain: Chain, params: Any, start: np.ndarray, end: np.ndarray) -
     labels, states = chain.labels()[0], np.eye(chain.size)
     near = 0.5 ** np.abs(np.arange(chain.size)[None] - (start + end)[:, None] / 2) * chain.exists()
     law = (1 - _BLUR) * (states[start] + states[end]) / 2 + _BLUR * near / near.sum(1)[:, None]
+    # The mean of each factor's column sums under that law. Axes: term, variable.
     means = np.einsum("kjy,jy->kj", pool.sum(axis=1)[labels], law)
+    # Their product over all other variables, without a division, since a mean may be zero.
     padded = np.pad(means, ((0, 0), (1, 1)), constant_values=1.0)
-    others = np.cumprod(padded, axis=1)[:, :-2] * np.cumprod(padded[:, ::-1], axis=1)[:, -3::-1]
-    shares = coefficients[:, None] * others
+    to_the_left = np.cumprod(padded, axis=1)[:, :-2]
+    to_the_right = np.cumprod(padded[:, ::-1], axis=1)[:, -3::-1]
+    shares = coefficients[:, None] * (to_the_left * to_the_right)
     own = np.stack([np.tensordot(s, pool[k], 1) for s, k in zip(shares.T, labels.T, strict=True)])
     # Each generator has the whole loss of probability, which their sum must have only once.
     return own - (1 - 1 / len(own)) * (coefficients @ means.prod(axis=1)) * states
@@ -62,6 +65,7 @@ def correction(of_b: Any, of_f: Any, floor: float) -> np.ndarray:
     `floor` is added to the shares, relative to the largest, since a small one is mostly error.
     """
     of_b, of_f = (np.abs(x) + floor * np.max(x, axis=-1, keepdims=True) for x in (of_b, of_f))
+    # The shares go as (b / D)^2 and (D f)^2, so a factor of (of_b / of_f)^(1/4) on D evens them.
     with np.errstate(all="ignore"):
         return np.clip(np.nan_to_num(_DAMPING * np.log(of_b / of_f) / 4), -_LONGEST, _LONGEST)
 

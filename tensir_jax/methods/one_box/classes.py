@@ -67,6 +67,7 @@ def support_of(
 
     fires, invalid = firing
     is_state = box.is_state(box.counts(np), np)
+    # The states are numbered from 1, so that 0 stands for what is no state of the box.
     numbers = np.arange(1, is_state.size + 1).reshape(box.size) * is_state
     targets = np.array(at_targets(box, numbers, np))
     edges = fires & (targets > 0)
@@ -79,13 +80,15 @@ def support_of(
         return found
 
     labels = csgraph.connected_components(graph, connection="strong")[1]
-    closed = is_state.ravel() & ~np.isin(labels, labels[tails][labels[tails] != labels[heads]])
+    # A strong component is a closed class unless an edge leaves it.
+    leaky = labels[tails][labels[tails] != labels[heads]]
+    closed = is_state.ravel() & ~np.isin(labels, leaky)
     visited = is_state.ravel() if start is None else reached(graph, np.argmax(start))
     closed &= visited
     # A state with invalid rates only seems a dead end. The solver reports it if it is met.
     sound = closed & ~invalid.ravel()
-    firsts = np.flatnonzero(sound if sound.any() else closed)
-    firsts = np.sort(firsts[np.unique(labels[firsts], return_index=True)[1]])
+    members = np.flatnonzero(sound if sound.any() else closed)
+    firsts = np.sort(members[np.unique(labels[members], return_index=True)[1]])  # Of each class.
     if len(firsts) > 1 and sound.any():
         raise _several(box, firsts, start is not None)
     alive = reached(graph.T, firsts[0]).reshape(box.size)

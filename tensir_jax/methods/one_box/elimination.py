@@ -52,14 +52,18 @@ def by(x: Array, block: Array) -> Array:
 
 
 def _gauss_jordan(M: Array, size: int, pivot: Callable[[Array, Array], Array], sign: int) -> Array:
+    """The inverse, in place, by eliminating each unknown k with `pivot(column k, k)`.
+
+    With a `sign` of 1, M holds the negatives of the entries off the diagonal, so each update adds.
+    Rows past `size` are updated too, for `pivot` to read.
+    """
     rows, columns = jnp.arange(len(M))[:, None], jnp.arange(size)[None]
 
     def eliminate(k: Array, M: Array) -> Array:
         column = lax.dynamic_index_in_dim(M, k, 1, allow_negative_indices=False)
         scaled = jnp.where(columns == k, 1.0, row(M, k)[None]) / pivot(column[:, 0], k)
-        return jnp.where(
-            rows == k, scaled, jnp.where(columns == k, 0.0, M) + sign * column * scaled
-        )
+        others = jnp.where(columns == k, 0.0, M) + sign * column * scaled
+        return jnp.where(rows == k, scaled, others)
 
     return lax.fori_loop(0, size, eliminate, M, unroll=size <= _UNROLLED)[:size]
 
@@ -70,13 +74,14 @@ def inverse(M: Array) -> Array:
 
 
 def sojourns(rates: Array, leaving: Array) -> Array:
-    """The time spent in each state of a block before it is left, from each state.
+    """The fundamental matrix: the time in each state of a block before it is left, from each.
 
     `rates` are those between its states, with the axes (to, from), and their diagonal is ignored.
     """
     later = jnp.arange(len(rates) + 1)
 
     def pivot(column: Array, k: Array) -> Array:
+        # Grassmann, Taksar and Heyman: the rates to the states that remain, and out of the block.
         return jnp.sum(jnp.where(later > k, column, 0.0))
 
     return _gauss_jordan(jnp.concatenate([rates, leaving[None]]), len(rates), pivot, 1)
@@ -104,16 +109,17 @@ def balance(Q: Blocks, pin: Array, dead: Array, top: Array) -> tuple[Array, Arra
 
     def rise(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         inflow, found = state
+        # p_level = fundamental matrix × inflow from below, scaled to a sum of 1.
         x = _from_columns(row(stored, level), inflow + row(pin, level))
         size = lax.stop_gradient(jnp.sum(x))
         size = jnp.where(size == 0, 1.0, size)
         own = jnp.append(x / size, size)
         return times(row(Q.up, level), own[:-1]), _with_row(found, level, own)
 
-    found = jnp.zeros((last + 1, pin.shape[1] + 1)).at[:, -1].set(1.0)
-    found = lax.fori_loop(0, top, rise, (jnp.zeros(pin.shape[1]), found.ravel()))[1].reshape(
-        found.shape
-    )
+    # A level's row holds its q, and last its size relative to the level below.
+    phases = pin.shape[1]
+    empty = jnp.zeros((last + 1, phases + 1)).at[:, -1].set(1.0)
+    found = lax.fori_loop(0, top, rise, (jnp.zeros(phases), empty.ravel()))[1].reshape(empty.shape)
     return found[:, :-1], jnp.cumsum(jnp.log(lax.stop_gradient(found[:, -1:])), axis=0)
 
 
@@ -127,7 +133,8 @@ def factorised(
 ) -> Callable[[Array], Array]:
     """The solver of a block tridiagonal system, whose blocks off the diagonal are −down and −up.
 
-    The three functions take a level. The solution is zero from level `top` on.
+    This is the block Thomas algorithm. The three functions take a level. The solution is zero
+    from level `top` on.
     """
 
     def from_above(level: Array) -> Array:
@@ -137,6 +144,7 @@ def factorised(
         level, (above, stored) = top - 1 - step, state
         detours = times(from_above(level), above)
         detours = by(detours, up(level)) if above.ndim == 2 else detours * up(level)
+        # The Schur complement S_l = diagonal_l − down_(l+1) S_(l+1)⁻¹ up_l.
         own = invert(diagonal(level) - detours)
         return own, _with_row(stored, level, own.T)
 
@@ -154,8 +162,9 @@ def factorised(
         partial = lax.fori_loop(0, top, fall, blank)[1].reshape(b.shape)
 
         def rise(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            own = row(partial, level) + _from_columns(row(stored, level), state[0])
-            return times(up(level), own), _with_row(state[1], level, own)
+            inflow, found = state
+            own = row(partial, level) + _from_columns(row(stored, level), inflow)
+            return times(up(level), own), _with_row(found, level, own)
 
         return lax.fori_loop(0, top, rise, blank)[1].reshape(b.shape)
 

@@ -78,6 +78,7 @@ def terms_at(box: Box, values: Mapping[str, Any], times: Array) -> tuple[Terms, 
         used = {name for factor in rate.factors for name in names(factor)}
         timed = kinetics.model.time in used or (kinetics.is_timed and callable(rate.reaction.rate))
         part = jax.vmap(part_when)(times) if timed else part_when(times[0])[None]
+        # The rate is linear in its constant, so the two extremes vouch for every node.
         ends = lowest[j] * part, highest[j] * part
         valid = jnp.all((jnp.minimum(*ends) >= 0) & (jnp.maximum(*ends) < np.inf), axis=0)
         parts.append(jnp.where((valid & is_state)[None], part, 0.0))
@@ -113,10 +114,10 @@ def arrivals(box: Box, flows: Mapping[int, Array], fill: float = 0.0) -> list[Ar
         if (flow := flows.get(change)) is None:
             continue
         if not _keeps_phase(box, change):
-            by_matrix = box.size[1] <= _FEW_PHASES and not fill
-            flow = (
-                flow @ _links(box, move).T if by_matrix else _gathered(flow, box.source[move], fill)
-            )
+            if box.size[1] <= _FEW_PHASES and not fill:
+                flow = flow @ _links(box, move).T
+            else:
+                flow = _gathered(flow, box.source[move], fill)
         found.append(shifted(flow, shift, fill))
     return found
 

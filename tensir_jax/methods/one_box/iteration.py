@@ -36,6 +36,7 @@ def balance(box: Box, rates: Sequence[Array], live: Array) -> tuple[Array, Array
     """The law, and an estimate of the sum of its errors. No rate leads out of the `live` states."""
     fixed = lax.stop_gradient(list(rates))
     leaving = sum_of(fixed)
+    # c is the mean exit rate, and v is uniform, so that the two terms are of one size.
     pace = jnp.sum(leaving) / jnp.sum(live) + 1e-300
     weights = pace * live / jnp.sum(live)
 
@@ -43,6 +44,7 @@ def balance(box: Box, rates: Sequence[Array], live: Array) -> tuple[Array, Array
         return jnp.where(live, weights * jnp.sum(p) - product(box, rates, p), pace * p)
 
     def along(sign: int) -> Array:
+        """The rate of the change that only moves one level down or up, if there is one."""
         step = [sign * (axis == box.shape.axis) for axis in range(len(box.shape.dims))]
         own = [x for x, c in zip(fixed, box.shape.changes.tolist(), strict=True) if c == step]
         return own[0] if own and box.shape.width == 1 else jnp.zeros(box.size)
@@ -65,8 +67,12 @@ def balance(box: Box, rates: Sequence[Array], live: Array) -> tuple[Array, Array
             change = size * jnp.sum(jnp.abs(step)) / (jnp.sum(jnp.abs(x)) + 1e-300)
             return x, jnp.where(left < _GAIN**0.5, change, jnp.inf), rounds + 1
 
+        def unsettled(state: tuple[Array, Array, Array]) -> Array:
+            _, error, rounds = state
+            return (error > _SETTLED) & (rounds < _ROUNDS)
+
         start = jnp.zeros_like(b), jnp.float64(jnp.inf), jnp.int64(0)
-        x, error = lax.while_loop(lambda s: (s[1] > _SETTLED) & (s[2] < _ROUNDS), refine, start)[:2]
+        x, error, _ = lax.while_loop(unsettled, refine, start)
         return x * nan_unless(error < _USABLE), error
 
     found: Any = lax.custom_linear_solve(lambda p: matrix(rates, p), weights, solve, has_aux=True)

@@ -44,6 +44,16 @@ class Shape(NamedTuple):
         return self.dims[self.axis] // self.width
 
     @property
+    def ways_out(self) -> int:
+        """The low face of each axis, the high face of each, and last a species' limit."""
+        return 2 * len(self.dims) + 1
+
+    @property
+    def top_face(self) -> int:
+        """The way out above the highest level."""
+        return len(self.dims) + self.axis
+
+    @property
     def changes(self) -> np.ndarray:
         """Axes: distinct change, free species."""
         return self.space.kinetics.distinct_changes[0][:, list(self.space.free)]
@@ -118,11 +128,12 @@ def _box(space: StateSpace, anchor: Any, low: Any, high: Any) -> Box:
     width = int(jumps[axis])
     dims[axis] = width * math.ceil(dims[axis] / width)
     block = np.where(np.arange(len(dims)) == axis, width, dims)
-    shape = Shape(space, tuple(dims.tolist()), axis, width, (), False)
+    shape = Shape(space, tuple(dims.tolist()), axis=axis, width=width, moves=(), diagonal=False)
     phases = np.indices(block.tolist()).reshape(len(dims), -1).T
-    whole = Box(phases.astype(float), None, None, origin, np.array(anchor, float), shape)
+    anchor = np.array(anchor, float)
+    whole = Box(phases * 1.0, source=None, target=None, low=origin, anchor=anchor, shape=shape)
     phases = phases[whole.is_state(whole.counts(np), np).any(axis=0)]
-    count = len(phases)
+    count = len(phases)  # As the number of a phase, it stands for none.
     index = np.full(block, count)
     index[tuple(phases.T)] = np.arange(count)
 
@@ -135,10 +146,15 @@ def _box(space: StateSpace, anchor: Any, low: Any, high: Any) -> Box:
         for shift in np.unique(shifts).tolist():
             moves.append((number, shift))
             targets.append(np.where(shifts == shift, found, count))
+    # The inverse of `targets`. Its spare column takes the moves that lead to no phase.
     source = np.full((len(moves), count + 1), count)
     source[np.arange(len(moves))[:, None], targets] = np.arange(count)
     across = changes[:, axis] != 0
     diagonal = width == 1 and bool(np.all(np.count_nonzero(changes[across], axis=1) == 1))
-    shape = shape._replace(moves=tuple(moves), diagonal=diagonal)
-    tables = source[:, :count].astype(np.int32), np.array(targets, np.int32)
-    return Box(phases.astype(float), *tables, origin, whole.anchor, shape)
+    return dataclasses.replace(
+        whole,
+        phases=phases.astype(float),
+        source=source[:, :count].astype(np.int32),
+        target=np.array(targets, np.int32),
+        shape=shape._replace(moves=tuple(moves), diagonal=diagonal),
+    )

@@ -8,7 +8,7 @@ is some twenty times slower, and has no smallest probability.
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,10 +21,26 @@ from tensir_jax.methods.uniformization import poisson
 from tensir_jax.util.arrays import sum_of
 
 NODES = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6
+"""Those of Gauss and Legendre, as shares of the step."""
 WEIGHTS = 0.25 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 6
 """Axes: spell, node."""
 _FEWEST_TERMS = 4
 """More than the order of any derivative, so that even a step of no length has the right ones."""
+
+
+class _Series(NamedTuple):
+    """exp(Q) p = Σ_k Poisson(k; mean) P^k p, with P = I + Q / mean, summed up to before term k."""
+
+    k: Array
+    log_weight: Array
+    """That of Poisson(k; mean)."""
+    term: Array
+    """P^k p."""
+    total: Array
+    earlier: Array
+    """The sum of the terms before k, without their weights."""
+    visits: Array
+    """The expected number of steps of P that begin in each state."""
 
 
 def step(
@@ -41,9 +57,10 @@ def step(
         rates = [jnp.where(rate < 0, 0.0, rate) for rate in rates]
 
     def spell(state: Any, own: list[Array]) -> tuple[Any, None]:
-        p, flows, terms = _series(box, own, state[0], log_tol, logs)
-        flows = [_add(pair, logs) for pair in zip(flows, state[1], strict=True)]
-        return (p, flows, state[2] + terms), None
+        p, earlier_flows, earlier_terms = state
+        p, flows, terms = _series(box, own, p, log_tol, logs)
+        flows = [_add(pair, logs) for pair in zip(flows, earlier_flows, strict=True)]
+        return (p, flows, earlier_terms + terms), None
 
     none = [jnp.full(box.size, NOTHING if logs else 0.0)] * len(rates)
     return lax.scan(spell, (p, none, jnp.int64(0)), rates)[0]
@@ -60,27 +77,29 @@ def _series(
     box: Box, rates: list[Array], p: Array, log_tol: Array, logs: bool
 ) -> tuple[Array, list[Array], Array]:
     leaving = sum_of(rates)
+    # A little above the fastest exit rate, so that the diagonal of P is positive.
     mean = 1.02 * lax.stop_gradient(jnp.max(leaving)) + 0.1
-    stay, *shares = (
-        log_of(x) if logs else x for x in (1 - leaving / mean, *(r / mean for r in rates))
-    )
+    entries = 1 - leaving / mean, *(rate / mean for rate in rates)
+    stay, *shares = map(log_of, entries) if logs else entries
     times, zero = (jnp.add, NOTHING) if logs else (jnp.multiply, 0.0)
 
-    def add_term(state: Any) -> Any:
-        k, log_weight, term, total, earlier, visits = state
-        weight = log_weight if logs else jnp.exp(log_weight)
-        total = _add([total, times(weight, term)], logs)
-        visits = _add([visits, times(weight, earlier)], logs)
-        earlier = _add([earlier, lax.stop_gradient(term)], logs)
-        inflows = arrivals(box, {n: times(share, term) for n, share in enumerate(shares)}, zero)
-        term = _add([times(stay, term), *inflows], logs)
-        return k + 1, log_weight + jnp.log(mean / (k + 1)), term, total, earlier, visits
+    def add_term(now: _Series) -> _Series:
+        weight = now.log_weight if logs else jnp.exp(now.log_weight)
+        flows = {change: times(share, now.term) for change, share in enumerate(shares)}
+        return _Series(
+            k=now.k + 1,
+            log_weight=now.log_weight + jnp.log(mean / (now.k + 1)),
+            term=_add([times(stay, now.term), *arrivals(box, flows, zero)], logs),
+            total=_add([now.total, times(weight, now.term)], logs),
+            earlier=_add([now.earlier, lax.stop_gradient(now.term)], logs),
+            visits=_add([now.visits, times(weight, now.earlier)], logs),
+        )
 
-    def unfinished(state: Any) -> Array:
-        k = state[0] - _FEWEST_TERMS
+    def unfinished(now: _Series) -> Array:
+        k = now.k - _FEWEST_TERMS
         return (k < mean) | (poisson.log_tail(jnp.maximum(k, 0), mean) > log_tol)
 
-    blank = jnp.full(box.size, zero)
-    start = jnp.int64(0), -mean, p, blank, blank, blank
-    terms, _, _, total, _, visits = lax.while_loop(unfinished, add_term, start)
-    return total, [times(lax.stop_gradient(share), visits) for share in shares], terms
+    none = jnp.full(box.size, zero)
+    first = _Series(k=jnp.int64(0), log_weight=-mean, term=p, total=none, earlier=none, visits=none)
+    last = lax.while_loop(unfinished, add_term, first)
+    return last.total, [times(lax.stop_gradient(share), last.visits) for share in shares], last.k

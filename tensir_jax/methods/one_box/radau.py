@@ -27,6 +27,10 @@ STAGES = 4
 
 
 def _tableau() -> tuple[np.ndarray, np.ndarray]:
+    """The nodes c, which are the zeros of P_s − P_(s−1) moved to (0, 1], and the matrix A.
+
+    A follows from the collocation conditions Σ_k A_ik c_k^m = c_i^(m+1) / (m + 1), for m below s.
+    """
     legendre = np.polynomial.Legendre.basis
     nodes = (np.sort((legendre(STAGES) - legendre(STAGES - 1)).roots().real) + 1) / 2
     nodes[-1], powers = 1.0, np.arange(STAGES)
@@ -45,6 +49,7 @@ def step(box: Box, terms: Terms, p: Array, top: Array) -> tuple[Array, list[Arra
     """
     (levels, phases), size = box.size, STAGES * box.size[1]
     in_use = (jnp.arange(levels) < top)[:, None, None]
+    # The factors need no derivative. Axes: level, stage, phase.
     fixed = [jnp.moveaxis(rate, 0, 1) for rate in lax.stop_gradient(terms).by_change(box)]
     groups = box.shape.space.kinetics.distinct_changes[1]
     change_of = {j: change for change, group in enumerate(groups) for j in group}
@@ -67,13 +72,15 @@ def step(box: Box, terms: Terms, p: Array, top: Array) -> tuple[Array, list[Arra
         top,
     )
 
+    def net_inflow(change: int, flow: Array) -> Array:
+        return sum_of(arrivals(box, {change: flow})) - flow
+
     def matrix(flat: Array) -> Array:
+        """The left side of the system. `flat` has the axes (level, stage and phase)."""
         stages = jnp.moveaxis(flat.reshape(levels, STAGES, phases), 1, 0)
         each = [
-            jax.vmap(lambda flow, j=j: sum_of(arrivals(box, {change_of[j]: flow})) - flow)(
-                x * stages
-            )
-            for j, x in enumerate(terms.parts)
+            jax.vmap(functools.partial(net_inflow, change_of[reaction]))(part * stages)
+            for reaction, part in enumerate(terms.parts)
         ]
         # As one product of matrices, so that the tangents of the constants share all the rest.
         change = jnp.einsum("sj,sjlp->lsp", terms.constants, jnp.stack(each, axis=1))
@@ -83,5 +90,6 @@ def step(box: Box, terms: Terms, p: Array, top: Array) -> tuple[Array, list[Arra
     stages = lax.custom_linear_solve(matrix, right.reshape(levels, size), lambda _, b: solve(b))
     stages = stages.reshape(levels, STAGES, phases)
     held = lax.stop_gradient(stages)
+    # The last row of A holds the weights of the quadrature over the step.
     flows = [sum_of(_A[-1, i] * x[:, i] * held[:, i] for i in range(STAGES)) for x in fixed]
     return stages[:, -1], flows

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tensir_jax.autodiff.control import first_failure
 from tensir_jax.methods.one_box import elimination, iteration
 from tensir_jax.methods.one_box.classes import Support
 from tensir_jax.methods.one_box.generator import at_targets, blocks, exits, rates_at, through
@@ -42,6 +43,7 @@ class Balanced(NamedTuple):
     error: Array
     """That of the iteration, summed over the states."""
     top: Array
+    """The number of levels in use."""
     status: Array
 
     @property
@@ -50,10 +52,10 @@ class Balanced(NamedTuple):
 
 
 def is_direct(box: Box) -> bool:
+    """Whether the law comes from elimination. If not, it comes from an iteration."""
     levels, phases = box.size
-    return phases <= 16 or (
-        levels * phases**3 <= _MOST_WORK and levels * phases**2 <= _MOST_ENTRIES
-    )
+    fits = levels * phases**3 <= _MOST_WORK and levels * phases**2 <= _MOST_ENTRIES
+    return phases <= 16 or fits
 
 
 def log_of(x: Array) -> Array:
@@ -69,8 +71,8 @@ def solve(
 ) -> Balanced:
     """It starts with `top` levels, and adds more until the last has less than exp(log_tol)."""
     rates, invalid = rates_at(box, values)
-    shape, levels = box.shape, box.size[0]
-    face = len(shape.dims) + shape.axis
+    shape, levels, face = box.shape, box.size[0], box.shape.top_face
+    # The levels in use must hold the pinned state, and the level above it.
     lowest = jnp.argmax(jnp.any(support.pin, axis=1)) + 2
     top = jnp.clip(jnp.maximum(top, lowest), 1, levels) if is_direct(box) else jnp.int64(levels)
 
@@ -92,8 +94,8 @@ def solve(
     blank = Balanced(
         q=jnp.zeros(box.size),
         scale=jnp.zeros((levels, 1)),
-        faces=jnp.zeros(2 * len(shape.dims) + 1),
-        beyond=jnp.zeros(2 * len(shape.dims) + 1),
+        faces=jnp.zeros(shape.ways_out),
+        beyond=jnp.zeros(shape.ways_out),
         error=jnp.zeros(()),
         top=0 * top,
         status=jnp.int32(Status.OK),
@@ -143,21 +145,18 @@ def _solve(box: Box, support: Support, rates: list[Array], invalid: Array, top: 
     scale = jnp.where(in_use, scale - jnp.max(scale), 0.0)
     q = q / jnp.sum(q * jnp.exp(scale))
 
+    # The flow into states that were planned to have no probability. Any means another class.
     pairs = zip(rates, at_targets(box, passed_over), strict=True)
     stray = jnp.sum(q * sum_of(jnp.where(to, rate, 0.0) for rate, to in pairs))
     held = lax.stop_gradient(q)
+    # For each way out, the probability of the states next to it. Axes: change, level, phase.
     blocked = through(exits(box, top), [jnp.where(rate > 0, held, 0.0) for rate in rates])
     faces = [log_sum(log_of(jnp.sum(jnp.max(x, axis=0), axis=1))[:, None] + scale) for x in blocked]
-    solved = jnp.isfinite(jnp.sum(held))
-    status = jnp.select(
-        [jnp.any(invalid & live & (held != 0)), ~solved, stray > 0],
-        [
-            Status.INVALID_RATE,
-            Status.NOT_UNIQUE if is_direct(box) else Status.NOT_CONVERGED,
-            Status.NOT_UNIQUE,
-        ],
-        Status.OK,
-    ).astype(jnp.int32)
+    invalid, broke_down = jnp.any(invalid & live & (held != 0)), ~jnp.isfinite(jnp.sum(held))
+    if is_direct(box):  # Elimination breaks down only at a state with no way to the pin.
+        status = first_failure(INVALID_RATE=invalid, NOT_UNIQUE=broke_down | (stray > 0))
+    else:
+        status = first_failure(INVALID_RATE=invalid, NOT_CONVERGED=broke_down, NOT_UNIQUE=stray > 0)
     return Balanced(
         q=q + _unknown(stray),
         scale=scale,

@@ -23,8 +23,10 @@ _NEGLIGIBLE = 1e-200
 """What such an operand leaves of 1 / (1 + exp(z)). The derivative is as small."""
 _EXPONENT_BITS = 3
 """Derivatives of a power at a base of 0 are right below the order 2**3 - 1."""
-_EXTREME, _RESCALE = 1e100, 2.0**680
-"""A divisor beyond the first, or its inverse, is scaled by the second, so its square is finite."""
+_EXTREME = 1e100
+"""A divisor above this, or below its inverse, is rescaled so that its square is in range."""
+_RESCALE = 2.0**680
+"""The factor, about 5e204. A power of two changes no digit of the quotient."""
 _MOST_PRODUCTS = 64
 """A whole exponent up to this is worked out by multiplying, which needs no guard at zero."""
 
