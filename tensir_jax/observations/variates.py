@@ -41,10 +41,14 @@ def binomial(key: Array, count: Any, probability: Any) -> Array:
         p = jnp.where(below, (threshold - low) / high, threshold / low)
         return key, found + jnp.where(below, rank, 0), jnp.where(below, n - rank, rank - 1), p
 
+    def in_doubt(state: tuple[Array, ...]) -> Array:
+        _, _, n, _ = state
+        return jnp.any(n > 0)
+
     mean, (key, other) = count * chance, jax.random.split(key)
     whole = valid & (mean < _LARGEST_MEAN)
     start = key, jnp.zeros(count.shape), jnp.where(whole, count, 0.0), jnp.where(whole, chance, 0.0)
-    found = lax.while_loop(lambda state: jnp.any(state[2] > 0), split, start)[1]
+    _, found, _, _ = lax.while_loop(in_doubt, split, start)
     normal = mean + jnp.sqrt(mean * (1 - chance)) * jax.random.normal(other, count.shape)
     found = jnp.where(whole, found, jnp.round(normal))
     return jnp.where(valid, jnp.where(flipped, count - found, found), jnp.nan)

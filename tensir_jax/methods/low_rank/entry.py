@@ -197,6 +197,12 @@ def integral(b: Array, f: Array, shares: Array, g: Callable[[Array, Array], Any]
     return lax.scan(add, zeros, (b, f, shares))[0]
 
 
+def jump_rates(W: Array, slope: Array) -> Array:
+    """The rate of each jump (site, to, from), from the gradient `slope` of <b, W f> in W."""
+    # An entry of Q times the derivative in it is the rate of that jump, given both ends.
+    return jnp.sum(slope * W, axis=(1, 2)) * (1 - jnp.eye(W.shape[3])[None])
+
+
 def profile(W: Array, b: Array, f: Array) -> tuple[Array, ...]:
     """What two trains show at one time.
 
@@ -207,9 +213,8 @@ def profile(W: Array, b: Array, f: Array) -> tuple[Array, ...]:
     sums = lax.map(lambda pair: products(*pair), (jnp.stack([b, b, f]), jnp.stack([f, b, f])))
     overlap = sums[0, 0].sum()
     growth, slope = jax.value_and_grad(lambda W: sandwich(b, W, f) / overlap)(W)
-    # An entry of Q times the derivative in it is the rate of that jump, given both ends.
-    jumps = jnp.sum(slope * W, axis=(1, 2)) * (1 - jnp.eye(W.shape[3])[None])
-    return overlap, growth, slope, jumps, sums[1:] / sums[1:].sum(axis=2, keepdims=True)
+    squares = sums[1:] / sums[1:].sum(axis=2, keepdims=True)
+    return overlap, growth, slope, jump_rates(W, slope), squares
 
 
 @jax.jit

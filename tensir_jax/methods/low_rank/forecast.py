@@ -19,7 +19,7 @@ from jax import Array, lax
 from tensir_jax.methods.low_rank import tuning, weights
 from tensir_jax.methods.low_rank.chains import Chain
 from tensir_jax.methods.low_rank.contractions import products, sandwich
-from tensir_jax.methods.low_rank.entry import MAX_SUBSTEPS, Plan
+from tensir_jax.methods.low_rank.entry import MAX_SUBSTEPS, Plan, jump_rates
 from tensir_jax.methods.low_rank.ordering import best_order
 from tensir_jax.methods.low_rank.reactions import Reactions
 from tensir_jax.methods.low_rank.splitting import LONG_TRAIN, SHARP, evolve, product_train
@@ -104,7 +104,7 @@ def solve(job: Forecast, params: Any) -> Solved:
 
     def node(f: Array) -> tuple[Array, ...]:
         growth, slope = jax.value_and_grad(sandwich, 1)(ones, W, f)
-        jumps = jnp.sum(slope * W, axis=(1, 2)) * (1 - jnp.eye(plan.chain.size)[None])
+        jumps = jump_rates(W, slope)
         laws = marginals(f * ones)
         total = laws[0].sum()
         to_face = jnp.abs(jumps.sum(axis=2) * plan.in_order(plan.chain.faces())).sum()
@@ -168,7 +168,8 @@ class Search:
         ranks = ranks if len(ranks) > 1 else [ranks[0] // 2, ranks[0]]
         plan = Plan.of(chain, best_order(chain.coupling(self.params)), ranks[0], tuning.NODES)
         wanted, flat = np.searchsorted(grid, times), np.zeros((len(start), chain.size))
-        self.job = Forecast(plan, start, flat, grid, wanted, tol, *self.summands(chain.size))
+        summands, counts = self.summands(chain.size)
+        self.job = Forecast(plan, start, flat, grid, wanted, tol, summands=summands, counts=counts)
         lower, errors = None, []
         for rank in ranks:
             self._change(rank=rank)

@@ -130,7 +130,7 @@ def _with_ages(entry: Entry, ages: np.ndarray, shares: np.ndarray, count: int) -
     shape = np.clip(mean**2 / max(variance, 1e-300), 1.0, entry.end.sum() + 1.0)
     roots = special.roots_genlaguerre(count, shape - 1)[0]
     # SciPy's weights add up to Gamma(shape), which overflows. They are in proportion to
-    # x / L_(n+1)(x)^2 (Abramowitz and Stegun 25.4.45).
+    # x / L_(n+1)(x)^2 (compare Abramowitz and Stegun 25.4.45).
     following = special.eval_genlaguerre(count + 1, shape - 1, roots)
     log_weights = special.log_softmax(np.log(roots) - 2 * np.log(np.abs(following)))
     nodes = roots * mean / shape

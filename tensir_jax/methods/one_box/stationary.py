@@ -46,10 +46,6 @@ class Balanced(NamedTuple):
     """The number of levels in use."""
     status: Array
 
-    @property
-    def p(self) -> Array:
-        return self.q * jnp.exp(self.scale)
-
 
 def is_direct(box: Box) -> bool:
     """Whether the law comes from elimination. If not, it comes from an iteration."""
