@@ -38,7 +38,9 @@ OBSERVATIONS = [
         lambda y, X, p: wide.normal(y, p["r"] * X, 1 + p["g"]),
     ),
 ]
-SEEDS = range(int(os.environ.get("TENSIR_PROPERTY_SEEDS", 3)))
+USUAL_SEEDS = 3
+"""Every problem of these must be solved. Further seeds may draw some that cannot be."""
+SEEDS = range(int(os.environ.get("TENSIR_PROPERTY_SEEDS", USUAL_SEEDS)))
 
 
 class Drawn:
@@ -129,7 +131,7 @@ def test_the_filter(seed):
         solution, slopes = loglik.evaluate(params, gradient=True)
         wanted = lambda p=params, d=direction, f=dense: wide.along(f, p, d)  # noqa: E731
         checked += check(solution, slopes, direction, wanted)
-    assert checked >= 2
+    assert checked >= (6 if seed < USUAL_SEEDS else 2)
 
 
 @pytest.mark.slow
@@ -152,7 +154,7 @@ def test_exact_counts_and_transient_laws(seed):
         loglik = loglik.adapted(params)
         wanted = lambda p=params, d=direction: wide.along(dense, p, d)  # noqa: E731
         checked += check(*loglik.evaluate(params, gradient=True), direction, wanted)
-    assert checked
+    assert checked >= (3 if seed < USUAL_SEEDS - 1 else 1)
 
     def mean(p):
         law = wide.propagate(drawn.at(drawn.start), drawn.moves(p), 1.0, 60)

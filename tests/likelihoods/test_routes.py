@@ -178,7 +178,7 @@ def test_the_laplace_bound_holds_where_it_is_loose_too():
         if found.status[0] == tj.Status.OK:
             errors.append(abs(np.expm1(wanted.pointwise - found.pointwise)[0]))
             assert errors[-1] <= found.error_bound[0] + 1e-11
-    assert len(errors) > 20
+    assert len(errors) >= 36  # A few of these points are too far from the data for any bound.
     assert max(errors) > 1e-5
 
 

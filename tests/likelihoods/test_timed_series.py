@@ -132,10 +132,8 @@ def test_a_series_from_the_stationary_law():
     assert drawn["M"][:, 0].mean() == pytest.approx(8, abs=0.3)
 
 
-@pytest.mark.parametrize(
-    "refine",
-    [pytest.param(False, marks=pytest.mark.slow), pytest.param(True, marks=pytest.mark.lengthy)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("refine", [False, True])
 def test_the_saddle_point_filter_misses_no_pulse_and_no_fast_cycle(refine):
     rate = "300 * (1 + a * cos(w * t) + 0.2 / s * exp(-((t - 0.4) / s)**2))"
     model = cells.immigration(rate, time="t", constants={"d": 0.2})
@@ -150,15 +148,18 @@ def test_the_saddle_point_filter_misses_no_pulse_and_no_fast_cycle(refine):
         law = np.convolve(binom.pmf(range(1001), 1000, np.exp(-0.2)), made)
         return np.log(law[1:] @ nbinom.pmf(1200, 200, 200 / (200 + counts)))
 
-    solved = 0
-    for w, s in [(1, 9), (4 * np.pi, 9), (16 * np.pi, 9), (96 * np.pi, 9), (1, 0.1), (1, 0.002)]:
+    # The first grid must follow a slow cycle, and finer ones a quicker cycle and a wide pulse.
+    easy, harder = [(1, 9)], [(4 * np.pi, 9), (1, 0.1)]
+    for w, s in [*easy, *harder, (16 * np.pi, 9), (96 * np.pi, 9), (1, 0.002)]:
         params = {"a": 0.5, "w": w, "s": s}
         solution, slopes = loglik.relaxed(Slack(atol=1e-3, refine=refine)).evaluate(
             params, gradient=True
         )
-        if not solution.status.any():
+        if solution.status.any():
+            assert (w, s) not in (easy + harder if refine else easy)
+            assert solution.status[0] == tj.Status.TOLERANCE_NOT_MET
+            assert np.isnan(solution.pointwise).all()
+        else:
             up, down = exact(0.501, w, s), exact(0.499, w, s)
             assert solution.pointwise.sum() == pytest.approx((up + down) / 2, abs=1e-3)
             assert slopes["a"] == pytest.approx((up - down) / 0.002, abs=0.02)
-            solved += 1
-    assert solved >= (3 if refine else 1)
