@@ -78,13 +78,8 @@ def test_output_that_cannot_be_written(cli, command):
             assert len(done.stderr.splitlines()) == 1
 
 
-@pytest.mark.parametrize(
-    "stop",
-    [
-        pytest.param("SIGINT", marks=pytest.mark.slow),
-        pytest.param("SIGKILL", marks=pytest.mark.lengthy),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
 def test_a_stopped_process_resumes_with_the_same_draws(cli, command, tmp_path, stop):
     words = "fit x.csv --model model.toml --by month --draws 20000 --devices 2 --json --out"
     env = os.environ | {"TENSIR_CACHE_DIR": os.environ["TENSIR_CACHE_DIR"] or str(tmp_path / "c")}

@@ -62,8 +62,13 @@ def test_only_outputs_that_are_sums_have_a_law():
             law.mean(name)
 
 
-@pytest.mark.lengthy
-@pytest.mark.parametrize("few", [4, 0], ids=["differences", "adjoint"])
+@pytest.mark.parametrize(
+    "few",
+    [
+        pytest.param(4, id="differences", marks=pytest.mark.lengthy),
+        pytest.param(0, id="adjoint", marks=pytest.mark.slow),
+    ],
+)
 def test_an_epidemic_on_a_ring_and_its_gradient_agree_with_the_dense_exponential(monkeypatch, few):
     monkeypatch.setattr("tensir_jax.methods.low_rank.forecast_gradient.MAX_TANGENTS", few)
     times, counts = np.array([2.0, 0.0, 0.5, 2.0]), np.arange(6)

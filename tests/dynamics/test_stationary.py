@@ -87,7 +87,7 @@ def test_a_mode_beyond_a_valley_of_hundreds_of_nats_and_its_slope():
     assert found[1] < -1e3
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_three_species_take_the_iteration():
     chain = [({"A": 1}, "k"), ({"A": -1, "B": 1}, "A"), ({"B": -1, "C": 1}, "2 * B")]
     model = network(dict.fromkeys("ABC"), *chain, ({"C": -1}, "0.3 * C"))

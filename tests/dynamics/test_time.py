@@ -89,8 +89,7 @@ def test_every_solver_follows_a_signal(name):
     assert np.all(
         np.abs(paths.mean(axis=0) - np.array(means)) <= 4 * np.sqrt(np.array(means) / 3000)
     )
-    if name != "blip":
-        np.testing.assert_allclose(tj.ode(model, {"d": 0.5}, **given)["M"], means, atol=1e-7)
+    np.testing.assert_allclose(tj.ode(model, {"d": 0.5}, **given)["M"], means, atol=1e-7)
 
 
 @pytest.mark.lengthy
@@ -112,7 +111,7 @@ def test_derivatives_in_the_time_of_a_jump():
     assert by_ode(1.3) == pytest.approx(jax.grad(exact)(x)[1].item(), rel=1e-7)
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_a_seasonal_epidemic_on_a_wide_box():
     infection = Reaction({"S": -1, "I": 1}, "2 * (1 + 0.5 * cos(3 * t)) * S * I / 60")
     model = tj.Network(

@@ -95,7 +95,7 @@ def test_filtered_and_smoothed_laws(loglik):
         assert_allclose(law.mean("I"), wanted @ I, atol=1e-10)
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_the_adjoint_for_two_series_with_a_spread_start_and_daily_rates():
     data = tj.Series(TIMES, {"cases": CASES, "beds": BEDS})
     spread = [({"S": 5, "I": 2}, 0.25), ({"S": 4, "I": 1}, 0.75)]

@@ -87,7 +87,7 @@ def test_under_jit_a_plan_that_does_not_suit_gives_a_status():
     assert abs(found.pointwise[0, 0] - wanted) < 0.01 and np.isnan(found.pointwise[1, 0])
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_auto_keeps_the_sweep_for_few_events_and_independent_events_have_a_closed_form():
     table, rates = np.arange(30)[None] < np.array([3, 30])[:, None], np.geomspace(1e-9, 3, 30)
     loglik = tj.likelihood(tj.models.mutual_hazard(30), table, times=2.0)
@@ -97,7 +97,7 @@ def test_auto_keeps_the_sweep_for_few_events_and_independent_events_have_a_close
     assert np.asarray(solution.pointwise) == pytest.approx(wanted, abs=1e-5)
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_neurons_have_the_exact_gradient_in_couplings_of_zero_too():
     rng, model = np.random.default_rng(0), tj.models.glauber(7, rate=0.7)
     coupling = rng.normal(0, 1, (7, 7)) * ((rng.random((7, 7)) < 0.2) | np.eye(7, dtype=bool))

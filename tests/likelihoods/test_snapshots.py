@@ -96,7 +96,7 @@ def test_conditions_share_parameters_and_rows_keep_their_order():
     assert exact[2] < -1500 and not solution.certified.any()
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_a_capture_efficiency_and_predictions(myc, reference):
     known, seen = reference("cells")["myc_stationary"], {"M": tj.observe.Binomial("M", "p")}
     loglik = tj.likelihood(GENE, myc[0], start="stationary", observe=seen)
@@ -138,7 +138,7 @@ def test_the_tail_of_a_law_that_moves():
     assert slopes["k"] == pytest.approx(np.sum(counts / 2 - unit), rel=1e-7)
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_dusp1(shared, reference):
     known = reference("cells")["dusp1_time_varying"]
     loglik = tj.likelihood(cells.dusp1(), dusp1_cells(shared), start="stationary")
