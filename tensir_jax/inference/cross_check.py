@@ -17,8 +17,10 @@ from tensir_jax.likelihoods.base import PlannedLikelihood
 from tensir_jax.likelihoods.exact_counts.likelihood import CountLikelihood
 from tensir_jax.likelihoods.solution import Method
 
-FOR_FIT, FOR_POSTERIOR = 20, 150
-"""About how many evaluations a maximum takes, and a posterior with its table."""
+FOR_FIT = 20
+"""About how many evaluations a maximum takes."""
+FOR_POSTERIOR = 150
+"""Likewise, a posterior with its table."""
 _ROUNDING = 1e-12
 """Relative to a log-probability. Neither route counts it in its error."""
 

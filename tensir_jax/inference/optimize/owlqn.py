@@ -18,20 +18,36 @@ import numpy as np
 
 _MEMORY = 20
 """The pairs that L-BFGS keeps. They cost nothing beside an evaluation."""
-_FIRST_STEP, _MAX_STEP = 0.25, 1.0
-"""In a log-rate. The guess is usually close, and rates far above the data's are slow to solve."""
-NO_GAIN, _SMALL_GAIN = 1e-8, 1e-4
-"""Falls in the cost that rounding could explain, and that would change no inference."""
-_STALLED_SHARE, _STALLED_STEPS = 1e-3, 5
-"""The search gives up when so many steps in a row cover less than this share of the way."""
-_LONG_STEP, _STEADY_STEPS = 0.2, 3
-"""An entry may be diverging if so many steps in a row move it this far, for a small gain."""
-_ARMIJO, _CURVATURE = 1e-4, 0.9
-"""The constants of the Wolfe conditions that are usual for quasi-Newton methods."""
-_MOST_TRIALS, _LONGER, _SHORTER = 25, 4, (0.02, 0.5)
-"""The line search's trials, and the factors by which it changes the length between them."""
-_ABSOLUTE_NOISE, _RELATIVE_NOISE = 1e-10, 1e-13
-"""The rounding error of a cost."""
+_FIRST_STEP = 0.25
+"""In a log-rate. The guess is usually close."""
+_MAX_STEP = 1.0
+"""In a log-rate. Rates far above the data's are slow to solve."""
+NO_GAIN = 1e-8
+"""A fall in the cost that rounding could explain."""
+_SMALL_GAIN = 1e-4
+"""A fall in the cost that would change no inference."""
+_STALLED_SHARE = 1e-3
+"""A step that covers less than this share of the way has stalled."""
+_STALLED_STEPS = 5
+"""The search gives up after so many of those in a row."""
+_LONG_STEP = 0.2
+"""An entry that a step moves this far, for a small gain, may be diverging."""
+_STEADY_STEPS = 3
+"""It counts as such after so many steps in a row."""
+_ARMIJO = 1e-4
+"""The Wolfe condition of sufficient decrease, as is usual for quasi-Newton methods."""
+_CURVATURE = 0.9
+"""Likewise, that of curvature."""
+_MOST_TRIALS = 25
+"""Of one line search."""
+_LONGER = 4
+"""The factor on the length after a trial that was too short."""
+_SHORTER = (0.02, 0.5)
+"""The range of that factor after one that was too long."""
+_ABSOLUTE_NOISE = 1e-10
+"""The rounding error of a cost near zero."""
+_RELATIVE_NOISE = 1e-13
+"""What is added to that, as a share of the cost."""
 
 
 class Point(NamedTuple):

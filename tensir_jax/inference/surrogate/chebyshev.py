@@ -20,8 +20,10 @@ _FIRST_DEGREE = 3
 """All terms up to this total degree are taken. Some vanish by symmetry, and so say nothing."""
 _FASTEST_DECAY = 0.03
 """The least ratio of a term to the one before that is trusted to hold for the next."""
-_FIRST_MARGIN, _TIGHTER = 5, 3
-"""Terms are dropped this far below the tolerance, as many add up, and further after each miss."""
+_FIRST_MARGIN = 5
+"""Terms are dropped this far below the tolerance, since many add up."""
+_TIGHTER = 3
+"""The factor on that margin after each miss."""
 
 
 class Interpolant(NamedTuple):

@@ -10,12 +10,14 @@ import numpy as np
 from tensir_jax.inference.optimize.modes import Mode, Posterior
 from tensir_jax.status import Status
 
-_E_FOLD, _ROUGHEST = 3.0, 0.05
-"""Beyond the bulk, the error that is allowed grows e-fold in so many nats, until it is this share
-of the gap."""
-_TAIL, _IN_TAILS = 2.0, 1.0
-"""The tails begin so many nats beyond the bulk, and hold about 1% of the mass. A value there that
-is off by no more than the second number is better than none."""
+_E_FOLD = 3.0
+"""Beyond the bulk, the error that is allowed grows e-fold in so many nats."""
+_ROUGHEST = 0.05
+"""It grows until it is this share of the gap."""
+_TAIL = 2.0
+"""The tails begin so many nats beyond the bulk, and hold about 1% of the mass."""
+_IN_TAILS = 1.0
+"""A value there that is off by no more than this is better than none."""
 
 
 class Nodes(NamedTuple):

@@ -16,8 +16,10 @@ from tensir_jax.inference.surrogate.spine import Spline
 
 _JITTER = 1e-14
 """For each equation, the noise over the prior variance that keeps the Cholesky factor sound."""
-_LENGTH_STEP, _LENGTHS = 1.5, (2.0, 60.0)
-"""The factor between the lengths that one fit compares, and their range."""
+_LENGTH_STEP = 1.5
+"""The factor between the lengths that one fit compares."""
+_LENGTHS = (2.0, 60.0)
+"""Their range."""
 _PAST_NODES = 0.5
 """The stations beyond the outermost nodes for which the correction is still extrapolated."""
 

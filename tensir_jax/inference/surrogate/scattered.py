@@ -16,9 +16,15 @@ from tensir_jax.inference.surrogate.regression import Regression
 from tensir_jax.inference.surrogate.spine import Spine, Walk
 from tensir_jax.status import Status
 
-_MOST_NODES, _MOST_EQUATIONS, _FEWEST_NODES = 400, 3000, 40
+_MOST_NODES = 400
+"""In one table."""
+_MOST_EQUATIONS = 3000
 """A node has an equation for its value and for each entry. The fit's time grows as their cube."""
-_LEAST_ROUNDS, _CANDIDATES = 2, 4000
+_FEWEST_NODES = 40
+"""So many are allowed, however many equations they have."""
+_LEAST_ROUNDS = 2
+"""Of adding nodes."""
+_CANDIDATES = 4000
 """A round picks its points from so many draws of the spine's approximation."""
 _UNEVEN = 0.4
 """The spread of the candidates' log-widths in one dimension. True tails are often not normal."""

@@ -20,8 +20,10 @@ MAX_ERROR = 1e-6
 """In the log-likelihood, and in each interval's share of it."""
 TYPICAL_COUNT = {1: 20, 2: 50, 3: 400}
 """The exact values that a surrogate takes, by dimension."""
-_DRAFT_ERROR, _MOST_REGIONS = 0.05, 8
-"""The accuracy that shows whether a region is large enough, and how many regions are tried."""
+_DRAFT_ERROR = 0.05
+"""The accuracy that shows whether a region is large enough."""
+_MOST_REGIONS = 8
+"""The regions that are tried."""
 _NODE_MARGIN = 10
 """The nodes' values are this much more accurate than the surrogate, which amplifies errors."""
 _CHUNK = 2000

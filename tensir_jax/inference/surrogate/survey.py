@@ -14,9 +14,13 @@ _TOLERANCES = (MAX_ERROR / 2, MAX_ERROR / 50)
 """At fresh points, for the first surrogate and for the one that follows a failed check."""
 _MOST_VALUES = 6000
 """For one surrogate. Building it takes time that grows with the square of this."""
-_NATS, _SPARE_NATS, _USUAL_DRAWS = 16.0, 4, 4000
-"""Beyond 16 nats below the top lies about 1e-7 of the mass. Where values are very slow the region
-ends 4 nats past log(draws): exact draws would then cross a face in 2% of runs at most."""
+_NATS = 16.0
+"""Beyond so many nats below the top lies about 1e-7 of the mass."""
+_SPARE_NATS = 4
+"""Where values are very slow, the region ends so many nats past log(draws). Exact draws would then
+cross a face in 2% of runs at most."""
+_USUAL_DRAWS = 4000
+"""The draws of a run with the default options."""
 _VERY_SLOW = 10
 """Values are very slow if so many take as long as a compilation."""
 

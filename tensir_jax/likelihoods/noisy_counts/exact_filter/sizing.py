@@ -15,12 +15,16 @@ from tensir_jax.util.messages import mention
 
 _ROOM = 4
 """A buffer holds this many times the states that the law is expected to spread over."""
-_NATS, _SPARE_JUMPS = 15.625, 20
-"""That is 10 sqrt(n) + 40 counts on an axis near n, which is about what the windows come to."""
+_NATS = 15.625
+"""With the next, that is 10 sqrt(n) + 40 counts on an axis near n, about what windows come to."""
+_SPARE_JUMPS = 20
+"""On each side of an axis."""
 _LEAST_CELLS = 2**14
 """A buffer of this size costs nothing to speak of."""
-_CHUNK, _BATCHED_CHUNK = 1024, 2**17
-"""Cells that are worked on at once: few for a CPU's first cache, and many for an accelerator."""
+_CHUNK = 1024
+"""The cells that are worked on at once, which fit a CPU's first cache."""
+_BATCHED_CHUNK = 2**17
+"""The same for an accelerator, which needs many to be busy."""
 
 
 def sized(
