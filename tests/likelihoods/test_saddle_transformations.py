@@ -84,7 +84,11 @@ def test_under_jit_an_idle_exact_filter_takes_no_memory():
 @slow
 def test_a_loose_tolerance_holds_the_gradient_of_a_weekly_epidemic():
     cases = [129, 550, 2043, 7745, 13518, 23640, 77227, 70135, 40480, 24998, 11829, 6410, 4120]
-    holidays = np.r_[np.ones(6), 0.83, np.full(6, 0.7)]
+    cases += [6084, 8018, 9843, 14031, 24280, 30690, 50210, 73974, 66816, 52544, 48688, 38163]
+    cases += [22468, 14737, 11726, 8435, 4631, 3357, 4182, 2487, 1663, 1092, 754, 391, 184]
+    days = np.arange(7 * len(cases)) + 0.5
+    by_day = np.select([days < 45, days < 92, days < 147, days < 154], [1, 0.7, 1, 0.85], 1)
+    holidays = by_day.reshape(-1, 7).mean(axis=1)
     reactions = [
         tj.Reaction({"S": -1, "E": 1}, "R0 * hol * S * I / N"),
         tj.Reaction({"E": -1, "I": 1}, "0.8 * E", name="onset"),
@@ -93,7 +97,7 @@ def test_a_loose_tolerance_holds_the_gradient_of_a_weekly_epidemic():
     N = 55_000_000
     loglik = tj.likelihood(
         tj.Network(dict.fromkeys("SEI", N), reactions, constants={"N": N}, population=N),
-        tj.Series(7 * np.arange(1, 14), {"cases": cases, "hol": holidays}),
+        tj.Series(7 * np.arange(1, len(cases) + 1), {"cases": cases, "hol": holidays}),
         covariates=["hol"],
         atol=0.5,
         start={"E": tj.observe.Poisson(536), "I": tj.observe.Poisson(536), "S": "N - E - I"},
