@@ -245,3 +245,12 @@ def test_the_header_is_not_searched_for_each_column(reader, monkeypatch):
     names = [f"x{n}" for n in range(50)]
     found = reader(pd.DataFrame({"time": [0, 1]} | dict.fromkeys(names, (2, 1))))
     assert list(found.names) == names and len(searches) < 5
+
+
+@pytest.mark.parametrize("labels", [("all", "al l*x", "all"), ("", "?", "x")])
+def test_a_total_row_with_a_garbled_label_is_not_added_in_silence(tmp_path, labels):
+    days = zip((1, 2, 3), (2, 3, 1), (5, 8, 4), labels, strict=True)
+    rows = [f"{t},young,{a}\n{t},old,{b}\n{t},{label},{a + b}\n" for t, a, b, label in days]
+    (path := tmp_path / "ages.csv").write_text("day,age,cases\n" + "".join(rows))
+    with pytest.warns(tj.TensirWarning, match="is the sum of the others, and is added"):
+        tj.read_series(path, count_by="day", columns={"cases": "cases"}, quiet=True)

@@ -20,6 +20,8 @@ _WHOLE = re.compile("|".join([*headers.TOTALS, "all(e|ages)?|overall|tous|tod[ao
 """The keys of labels for the sum over all groups."""
 _UNASSIGNED = 0.03
 """The share by which a country's row may miss its regions' sum, for cases of unknown region."""
+_HABIT = 0.8
+"""If a row is the sum of the others at this share of all times, that is no chance."""
 
 
 def counted(table: Table, times: Times, options: ReadOptions) -> tuple[Table, Times]:
@@ -113,13 +115,28 @@ def _addends(table: Table, column: int, moments: np.ndarray, options: ReadOption
         raise DataError(f"{name} seems cumulative, and such totals cannot be added up. {remedy}")
     if (kind, seems) == (None, "cumulative") and len(course) >= SUSPICIOUS:
         options.doubts.append(f"{name} is added up, but rises as if it were cumulative. {remedy}")
+    has_totals = _holds_sum(values, moments)
     values = np.where(_counted_twice(table, column, values, moments, options), 0, values)
+    # A label may be missing or misspelt, so the numbers are asked too.
+    is_habit = has_totals.sum() > 2 and has_totals.mean() >= _HABIT
+    if is_habit and (row := first_row(_holds_sum(values, moments)[moments])) is not None:
+        options.doubts.append(
+            f"At the time of {table.place(row)}, one value of {name} is the sum of the others, and "
+            f"is added to them. If it is their total, choose rows with {option('where')}."
+        )
     if (row := first_row(np.isnan(values))) is not None:
         options.doubts.append(
             f"{name} is blank in {table.place(row)}, and the sum of a {options.count_by} with a "
             "blank is not observed. If a blank means none, write 0."
         )
     return values
+
+
+def _holds_sum(values: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """For each time, whether its largest value is the sum of two or more others."""
+    values, largest = np.nan_to_num(values), np.zeros(moments.max() + 1)
+    np.maximum.at(largest, moments, values)
+    return (np.bincount(moments, values) == 2 * largest) & (np.bincount(moments, values > 0) > 2)
 
 
 def _counted_twice(
