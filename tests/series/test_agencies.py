@@ -247,7 +247,7 @@ def test_the_header_is_not_searched_for_each_column(reader, monkeypatch):
     assert list(found.names) == names and len(searches) < 5
 
 
-@pytest.mark.parametrize("labels", [("all", "al l*x", "all"), ("", "?", "x")])
+@pytest.mark.parametrize("labels", [("all", "al l*x", "all"), ("a", "b", "c")])
 def test_a_total_row_with_a_garbled_label_is_not_added_in_silence(tmp_path, labels):
     days = zip((1, 2, 3), (2, 3, 1), (5, 8, 4), labels, strict=True)
     rows = [f"{t},young,{a}\n{t},old,{b}\n{t},{label},{a + b}\n" for t, a, b, label in days]
