@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from scipy import stats
 
 import tensir_jax as tj
+from tensir_jax.inference.mcmc.checkpoint import digest
 from tensir_jax.likelihoods.methods import SOLVERS, Feature
 from tensir_jax.likelihoods.options import Offered
 from tensir_jax.observe import Exact, NegativeBinomial, Poisson
@@ -163,3 +164,11 @@ def test_predictions_from_low_rank_counts_and_from_neurons():
     # A lone neuron relaxes at the rate 1 to the sigmoid of its bias.
     means = [found.species[name][:, 1].mean() for name in "AB"]
     np.testing.assert_allclose(means, stats.logistic.cdf([1, -1]) * stats.expon.cdf(1), atol=0.04)
+
+
+def test_a_gap_that_the_exact_filter_could_take_keeps_the_identity_that_releases_stored():
+    data = tj.Series([0, 1, 2], {"S": [18_000, 17_500, 16_950], "I": [1500, np.nan, 1950]})
+    bridge, exact = (tj.likelihood(tj.models.sir(20_000), data, atol=x) for x in (0.01, None))
+    assert type(bridge) is not type(exact)
+    assert bridge.fingerprint() == exact.fingerprint()
+    assert digest(bridge.identifying_data) == digest(exact.identifying_data)

@@ -138,6 +138,14 @@ class CountLikelihood(TransitionLikelihood):
     def traits(self) -> Traits:
         return Traits(is_sharded=self.options.mesh is not None)
 
+    # A job that the exact filter can take is stored under the filter's identity, as in releases.
+    def fingerprint(self) -> str:
+        return self.fallback.fingerprint() if self.fallback else super().fingerprint()
+
+    @property
+    def identifying_data(self) -> Any:
+        return self.fallback.identifying_data if self.fallback else super().identifying_data
+
     def solve(self, params: Params) -> Solution:
         require_x64()
         require_usable(self.options.mesh)
