@@ -95,7 +95,9 @@ def test_a_stopped_process_resumes_with_the_same_draws(cli, command, tmp_path, s
     resumed = subprocess.run(command(f"{words} run"), check=True, **pipes)
     assert "2020-05-01: finished earlier" in resumed.stderr
     assert "2020-05-03: resuming" in resumed.stderr
-    assert json.loads(resumed.stdout) == cli(words, "unbroken").json
+    # In a process of its own too. The command gives BLAS one thread, and two round differently.
+    unbroken = subprocess.run(command(f"{words} unbroken"), check=True, **pipes)
+    assert json.loads(resumed.stdout) == json.loads(unbroken.stdout)
 
 
 @pytest.mark.slow
