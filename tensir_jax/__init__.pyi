@@ -1,4 +1,4 @@
-from . import datasets, models, observe, plot, priors
+from . import datasets, models, noise, observe, plot, priors
 from .dynamics.gillespie import simulate
 from .dynamics.law import Law
 from .dynamics.ode.api import least_squares, ode
@@ -27,7 +27,7 @@ from .likelihoods.solution import Solution
 from .methods.uniformization.api import differentiated_uniformization, uniformization
 from .networks.formats.load import load_model, save_model
 from .networks.network import Network
-from .networks.reaction import Reaction
+from .networks.reaction import Geometric, Reaction
 from .operators.band import Band
 from .operators.tensor import TensorOperator, kron
 from .operators.train import TensorTrain
@@ -41,6 +41,7 @@ __all__ = [
     "Band",
     "DataError",
     "Fit",
+    "Geometric",
     "Law",
     "Likelihood",
     "LimitError",
@@ -71,6 +72,7 @@ __all__ = [
     "load_draws",
     "load_model",
     "models",
+    "noise",
     "observe",
     "ode",
     "plot",

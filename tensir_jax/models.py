@@ -3,6 +3,7 @@
 from tensir_jax.networks.binary import glauber, mutual_hazard
 from tensir_jax.networks.builtin import (
     birth_death,
+    bursty,
     gene_expression,
     predator_prey,
     seir,
@@ -14,6 +15,7 @@ from tensir_jax.networks.contacts import contact_sir, contact_sis
 
 __all__ = [
     "birth_death",
+    "bursty",
     "contact_sir",
     "contact_sis",
     "gene_expression",

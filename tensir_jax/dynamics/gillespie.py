@@ -76,6 +76,7 @@ def simulate(
     """
     require_x64()
     require_network(model)
+    kinetics(model).require_supported("tj.simulate")
     law = checked_start(model, start) if is_distribution(start) else None
     given = with_start_parameters(model, params, law.supports if law else ())
     params = {name: given[name] for name in model.parameters}

@@ -67,6 +67,7 @@ class Leaper:
     def __init__(
         self, model: Network, duration: float, rng: np.random.Generator, effort: Effort = CAREFUL
     ) -> None:
+        kinetics(model).require_supported("Tau-leaping")
         self._effort = effort
         self._model, self._rng, self._later = model, rng, duration
         self._changes, self._limits = kinetics(model).stoichiometry.T * 1.0, kinetics(model).limits

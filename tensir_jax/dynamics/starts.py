@@ -11,7 +11,7 @@ from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import uses
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.observations.base import Observation
+from tensir_jax.observations.base import Observation, emission
 from tensir_jax.observations.unknown_start import UnknownStart
 from tensir_jax.util.checks import listed, require_names
 
@@ -84,6 +84,9 @@ def checked_start(model: Network, start: Any) -> Start:
     if _is_pairs(start):
         return Start(*_of_pairs(model, [(_counts(model, state), p) for state, p in start]))
     if _has(start, Observation):
+        laws = (emission(x) for x in start.values() if isinstance(x, Observation))
+        if noisy := [name for law in laws for name in law.used_names() if name in model.noise]:
+            raise ModelError(f"A start cannot use the noise variable {noisy[0]}. Use a parameter.")
         return Start(drawn=UnknownStart.of(model, {**(model.start or {}), **start}))
     return Start(*_independent(model, _counts(model, start)))
 

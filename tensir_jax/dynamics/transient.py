@@ -94,6 +94,7 @@ def transient(
     """
     require_x64()
     arguments.require_network(model)
+    kinetics(model).require_supported("tj.transient")
     times, start_time = arguments.checked_times(times, start_time, increasing=False)
     require_known([method], _TOLS, "method")
     tol = _TOLS[method] if tol is None else tol

@@ -46,6 +46,8 @@ class Feature(enum.Enum):
     UNKNOWN_START = "an unknown start"
     STATIONARY_START = "a stationary start"
     MESH = "a mesh"
+    BURSTS = "bursts"
+    NOISE = "noise variables"
 
 
 class Solver(NamedTuple):
@@ -88,10 +90,14 @@ _ONE_DEVICE = {
         "Leave out mesh=. To use several devices, give the mesh to tj.sample.", "Use one device."
     )
 }
+_NO_BURSTS = {Feature.BURSTS: "Let a gene switch on and off, as in the telegraph model."}
+_NO_NOISE = {Feature.NOISE: "Make the variable a constant, or let a parameter change at breaks."}
 _PLAIN_PATTERNS = {
     Feature.TIME: "Write the model as a tj.Network.",
     **dict.fromkeys([Feature.COVARIATES, Feature.BREAKS], "Fit each group or period apart."),
     **_ONE_DEVICE,
+    **_NO_BURSTS,
+    **_NO_NOISE,
 }
 
 
@@ -107,7 +113,7 @@ SOLVERS = (
         names=("uniformization", "lattice", "laplace", "saddlepoint"),
         data=(Data.EXACT_COUNTS,),
         error="proved, or with `atol` estimated",
-        lacks=_CONSTANT_AND_COMPLETE,
+        lacks=_CONSTANT_AND_COMPLETE | _NO_BURSTS | _NO_NOISE,
     ),
     Solver(
         title="low rank for counts",
@@ -115,7 +121,7 @@ SOLVERS = (
         names=("low-rank",),
         data=(Data.EXACT_COUNTS,),
         error="estimated",
-        lacks=_CONSTANT_AND_COMPLETE | _ONE_DEVICE,
+        lacks=_CONSTANT_AND_COMPLETE | _ONE_DEVICE | _NO_BURSTS | _NO_NOISE,
         is_worth_trying=lambda problem: (
             problem.options.method != "auto" or len(problem.model.species) >= _MANY_SPECIES
         ),
@@ -126,7 +132,7 @@ SOLVERS = (
         names=("uniformization",),
         data=(Data.EXACT_COUNTS, Data.NOISY_COUNTS),
         error="proved, but estimated with timed rates or a stationary start",
-        lacks=_ONE_DEVICE,
+        lacks=_ONE_DEVICE | _NO_BURSTS | _NO_NOISE,
         is_worth_trying=lambda problem: problem.kind is Data.NOISY_COUNTS or _is_irregular(problem),
         slow_from=_SLOW_FILTER,
     ),
@@ -136,7 +142,7 @@ SOLVERS = (
         names=("saddlepoint",),
         data=(Data.EXACT_COUNTS,),
         error="estimated",
-        lacks={},
+        lacks=_NO_BURSTS | _NO_NOISE,
         is_worth_trying=_is_irregular,
     ),
     Solver(
@@ -159,6 +165,8 @@ SOLVERS = (
                 "and the variance that you expect."
             ),
             **_ONE_DEVICE,
+            **_NO_BURSTS,
+            **_NO_NOISE,
         },
     ),
     Solver(
@@ -173,6 +181,8 @@ SOLVERS = (
                 'and give the network time="t".'
             ),
             **_ONE_DEVICE,
+            **_NO_BURSTS,
+            **_NO_NOISE,
         },
     ),
     Solver(

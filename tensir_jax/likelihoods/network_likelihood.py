@@ -35,14 +35,14 @@ def model_fingerprint(model: Network) -> str:
     """Text that identifies a model. Stored results hold a hash of it, so it must never change."""
     # A function has no text to compare, so the rates at some odd points stand in for it.
     counts = {name: np.arange(1.0, 9) ** (1 + i % 3) for i, name in enumerate(model.species)}
-    values = {name: 0.37 + 0.11 * i for i, name in enumerate(model.parameters)}
+    values = {name: 0.37 + 0.11 * i for i, name in enumerate([*model.parameters, *model.noise])}
     with np.errstate(all="ignore"):
         rates = kinetics(model).propensities(
             counts, kinetics(model).at({**model.constants, **values}, 1.3), np
         )
     probes = [f"{x:.6g}" for rate in rates for x in np.ravel(rate)]
     reactions = [(r.change, r.rate if isinstance(r.rate, str) else "") for r in model.reactions]
-    return f"{model.species}, {model.constants}, {reactions}, {probes}"
+    return f"{model.species}, {model.constants}, {reactions}, {probes}{model.noise or ''}"
 
 
 class NetworkLikelihood(PlannedLikelihood):

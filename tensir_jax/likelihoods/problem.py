@@ -66,6 +66,8 @@ class Problem:
             Feature.UNKNOWN_START: any(start.drawn for start in self.starts),
             Feature.STATIONARY_START: any(start.is_stationary for start in self.starts),
             Feature.MESH: "mesh" in self.options.given,
+            Feature.BURSTS: bool(kinetics(model).bursts),
+            Feature.NOISE: bool(model.noise),
         }
         return frozenset(feature for feature, present in has.items() if present)
 
@@ -152,7 +154,7 @@ def _require_observations(observe: Any) -> None:
 def _observation_supports(model: Network, observe: Mapping[str, Observation]) -> dict[str, str]:
     """The range of each parameter that only the observation models use."""
     reactions = {reaction.name for reaction in model.reactions}
-    states, supports = {*model.species, *model.derived, *reactions}, {}
+    states, supports = {*model.species, *model.noise, *model.derived, *reactions}, {}
     for column, observation in observe.items():
         used, own = emission(observation).used_names(), emission(observation).supports()
         if clash := used & reactions & set(kinetics(model).names):

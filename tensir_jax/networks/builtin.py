@@ -1,7 +1,7 @@
 """The built-in reaction networks."""
 
 from tensir_jax.networks.network import Network
-from tensir_jax.networks.reaction import Reaction, positive_count
+from tensir_jax.networks.reaction import Geometric, Reaction, positive_count
 
 
 def _epidemic(name: str, species: str, population: int, *reactions: Reaction) -> Network:
@@ -80,6 +80,23 @@ def telegraph(alleles: int = 1) -> Network:
         {"alleles": copies},
         name="telegraph",
     )
+
+
+def bursty(*, nascent: bool = False) -> Network:
+    """A gene whose mRNA M comes in instant bursts: the telegraph model with very short on times.
+
+    The reactions are `burst`, at rate `k_burst`, which makes a geometric number of molecules with
+    the mean `burst_size`, and `mrna_decay`, at rate `d_m * M`.
+
+    Args:
+        nascent: Whether bursts make unspliced RNA, U. `splicing` turns it into M, at rate
+            `k_splice * U`.
+    """
+    made = "U" if nascent else "M"
+    burst = Reaction({made: Geometric("burst_size")}, "k_burst", name="burst")
+    splicing = [Reaction({"U": -1, "M": 1}, "k_splice * U", name="splicing")] if nascent else []
+    decay = Reaction({"M": -1}, "d_m * M", name="mrna_decay")
+    return Network(dict.fromkeys([made, "M"]), [burst, *splicing, decay], name="bursty")
 
 
 def gene_expression(m_max: int | None = None, p_max: int | None = None) -> Network:

@@ -2,13 +2,14 @@
 
 `Network` is public, so every member of it is a promise. What the package needs besides is here,
 and `network.kinetics(model)` gives it. `counts` is a dict of arrays that broadcast against each
-other, and `values` a dict of the parameters and the constants. `xp` is `jax.numpy` or `numpy`.
+other, and `values` a dict of the parameters and the constants. It also holds the noise variables,
+which may be arrays that broadcast against the counts. `xp` is `jax.numpy` or `numpy`.
 """
 
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,13 +19,23 @@ from tensir_jax.errors import ModelError
 from tensir_jax.networks.analysis.translation import translated
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
-from tensir_jax.networks.expressions.trees import Node
+from tensir_jax.networks.expressions.trees import Node, names
+from tensir_jax.networks.noise import Process, process
 from tensir_jax.networks.propensities import Propensity, factorised, used_names
-from tensir_jax.networks.reaction import MAX_COUNT, rate_tree, whole_number
+from tensir_jax.networks.reaction import MAX_COUNT, Geometric, fixed_change, rate_tree, whole_number
 from tensir_jax.util.checks import checked_params, listed, require_names
 
 Model = TypeVar("Model", bound=Any)
 """Always a `Network`, whose module imports this one."""
+
+
+class Burst(NamedTuple):
+    """Each firing of a reaction adds a geometric number to a species. Both are positions."""
+
+    reaction: int
+    species: int
+    mean: Node
+    """It holds only parameters and constants."""
 
 
 class Kinetics(Generic[Model]):
@@ -33,9 +44,47 @@ class Kinetics(Generic[Model]):
 
     @functools.cached_property
     def stoichiometry(self) -> np.ndarray:
-        """What one firing adds to each count. Axes: reaction, species."""
-        species = self.model.species
-        return np.array([[r.change.get(name, 0) for name in species] for r in self.model.reactions])
+        """What one firing adds to each count, apart from a burst. Axes: reaction, species."""
+        changes = map(fixed_change, self.model.reactions)
+        return np.array([[own.get(name, 0) for name in self.model.species] for own in changes])
+
+    @functools.cached_property
+    def bursts(self) -> tuple[Burst, ...]:
+        """The random parts of the changes. A reaction has at most one."""
+        species = list(self.model.species)
+        return tuple(
+            Burst(reaction=index, species=species.index(name), mean=parse(str(step.mean)))
+            for index, reaction in enumerate(self.model.reactions)
+            for name, step in reaction.change.items()
+            if isinstance(step, Geometric)
+        )
+
+    @functools.cached_property
+    def directions(self) -> np.ndarray:
+        """The stoichiometry, and a further row for one molecule of each burst.
+
+        Every change of the state is a sum of these rows, so they decide what is conserved.
+        """
+        units = np.eye(len(self.model.species), dtype=int)[[b.species for b in self.bursts]]
+        return np.concatenate([self.stoichiometry, units])
+
+    @functools.cached_property
+    def noise(self) -> dict[str, Process]:
+        """The noise variables, in their order."""
+        return {name: process(noise) for name, noise in self.model.noise.items()}
+
+    def require_supported(self, task: str, *, bursts: bool = False, noise: bool = False) -> None:
+        """Refuse bursts and noise variables, unless the caller says that it takes them."""
+        if self.bursts and not bursts:
+            raise ModelError(
+                f"{task} cannot take bursts. Draw paths with tj.simulate, or let a gene switch on "
+                "and off, as in tj.models.telegraph."
+            )
+        if self.noise and not noise:
+            raise ModelError(
+                f"{task} cannot take noise variables, such as {next(iter(self.noise))}. Draw paths "
+                "with tj.simulate, or make it a constant."
+            )
 
     @functools.cached_property
     def factored(self) -> tuple[Propensity, ...]:
@@ -64,7 +113,7 @@ class Kinetics(Generic[Model]):
     @functools.cached_property
     def reservoirs(self) -> dict[str, int]:
         """The count in `start` of each species that no reaction changes, such as a source."""
-        changed = dict(zip(self.model.species, self.stoichiometry.any(axis=0), strict=True))
+        changed = dict(zip(self.model.species, self.directions.any(axis=0), strict=True))
         return {name: n for name, n in (self.model.start or {}).items() if not changed[name]}
 
     @functools.cached_property
@@ -78,7 +127,8 @@ class Kinetics(Generic[Model]):
     @functools.cached_property
     def has_lattice(self) -> bool:
         """Whether two states fix how often each change happened between them."""
-        return np.linalg.matrix_rank(self.distinct_changes[0]) == len(self.distinct_changes[0])
+        changes = self.distinct_changes[0]
+        return not self.bursts and np.linalg.matrix_rank(changes) == len(changes)
 
     @property
     def supports(self) -> list[str]:
@@ -87,16 +137,22 @@ class Kinetics(Generic[Model]):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The parameters, the constants and the time."""
-        return *self.model.parameters, *self.model.constants, *filter(None, [self.model.time])
+        """The parameters, the constants, the noise variables and the time."""
+        model = self.model
+        return *model.parameters, *model.constants, *model.noise, *filter(None, [model.time])
 
     @functools.cached_property
     def used(self) -> set[str]:
-        """The names, other than species, that the rates read."""
+        """The names, other than species, that the rates, the bursts and the noise read."""
         model = self.model
-        return set().union(
-            *(used_names(r, model.species, model.constants) for r in model.reactions)
-        )
+        of_rates = (used_names(r, model.species, model.constants) for r in model.reactions)
+        return self.steady_names.union(*of_rates)
+
+    @property
+    def steady_names(self) -> set[str]:
+        """Those in the means of bursts and in the arguments of noise variables."""
+        of_bursts = {name for burst in self.bursts for name in names(burst.mean)}
+        return of_bursts.union(*(each.used_names() for each in self.noise.values()))
 
     @property
     def is_timed(self) -> bool:

@@ -18,6 +18,7 @@ from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.kinetics import Kinetics
+from tensir_jax.networks.noise import Noise
 from tensir_jax.networks.reaction import Reaction, checked_name, whole_number
 from tensir_jax.operators.tensor import TensorOperator, generator
 from tensir_jax.util.checks import listed, require_known
@@ -47,6 +48,8 @@ class Network:
         values: Values of the parameters where none are given, as model files have.
         derived: Further outputs, as expressions in species, parameters and constants.
         time: The name that stands for the time in the rates and the derived outputs, such as "t".
+        noise: Hidden real variables that wander, such as `{"w": tj.noise.Brownian("sd")}`. Rates,
+            derived outputs and observation models may use them.
     """
 
     species: Mapping[str, int | None]
@@ -60,12 +63,16 @@ class Network:
     values: Mapping[str, float] = dataclasses.field(default_factory=dict)
     derived: Mapping[str, str] = dataclasses.field(default_factory=dict)
     time: str | None = None
+    noise: Mapping[str, Noise] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         store = functools.partial(object.__setattr__, self)
         store("species", {n: _limit(n, x) for n, x in _table(self.species, "species").items()})
         store("constants", _numbers(self.constants or {}, "constant"))
         store("derived", _table(self.derived, "derived output"))
+        store("noise", _table(self.noise, "noise variable"))
+        if not all(isinstance(each, Noise) for each in self.noise.values()):
+            raise ModelError('noise must be a dict such as {"w": tj.noise.Brownian("sd")}.')
         if (
             not isinstance(self.reactions, list | tuple)
             or not self.reactions
@@ -77,11 +84,17 @@ class Network:
             require_known(reaction.change, self.species, "species")
         # A reaction may share its name with a parameter only outside observation models.
         clock = [] if self.time is None else [checked_name(self.time, "time")]
-        taken = [*self.species, *self.constants, *self.derived, *clock]
+        varying = [*self.species, *self.noise, *clock]
+        taken = [*varying, *self.constants, *self.derived]
         named = [reaction.name for reaction in self.reactions if reaction.name]
-        for group in (taken, [*self.species, *named, *clock]):
+        for group in (taken, [*varying, *named]):
             if twice := [name for name, uses in Counter(group).items() if uses > 1]:
                 raise ModelError(f"The name {twice[0]} stands for two things. Rename one of them.")
+        if moving := self._kinetics.steady_names & set(varying):
+            raise ModelError(
+                "The size of a burst and the arguments of a noise variable can use only parameters "
+                f"and constants, not {listed(sorted(moving))}. Put that into a rate."
+            )
         if clash := set(self.parameters) & set(self.derived):
             raise ModelError(f"Rates cannot use the derived output {listed(clash)}. Write it out.")
         for text in self.derived.values():
@@ -97,7 +110,7 @@ class Network:
             raise ModelError("A network's name must be text.")
         if self.population is not None:
             store("population", _limit("the population", self.population))
-            if np.any(self._kinetics.stoichiometry.sum(axis=1) > 0):
+            if np.any(self._kinetics.directions.sum(axis=1) > 0):
                 raise ModelError("A reaction adds to the population, so leave population= out.")
         if self.start is not None:
             counts = self._kinetics.state(self.start).tolist()
@@ -112,8 +125,8 @@ class Network:
 
     @functools.cached_property
     def parameters(self) -> tuple[str, ...]:
-        """The names in the rates that are not species, constants or the time, sorted."""
-        return tuple(sorted(self._kinetics.used - {*self.constants, self.time}))
+        """The names in the rates, bursts and noise that stand for nothing else, sorted."""
+        return tuple(sorted(self._kinetics.used - {*self.constants, *self.noise, self.time}))
 
     def operator(
         self,
@@ -133,6 +146,7 @@ class Network:
             max_memory: A generator whose distribution would need more bytes is refused.
         """
         require_x64()
+        self._kinetics.require_supported("Network.operator")
         values, box = self._kinetics.values(params), box or {}
         if self._kinetics.is_timed:
             if time is None:
@@ -162,7 +176,7 @@ class Network:
     def _key(self) -> tuple[Any, ...]:
         tables = self.constants, self.supports, self.start or {}, self.values, self.derived
         ordered = tuple(self.species.items()), self.reactions, self.name, self.population
-        ordered += (self.time,)
+        ordered += self.time, tuple(self.noise.items())
         return *ordered, *(tuple(sorted(table.items())) for table in tables)
 
     def __eq__(self, other: object) -> bool:

@@ -18,7 +18,7 @@ from tensir_jax.errors import ModelError
 from tensir_jax.networks.expressions.evaluation import evaluate, zero_where
 from tensir_jax.networks.expressions.functions import guarded_call
 from tensir_jax.networks.expressions.trees import Node, factors, names, product
-from tensir_jax.networks.reaction import Reaction, rate_tree
+from tensir_jax.networks.reaction import Reaction, fixed_change, rate_tree
 from tensir_jax.util.checks import require_known
 
 _ROUNDING = 1e-14
@@ -40,7 +40,7 @@ class Propensity(NamedTuple):
         self, counts: Mapping[str, Any], values: Mapping[str, Any], xp: Any = jnp
     ) -> list[Array]:
         """The state factors. Each broadcasts over the species that it does not depend on."""
-        needs = {name: -step for name, step in self.reaction.change.items() if step < 0}
+        needs = {name: -step for name, step in fixed_change(self.reaction).items() if step < 0}
         able = {name: counts[name] >= need for name, need in needs.items()}
         # Where the reaction cannot fire its rate may be 0 / 0, so it is not evaluated there.
         counts = {**counts, **{n: xp.where(able[n], counts[n], needs[n]) for n in needs}}

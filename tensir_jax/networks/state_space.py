@@ -33,7 +33,7 @@ class StateSpace:
     @functools.cached_property
     def free(self) -> tuple[int, ...]:
         """The positions of the free species. Those with small steps make the smallest grid."""
-        changes, chosen = self.kinetics.stoichiometry, []
+        changes, chosen = self.kinetics.directions, []
         for index in np.argsort(np.abs(changes).max(axis=0), kind="stable").tolist():
             if np.linalg.matrix_rank(changes[:, [*chosen, index]]) > len(chosen):
                 chosen.append(index)
@@ -46,13 +46,14 @@ class StateSpace:
 
     @functools.cached_property
     def changes(self) -> np.ndarray:
-        """Axes: reaction, free species."""
+        """Without bursts, whose species are always free. Axes: reaction, free species."""
         return self.kinetics.stoichiometry[:, list(self.free)]
 
     @functools.cached_property
     def link(self) -> np.ndarray:
         """How each count moves with the free ones. Axes: free species, species."""
-        link = np.linalg.lstsq(self.changes, self.kinetics.stoichiometry, rcond=None)[0]
+        directions = self.kinetics.directions
+        link = np.linalg.lstsq(directions[:, list(self.free)], directions, rcond=None)[0]
         return np.where(np.abs(link - np.round(link)) < 1e-9, np.round(link), link)
 
     def counts(self, free: Sequence[Any], anchor: Any, xp: Any = jnp) -> dict[str, Any]:
@@ -88,7 +89,7 @@ class StateSpace:
             return np.stack([np.zeros(len(self.free)), self.kinetics.limits[list(self.free)]])
         from scipy.optimize import linprog
 
-        change = self.kinetics.stoichiometry.T.astype(float)
+        change = self.kinetics.directions.T.astype(float)
         room = self.kinetics.limits - start
         bounded = np.isfinite(room)
         # The unknowns are the firings up to some state of the path, and those after it.

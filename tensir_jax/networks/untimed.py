@@ -104,7 +104,7 @@ def in_spells(model: Network, near: float, far: float) -> Network:
         # A negative weight must not make a valid rate negative, nor hide an invalid one.
         return f"{share} * {steady} * where(min({a}, {b}) < 0, -1, max({mix}, 0))"
 
-    fields = "name", "population", "supports", "start", "values", "derived", "time"
+    fields = "name", "population", "supports", "start", "values", "derived", "time", "noise"
     reactions = [Reaction(r.change, mixed(r), r.name) for r in model.reactions]
     return Network(
         model.species, reactions, model.constants, **{f: getattr(model, f) for f in fields}

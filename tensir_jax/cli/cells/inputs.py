@@ -64,7 +64,7 @@ def unit_of_time(model: Network, named: set[str]) -> str | None:
     constants = rate_constants(kinetics(model).factored, model.parameters)
     if model.time is not None or not constants or named & set(constants):
         return None
-    decays = [max(reaction.change.values()) < 0 for reaction in model.reactions]
+    decays = [all(isinstance(x, int) and x < 0 for x in r.change.values()) for r in model.reactions]
     return next(
         (name for name, own in zip(constants[::-1], decays[::-1], strict=True) if own), None
     )

@@ -72,6 +72,7 @@ def ode(
     """
     require_x64()
     params = arguments.parameters(model, params)
+    kinetics(model).require_supported("tj.ode")
     state = arguments.start_state(model, start, whole=False)
     times, start_time = arguments.checked_times(times, start_time, increasing=True)
     require_positive(rtol=rtol, max_steps=max_steps)
@@ -162,6 +163,7 @@ def least_squares(
         A named tuple with `params`, `converged` and `sum_of_squares`.
     """
     arguments.require_network(model)
+    kinetics(model).require_supported("tj.least_squares")
     if isinstance(model, BinaryNetwork):
         raise ModelError(
             "least_squares fits single rates, not a matrix. Use tj.likelihood and tj.fit."

@@ -101,6 +101,7 @@ def stationary(
     """
     require_x64()
     params = arguments.parameters(model, params)
+    kinetics(model).require_supported("tj.stationary")
     times, time = arguments.checked_times(time, time, increasing=False)
     require_positive(tol=tol, max_memory=max_memory)
     if tol >= 1:

@@ -37,9 +37,9 @@ class Answer(enum.Enum):
 
 
 def everywhere(model: Network, *, real: Collection[str] = ()) -> dict[str, Any]:
-    """The ranges of all counts, parameters and times. A positive parameter may be zero too.
+    """The ranges of all counts, parameters, noise variables and times.
 
-    The parameters in `real` may be anything, as covariates can.
+    A positive parameter may be zero too. Those in `real` may be anything, as covariates can.
     """
     ranges: dict[str, Any] = dict(model.constants)
     for name, limit in model.species.items():
@@ -47,7 +47,7 @@ def everywhere(model: Network, *, real: Collection[str] = ()) -> dict[str, Any]:
         ranges[name] = Interval(0.0, float(highest))
     for name in model.parameters:
         ranges[name] = Interval(*_SUPPORTS[model.supports.get(name, "positive")])
-    for name in filter(None, [model.time, *real]):
+    for name in filter(None, [model.time, *model.noise, *real]):
         ranges[name] = Interval(*_SUPPORTS["real"])
     return ranges
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.networks.binary import BinaryNetwork, Glauber, glauber, mutual_hazard
-from tensir_jax.networks.network import Network
+from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.reaction import Reaction
 from tensir_jax.util.checks import require_known
 
@@ -73,6 +73,7 @@ def to_toml(model: Network) -> str:
                 f"A file cannot hold a {family} model that was changed. Build it anew."
             )
         return "\n".join(_entries(document)) + "\n"
+    kinetics(model).require_supported("A model file")
     lines = _entries({"version": 1 if model.time is None else VERSION, "name": model.name})
     lines += _entries({"population": model.population, "time": model.time})
     tables = {key: getattr(model, key) for key in _TABLES}
