@@ -1,5 +1,7 @@
 """The mutual hazard likelihood and its gradient, against the PyPI package `mhn`.
 
+`cohort` times a whole analysis: observation rates, with the penalty by five-fold cross-validation.
+
 Run `python -m benchmarks.mutual_hazard`. `mhn` needs NumPy 1, so it has its own environment:
 set TENSIR_MHN_PYTHON to that environment's interpreter. Without it, only tensir-jax is timed.
 """
@@ -23,12 +25,13 @@ _MHN = """
 import json, sys, time
 import numpy as np
 from mhn.full_state_space import Likelihood as full
-from mhn.training import likelihood_cmhn, state_containers
+from mhn.training import likelihood_cmhn, likelihood_omhn, state_containers
 
 job = json.load(sys.stdin)
 theta, table = np.array(job["theta"]), np.array(job["table"], np.int32)
 states = state_containers.StateContainer(table)
-routes = {"restricted": lambda: likelihood_cmhn.cpu_gradient_and_score(theta, states)}
+model = likelihood_omhn if len(theta) > table.shape[1] else likelihood_cmhn
+routes = {"restricted": lambda: model.cpu_gradient_and_score(theta, states)}
 gradient, score = routes["restricted"]()
 if job["repeats"] and len(theta) <= 20:
     shares = np.bincount(table @ (1 << np.arange(len(theta))), minlength=2 ** len(theta))
@@ -43,6 +46,23 @@ for name, route in routes.items():
         runs.append((time.perf_counter() - wall, time.process_time() - cpu))
 gradient = (len(table) * np.asarray(gradient)).tolist()
 print(json.dumps({"value": len(table) * score, "gradient": gradient, "seconds": seconds}))
+"""
+
+# The penalty is on the mean over the samples there. Its time leaves out its imports.
+_MHN_FIT = """
+import json, sys, time
+import numpy as np
+from mhn.optimizers import oMHNOptimizer
+
+job = json.load(sys.stdin)
+table, optimizer = np.array(job["table"], np.int32), oMHNOptimizer()
+optimizer.load_data_matrix(table)
+np.random.seed(0)
+began = time.process_time()
+penalty = optimizer.lambda_from_cv(nfolds=5) if job["l1"] == "cv" else job["l1"] / len(table)
+matrix = optimizer.train(lam=penalty, round_result=False).log_theta.tolist()
+seconds = time.process_time() - began
+print(json.dumps({"l1": penalty * len(table), "matrix": matrix, "cpu_seconds": seconds}))
 """
 
 
@@ -62,9 +82,21 @@ def simulated(events: int, samples: int = SAMPLES, seed: int = 0) -> tuple[np.nd
 
 
 def with_mhn(python: str, theta: np.ndarray, table: np.ndarray, repeats: int = 0) -> dict[str, Any]:
-    """The summed log-likelihood and gradient from `mhn`, and each route's (wall, CPU) seconds."""
-    job = json.dumps({"theta": theta.tolist(), "table": table.tolist(), "repeats": repeats})
-    done = subprocess.run([python, "-c", _MHN], input=job, capture_output=True, text=True)
+    """The summed log-likelihood and gradient from `mhn`, and each route's (wall, CPU) seconds.
+
+    A row more than the events holds the observation rates.
+    """
+    return _ask(python, _MHN, theta=theta.tolist(), table=table.tolist(), repeats=repeats)
+
+
+def fitted_by_mhn(python: str, table: np.ndarray, l1: float | str) -> dict[str, Any]:
+    """The matrix with the observation rates as its last row, the penalty, and the CPU seconds."""
+    return _ask(python, _MHN_FIT, table=table.tolist(), l1=l1)
+
+
+def _ask(python: str, program: str, **job: Any) -> dict[str, Any]:
+    command = [python, "-c", program]
+    done = subprocess.run(command, input=json.dumps(job), capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"mhn failed under {python}:\n{done.stderr}")
     return json.loads(done.stdout.splitlines()[-1])
@@ -74,6 +106,24 @@ def run(repeats: int = 20) -> list[dict[str, Any]]:
     """One row for each size. Times are medians for one value and gradient, in seconds."""
     with jax.enable_x64(True):
         return [_row(events, repeats) for events in (12, 20)]
+
+
+def cohort(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """A table of tumours, such as LUAD_n12.csv. The time includes planning and compiling."""
+    table = np.loadtxt(path, np.int32, delimiter=",", skiprows=1)
+    began = time.process_time()
+    model = tj.models.mutual_hazard(table.shape[1], observation=True)
+    best = tj.fit(tj.likelihood(model, table), l1="cv", stderr=False, progress=False)
+    row = {"cpu_seconds": time.process_time() - began, "l1": best.l1}
+    if not (python := os.environ.get("TENSIR_MHN_PYTHON")):
+        return row | {"mhn_skipped": "TENSIR_MHN_PYTHON is not set"}
+    own_choice, same = (fitted_by_mhn(python, table, l1) for l1 in ("cv", best.l1))
+    matrix = np.vstack([best.params["theta"], best.params["omega"]])
+    return row | {
+        "mhn_cpu_seconds": own_choice["cpu_seconds"],
+        "mhn_l1": own_choice["l1"],
+        "matrix_difference": float(np.abs(matrix - same["matrix"]).max()),
+    }
 
 
 def _row(events: int, repeats: int) -> dict[str, Any]:

@@ -46,6 +46,15 @@ def positive(text: str) -> float:
     return value
 
 
+def penalty(text: str) -> float | str:
+    """A number, or `cv`."""
+    if text.strip().lower() == "cv":
+        return "cv"
+    if (value := _decimal(text)) is None:
+        raise ArgumentTypeError(f"{text!r:.60} is not a finite number, nor cv")
+    return float(value)
+
+
 def pair(text: str, example: str = "NAME=VALUE") -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not (name.strip() and equals and value.strip()):

@@ -33,7 +33,7 @@ def of_fit(best: Fit, space: ParameterSpace, solution: Solution, loglik: Any) ->
     half = Z95 * np.sqrt(np.diag(best.covariance))
     with np.errstate(all="ignore"):
         ends = np.stack([space.constrain(centre - half), space.constrain(centre + half)], axis=1)
-    error = np.max(solution.error_bound)
+    error, scores = np.max(solution.error_bound), best.cross_validation
     if isinstance(loglik, SnapshotLikelihood):
         # The solution has a sum for each time, and the report speaks of one cell.
         error = solution.error_bound.sum() / float(np.sum(loglik.problem.tally.cells))
@@ -49,6 +49,7 @@ def of_fit(best: Fit, space: ParameterSpace, solution: Solution, loglik: Any) ->
         "certified": bool(np.all(solution.certified)),
         **({"atol": loglik.traits.noise} if loglik.traits.noise else {}),
         "cross_check": best.cross_check and _of_check(best.cross_check.as_attrs()),
+        **({} if scores is None else {"l1": best.l1, "cross_validation": scores._asdict()}),
     }
 
 

@@ -61,10 +61,17 @@ def _settings(args: Namespace) -> Settings:
     binary = models.family(args.model) in models.BINARY
     draws = (0 if binary else 1000) if args.draws is None else args.draws
     prior, sampling = models.chosen_priors(args.prior), None
-    if args.l1 < 0:
+    if args.l1 != "cv" and args.l1 < 0:
         raise ModelError(f"--l1 must be 0 or more, not {args.l1:g}.")
     if args.l1 and (not binary or draws):
         raise ModelError("--l1 is for the maximum of mutual-hazard or glauber, without draws.")
+    if args.observation and models.family(args.model) != "mutual-hazard":
+        raise ModelError("--observation is for --model mutual-hazard. For counts, give --observe.")
+    if args.observation and not (args.l1 or draws or args.fix):
+        raise ModelError(
+            "The data alone cannot tell an event's effect on being found from its effects on the "
+            "other events. Give a penalty with --observation, such as --l1 cv."
+        )
     if args.forecast and args.forecast > MAX_HORIZON:
         raise ModelError(f"--forecast is {args.forecast:,} rows, and the limit is {MAX_HORIZON:,}.")
     if draws:

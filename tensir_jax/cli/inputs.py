@@ -222,7 +222,8 @@ def _tumours(args: Namespace) -> Inputs:
     if _is_dataset(args):
         raise DataError("mutual-hazard needs a file with a column of 0 and 1 for each event.")
     events, ages = read_mutations(args.data, **_reader_options(args))
-    return Inputs(mutual_hazard(list(events)), [events], {"times": ages})
+    model = mutual_hazard(list(events), observation=args.observation)
+    return Inputs(model, [events], {"times": ages})
 
 
 def _refuse(args: Namespace, what: str, *names: str) -> None:

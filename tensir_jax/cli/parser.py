@@ -92,7 +92,10 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--start-time", metavar="DATE", help="the date or time of --start (default: the first row)")
     text = "names in the rates or in --observe that are columns of the data"
     add("--covariates", nargs="+", action="extend", metavar="COLUMN", help=text)
-    add("--l1", type=real, default=0.0, help="a lasso penalty, for mutual-hazard and glauber")
+    text = "a lasso penalty, for mutual-hazard and glauber; cv chooses it by cross-validation"
+    add("--l1", type=argument_types.penalty, default=0.0, metavar="WEIGHT", help=text)
+    text = "with mutual-hazard, events also change how soon a tumour is found"
+    add("--observation", action="store_true", help=text)
 
     add = parser.add_argument_group("sampling").add_argument
     _count(add, "--draws", 0, None, "of each chain (default: 1000); 0 gives the maximum alone")

@@ -38,6 +38,10 @@ def report(model: Network, period: dict[str, Any]) -> str:
         f"Route: {routes}. Largest relative error {claim}: {number(period['error_bound'], 2)}.",
     ]
     lines += _checked(period.get("cross_check"), "at the maximum")
+    if "cross_validation" in period:
+        tried = period["cross_validation"]["l1"]
+        among = f"{len(tried)} weights from {tried[0]:.3g} to {tried[-1]:.3g}"
+        lines.append(f"Cross-validation chose --l1 {period['l1']:.3g}, of {among}.")
     if "atol" in period:
         error = f"{number(period['error_bound'], 2)}, for --atol {period['atol']:g}"
         lines[1] = f"Route: {routes}. Error {claim} of the log-likelihood: {error}."
@@ -117,10 +121,13 @@ def _interval(low: float | None, high: float | None) -> str:
 def _matrices(names: list[str], estimates: dict[str, Any]) -> str:
     """Entry (i, j) is the effect of j on i."""
     header, blocks = [""], []
+    estimates = dict(estimates)
+    omega = estimates.pop("omega", None)
     for name, values in estimates.items():
         blocks.append(np.array(values, float).reshape(len(names), -1))
         header += names if np.ndim(values) == 2 else [name]
-    rows = zip(names, np.hstack(blocks), strict=True)
+    rows = list(zip(names, np.hstack(blocks), strict=True))
+    rows += [] if omega is None else [("(observation)", np.array(omega, float))]
     cells = [[name, *(f"{x:.2f}" if x else "." for x in row)] for name, row in rows]
     return table([header, *cells])
 

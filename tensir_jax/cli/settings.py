@@ -2,7 +2,7 @@
 
 import dataclasses
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ class Settings:
     predicting: dict[str, Any] = dataclasses.field(default_factory=dict)
     fixed: dict[str, float] = dataclasses.field(default_factory=dict)
     seed: int = 0
-    l1: float = 0.0
+    l1: float | Literal["cv"] = 0.0
     horizon: int | None = None
     by_month: bool = False
     study: bool = False

@@ -57,6 +57,13 @@ class MutualHazard(BinaryNetwork):
 
 
 @jax.tree_util.register_static
+class ObservedMutualHazard(MutualHazard):
+    """The same with `observation=True`. No reaction uses `omega`: it says when a tumour is seen."""
+
+    _ranks: ClassVar[dict[str, int]] = {"omega": 1, "theta": 2}
+
+
+@jax.tree_util.register_static
 class Glauber(BinaryNetwork):
     """The result of `glauber`."""
 
@@ -64,20 +71,26 @@ class Glauber(BinaryNetwork):
     matrix = "coupling"
 
 
-def mutual_hazard(events: int | Iterable[str]) -> Network:
+def mutual_hazard(events: int | Iterable[str], *, observation: bool = False) -> Network:
     """A mutual hazard network of tumour progression (Schill et al. 2020).
 
-    Each event happens at most once, and a tumour starts with none. The one parameter, `theta`, is
+    Each event happens at most once, and a tumour starts with none. The parameter `theta` is
     the matrix of log-hazards. Event i happens at the rate `exp(theta[i, i] + s)`, where s is the
     sum of `theta[i, j]` over the events j that have happened.
 
     Args:
         events: The names of the events, which may be any text, or their number. A number gives
             the names E0, E1 and so on.
+        observation: Whether the events change how soon a tumour is found (Schill et al. 2024). It
+            adds the vector `omega`, and a tumour with the events x is found at the rate
+            `exp(omega @ x)`. Otherwise that rate is 1.
     """
+    if not isinstance(observation, bool | np.bool_):
+        raise ModelError(f"observation must be True or False, not {observation!r:.60}.")
     names = _names(events, "events", "E")
     reactions = [_Flip({name: 1}, _Hazard(names, i), f"{name}:on") for i, name in enumerate(names)]
-    return _network(MutualHazard, "mutual hazard network", names, reactions, {})
+    kind = ObservedMutualHazard if observation else MutualHazard
+    return _network(kind, "mutual hazard network", names, reactions, {})
 
 
 def glauber(neurons: int | Iterable[str], *, rate: float = 1.0) -> Network:

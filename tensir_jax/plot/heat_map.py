@@ -22,7 +22,8 @@ def matrix(model: Network, params: Any, *, ax: Axes | None = None) -> Figure:
     """Draw the effect of each event or neuron (columns) on each other one (rows).
 
     Red promotes, blue inhibits, and an effect of exactly zero is blank. A grey column on the left
-    has the biases, or the log base rates from the diagonal of `theta`.
+    has the biases, or the log base rates from the diagonal of `theta`. Observation rates are a row
+    below the matrix.
 
     Args:
         model: The result of `models.mutual_hazard` or `models.glauber`.
@@ -34,6 +35,7 @@ def matrix(model: Network, params: Any, *, ax: Axes | None = None) -> Figure:
     """
     own, effects = _entries(model, getattr(params, "params", params))
     count, neurons = len(own), isinstance(model, Glauber)
+    rows = len(effects)
     if ax is None:
         side = min(0.45 * count, 12)
         ax = Figure(figsize=(side + 4.2, side + 2.2), layout="compressed").add_subplot()
@@ -45,14 +47,16 @@ def matrix(model: Network, params: Any, *, ax: Axes | None = None) -> Figure:
     # It is one cell wide, around x = -1.3, which leaves a gap before the matrix begins at -0.5.
     box = (-1.8, -0.8, count - 0.5, -0.5)
     ax.imshow(shades[:, None], cmap="Greys", vmin=-0.2, vmax=2.0, extent=box)
-    ax.set(xlim=(-1.8, count - 0.5), ylim=(count - 0.5, -0.5), frame_on=False)
+    ax.set(xlim=(-1.8, count - 0.5), ylim=(rows - 0.5, -0.5), frame_on=False)
+    if rows > count:
+        ax.hlines(count - 0.5, -0.5, count - 0.5, color="black", linewidth=1)
 
     shown = range(0, count, -(-count // _MOST_NAMED))
     names = [canvas.shown(name, 30) for name in list(model.species)[:: shown.step]]
     text: dict[str, Any] = canvas.PLAIN | {"fontsize": 9 if count <= 50 else 6}
     first = "bias" if neurons else "log base rate"
     ax.set_xticks([-1.3, *shown], [first, *names], rotation=90, **text)
-    ax.set_yticks(shown, names, **text)
+    ax.set_yticks([*shown, *range(count, rows)], names + ["observation"] * (rows - count), **text)
     ax.tick_params(length=0)
     ax.set_xlabel("from neuron" if neurons else "effect of")
     ax.set_ylabel("to neuron" if neurons else "on the rate of")
@@ -72,7 +76,7 @@ def matrix(model: Network, params: Any, *, ax: Axes | None = None) -> Figure:
 
 
 def _entries(model: Network, params: Any) -> tuple[np.ndarray, np.ma.MaskedArray]:
-    """Each species' own term, and the matrix without those."""
+    """Each species' own term, and the matrix without those. `omega` is a last row of it."""
     if not isinstance(model, BinaryNetwork):
         raise ModelError(
             "Only tj.models.mutual_hazard and tj.models.glauber have a matrix to draw, "
@@ -86,4 +90,5 @@ def _entries(model: Network, params: Any) -> tuple[np.ndarray, np.ma.MaskedArray
     effects = values[model.matrix]
     if isinstance(model, Glauber):
         return values["bias"], np.ma.MaskedArray(effects)
-    return np.diag(effects), np.ma.MaskedArray(effects, np.eye(len(effects), dtype=bool))
+    rows = np.vstack([effects, values["omega"]]) if "omega" in model.parameters else effects
+    return np.diag(effects), np.ma.MaskedArray(rows, np.eye(*rows.shape, dtype=bool))

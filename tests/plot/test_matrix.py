@@ -39,3 +39,10 @@ def test_refusals():
         matrix(tj.models.sir(5), {})
     with pytest.raises(tj.ModelError, match="NaN or infinite"):
         matrix(tj.models.mutual_hazard(3), {"theta": THETA * np.nan})
+
+
+def test_observation_rates_are_a_last_row():
+    model = tj.models.mutual_hazard(NAMES, observation=True)
+    ax = matrix(model, {"theta": THETA, "omega": np.array([0.0, 2.0, -1.0])}).axes[0]
+    assert ax.get_yticklabels()[-1].get_text() == "observation"
+    assert ax.images[0].get_array()[-1].tolist() == [0.0, 2.0, -1.0]

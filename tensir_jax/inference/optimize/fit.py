@@ -5,20 +5,24 @@ standard errors back to the natural one.
 """
 
 import dataclasses
-import numbers
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 
-from tensir_jax.errors import ModelError, TensirWarning
+from tensir_jax.errors import TensirWarning
 from tensir_jax.inference.cross_check import FOR_FIT, CrossCheck, cross_check, searching
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.optimize.determination import SAMPLE_INSTEAD, hidden_ridges, shortage
-from tensir_jax.inference.optimize.estimated import minimum
+from tensir_jax.inference.optimize.lasso import (
+    CrossValidation,
+    chosen_weight,
+    interactions_of,
+    penalised_minimum,
+)
 from tensir_jax.inference.optimize.newton import Optimum
 from tensir_jax.inference.optimize.owlqn import Point, Problem
 from tensir_jax.inference.parameter_vector import ParameterSpace, as_likelihood, first_few, planned
@@ -57,6 +61,9 @@ class Fit:
         cross_check: If the search on exact counts took the saddle-point route, how that compared
             with a proved one at the estimates: the `intervals` that were checked, of the number
             `estimated`, their largest `difference`, and whether they `passed`. Otherwise None.
+        l1: The weight of the penalty, as it was given or chosen.
+        cross_validation: With `l1="cv"`, arrays of the weights `l1` that were tried, the `held_out`
+            log-likelihood of each, and the `stderr` of its difference from the best.
     """
 
     params: dict[str, Any]
@@ -66,6 +73,8 @@ class Fit:
     covariance: np.ndarray = dataclasses.field(repr=False)
     warnings: tuple[str, ...] = ()
     cross_check: CrossCheck | None = None
+    l1: float = 0.0
+    cross_validation: CrossValidation | None = dataclasses.field(default=None, repr=False)
 
 
 def fit(
@@ -74,7 +83,7 @@ def fit(
     start: Params | None = None,
     fixed: Params | None = None,
     supports: Mapping[str, str] | None = None,
-    l1: float = 0.0,
+    l1: float | Literal["cv"] = 0.0,
     stderr: bool = True,
     max_iterations: int = MAX_ITERATIONS,
     progress: bool = True,
@@ -95,6 +104,7 @@ def fit(
             default a parameter is positive if it starts positive, and real if not.
         l1: The weight of a lasso penalty on a network's interactions. `l1` times the sum of their
             sizes is subtracted from the summed log-likelihood, which sets weak ones exactly to 0.
+            "cv" takes the weight that predicts best in five-fold cross-validation.
         stderr: Whether to compute standard errors, at two gradients for each free entry, and some
             more to test them where the estimates lie on a ridge.
         max_iterations: The most quasi-Newton steps to take.
@@ -126,23 +136,25 @@ def maximise(
     evaluate: Evaluator,
     start: Params | None,
     *,
-    l1: float,
+    l1: float | Literal["cv"],
     stderr: bool,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Fit:
     """`fit` on an evaluator that the caller goes on using. Warnings are returned, not issued."""
     loglik, space = evaluate.loglik, evaluate.space
     require_count(1, max_iterations=max_iterations)
-    masks = loglik.penalised()
-    interactions = space.join({spec.name: masks.get(spec.name, False) for spec in space.specs}) > 0
-    penalty = _penalty(l1, interactions)
+    l1, cross_validation = chosen_weight(evaluate, start, l1)
+    interactions = interactions_of(evaluate)
+    penalty = l1 * interactions
     too_few = shortage(loglik, space)
     curvature = stderr and not too_few
     with jax.enable_x64(True):
         evaluate.progress.phase("Finding the maximum")
         problem = evaluate.problem()._replace(penalty=penalty)
         begin = partial(starting_point, evaluate=evaluate, space=space, start=start)
-        best = minimum(evaluate, problem, begin, _TOLERANCE, max_iterations, curvature=curvature)
+        best = penalised_minimum(
+            evaluate, problem, begin, _TOLERANCE, max_iterations, curvature=curvature
+        )
         unpenalised = interactions & (l1 == 0)
         findings = evaluate.loglik.findings(space.params(space.constrain(best.point.position)))
         # A parameter that is held fixed cannot run away, and neither can its partner.
@@ -179,6 +191,8 @@ def maximise(
         covariance=covariance,
         warnings=(*check.warnings, *notes) if check else notes,
         cross_check=check,
+        l1=l1,
+        cross_validation=cross_validation,
     )
 
 
@@ -190,18 +204,6 @@ def starting_point(
         if np.isfinite(point.cost):
             return point
     raise evaluate.failure(space.constrain(next(evaluate.starts(space, start))), "the start")
-
-
-def _penalty(l1: float, interactions: np.ndarray) -> np.ndarray:
-    """The weight of the L1 penalty on each entry."""
-    if isinstance(l1, bool) or not isinstance(l1, numbers.Real) or not 0 <= float(l1) < np.inf:
-        raise ModelError(f"l1 must be a number, 0 or more, not {l1!r}.")
-    if l1 != 0 and not interactions.any():
-        raise ModelError(
-            "l1 penalises a network's interactions, and this model has none that are free. "
-            "Leave l1 out."
-        )
-    return float(l1) * interactions
 
 
 def _notes(

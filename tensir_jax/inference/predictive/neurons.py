@@ -13,7 +13,7 @@ from tensir_jax.errors import LimitError, ModelError, SolverError
 from tensir_jax.inference.mcmc.options import key_parts
 from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.inference.predictive.simulate import chosen_draws
-from tensir_jax.likelihoods.binary_patterns.likelihood import OfBinaryNetwork
+from tensir_jax.likelihoods.binary_patterns.base import OfBinaryNetwork
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.series.series import Series
 from tensir_jax.status import Status

@@ -14,7 +14,7 @@ from tensir_jax.inference.predictive.neurons import predict_neurons
 from tensir_jax.inference.predictive.prediction import Prediction
 from tensir_jax.inference.predictive.simulate import Simulator
 from tensir_jax.likelihoods.base import Likelihood
-from tensir_jax.likelihoods.binary_patterns.likelihood import OfBinaryNetwork
+from tensir_jax.likelihoods.binary_patterns.base import OfBinaryNetwork
 from tensir_jax.likelihoods.network_likelihood import TransitionLikelihood
 from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.likelihoods.snapshots.likelihood import SnapshotLikelihood

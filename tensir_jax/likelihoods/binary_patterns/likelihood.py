@@ -17,12 +17,14 @@ from jax import Array
 
 from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.errors import LimitError
-from tensir_jax.likelihoods.base import Parameter, Params, PlannedLikelihood
+from tensir_jax.likelihoods.base import Params
+from tensir_jax.likelihoods.binary_patterns.base import OfBinaryNetwork
 from tensir_jax.likelihoods.binary_patterns.data import Recorded, mutation_table, recordings
+from tensir_jax.likelihoods.binary_patterns.observation import with_observation
 from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.hypercube import series, subsets, triangular
-from tensir_jax.networks.binary import BinaryNetwork, Glauber
+from tensir_jax.networks.binary import BinaryNetwork, Glauber, ObservedMutualHazard
 from tensir_jax.networks.network import kinetics
 from tensir_jax.status import Status
 from tensir_jax.util.arrays import all_of, nan_unless
@@ -36,9 +38,11 @@ MAX_STATES = 2**30
 """Positions are 32-bit integers."""
 
 
-def planned(problem: Problem) -> PlannedLikelihood:
+def planned(problem: Problem) -> OfBinaryNetwork:
     """The exact likelihood of a binary network. It plans in NumPy, once."""
     model, options = cast(BinaryNetwork, problem.model), problem.options
+    if isinstance(model, ObservedMutualHazard):
+        return with_observation(problem, planned)
     route = (
         "uniformization" if isinstance(model, Glauber) or problem.ages is not None else "lattice"
     )
@@ -52,24 +56,6 @@ def planned(problem: Problem) -> PlannedLikelihood:
     # `fit` enters 64-bit mode itself, so the times must not be rounded if it is off now.
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         return jax.tree.map(jnp.asarray, loglik)
-
-
-class OfBinaryNetwork(PlannedLikelihood):
-    """What the hypercube and the trains share."""
-
-    model: BinaryNetwork
-    recorded: Any
-    """For neurons, the `Recorded` from which predictions start."""
-
-    @property
-    def specs(self) -> tuple[Parameter, ...]:
-        return tuple(Parameter(name, shape, "real") for name, shape in self.model.shapes.items())
-
-    def penalised(self) -> dict[str, np.ndarray]:
-        return {self.model.matrix: ~np.eye(len(self.model.species), dtype=bool)}
-
-    def describe(self, interval: int) -> str:
-        return f"{'interval' if isinstance(self.model, Glauber) else 'sample'} {interval + 1}"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +77,23 @@ class _BinaryLikelihood(OfBinaryNetwork):
         require_x64()
         values = kinetics(self.model).values(params)
         return self._compiled({name: values[name] for name in self.model.parameters})
+
+    def evaluate(
+        self, params: Params, *, gradient: bool, weights: np.ndarray | None = None
+    ) -> tuple[Solution, Any]:
+        if not gradient:
+            return jax.device_get(self.solve(params)), None
+        weights = np.ones(self.rows) if weights is None else weights
+        slopes, solution = jax.device_get(self._gradient(dict(params), weights))
+        return solution, slopes
+
+    @jax.jit
+    def _gradient(self, params: Params, weights: Array) -> tuple[Any, Solution]:
+        def total(params: Params) -> tuple[Array, Solution]:
+            solution = self.solve(params)
+            return weights @ solution.pointwise, solution
+
+        return jax.grad(total, has_aux=True)(params)
 
     @on_any_mesh
     @jax.jit
@@ -119,6 +122,10 @@ class HazardLikelihood(_BinaryLikelihood):
     _neighbours: Any
     """This and `_wanted` are None unless the times are known."""
     _wanted: Any
+
+    @property
+    def rows(self) -> int:
+        return len(self._positions)
 
     def _solve(self, params: Params) -> Solution:
         theta = params["theta"] * _nan_unless_finite(params["theta"])
@@ -158,6 +165,10 @@ class GlauberLikelihood(_BinaryLikelihood):
 
     _wanted: Any
     recorded: Any
+
+    @property
+    def rows(self) -> int:
+        return len(self._wanted.order)
 
     @property
     def identifying_data(self) -> Any:

@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from tensir_jax.errors import LimitError
-from tensir_jax.likelihoods.base import Params, PlannedLikelihood
+from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.binary_patterns import likelihood as hypercube
+from tensir_jax.likelihoods.binary_patterns.base import OfBinaryNetwork
 from tensir_jax.likelihoods.binary_patterns.data import Recorded, mutation_table, recordings
-from tensir_jax.likelihoods.binary_patterns.likelihood import OfBinaryNetwork, baseline
+from tensir_jax.likelihoods.binary_patterns.likelihood import baseline
+from tensir_jax.likelihoods.binary_patterns.observation import with_observation
 from tensir_jax.likelihoods.options import DEFAULT_ATOL
 from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.likelihoods.trains import LowRankLikelihood, untuned_plan
 from tensir_jax.methods.low_rank import tuning
 from tensir_jax.methods.low_rank.chains import Neurons, Tumour
-from tensir_jax.networks.binary import BinaryNetwork, Glauber
+from tensir_jax.networks.binary import BinaryNetwork, Glauber, ObservedMutualHazard
 from tensir_jax.networks.network import kinetics
 
 _MOST_EXACT = 18
@@ -41,7 +43,7 @@ class PatternLikelihood(LowRankLikelihood, OfBinaryNetwork):
     """Some rows are entries on trains, and the others, if any, are those of an exact likelihood."""
 
     model: BinaryNetwork = dataclasses.field(metadata={"static": True})
-    exact: PlannedLikelihood | None
+    exact: OfBinaryNetwork | None
     slot: Any
     """Where each row is, among the entries and then the exact rows."""
     guess: Any
@@ -50,6 +52,10 @@ class PatternLikelihood(LowRankLikelihood, OfBinaryNetwork):
 
     def __repr__(self) -> str:
         return f"Likelihood({self.model!r}, {len(self.entries)} rows on trains)"
+
+    @property
+    def rows(self) -> int:
+        return len(self.slot)
 
     @property
     def identifying_data(self) -> Any:
@@ -72,18 +78,22 @@ class PatternLikelihood(LowRankLikelihood, OfBinaryNetwork):
         parts = [self.solve_entries(params), *([self.exact.solve(params)] if self.exact else [])]
         return jax.tree.map(lambda *x: jnp.concatenate(x)[self.slot], *parts)
 
-    def evaluate(self, params: Params, *, gradient: bool) -> tuple[Solution, Any]:
+    def evaluate(
+        self, params: Params, *, gradient: bool, weights: np.ndarray | None = None
+    ) -> tuple[Solution, Any]:
         solution, slopes = self.evaluate_entries(params, gradient)
-        parts, repeats = [solution], np.bincount(self.slot)[: len(self.entries)]
-        slopes = jax.tree.map(lambda x: np.tensordot(repeats, x, 1), slopes)
+        of_entries, of_exact = np.split(np.bincount(self.slot, weights), [len(self.entries)])
+        parts, slopes = [solution], jax.tree.map(lambda x: np.tensordot(of_entries, x, 1), slopes)
         if self.exact:
-            solution, more = self.exact.evaluate(params, gradient=gradient)
+            solution, more = self.exact.evaluate(params, gradient=gradient, weights=1.0 * of_exact)
             parts, slopes = [*parts, solution], jax.tree.map(np.add, slopes, more)
         return jax.tree.map(lambda *x: np.concatenate(x)[np.asarray(self.slot)], *parts), slopes
 
 
-def planned(problem: Problem) -> PlannedLikelihood:
+def planned(problem: Problem) -> OfBinaryNetwork:
     model, options = cast(BinaryNetwork, problem.model), problem.options
+    if isinstance(model, ObservedMutualHazard):
+        return with_observation(problem, planned)
     atol = options.atol or DEFAULT_ATOL
     # `fit` enters 64-bit mode itself, so the plans must not be rounded if it is off now.
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
@@ -94,7 +104,7 @@ def planned(problem: Problem) -> PlannedLikelihood:
 
 def _of_tumours(
     model: BinaryNetwork, problem: Problem, atol: float, limits: tuning.Limits
-) -> PlannedLikelihood:
+) -> OfBinaryNetwork:
     """Those with few events stay on the hypercube."""
     table, times = mutation_table(problem.data, list(model.species), problem.ages)
     sizes, exact = table.sum(axis=1), None
@@ -131,7 +141,7 @@ def _of_tumours(
 
 def _of_neurons(
     model: BinaryNetwork, data: Any, atol: float, limits: tuning.Limits
-) -> PlannedLikelihood:
+) -> OfBinaryNetwork:
     found, count = recordings(data, list(model.species)), len(model.species)
     rows = np.concatenate([np.column_stack([x[:-1], x[1:], np.diff(times)]) for times, x in found])
     distinct, slot = np.unique(rows, axis=0, return_inverse=True)
