@@ -17,7 +17,7 @@ from jax import Array
 
 from tensir_jax.autodiff.control import when
 from tensir_jax.autodiff.custom_jvp import differentiable
-from tensir_jax.likelihoods.exact_counts.buckets import Report, reported
+from tensir_jax.likelihoods.exact_counts.buckets import Report, Stage, reported
 from tensir_jax.likelihoods.solution import Method
 from tensir_jax.methods.fsp import weak_rates
 from tensir_jax.methods.fsp.box import Cells, are_valid, holds, interior, longest_jumps
@@ -43,7 +43,7 @@ class BoxRow(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class BoxStage:
+class BoxStage(Stage):
     """Uniformization on one level of window, in one padded shape."""
 
     space: StateSpace
@@ -61,7 +61,6 @@ class BoxStage:
     covariates: tuple[str, ...] = ()
 
     method = Method.UNIFORMIZATION
-    certified = True
 
     @property
     def retries(self) -> Status:

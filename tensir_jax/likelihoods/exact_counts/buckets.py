@@ -8,10 +8,11 @@ A likelihood may have a *front*: one more bucket, whose intervals are in the oth
 first, and they take the intervals on which it fails.
 """
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tensir_jax.autodiff.custom_jvp import rowwise
-from tensir_jax.likelihoods.solution import Method, Solution
+from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.methods.uniformization.entry import Entry
 from tensir_jax.status import Status
 
@@ -59,31 +60,25 @@ def reported(entry: Entry) -> tuple[Array, Report]:
     return jnp.where(usable, entry.log_p, 0.0), report
 
 
-class Stage(Protocol):
+class Stage(abc.ABC):
     """One attempt at an interval. It is hashable, and holds every static size."""
 
-    @property
-    def method(self) -> Method: ...
+    method: Any
+    """Its `Method`."""
+    certified = True
+    """Whether its `error_bound` is proved."""
+    retries: Any = Status.BOUND_NOT_MET
+    """It takes the intervals that ended with this status, and those that are pending."""
 
-    @property
-    def certified(self) -> bool:
-        """Whether its `error_bound` is proved."""
-        ...
-
-    @property
-    def retries(self) -> Status:
-        """It takes the intervals that ended with this status, and those that are pending."""
-        ...
-
+    @abc.abstractmethod
     def run(self, theta: Array, row: Any, wanted: Array) -> tuple[Array, Report]:
         """Differentiable in the parameters `theta`. It does no work unless it is wanted."""
-        ...
 
     def checked_slope(
         self, theta: Array, row: Any, slope: Array, report: Report
     ) -> tuple[Array, Report]:
-        """The gradient of `run` and its report, after any check that only a gradient needs."""
-        ...
+        """The gradient of `run` and its report, after any check of states that it dropped."""
+        return slope, report
 
 
 class Schedule(NamedTuple):

@@ -17,7 +17,7 @@ from jax import Array
 
 from tensir_jax.autodiff.control import when
 from tensir_jax.autodiff.custom_jvp import differentiable
-from tensir_jax.likelihoods.exact_counts.buckets import Report, reported
+from tensir_jax.likelihoods.exact_counts.buckets import Report, Stage, reported
 from tensir_jax.likelihoods.solution import Method
 from tensir_jax.methods.event_lattice.grid import EventLattice
 from tensir_jax.methods.event_lattice.laplace import LaplaceShape, laplace_entry
@@ -75,16 +75,13 @@ def event_lattice(model: Network, theta: Array, row: EventRow) -> EventLattice:
 
 
 @dataclasses.dataclass(frozen=True)
-class EventStage:
+class EventStage(Stage):
     """A route across the event lattice, in one padded shape."""
 
     model: Network
     shape: LatticeShape | LaplaceShape
     rtol: float
     max_steps: int
-
-    certified = True
-    retries = Status.BOUND_NOT_MET
 
     @property
     def method(self) -> Method:
@@ -99,12 +96,6 @@ class EventStage:
 
         shortcut = jacobian if self._constants else None
         return differentiable(value, jacobian=shortcut)((theta, row, wanted))
-
-    def checked_slope(
-        self, theta: Array, row: EventRow, slope: Array, report: Report
-    ) -> tuple[Array, Report]:
-        """The lattice has no window, so there is nothing to check."""
-        return slope, report
 
     def _entry(self, theta: Array, row: EventRow, wanted: Array) -> Entry:
         lattice = event_lattice(self.model, theta, row)

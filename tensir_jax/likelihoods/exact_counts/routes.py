@@ -42,13 +42,13 @@ class Group(NamedTuple):
     """The intervals of one bucket, before they are shared among devices. See `buckets.Bucket`."""
 
     members: np.ndarray
-    stages: tuple[Stage, ...]
-    rows: tuple[Any, ...]
-    eligible: tuple[np.ndarray, ...]
     cost: np.ndarray
     """Of the first route that is tried. It is infinite if the group is too large for any."""
-    memory: float
-    unresolved: int
+    stages: tuple[Stage, ...] = ()
+    rows: tuple[Any, ...] = ()
+    eligible: tuple[np.ndarray, ...] = ()
+    memory: float = 1.0
+    unresolved: int = int(Status.TOLERANCE_NOT_MET)
     is_bulky: bool = False
     """Whether its last stage backs up another proved one, and takes much memory."""
 
@@ -113,15 +113,7 @@ def _with_the_time(
 
 def _unproved(members: np.ndarray) -> Group:
     """Intervals that no proved route can take."""
-    return Group(
-        members=members,
-        stages=(),
-        rows=(),
-        eligible=(),
-        cost=np.full(len(members), np.inf),
-        memory=1.0,
-        unresolved=int(Status.TOLERANCE_NOT_MET),
-    )
+    return Group(members=members, cost=np.full(len(members), np.inf))
 
 
 def proved_costs(groups: list[Group]) -> np.ndarray:
@@ -150,7 +142,6 @@ def _front(
         eligible=eligible,
         cost=plan.cost,
         memory=plan.memory,
-        unresolved=int(Status.TOLERANCE_NOT_MET),
     )
 
 

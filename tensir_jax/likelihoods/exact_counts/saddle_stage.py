@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from tensir_jax.autodiff.control import when
 from tensir_jax.autodiff.custom_jvp import differentiable
-from tensir_jax.likelihoods.exact_counts.buckets import Report, reported
+from tensir_jax.likelihoods.exact_counts.buckets import Report, Stage, reported
 from tensir_jax.likelihoods.noisy_counts.saddle_filter.structure import (
     is_polynomial,
     leaky,
@@ -201,7 +201,7 @@ class IntervalRates:
 
 
 @dataclasses.dataclass(frozen=True)
-class SaddleStage:
+class SaddleStage(Stage):
     """The method at one resolution. One program serves counts of any size."""
 
     model: Network
@@ -209,7 +209,6 @@ class SaddleStage:
 
     method = Method.SADDLEPOINT
     certified = False
-    retries = Status.BOUND_NOT_MET
 
     def run(self, theta: Array, row: SaddleRow, wanted: Array) -> tuple[Array, Report]:
         def value(for_slopes: bool, x: Any) -> tuple[Array, Report]:
@@ -217,12 +216,6 @@ class SaddleStage:
 
         plain, checked = functools.partial(value, False), functools.partial(value, True)
         return differentiable(plain, checked=checked)((theta, row, wanted))
-
-    def checked_slope(
-        self, theta: Array, row: SaddleRow, slope: Array, report: Report
-    ) -> tuple[Array, Report]:
-        """The nodes drop no state, so there is nothing to check."""
-        return slope, report
 
     def _solve(self, theta: Array, row: SaddleRow, for_slopes: bool) -> tuple[Array, Report]:
         fixed, row = lax.stop_gradient((theta, row))
