@@ -12,6 +12,8 @@ from hypothesis import HealthCheck, settings
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
+# As on the command line: tracing makes many objects that stay, so collect less often.
+gc.set_threshold(50_000)
 
 settings.register_profile(
     "seeded",
@@ -37,7 +39,19 @@ def room_for_programs():
     """Linux allows a process 65,530 memory maps, and each compiled program holds some."""
     if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
         jax.clear_caches()
+        gc.unfreeze()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def short_collections():
+    """Hide what earlier tests left in JAX's caches from the garbage collector.
+
+    The check for leaked tracers walks all other objects after a trace. It still finds every leak,
+    since no trace is open between tests.
+    """
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
