@@ -110,8 +110,9 @@ def unaided(model, days, params, tolerance):
 
 
 def trial(name, count, seed, tolerances=TOLERANCES, most=None):
-    """The numbers of values accepted, refused and checked, and the worst error over tolerance.
+    """Whether each day is accepted, and its error over the tolerance, or NaN if that is not known.
 
+    The axes are tolerance and day. Every fourth day, from the first, is within 12% of its rates.
     `most` limits the days that are checked.
     """
     case, rng = CASES[name], np.random.default_rng(seed)
@@ -137,15 +138,17 @@ def trial(name, count, seed, tolerances=TOLERANCES, most=None):
     }
     proved = tj.likelihood(case.model, [days[day] for day in kept], **options)
     truth = proved.evaluate({name: x[kept] for name, x in params.items()}, gradient=False)[0]
-    ratios = np.abs(found[:, kept] - truth.pointwise[None]) / np.array(tolerances)[:, None]
-    return accepted.sum(), (~accepted).sum(), np.isfinite(ratios).sum(), np.nanmax(ratios)
+    ratios = np.full(found.shape, np.nan)
+    ratios[:, kept] = np.abs(found[:, kept] - truth.pointwise[None]) / np.array(tolerances)[:, None]
+    return accepted, ratios
 
 
 @pytest.mark.slow
 def test_a_few_days_with_two_paths_are_within_the_tolerance():
-    _, refused, checked, worst = trial("two paths", 24, seed=0)
-    assert checked >= 10 and refused >= 3
-    assert worst <= 1
+    accepted, ratios = trial("two paths", 24, seed=0)
+    assert np.isfinite(ratios[0, [0, 2, 4, 8, 12, 14, 16, 18, 20, 22]]).all()
+    assert np.sum(~accepted) >= 3
+    assert np.nanmax(ratios) <= 1
 
 
 @pytest.mark.slow
@@ -157,14 +160,23 @@ def test_a_path_that_is_best_only_nearby_is_refused():
     assert np.isnan(found[1])
 
 
+MUST_SOLVE = dict.fromkeys(CASES, range(0, 32, 4)) | {
+    "kink": [0, 4, 12, 16, 24, 28],
+    "boundary": [0, 4, 8, 20, 24],
+    # These two are refused near their own rates, and solved at some that are far from them.
+    "even steps": [10, 31],
+    "bistable": [3, 15, 26, 30],
+}
+"""The days that must be solved at 1e-3. For most networks, they are all those near their rates."""
+
+
 @pytest.mark.lengthy
 @pytest.mark.parametrize("name", CASES)
-def test_many_days_are_within_the_tolerance(name, record_property):
+def test_many_days_are_within_the_tolerance(name):
     if name in ("predator-prey", "four species"):  # A proved route takes seconds for each day.
-        found = trial(name, 32, seed=0, tolerances=[1e-3], most=2)
+        (accepted, ratios), checked = trial(name, 32, seed=0, tolerances=[1e-3], most=2), [0, 1]
     else:
-        found = trial(name, 32, seed=0)
-    record_property("accepted, refused, checked, worst", found)
-    print(name, *found)
-    assert found[2] >= 2
-    assert found[3] <= 1
+        (accepted, ratios), checked = trial(name, 32, seed=0), MUST_SOLVE[name]
+    assert accepted[0, MUST_SOLVE[name]].all()
+    assert np.isfinite(ratios[0, checked]).all()
+    assert np.nanmax(ratios) <= 1
