@@ -20,6 +20,11 @@ def made_at(*rates, **options):
     return tj.Network({"G": 2, "M": None}, [*reactions, Reaction({"G": -1}, "0 * G")], time="t")
 
 
+def alone(*rates, **options):
+    """The same without G, which compiles sooner."""
+    return tj.Network({"M": None}, [Reaction({"M": 1}, r, **options) for r in rates], time="t")
+
+
 def gated(counts, p):
     return 100 * (counts["G"] == 2) * jnp.exp(-(((p["t"] - 37) / 0.01) ** 2))
 
@@ -62,12 +67,24 @@ def test_every_solver_finds_the_pulses(name):
 
 
 @pytest.mark.slow
-def test_jumps_that_coincide_each_have_their_derivative():
-    model = made_at("2 * (t > s1)", "5 * (t > s2)", "3 * (t >= 1)")
-    params, start = {"s1": 1.0, "s2": 1.0}, {"G": 2, "M": 0}
-    mean = jax.grad(lambda p: tj.transient(model, p, start=start, times=[1.5]).mean("M")[0])
-    assert jax.tree.map(float, mean(params)) == pytest.approx({"s1": -2, "s2": -5}, rel=1e-6)
-    loglik = tj.likelihood(model, tj.Series([0, 1.5], {"G": [2, 2], "M": [0, 3]}))
+def test_a_law_has_second_derivatives_in_the_times_of_jumps_that_coincide():
+    model = alone("2 * (t > s1)", "5 * (t > s2)", "3 * (t >= 1)")
+
+    def none_made(s):
+        law = tj.transient(model, {"s1": s[0], "s2": s[1]}, start={"M": 0}, times=[1.5])
+        return law.marginal("M", size=1)[0, 0]
+
+    both = jax.jacfwd(lambda s: (jax.grad(none_made)(s),) * 2, has_aux=True)
+    curvature, slopes = jax.jit(both)(np.ones(2))
+    # The probability is exp(-2 (1.5 - s1) - 5 (1.5 - s2) - 1.5).
+    np.testing.assert_allclose(slopes, np.exp(-5) * np.array([2, 5]), rtol=1e-6)
+    np.testing.assert_allclose(curvature, np.exp(-5) * np.outer([2, 5], [2, 5]), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_likelihood_has_its_slopes_in_the_times_of_jumps_that_coincide():
+    model, params = alone("2 * (t > s1)", "5 * (t > s2)", "3 * (t >= 1)"), {"s1": 1.0, "s2": 1.0}
+    loglik = tj.likelihood(model, tj.Series([0, 1.5], {"M": [0, 3]}))
     value, slopes = jax.value_and_grad(loglik)(params)
     assert value == pytest.approx(poisson.logpmf(3, 5), abs=1e-7)
     # The log-probability of 3 has the slope 3 / 5 - 1 in the mean.
@@ -90,15 +107,17 @@ def from_a_loop(_, p):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("rate", "listed"), [(from_a_table, None), (from_a_loop, ["1 + lag", "2 + lag"])]
+    ("rate", "listed", "compiled"),
+    [(from_a_table, None, False), (from_a_loop, ["1 + lag", "2 + lag"], True)],
 )
-def test_the_delay_of_a_step_signal_has_its_derivative(rate, listed):
-    model, start = made_at(rate, switch_times=listed), {"G": 2, "M": 0}
+def test_the_delay_of_a_step_signal_has_its_derivative(rate, listed, compiled):
+    model = alone(rate, switch_times=listed)
 
+    @jax.value_and_grad
     def mean(lag):
-        return tj.transient(model, {"lag": lag}, start=start, times=[3.3]).mean("M")[0]
+        return tj.transient(model, {"lag": lag}, start={"M": 0}, times=[3.3]).mean("M")[0]
 
-    assert jax.value_and_grad(mean)(0.4) == pytest.approx((4.9, -1.0), rel=1e-6)
+    assert (jax.jit(mean) if compiled else mean)(0.4) == pytest.approx((4.9, -1.0), rel=1e-6)
 
 
 @pytest.mark.parametrize(

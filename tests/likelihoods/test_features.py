@@ -143,9 +143,8 @@ def test_the_bridge_on_a_mesh():
     assert set(solution.method_names) == {"saddlepoint"} and loglik.traits.is_sharded
 
 
-@pytest.mark.slow
-def test_low_rank_for_counts():
-    """Three independent loci, each of which is gained at the rate k * dose and lost at d."""
+def three_loci():
+    """Each is gained at the rate k * dose and lost at d. The likelihood, and its closed form."""
     reactions = [tj.Reaction({x: 1}, f"k * dose * (1 - {x})") for x in "ABC"]
     reactions += [tj.Reaction({x: -1}, f"d * {x}") for x in "ABC"]
     states, dose = np.array([[0, 1, 0], [1, 1, 0], [1, 0, 1]]), np.array([1.0, 2.5])
@@ -158,8 +157,22 @@ def test_low_rank_for_counts():
         present = gain / total + (states[:-1].T - gain / total) * np.exp(-total)
         return stats.bernoulli.logpmf(states[1:].T, present).sum(axis=0)
 
-    params = {"k": 0.6, "d": np.array([0.3, 0.8])}
-    assert check(loglik, params, rows, atol=1e-3, slope_atol=1e-2).method_names == ["low-rank"] * 2
+    return loglik, {"k": 0.6, "d": np.array([0.3, 0.8])}, rows
+
+
+@pytest.mark.slow
+def test_low_rank_for_counts():
+    assert check(*three_loci(), atol=1e-3, slope_atol=1e-2).method_names == ["low-rank"] * 2
+
+
+@pytest.mark.slow
+def test_low_rank_under_jit_near_the_rates_that_it_was_adapted_to():
+    loglik, params, rows = three_loci()
+    tuned = loglik.adapted(params)
+    value, slope = jax.jit(jax.value_and_grad(lambda k: tuned(params | {"k": k})))(0.61)
+    below, at, above = (rows(params | {"k": 0.61 + h}).sum() for h in (-1e-5, 0, 1e-5))
+    assert value == pytest.approx(at, abs=1e-3)
+    assert slope == pytest.approx((above - below) / 2e-5, abs=1e-2)
 
 
 FORCED = cells.immigration("k * dose * (1 + 0.5 * sin(t) + (t > t0))", time="t")

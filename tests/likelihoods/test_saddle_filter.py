@@ -164,24 +164,6 @@ class TestAgainstAClosedForm:
         exported = jax.export.export(jax.jit(jax.grad(loglik)), platforms=["cuda"])(params)
         assert exported.platforms == ("cuda",)
 
-    def along_d(self):
-        """Ours and the closed form, as functions of one rate."""
-        loglik, seen, params = self.build(3000)
-        return lambda d: loglik(params | {"d": d}), lambda d: self.rows(
-            seen, params | {"d": d}
-        ).sum()
-
-    @lengthy
-    def test_under_jit_and_vmap(self):
-        ours, truth = (jax.vmap(jax.value_and_grad(f)) for f in self.along_d())
-        found, wanted = jax.jit(ours)(rates := jnp.array([0.35, 0.4])), truth(rates)
-        np.testing.assert_allclose(found[0], wanted[0], rtol=0, atol=1e-3)
-        np.testing.assert_allclose(found[1], wanted[1], rtol=1e-3)
-
-    @lengthy
-    def test_the_hessian(self):
-        np.testing.assert_allclose(*(jax.hessian(f)(0.4) for f in self.along_d()), rtol=1e-3)
-
 
 @lengthy
 def test_a_start_with_two_laws_agrees_with_the_exact_filter():

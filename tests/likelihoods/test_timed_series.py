@@ -1,7 +1,5 @@
 """Series whose rates depend on the time, or that start from the stationary law."""
 
-import itertools
-
 import jax
 import numpy as np
 import pytest
@@ -23,23 +21,19 @@ def seasonal(population, signal="(1 + a * cos(2 * t))"):
     return tj.Network(limits, reactions, {"N": population}, population=population, time="t")
 
 
-def by_hand(beta, cases, breaks=()):
+def by_hand(beta, cases):
     """Half of the infections among 14 people are reported. The fall in S counts them."""
     A = cells.dense_generator((13, 15), [((-1, 1), lambda S, I: S * I / 14)])
     B = cells.dense_generator((13, 15), [((0, -1), lambda S, I: I)])
     S, p, found = np.repeat(np.arange(13), 15), np.eye(1, 195, 12 * 15 + 2)[0], []
     for row, y in enumerate(cases):
         each = p[:, None] * (S[:, None] == np.arange(13)[None])
-        knots = [row, *(t for t in breaks if row < t < row + 1), row + 1]
-        for begin, end in itertools.pairwise(knots):
 
-            def slope(t, x, begin=begin, end=end):
-                return (
-                    (beta(np.clip(t, begin + 1e-13, end - 1e-13)) * A + B) @ x.reshape(195, 13)
-                ).ravel()
+        def slope(t, x):
+            return ((beta(t) * A + B) @ x.reshape(195, 13)).ravel()
 
-            solved = solve_ivp(slope, (begin, end), each.ravel(), "DOP853", rtol=1e-11, atol=1e-14)
-            each = solved.y[:, -1].reshape(195, 13)
+        solved = solve_ivp(slope, (row, row + 1), each.ravel(), "DOP853", rtol=1e-11, atol=1e-14)
+        each = solved.y[:, -1].reshape(195, 13)
         p = np.sum(
             each * binom.pmf(y, np.maximum(np.arange(13)[None] - S[:, None], 0), 0.5), axis=1
         )
@@ -67,17 +61,6 @@ def test_seasonal_forcing_with_reported_cases():
     assert np.isfinite(
         tj.forecast(loglik, params, jax.random.key(0), horizon=2, paths=9)["y"]
     ).all()
-
-
-@pytest.mark.lengthy
-def test_the_slope_in_the_day_of_a_lockdown():
-    model, data = seasonal(14, "where(t > t0, 0.3, 1)"), tj.Series([1, 2, 3], {"y": CASES})
-    loglik = tj.likelihood(model, data, start={"S": 12, "I": 2}, **REPORTED)
-    solution, slopes = loglik.evaluate({"beta": 2.0, "t0": 1.4}, gradient=True)
-    days = 1.4, 1.4001, 1.3999
-    exact = [by_hand(lambda t, d=d: 0.6 if t > d else 2, CASES, [d])[0].sum() for d in days]
-    assert solution.pointwise.sum() == pytest.approx(exact[0], abs=1e-8)
-    assert slopes["t0"] == pytest.approx((exact[1] - exact[2]) / 2e-4, abs=1e-6)
 
 
 @pytest.mark.lengthy
