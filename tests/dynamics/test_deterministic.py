@@ -46,13 +46,12 @@ def test_second_derivatives():
 
 @pytest.mark.slow
 def test_the_stiff_solver():
-    fast = tj.ode(QUEUE, {"a": 3e8, "d": 1e8}, times=TIMES, stiff=True)
-    np.testing.assert_allclose(fast["X"], [0, 3, 3], rtol=1e-8)
+    def levels(d):
+        return tj.ode(QUEUE, {"a": 3e8, "d": d}, times=TIMES, stiff=True)["X"]
 
-    def level(d):
-        return tj.ode(QUEUE, {"a": 3e8, "d": d}, times=[1.0], stiff=True)["X"][0]
-
-    assert jax.grad(level)(1e8) == pytest.approx(-3e-8, rel=1e-6)
+    found, pull = jax.vjp(levels, 1e8)
+    np.testing.assert_allclose(found, [0, 3, 3], rtol=1e-8)
+    assert pull(np.array([0.0, 1, 0]))[0] == pytest.approx(-3e-8, rel=1e-6)
 
 
 def test_the_compiled_ode_has_no_host_callback():

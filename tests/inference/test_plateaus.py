@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import special
 
 import tensir_jax as tj
 from tensir_jax.inference.mcmc.driver import Run
@@ -164,10 +164,14 @@ def immigration_and_death(counts, speed, ratio):
     """Each interval's log-probability: binomial survivors and Poisson newcomers."""
     rate = np.exp(speed)
     gone = -np.expm1(-rate)
+    log_gone, newcomers = np.log(gone), np.exp(ratio) * gone
+    # Each survivor takes the place of one that is gone and of one newcomer.
+    odds = np.exp(-rate) / (gone * newcomers)
     for before, after in itertools.pairwise(counts):
-        kept = np.arange(min(before, after) + 1).reshape(-1, *[1] * speed.ndim)
-        terms = np.log(special.comb(before, kept)) - kept * rate + (before - kept) * np.log(gone)
-        yield special.logsumexp(terms + stats.poisson.logpmf(after - kept, np.exp(ratio) * gone), 0)
+        kept = np.arange(min(before, after) + 1)
+        ways = special.comb(before, kept) / special.factorial(after - kept)
+        none_kept = before * log_gone + after * (ratio + log_gone) - newcomers
+        yield none_kept + np.log(np.polynomial.polynomial.polyval(odds, ways))
 
 
 @pytest.mark.slow

@@ -126,7 +126,8 @@ def test_the_filter(seed):
 
         def dense(p, y=y):
             densities = [density(value, drawn.counts["X"], p) for value in y]
-            return wide.filtered(drawn.at(drawn.start), drawn.moves(p), densities, drawn.t / 4)
+            first, moves = drawn.at(drawn.start), drawn.moves(p)
+            return wide.filtered(first, moves, densities, drawn.t / 4, nats=60)
 
         solution, slopes = loglik.evaluate(params, gradient=True)
         wanted = lambda p=params, d=direction, f=dense: wide.along(f, p, d)  # noqa: E731

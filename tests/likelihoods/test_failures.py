@@ -66,8 +66,12 @@ def test_no_recoveries_leave_alpha_unidentified():
 @pytest.fixture(scope="module", params=["lattice", "uniformization"])
 def solve(request):
     loglik = tj.likelihood(SIR, DATA, method=request.param)
-    f = jax.grad(lambda p: (loglik(p), loglik.solve(p)), has_aux=True)
-    compiled = jax.jit(f)
+
+    def total(params):
+        solution = loglik.solve(params)
+        return solution.pointwise.sum(), solution
+
+    compiled = jax.jit(jax.grad(total, has_aux=True))
     return lambda alpha, beta: compiled({"alpha": np.float64(alpha), "beta": np.float64(beta)})
 
 

@@ -1,12 +1,12 @@
-"""The forward filter, against one with dense matrices."""
+"""The forward filter, against one on all states."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.linalg
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
+from scipy.sparse.linalg import expm_multiply
 
 import tensir_jax as tj
 from tensir_jax.likelihoods.base import Slack
@@ -25,7 +25,7 @@ PARAMS = {"alpha": 0.6, "beta": 1.8, "rho": 0.7}
 def dense(params, start=((S == 5) & (I == 2) & (C == 0)) * 1.0):
     """Each row's log density, and the filtered and smoothed laws. C counts infections."""
     p, steps, filtered, logs = start, [], [], []
-    forget = (S[:, None] == S) & (I[:, None] == I) & (C[:, None] == 0)
+    forget = sparse.csr_array(1.0 * (S[:, None] == S) * (I[:, None] == I) * (C[:, None] == 0))
     betas = np.broadcast_to(params["beta"], 4)
     for t, beta, cases, beds in zip(np.diff(TIMES, prepend=0), betas, CASES, BEDS, strict=True):
 
@@ -34,16 +34,14 @@ def dense(params, start=((S == 5) & (I == 2) & (C == 0)) * 1.0):
 
         weight = np.where(np.isnan(cases), 1, stats.binom.pmf(cases, C, params["rho"]))
         weight = weight * np.where(np.isnan(beds), 1, stats.poisson.pmf(beds, I))
-        steps.append(
-            forget @ (weight[:, None] * scipy.linalg.expm(t * brute.generator(DIMS, moves)))
-        )
-        p = steps[-1] @ p
+        steps.append((sparse.csr_array(t * brute.generator(DIMS, moves)), weight))
+        p = forget @ (weight * expm_multiply(steps[-1][0], p))
         logs.append(np.log(p.sum()))
         filtered.append(p := p / p.sum())
     later, smoothed = np.ones(len(p)), []
-    for step, p in zip(steps[::-1], filtered[::-1], strict=True):
+    for (tQ, weight), p in zip(steps[::-1], filtered[::-1], strict=True):
         smoothed.insert(0, p * later / (p @ later))
-        later = later @ step
+        later = expm_multiply(tQ.T, weight * (later @ forget))
     return np.array(logs), np.array(filtered), np.array(smoothed)
 
 

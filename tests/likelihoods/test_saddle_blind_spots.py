@@ -107,14 +107,12 @@ def test_the_slope_of_bursts_at_a_rate_of_zero():
 
 
 @slow
-@pytest.mark.parametrize(
-    ("rate", "wanted"), [("a * (X != 300)", "TOLERANCE_NOT_MET"), ("a * (X != 900)", "OK")]
-)
-def test_a_wall_near_the_path_gives_a_status(rate, wanted):
-    y, model = [26, 37, 34], one_species((1, rate), (-1, "d * X"))
+@pytest.mark.parametrize(("wall", "wanted"), [(300.0, "TOLERANCE_NOT_MET"), (900.0, "OK")])
+def test_a_wall_near_the_path_gives_a_status(wall, wanted):
+    y, model = [26, 37, 34], one_species((1, "a * (X != wall)"), (-1, "d * X"))
     loglik = filter_of(model, 273, y, tj.observe.Poisson("rho * X"), atol=0.01)
     found, _ = loglik.relaxed(Slack(atol=0.01, refine=False)).evaluate(
-        {"a": 137.7, "d": 0.466, "rho": 0.0971}, gradient=False
+        {"a": 137.7, "d": 0.466, "rho": 0.0971, "wall": wall}, gradient=False
     )
     assert tj.Status(found.status[0]).name == wanted
 

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -8,7 +10,6 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.experimental import sparse
-from jax.scipy.linalg import expm
 from numpy.testing import assert_allclose
 
 import tensir_jax as tj
@@ -34,8 +35,12 @@ def ours(theta, t=1.3, p0=P0):
     return tj.uniformization(sum(parts(theta)), p0, t).p
 
 
-def dense(theta, t=1.3, p0=P0):
-    return (expm(t * sum(parts(theta)).to_dense()) @ p0.ravel()).reshape(p0.shape)
+def dense(theta):
+    """The law at 1.3 and its Jacobian, by SciPy's exponential and its Fréchet derivative."""
+    each = [1.3 * np.asarray(Q) for Q in jax.jit(lambda: [Q.to_dense() for Q in parts(theta)])()]
+    slopes = [scipy.linalg.expm_frechet(sum(each), part)[1] for part in each]
+    laws = np.reshape([scipy.linalg.expm(sum(each)), *slopes] @ np.ravel(P0), (3, *P0.shape))
+    return laws[0], np.moveaxis(laws[1:], 0, -1)
 
 
 @jax.jit
@@ -53,11 +58,15 @@ def fixed_length(theta):
     return jax.lax.scan(step, (P0, 0 * P0), jnp.arange(120))[0][1]
 
 
-@pytest.mark.parametrize("other", [dense, fixed_length])
-def test_algorithm_2_agrees_with_autodiff(other):
-    result = algorithm_2(THETA)
-    assert_allclose(result.p, jax.jit(other)(THETA), atol=1e-13)
-    assert_allclose(jnp.moveaxis(result.dp, 0, -1), jax.jit(jax.jacrev(other))(THETA), atol=1e-12)
+def by_autodiff(theta):
+    return jax.jit(lambda x: (fixed_length(x), jax.jacrev(fixed_length)(x)))(theta)
+
+
+@pytest.mark.parametrize("other", [dense, by_autodiff])
+def test_algorithm_2_agrees_with_other_derivatives(other):
+    result, (p, jacobian) = algorithm_2(THETA), other(THETA)
+    assert_allclose(result.p, p, atol=1e-13)
+    assert_allclose(jnp.moveaxis(result.dp, 0, -1), jacobian, atol=1e-12)
 
 
 def test_algorithm_2_agrees_with_finite_differences():
@@ -72,51 +81,64 @@ def test_the_derivative_of_gamma_changes_nothing():
     assert_allclose(result.dp, algorithm_2(THETA).dp, atol=1e-12)
 
 
+def three_states(solve, mode):
+    """A scalar of a chain with a symmetric generator, so that eigh is an independent check."""
+
+    def matrix(x):
+        return jnp.array([[-x[0], x[0], 0], [x[0], -x[0] - x[1], x[1]], [0, x[1], -x[1]]])
+
+    fixed = np.asarray(matrix([0.5, 2.0]))
+
+    def f(x):
+        if mode == "tangents":
+            return jnp.sum(jnp.sin(solve(fixed, jnp.array([1.0, 2, 3]) * x[1], x[0])))
+        return jnp.sum(jnp.sin(solve(matrix(x), x[0] * fixed[0] ** 2, x[0])))
+
+    return f
+
+
+@functools.cache
+def by_eigh(mode):
+    """The gradient and the Hessian, in one program for all the transformations."""
+
+    def solve(Q, p0, t):
+        values, vectors = jnp.linalg.eigh(Q)
+        return vectors @ (jnp.exp(t * values) * (vectors.T @ p0))
+
+    f = three_states(solve, mode)
+    return jax.jit(lambda x: (jax.grad(f)(x), jax.hessian(f)(x)))
+
+
 @pytest.mark.parametrize(
-    "transform",
+    ("transform", "result"),
     [
-        jax.grad,
-        jax.jacfwd,
-        jax.hessian,
-        lambda f: jax.jacrev(jax.grad(f)),
-        lambda f: jax.jacrev(jax.jacfwd(f)),
-        lambda f: jax.grad(lambda x: jax.vmap(f)(jnp.stack([x, x / 2])).sum()),
-        lambda f: lambda x: jax.vmap(jax.grad(f))(jnp.stack([x, x / 2])),
+        (jax.grad, "gradient"),
+        (jax.jacfwd, "gradient"),
+        (jax.hessian, "Hessian"),
+        (lambda f: jax.jacrev(jax.grad(f)), "Hessian"),
+        (lambda f: jax.jacrev(jax.jacfwd(f)), "Hessian"),
+        (lambda f: jax.grad(lambda x: jax.vmap(f)(jnp.stack([x, x / 2])).sum()), "sum"),
+        (lambda f: lambda x: jax.vmap(jax.grad(f))(jnp.stack([x, x / 2])), "both"),
     ],
     ids=["grad", "jacfwd", "hessian", "rev-rev", "rev-fwd", "grad-vmap", "vmap-grad"],
 )
 @pytest.mark.parametrize("mode", ["tangents", "adjoint"])
-def test_transformations_agree_with_the_eigendecomposition(transform, mode):
-    # A three-state chain with a symmetric generator, so that eigh is an independent check.
-    def matrix(x):
-        return jnp.array([[-x[0], x[0], 0], [x[0], -x[0] - x[1], x[1]], [0, x[1], -x[1]]])
-
-    fixed, x = np.asarray(matrix([0.5, 2.0])), jnp.array([0.7, 1.9])
-
-    def scalar(solve):
-        def f(x):
-            Q, p0 = (
-                (fixed, jnp.array([1.0, 2, 3]) * x[1])
-                if mode == "tangents"
-                else (matrix(x), x[0] * fixed[0] ** 2)
-            )
-            return jnp.sum(jnp.sin(solve(Q, p0, x[0])))
-
-        return jax.jit(transform(f))(x)
-
-    def by_eigh(Q, p0, t):
-        values, vectors = jnp.linalg.eigh(Q)
-        return vectors @ (jnp.exp(t * values) * (vectors.T @ p0))
-
-    assert_allclose(scalar(lambda *a: tj.uniformization(*a).p), scalar(by_eigh), atol=1e-10)
+def test_transformations_agree_with_the_eigendecomposition(transform, result, mode):
+    x = np.array([0.7, 1.9])
+    (slope, curvature), (at_half, _) = jax.device_get([by_eigh(mode)(y) for y in (x, x / 2)])
+    wanted = {"gradient": slope, "Hessian": curvature}
+    wanted |= {"sum": slope + at_half / 2, "both": [slope, at_half]}
+    f = three_states(lambda *arguments: tj.uniformization(*arguments).p, mode)
+    assert_allclose(jax.jit(transform(f))(x), wanted[result], atol=1e-10)
 
 
 def test_gradient_in_rates_time_and_start_through_tensor_factors():
-    def gradient(solve):
-        return jax.jit(jax.grad(lambda *a: jnp.sum(PROBE * solve(*a)), (0, 1, 2)))(THETA, 1.3, P0)
-
-    for found, wanted in zip(gradient(ours), gradient(dense), strict=True):
-        assert_allclose(found, wanted, atol=1e-11)
+    found = jax.jit(jax.grad(lambda *a: jnp.sum(PROBE * ours(*a)), (0, 1, 2)))(THETA, 1.3, P0)
+    (p, jacobian), Q = dense(THETA), np.asarray(jax.jit(lambda: sum(parts(THETA)).to_dense())())
+    probe = np.ravel(PROBE)
+    assert_allclose(found[0], np.tensordot(PROBE, jacobian), atol=1e-11)
+    assert_allclose(found[1], probe @ Q @ p.ravel(), atol=1e-11)
+    assert_allclose(found[2].ravel(), probe @ scipy.linalg.expm(1.3 * Q), atol=1e-11)
 
 
 def test_algorithm_2_is_itself_differentiable():
@@ -164,14 +186,13 @@ def test_absorption_long_ago():
     assert_allclose(f(1.0), (1, 0), atol=1e-11)
 
 
-@pytest.mark.parametrize("edge", [32, 400, 709, 745, 5000])
-def test_no_jump_where_the_weights_would_overflow(edge):
+def test_no_jump_where_the_weights_would_overflow():
     @jax.jit
     def f(rate, gamma):
         return tj.differentiated_uniformization(rate * DECAY, [DECAY], FIRST, 1.0, gamma=gamma)
 
     slope = jax.jit(jax.grad(lambda r, g: tj.uniformization(r * DECAY, FIRST, r, gamma=g).p[0]))
-    for gamma in edge + np.array([-1, -1e-9, 1e-9, 1]):
+    for gamma in np.add.outer([32, 400, 709, 745, 5000], [-1, -1e-9, 1e-9, 1]).ravel():
         exact = float(mpmath.exp(-1))
         assert_allclose([f(1.0, gamma).p[0], -f(1.0, gamma).dp[0, 0]], exact, atol=1e-12)
         assert_allclose(slope(1.0, gamma), -2 * exact, atol=1e-11)
