@@ -27,6 +27,7 @@ from .likelihoods.solution import Solution
 from .methods.uniformization.api import differentiated_uniformization, uniformization
 from .networks.formats.load import load_model, save_model
 from .networks.network import Network
+from .networks.parts.strata import stratify
 from .networks.reaction import Geometric, Reaction
 from .operators.band import Band
 from .operators.tensor import TensorOperator, kron
@@ -86,6 +87,7 @@ __all__ = [
     "save_model",
     "simulate",
     "stationary",
+    "stratify",
     "transient",
     "uniformization",
 ]

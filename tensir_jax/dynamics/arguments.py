@@ -10,7 +10,11 @@ from jax import Array
 
 from tensir_jax.errors import ModelError
 from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.networks.parts.starts import by_species
 from tensir_jax.networks.reaction import whole_number
+from tensir_jax.observations.parts import rewritten
+from tensir_jax.observations.unknown_start import UnknownStart
+from tensir_jax.util.arrays import sum_of
 from tensir_jax.util.checks import checked_params, require_known, require_names
 from tensir_jax.util.jax_internals import Tracer
 from tensir_jax.util.messages import mention
@@ -60,13 +64,20 @@ def real_numbers(value: Any, what: str) -> Any:
     raise ModelError(f"{what} must be given as real numbers, not as {value!r:.60}.")
 
 
+def completed_start(model: Network, start: Any) -> Any:
+    """A dict with its sums and groups spelt out, and with `model.start` for what it leaves out."""
+    return by_species(model, kinetics(model).sums, start, model.start, rewritten)
+
+
 def start_state(model: Network, start: Any, *, whole: bool = True) -> Any:
     """The start counts in the order of the species. Traced ones are left to `is_start`."""
-    start = with_defaults(start, model.start)
-    if isinstance(start, Mapping) and not start:
+    start = completed_start(model, {} if start is None else start)
+    if isinstance(start, Mapping) and set(start) <= set(model.empty):
         wanted = f"a dict with a count for each of {list(model.species)}"
         raise ModelError("Give " + mention("start=") + f", {wanted}.")
     require_names(start, model.species, "species")
+    if model.parts and any(isinstance(count, str) for count in start.values()):
+        start = {**start, **UnknownStart.of(model, start).fixed}
     counts = {name: real_numbers(start[name], f"The start of {name}") for name in model.species}
     for name, count in counts.items():
         if count.ndim:
@@ -76,6 +87,13 @@ def start_state(model: Network, start: Any, *, whole: bool = True) -> Any:
     if whole and (known := concrete(counts)) is not None:
         kinetics(model).state(known)
     return real_numbers(list(counts.values()), "The start")
+
+
+def with_sums(model: Network, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """The columns, and each sum in `model.parts` whose terms are among them."""
+    sums = kinetics(model).sums.terms.items()
+    whole = {name: terms for name, terms in sums if all(term in columns for term in terms)}
+    return {**columns, **{name: sum_of(map(columns.get, terms)) for name, terms in whole.items()}}
 
 
 def checked_ranges(model: Network, box: Any, start: Any) -> dict[str, tuple[int, int]]:

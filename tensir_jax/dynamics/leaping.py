@@ -10,6 +10,9 @@ below its limit. None may change by more than a small share in one leap. A react
 a single firing changes one of them noticeably. It never leaps: its next firing ends the step, and
 is drawn by thinning. Where all reactions are critical, that is Gillespie's direct method.
 
+Bursts count at their mean size when a leap is chosen. What n of them add is negative binomial.
+Noise variables are held still over the steps of `wandering.py`.
+
 It runs in NumPy, whose Poisson draws are right at any mean. Paths are the last axis of every array.
 """
 
@@ -21,6 +24,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tensir_jax.dynamics.wandering import FEWEST_STEPS, MOST_STEPS, Wandering
 from tensir_jax.errors import LimitError
 from tensir_jax.networks.clock import Clock, Horizon
 from tensir_jax.networks.network import Network, kinetics
@@ -49,15 +53,24 @@ class Effort(NamedTuple):
     """The share by which any quantity may drift in a leap, however large it is."""
     timed_leaps: int
     """The fewest leaps in a smooth stretch, where the rates depend on the time."""
+    noise_steps: int
+    """The fewest steps of the noise in an interval."""
     review: int
     """After each so many steps, leaping is given up unless it pays or is nearly done."""
     most_steps: int
     """It does not pay if at its pace it would take more steps than this."""
 
 
-CAREFUL = Effort(few=30, least_drift=1e-3, timed_leaps=64, review=10_000, most_steps=500_000)
+CAREFUL = Effort(
+    few=30,
+    least_drift=1e-3,
+    timed_leaps=64,
+    noise_steps=FEWEST_STEPS,
+    review=10_000,
+    most_steps=500_000,
+)
 """For predictions, whose bias must not show in thousands of paths."""
-ROUGH = Effort(few=3, least_drift=0.05, timed_leaps=4, review=200, most_steps=0)
+ROUGH = Effort(few=3, least_drift=0.05, timed_leaps=4, noise_steps=2, review=200, most_steps=0)
 """For a variance to about a tenth, in a few steps for each interval."""
 
 
@@ -67,22 +80,59 @@ class Leaper:
     def __init__(
         self, model: Network, duration: float, rng: np.random.Generator, effort: Effort = CAREFUL
     ) -> None:
-        kinetics(model).require_supported("Tau-leaping")
-        self._effort = effort
+        # Each step of the noise is an interval of its own, and they share the leaps.
+        shares = effort.noise_steps if model.noise else 1
+        self._effort = effort._replace(timed_leaps=effort.timed_leaps // shares)
         self._model, self._rng, self._later = model, rng, duration
         self._changes, self._limits = kinetics(model).stoichiometry.T * 1.0, kinetics(model).limits
-        self._capped = np.isfinite(self._limits) & (self._changes > 0).any(axis=1)
+        self._capped = np.isfinite(self._limits) & (kinetics(model).directions > 0).any(axis=0)
+        self._bursts = kinetics(model).bursts
         self._steps, self._reviewed, self._events = 0, duration, 0.0
         """The steps so far, the time that remained at the last review, and the events since."""
 
     def advance(
         self, states: np.ndarray, params: Mapping[str, Any], dt: Any, time: Any = 0.0
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As `gillespie.advance`, for states with the axes (species, path). NaN ones stay so.
+        """As `gillespie.advance`, for states with paths on the last axis. NaN ones stay so.
 
         `dt` may differ between paths. `STEP_LIMIT` says that leaping does not pay for this model.
         """
         values = {**self._model.constants, **params}
+        with np.errstate(all="ignore"):
+            run = self._with_noise if self._model.noise else self._counts_alone
+            return run(states, values, dt, time)
+
+    def _with_noise(
+        self, states: np.ndarray, values: Mapping[str, Any], dt: Any, time: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        model, (counts, noise) = self._model, np.split(states, [len(self._model.species)])
+        wandering, later = Wandering(model, values, noise.shape[1:], np), self._later - np.max(dt)
+        steps = wandering.steps_in(dt, self._effort.noise_steps)
+        failures = [np.isnan(counts[0]), ~wandering.is_valid, steps > MOST_STEPS]
+        causes = [Status.WINDOW_TOO_SMALL, Status.INVALID_RATE, Status.STEP_LIMIT]
+        status = np.select(failures, causes, Status.OK)
+        left, fired = dt + 0.0 * status, np.zeros((len(model.reactions), len(status)))
+        while (left := np.where(status == Status.OK, left, 0.0)).any():
+            now, some = time + dt - left, np.fmax(counts, 1)
+
+            def rates(values: Any, now: Any = now, some: Any = some) -> np.ndarray:
+                return self._propensities(some, kinetics(model).at(values, now))
+
+            length = wandering.step(noise, dt / steps, left, rates)
+            halfway = wandering.moved(noise, length / 2, self._rng.standard_normal(noise.shape))
+            self._later = later + np.max(left)
+            held = wandering.values_at(np.nan_to_num(halfway))
+            counts, more, ended = self._counts_alone(counts, held, length, now)
+            noise = wandering.moved(halfway, length / 2, self._rng.standard_normal(noise.shape))
+            status, fired = np.where(status == Status.OK, ended, status), fired + more
+            left = left - length
+        self._later = later
+        return np.where(status == Status.OK, np.concatenate([counts, noise]), np.nan), fired, status
+
+    def _counts_alone(
+        self, states: np.ndarray, values: Mapping[str, Any], dt: Any, time: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`advance`, with any noise among the values."""
         if not kinetics(self._model).is_timed:
             return self._through(states, values, dt, time)
         # No leap may pass a jump or a pulse, so each smooth stretch is an interval of its own.
@@ -107,48 +157,49 @@ class Leaper:
         x, left, share = np.nan_to_num(states), np.where(going, dt, 0.0), np.ones(len(going))
         fired = np.zeros((self._changes.shape[1], len(going)))
         self._later -= np.max(dt)
-        with np.errstate(all="ignore"):
-            while left.any():
-                values = kinetics(self._model).at(values, time + dt - left)
-                # The propensities now, and after one firing of each reaction.
-                nearby = x[:, None] + np.pad(self._changes, [(0, 0), (1, 0)])[:, :, None]
-                rates = self._propensities(nearby, values)
-                invalid = (left > 0) & ~np.all((rates[:, 0] >= 0) & (rates[:, 0] < np.inf), axis=0)
-                status[invalid], left[invalid] = Status.INVALID_RATE, 0.0
-                events, step = self._step(
-                    x, np.where(left > 0, rates, 0.0), values, left, share, dt
+        typical, means = self._typical_changes(values, len(going)), self._means(values)
+        while left.any():
+            values = kinetics(self._model).at(values, time + dt - left)
+            # The propensities now, and after one firing of each reaction.
+            nearby = x[:, None] + np.pad(typical, [(0, 0), (1, 0), (0, 0)])
+            rates = self._propensities(nearby, values) + 0 * sum(means)
+            invalid = (left > 0) & ~np.all((rates[:, 0] >= 0) & (rates[:, 0] < np.inf), axis=0)
+            status[invalid], left[invalid] = Status.INVALID_RATE, 0.0
+            rates = np.where(left > 0, rates, 0.0)
+            events, after, step = self._step(x, rates, typical, values, left, share, dt)
+            # A leap that overdraws a count or passes a limit is redone, shorter. Only a single
+            # event, or a burst, shows that the model itself can cross the limit.
+            above = after > self._limits[:, None]
+            past_limit, by_burst = above.any(axis=0), above[[b.species for b in self._bursts]]
+            doubtful = past_limit & (events.sum(axis=0) > 1) & ~by_burst.any(axis=0)
+            kept = np.all(after >= 0, axis=0) & ~doubtful
+            x, fired = np.where(kept, after, x), fired + kept * events
+            left, share = left - kept * step, np.where(kept, 1.0, share / 2)
+            crossed = kept & past_limit
+            status[crossed], left[crossed] = Status.WINDOW_TOO_SMALL, 0.0
+            if x.max() >= MAX_COUNT:
+                raise LimitError(
+                    "A count on a path grows past 2**53. Check the parameters, or predict over "
+                    "a shorter time."
                 )
-                after = x + self._changes @ events
-                # A leap that overdraws a count or passes a limit is redone, shorter. Only a single
-                # event shows that the model itself can cross the limit.
-                past_limit = np.any(after > self._limits[:, None], axis=0)
-                kept = np.all(after >= 0, axis=0) & ~(past_limit & (events.sum(axis=0) > 1))
-                x, fired = np.where(kept, after, x), fired + kept * events
-                left, share = left - kept * step, np.where(kept, 1.0, share / 2)
-                crossed = kept & past_limit
-                status[crossed], left[crossed] = Status.WINDOW_TOO_SMALL, 0.0
-                if x.max() >= MAX_COUNT:
-                    raise LimitError(
-                        "A count on a path grows past 2**53. Check the parameters, or predict over "
-                        "a shorter time."
-                    )
-                if not self._pays(events, left):
-                    status[left > 0] = Status.STEP_LIMIT
-                    break
+            if not self._pays(events, left):
+                status[left > 0] = Status.STEP_LIMIT
+                break
         return np.where(status == Status.OK, x, np.nan), fired, status
 
     def _step(
         self,
         x: np.ndarray,
         rates: np.ndarray,
+        typical: np.ndarray,
         values: Any,
         left: np.ndarray,
         share: np.ndarray,
         dt: Any,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The firings of each reaction in one step, and its length."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The firings of each reaction in one step, the counts after it, and its length."""
         now, rng = rates[:, 0], self._rng
-        leaps, longest, moving = self._partition(x, rates)
+        leaps, longest, moving = self._partition(x, rates, typical)
         if kinetics(self._model).is_timed:
             longest, moving = (
                 np.minimum(longest, dt / self._effort.timed_leaps),
@@ -159,33 +210,54 @@ class Leaper:
         step = np.minimum(np.minimum(left, longest) * share, wait)
         events = np.zeros(now.shape)
         if leaps.any():
-            events += rng.poisson(np.where(leaps, now * step / 2, 0.0))
-            halfway = self._after(values, step / 2)
-            ahead = 2 * self._propensities(x + self._changes @ events, halfway) - now
-            events += rng.poisson(
-                np.where(leaps & (ahead > 0), ahead * step / 2, 0.0).clip(0, 1e18)
-            )
+            first = rng.poisson(np.where(leaps, now * step / 2, 0.0))
+            x = self._moved(x, first, values)
+            ahead = 2 * self._propensities(x, self._after(values, step / 2)) - now
+            second = rng.poisson(np.where(leaps & (ahead > 0), ahead * step / 2, 0.0).clip(0, 1e18))
+            x, events = self._moved(x, second, values), events + first + second
         if (proposed := wait <= step).any():
             if moving.any():
-                now = self._propensities(x + self._changes @ events, self._after(values, step))
+                now = self._propensities(x, self._after(values, step))
             # A uniform point below the bound picks a reaction, or lies above them all.
             tops = np.cumsum(np.where(~leaps & (now > 0), now, 0.0), axis=0)
             below = proposed & (rng.random(len(left)) * np.maximum(bound, tops[-1]) < tops)
-            events += np.diff(below, axis=0, prepend=False)
-        return events, step
+            single = np.diff(below, axis=0, prepend=False)
+            x, events = self._moved(x, single, values), events + single
+        return events, x, step
+
+    def _moved(self, x: np.ndarray, events: np.ndarray, values: Any) -> np.ndarray:
+        """The counts after some firings."""
+        x = x + self._changes @ events
+        for burst, mean in zip(self._bursts, self._means(values), strict=True):
+            # A negative binomial count is a Poisson count whose mean has a gamma law.
+            expected = np.nan_to_num(mean) * self._rng.gamma(events[burst.reaction])
+            x[burst.species] += self._rng.poisson(expected.clip(0, 1e18))
+        return x
+
+    def _means(self, values: Any) -> list[np.ndarray]:
+        return kinetics(self._model).burst_means(values, np)
+
+    def _typical_changes(self, values: Any, paths: int) -> np.ndarray:
+        """With each burst at its mean size, rounded up. Axes: species, reaction, path."""
+        changes = np.repeat(self._changes[:, :, None], paths if self._bursts else 1, axis=2)
+        for burst, mean in zip(self._bursts, self._means(values), strict=True):
+            changes[burst.species, burst.reaction] = np.ceil(np.nan_to_num(mean))
+        return changes
 
     def _after(self, values: Any, delay: np.ndarray) -> Any:
         """The values, with the time moved on."""
         return kinetics(self._model).at(values, values.get(self._model.time, 0.0) + delay)
 
-    def _partition(self, x: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _partition(
+        self, x: np.ndarray, rates: np.ndarray, changes: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """Which reactions leap, the longest leap, and which propensities the leap changes."""
-        now, changes, capped = rates[:, 0], self._changes, self._capped
+        now, capped = rates[:, 0], self._capped
         watched = np.concatenate([now, x, self._limits[capped, None] - x[capped]])
         # What one firing adds to each watched quantity. Axes: quantity, reaction, path.
         effects = np.empty((len(watched), *now.shape))
         effects[: len(now)] = rates[:, 1:] - now[:, None]
-        effects[len(now) :] = np.concatenate([changes, -changes[capped]])[:, :, None]
+        effects[len(now) :] = np.concatenate([changes, -changes[capped]])
         leaps = (now > 0) & np.all(self._effort.few * np.abs(effects) <= watched[:, None], axis=0)
         effects = np.where(leaps, effects, 0.0)
         sizes = np.abs(effects)

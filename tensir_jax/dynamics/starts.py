@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tensir_jax.dynamics.arguments import completed_start
 from tensir_jax.dynamics.law import Law, listed_states
 from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.networks.expressions.parser import parse
@@ -47,8 +48,14 @@ def _is_stationary(start: Any) -> bool:
 def is_distribution(start: Any) -> bool:
     """Whether a user's start is anything but a number for each species."""
     if isinstance(start, Mapping):
-        return any(isinstance(x, str | Observation) or np.ndim(x) > 0 for x in start.values())
+        return any(map(_is_spread, start.values()))
     return _is_stationary(start) or isinstance(start, Law) or _is_pairs(start)
+
+
+def _is_spread(entry: Any) -> bool:
+    if isinstance(entry, Mapping):  # It is given by group.
+        return is_distribution(entry)
+    return isinstance(entry, str | Observation) or np.ndim(entry) > 0
 
 
 def _is_pairs(start: Any) -> bool:
@@ -82,12 +89,14 @@ def checked_start(model: Network, start: Any) -> Start:
     if isinstance(start, Law):
         return Start(*listed_states(start, model))
     if _is_pairs(start):
-        return Start(*_of_pairs(model, [(_counts(model, state), p) for state, p in start]))
+        pairs = [(_counts(model, completed_start(model, state)), p) for state, p in start]
+        return Start(*_of_pairs(model, pairs))
+    start = completed_start(model, start)
     if _has(start, Observation):
         laws = (emission(x) for x in start.values() if isinstance(x, Observation))
         if noisy := [name for law in laws for name in law.used_names() if name in model.noise]:
             raise ModelError(f"A start cannot use the noise variable {noisy[0]}. Use a parameter.")
-        return Start(drawn=UnknownStart.of(model, {**(model.start or {}), **start}))
+        return Start(drawn=UnknownStart.of(model, start))
     return Start(*_independent(model, _counts(model, start)))
 
 
@@ -96,10 +105,9 @@ def _has(start: Any, kind: type) -> bool:
 
 
 def _counts(model: Network, start: Any) -> Any:
-    """A start without laws, completed, and with its expressions worked out."""
+    """A complete start without laws, with its expressions worked out."""
     if _has(start, Observation):
         raise ModelError("A state in a list of (state, probability) pairs cannot have a law.")
-    start = {**(model.start or {}), **start} if isinstance(start, Mapping) else start
     if not _has(start, str):
         return start
     spread = {name: x for name, x in start.items() if np.ndim(x)}
@@ -135,8 +143,12 @@ def _independent(model: Network, start: Any) -> tuple[np.ndarray, np.ndarray]:
         kinetics(model).state(
             {name: own[corner] for name, own in zip(model.species, counts, strict=True)}
         )
-    grids = np.meshgrid(*(np.array(own, np.int64) for own in counts), indexing="ij")
-    return np.stack([grid.ravel() for grid in grids], axis=1), weights
+    # Not `np.meshgrid`, which has an axis for each species, and so takes at most 64.
+    runs = len(weights) // np.cumprod(list(map(len, counts)))
+    columns = (
+        np.repeat(np.array(own, np.int64), run) for own, run in zip(counts, runs, strict=True)
+    )
+    return np.stack([np.tile(x, len(weights) // len(x)) for x in columns], axis=1), weights
 
 
 def _probabilities(values: Any, what: str) -> np.ndarray:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.control import first_failure
+from tensir_jax.dynamics.events import Events
 from tensir_jax.networks.clock import Clock
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.signals import require_plain_switches
@@ -50,31 +51,28 @@ def thinned(
 ) -> tuple[Array, Array, Array]:
     """As `gillespie.advance`, from the time `begin` to `end`."""
     require_plain_switches(model)
-    network, clock = kinetics(model), Clock(model, values, begin, end)
-    changes, each = jnp.asarray(network.stoichiometry, float), jnp.arange(len(model.reactions))
-
-    def named(state: Array) -> dict[str, Array]:
-        return dict(zip(model.species, state, strict=True))
+    network, clock = Events(model, values), Clock(model, values, begin, end)
+    each = jnp.arange(len(model.reactions))
 
     def stretch(path: _Path) -> _Path:
         horizon = clock.horizon(path.time, end)
 
         def candidate(path: _Path) -> _Path:
             def rates_when(time: Array) -> Array:
-                own = network.at(values, horizon.inside(time))
-                return jnp.stack(network.propensities(named(path.state), own))
+                return network.rates(path.state, kinetics(model).at(values, horizon.inside(time)))
 
             until = jnp.minimum(path.time + path.ahead, horizon.end)
             totals = jax.vmap(rates_when)(path.time + (until - path.time) * _SHARES).sum(axis=1)
             ceiling = _HEADROOM * jnp.max(jnp.where(jnp.isfinite(totals), totals, 0.0), initial=0.0)
-            wait, pick = jax.random.uniform(jax.random.fold_in(key, path.draws), (2,))
+            uniforms = jax.random.uniform(jax.random.fold_in(key, path.draws), (network.uniforms,))
+            wait, pick = uniforms[:2]
             time = jnp.where(ceiling > 0, path.time - jnp.log1p(-wait) / ceiling, jnp.inf)
             rates = rates_when(jnp.minimum(time, until))
             cumulative, height = jnp.cumsum(rates), (1 - pick) * ceiling
             overshot = cumulative[-1] > ceiling
             fires = (time < until) & ~overshot & (height <= cumulative[-1])
             chosen = jnp.argmax((cumulative >= height) & (rates > 0))
-            state = jnp.where(fires, path.state + changes[chosen], path.state)
+            state = jnp.where(fires, network.after(path.state, chosen, uniforms), path.state)
             out_of_events = fires & (jnp.sum(path.fired) >= max_events)
             # Candidates that never fire must end the path too.
             out_of_draws = path.draws / 20 > max_events + 1e4
@@ -84,7 +82,7 @@ def thinned(
                 status=first_failure(
                     INVALID_RATE=~(jnp.all(rates >= 0) & jnp.isfinite(cumulative[-1])),
                     STEP_LIMIT=out_of_events | out_of_draws,
-                    WINDOW_TOO_SMALL=~network.is_state(named(state)),
+                    WINDOW_TOO_SMALL=~network.is_state(state),
                 ),
                 time=jnp.where(overshot, path.time, jnp.minimum(time, until)),
                 ahead=jnp.where(overshot, (until - path.time) / 2, _CANDIDATES / ceiling),

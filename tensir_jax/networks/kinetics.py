@@ -21,6 +21,7 @@ from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import Node, names
 from tensir_jax.networks.noise import Process, process
+from tensir_jax.networks.parts.sums import Sums
 from tensir_jax.networks.propensities import Propensity, factorised, used_names
 from tensir_jax.networks.reaction import MAX_COUNT, Geometric, fixed_change, rate_tree, whole_number
 from tensir_jax.util.checks import checked_params, listed, require_names
@@ -59,6 +60,11 @@ class Kinetics(Generic[Model]):
             if isinstance(step, Geometric)
         )
 
+    def burst_means(self, values: Mapping[str, Any], xp: Any = jnp) -> list[Any]:
+        """The mean size of each burst, or NaN where that is negative or infinite."""
+        means = (evaluate(burst.mean, values, xp) for burst in self.bursts)
+        return [xp.where((mean >= 0) & (mean < xp.inf), mean, xp.nan) for mean in means]
+
     @functools.cached_property
     def directions(self) -> np.ndarray:
         """The stoichiometry, and a further row for one molecule of each burst.
@@ -72,6 +78,11 @@ class Kinetics(Generic[Model]):
     def noise(self) -> dict[str, Process]:
         """The noise variables, in their order."""
         return {name: process(noise) for name, noise in self.model.noise.items()}
+
+    @functools.cached_property
+    def sums(self) -> Sums:
+        """The names that stand for sums over stages or groups."""
+        return Sums(self.model)
 
     def require_supported(self, task: str, *, bursts: bool = False, noise: bool = False) -> None:
         """Refuse bursts and noise variables, unless the caller says that it takes them."""
@@ -227,4 +238,14 @@ class Kinetics(Generic[Model]):
                 f"The start counts of {listed(species)} add up to {sum(state.values())}, which is "
                 f"more than the population, {self.model.population}."
             )
+        self._require_groups_to_fit(state)
         return np.array(list(state.values()), np.int64)
+
+    def _require_groups_to_fit(self, state: Mapping[str, int]) -> None:
+        sizes = {group: self.model.constants.get(f"N_{group}", 0) for group in self.sums.groups}
+        for group, size in sizes.items() if sum(sizes.values()) == self.model.population else ():
+            if (total := sum(state[name] for name in self.sums.species_in(group))) > size:
+                raise ModelError(
+                    f"The start counts of the group {group} add up to {total}, which is more than "
+                    f"its population, {size:.0f}."
+                )

@@ -16,9 +16,13 @@ from jax import Array
 
 from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.networks.expressions.parser import parse
+from tensir_jax.networks.expressions.text import renamed
 from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.kinetics import Kinetics
 from tensir_jax.networks.noise import Noise
+from tensir_jax.networks.parts.stages import delayed, staged
+from tensir_jax.networks.parts.starts import by_species
+from tensir_jax.networks.parts.sums import Parts, as_sums
 from tensir_jax.networks.reaction import Reaction, checked_name, whole_number
 from tensir_jax.operators.tensor import TensorOperator, generator
 from tensir_jax.util.checks import listed, require_known
@@ -50,6 +54,9 @@ class Network:
         time: The name that stands for the time in the rates and the derived outputs, such as "t".
         noise: Hidden real variables that wander, such as `{"w": tj.noise.Brownian("sd")}`. Rates,
             derived outputs and observation models may use them.
+        parts: Names for sums of species, or of reactions: each has a list of its stages, or a dict
+            of its part in each group. `with_stages`, `with_delay` and `stratify` fill it in.
+        empty: The species that start at 0 where a start leaves them out, as a delay's do.
     """
 
     species: Mapping[str, int | None]
@@ -59,11 +66,13 @@ class Network:
     name: str | None = None
     population: int | None = None
     supports: Mapping[str, Support] = dataclasses.field(default_factory=dict)
-    start: Mapping[str, int] | None = None
+    start: Mapping[str, Any] | None = None
     values: Mapping[str, float] = dataclasses.field(default_factory=dict)
     derived: Mapping[str, str] = dataclasses.field(default_factory=dict)
     time: str | None = None
     noise: Mapping[str, Noise] = dataclasses.field(default_factory=dict)
+    parts: Parts = dataclasses.field(default_factory=dict)
+    empty: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         store = functools.partial(object.__setattr__, self)
@@ -82,11 +91,13 @@ class Network:
         store("reactions", tuple(self.reactions))
         for reaction in self.reactions:
             require_known(reaction.change, self.species, "species")
+        self._add_sums()
         # A reaction may share its name with a parameter only outside observation models.
         clock = [] if self.time is None else [checked_name(self.time, "time")]
         varying = [*self.species, *self.noise, *clock]
         taken = [*varying, *self.constants, *self.derived]
         named = [reaction.name for reaction in self.reactions if reaction.name]
+        named += self._kinetics.sums.of_reactions
         for group in (taken, [*varying, *named]):
             if twice := [name for name, uses in Counter(group).items() if uses > 1]:
                 raise ModelError(f"The name {twice[0]} stands for two things. Rename one of them.")
@@ -113,7 +124,8 @@ class Network:
             if np.any(self._kinetics.directions.sum(axis=1) > 0):
                 raise ModelError("A reaction adds to the population, so leave population= out.")
         if self.start is not None:
-            counts = self._kinetics.state(self.start).tolist()
+            start = by_species(self, self._kinetics.sums, self.start, None)
+            counts = self._kinetics.state(start).tolist()
             store("start", dict(zip(self.species, counts, strict=True)))
         if self.time is None and "t" in self.parameters:
             warnings.warn(
@@ -122,6 +134,57 @@ class Network:
                 TensirWarning,
                 stacklevel=3,
             )
+
+    def _add_sums(self) -> None:
+        """Check `parts` and `empty`. Each sum of species becomes a derived output."""
+        store = functools.partial(object.__setattr__, self)
+        if not isinstance(self.empty, list | tuple):
+            raise ModelError("empty must be a list of species.")
+        store("empty", tuple(checked_name(name, "species") for name in self.empty))
+        require_known(self.empty, self.species, "species")
+        store("parts", _table(self.parts, "sum"))
+        sums = self._kinetics.sums
+        store("parts", sums.parts)
+        totals = {name: " + ".join(terms) for name, terms in sums.of_species.items()}
+        if other := [name for name, text in totals.items() if self.derived.get(name, text) != text]:
+            raise ModelError(f"The name {other[0]} stands for two things. Rename one of them.")
+        texts, own = as_sums(sums.of_species), self.derived.items()
+        store(
+            "derived", {n: renamed(x, texts) if isinstance(x, str) else x for n, x in own} | totals
+        )
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The names of the groups that `stratify` made, if any."""
+        return self._kinetics.sums.groups
+
+    def with_stages(self, stages: Mapping[str, int]) -> "Network":
+        """The model in which some species are passed through in stages, with the same mean stay.
+
+        `{"E": 3}` makes E_1, E_2 and E_3, and E is then their sum. The stay has an Erlang law, with
+        a third of the variance. What adds to E goes into the first stage, as does its start. What
+        uses it up takes from the last, and keeps its name and its share of the exits.
+
+        Args:
+            stages: The number of stages of each such species.
+        """
+        return staged(self, stages)
+
+    def with_delay(
+        self, reaction: str, name: str, *, mean: str | float, stages: int = 1
+    ) -> "Network":
+        """The model with a further reaction that follows each firing of another after a delay.
+
+        The firings that are under way are the species `NAME_pending`, which starts at 0. Someone
+        can be both there and in another species, so the result has no `population`.
+
+        Args:
+            reaction: The name of the reaction that starts the delay, such as "onset".
+            name: That of the new one, such as "report", for observation models to use.
+            mean: The mean delay: a number, or an expression such as a new parameter's name.
+            stages: The delay has an Erlang law, whose variance is mean² / stages.
+        """
+        return delayed(self, reaction, name, mean, stages)
 
     @functools.cached_property
     def parameters(self) -> tuple[str, ...]:
@@ -176,7 +239,7 @@ class Network:
     def _key(self) -> tuple[Any, ...]:
         tables = self.constants, self.supports, self.start or {}, self.values, self.derived
         ordered = tuple(self.species.items()), self.reactions, self.name, self.population
-        ordered += self.time, tuple(self.noise.items())
+        ordered += self.time, tuple(self.noise.items()), repr(self.parts), self.empty
         return *ordered, *(tuple(sorted(table.items())) for table in tables)
 
     def __eq__(self, other: object) -> bool:

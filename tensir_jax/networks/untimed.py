@@ -1,4 +1,4 @@
-"""Networks with constant rates that stand in for one whose rates depend on the time."""
+"""Plainer networks that stand in for one with the time in its rates, with bursts or with noise."""
 
 import dataclasses
 import functools
@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse, written
 from tensir_jax.networks.expressions.trees import factors, names, product
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.networks.reaction import Reaction
+from tensir_jax.networks.reaction import Geometric, Reaction, fixed_change
 
 
 def fresh_name(wanted: str, taken: Collection[Any]) -> str:
@@ -73,6 +74,36 @@ def with_clock(model: Network, origin: float | None = None) -> Clocked:
         values=model.values,
         timed=model,
         origin=start,
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def deterministic(model: Network) -> Network:
+    """For the ODE: each burst has its mean size, and each noise variable stays at 0."""
+    if not (kinetics(model).bursts or model.noise):
+        return model
+
+    def times(mean: str, rate: Any) -> Any:
+        if not callable(rate):
+            return f"({mean}) * ({rate})"
+        tree = parse(mean)
+        return lambda counts, values: evaluate(tree, values) * rate(counts, values)
+
+    reactions = []
+    for r in model.reactions:
+        if any((fixed := fixed_change(r)).values()):
+            reactions.append(dataclasses.replace(r, change=fixed))
+        for name, step in r.change.items():
+            if isinstance(step, Geometric):
+                rate = times(str(step.mean), r.rate)
+                reactions.append(Reaction({name: 1}, rate, switch_times=r.switch_times))
+    constants = {**model.constants, **dict.fromkeys(model.noise, 0.0)}
+    bare = Network(model.species, reactions, constants, time=model.time)
+    # The parameters that only the noise had are gone.
+    return dataclasses.replace(
+        bare,
+        supports={name: x for name, x in model.supports.items() if name in bare.parameters},
+        values={name: x for name, x in model.values.items() if name in bare.parameters},
     )
 
 

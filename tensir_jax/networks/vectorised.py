@@ -21,7 +21,7 @@ from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.trees import Node, apply, number
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_as_written
-from tensir_jax.networks.reaction import Reaction, rate_tree
+from tensir_jax.networks.reaction import Reaction, fixed_change, rate_tree
 
 RateArrays = Callable[[Any, Mapping[str, Any]], Array]
 
@@ -59,7 +59,7 @@ def rate_function(model: Network) -> RateArrays:
     def rates(counts: Any, values: Mapping[str, Any]) -> Array:
         counts = jnp.asarray(counts, float)
         values = {name: values[name] for name in used if name in values}
-        shape = jnp.broadcast_shapes(counts.shape[1:], *map(jnp.shape, values.values()))
+        shape = np.broadcast_shapes(counts.shape[1:], *map(jnp.shape, values.values()))
         values = {n: _with_rank(x, len(shape)) if jnp.ndim(x) else x for n, x in values.items()}
         tables = {"count": _with_rank(counts, 1 + len(shape), axis=1)}
         if sums:
@@ -72,6 +72,28 @@ def rate_function(model: Network) -> RateArrays:
         return _rows(jnp.concatenate(blocks), order)
 
     return rates
+
+
+@functools.lru_cache(maxsize=32)
+def propensity_function(model: Network) -> RateArrays:
+    """As `rate_function`, but zero where a count is below what the reaction uses up.
+
+    The counts are whole, and no derivative is taken.
+    """
+    rates, rows = rate_function(model), {name: row for row, name in enumerate(model.species)}
+    changes = (fixed_change(reaction).items() for reaction in model.reactions)
+    needs = [[(rows[name], -step) for name, step in change if step < 0] for change in changes]
+    # Axes: the first, second, ... species that a reaction uses up; reaction; (row, count).
+    table = np.array(list(itertools.zip_longest(*needs, fillvalue=(0, -np.inf))))
+
+    def propensities(counts: Any, values: Mapping[str, Any]) -> Array:
+        found = rates(counts, values)
+        for row, least in table.reshape(-1, len(needs), 2).transpose(0, 2, 1):
+            have = _with_rank(_rows(jnp.asarray(counts), row.astype(int)), found.ndim, axis=1)
+            found = jnp.where(have >= _with_rank(least, found.ndim, axis=1), found, 0.0)
+        return found
+
+    return propensities
 
 
 class _Group:

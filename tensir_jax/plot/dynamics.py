@@ -1,6 +1,6 @@
 """Figures of what a model does: its paths, and its law over time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from tensir_jax.dynamics.transient import transient
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.likelihoods.noisy_counts.saddle_filter.laws import NodeLaw
 from tensir_jax.networks.builtin import predator_prey, sir
-from tensir_jax.plot import canvas
+from tensir_jax.plot import canvas, panels
 from tensir_jax.plot.canvas import BLUE, INK, PLAIN, shown
 from tensir_jax.series.series import Series
 from tensir_jax.util.checks import require_known
@@ -33,6 +33,7 @@ def paths(
     ode: Series | None = None,
     *,
     names: str | Sequence[str] | None = None,
+    groups: Sequence[str] | None = None,
     x: str | None = None,
     y: str | None = None,
     ax: Axes | None = None,
@@ -43,6 +44,7 @@ def paths(
         paths: The result of `tj.simulate`.
         ode: The result of `tj.ode`.
         names: The columns to draw against time. By default all are drawn.
+        groups: To draw the names in a panel for each of these groups, such as `model.groups`.
         x: With `y`, the two columns to draw as curves in space, with time as the third axis.
         y: See `x`.
         ax: Where to draw. With `x` and `y`, flat axes show the phase plane.
@@ -51,6 +53,10 @@ def paths(
         raise DataError("paths and ode must be series, as tj.simulate and tj.ode give them.")
     if (x is None) != (y is None):
         raise ModelError("Give both x= and y=, or neither.")
+    if groups is not None:
+        if x is not None:
+            raise ModelError("groups= draws against time. Leave out x= and y=.")
+        return _by_group(paths, ode, names, groups, ax)
     entries = {}
     if x is not None and y is not None:
         ax = _space(ax, x, y)
@@ -61,15 +67,37 @@ def paths(
     else:
         names = canvas.as_names(names, paths.names)
         ax = _against_time(ax, names)
-        for name, colour in zip(names, _colours(len(names)), strict=True):
-            curves = _curves(paths, name)
-            alpha = float(np.clip(2 / len(curves) ** 0.5, 0.05, 1))
-            ax.plot(*curves.transpose(1, 2, 0), color=colour, lw=0.8, alpha=alpha)
-            entries[name] = ax.plot([], [], color=colour)[0]
-            for curve in _curves(ode, name) if ode is not None and name in ode else []:
-                entries.pop("ODE", None)  # So that it comes last in the legend.
-                entries["ODE"] = ax.plot(*curve, color=INK, lw=1.8, zorder=4)[0]
+        entries = _over_time(ax, paths, ode, {name: name for name in names})
     return _finished(ax, entries)
+
+
+def _over_time(
+    ax: Axes, paths: Series, ode: Series | None, labels: Mapping[str, str]
+) -> dict[str, Any]:
+    """Draw the columns that `labels` has, and give the legend's entries."""
+    entries = {}
+    for (name, label), colour in zip(labels.items(), _colours(len(labels)), strict=True):
+        curves = _curves(paths, name)
+        alpha = float(np.clip(2 / len(curves) ** 0.5, 0.05, 1))
+        ax.plot(*curves.transpose(1, 2, 0), color=colour, lw=0.8, alpha=alpha)
+        entries[label] = ax.plot([], [], color=colour)[0]
+        for curve in _curves(ode, name) if ode is not None and name in ode else []:
+            entries.pop("ODE", None)  # So that it comes last in the legend.
+            entries["ODE"] = ax.plot(*curve, color=INK, lw=1.8, zorder=4)[0]
+    return entries
+
+
+def _by_group(paths: Series, ode: Series | None, names: Any, groups: Any, ax: Any) -> Figure:
+    names, entries = canvas.as_names(names, panels.plain_names(paths.names, groups)), {}
+    axes = panels.grid(ax, len(groups), dated=False)
+    for panel, group in zip(axes, groups, strict=True):
+        labels = dict(zip(panels.of_groups(names, [group]), names, strict=True))
+        clock = panel.get_xlabel()
+        entries = _over_time(_against_time(panel, names), paths, ode, labels)
+        panel.set_xlabel(clock)
+        panel.set_title(shown(group), fontsize=10, **PLAIN)
+    canvas.legend(axes[0].figure, entries, loc="outside upper center", ncols=8)
+    return canvas.figure_of(axes[0])
 
 
 def regions(

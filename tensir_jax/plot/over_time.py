@@ -9,32 +9,35 @@ from matplotlib.figure import Figure
 
 from tensir_jax.errors import ModelError
 from tensir_jax.inference.predictive.prediction import Prediction
-from tensir_jax.plot import canvas
+from tensir_jax.plot import canvas, panels
 from tensir_jax.plot.canvas import BLUE, GREY, INK, ORANGE, PLAIN, SHADES
 from tensir_jax.series.series import Series, single_series
 from tensir_jax.util.limits import require_count
 
 
 def series(
-    series: Series, *, names: str | Sequence[str] | None = None, ax: Axes | None = None
+    series: Series,
+    *,
+    names: str | Sequence[str] | None = None,
+    groups: Sequence[str] | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """Draw each column of a series in a panel of its own.
 
     Args:
         series: The data.
         names: The columns to draw. The default is all of them.
+        groups: To draw each name for each of these groups, such as `model.groups`.
         ax: The axes to draw one column on. The default is a new figure.
     """
     if not isinstance(series, Series):
         raise ModelError(f"Give a tj.Series, not {type(series).__name__}.")
     single_series(series)
-    names = canvas.as_names(names, series.names)
+    names, axes = _panels(names, series.names, groups, ax, series)
     columns = [np.asarray(series[name]) for name in names]
-    axes = canvas.stacked(ax, names)
     for panel, name, values in zip(axes, names, columns, strict=True):
         panel.plot(_clock(series), values, "o-", color=BLUE, lw=1, ms=_dot(series))
         _label(panel, name)
-    canvas.time_axis(axes[-1], series.dates is not None)
     return canvas.figure_of(axes[0])
 
 
@@ -43,6 +46,7 @@ def prediction(
     forecast: Prediction | None = None,
     *,
     names: str | Sequence[str] | None = None,
+    groups: Sequence[str] | None = None,
     paths: int = 10,
     ax: Axes | None = None,
 ) -> Figure:
@@ -52,6 +56,7 @@ def prediction(
         prediction: The result of `predict` or of `forecast`.
         forecast: The result of `forecast`, to draw after a prediction.
         names: The columns or species to draw. The default is the data's columns.
+        groups: To draw each name for each of these groups, such as `model.groups`.
         paths: The number of single paths to draw.
         ax: The axes to draw one name on. The default is a new figure.
     """
@@ -59,8 +64,8 @@ def prediction(
     if not all(isinstance(part, Prediction) for part in parts):
         raise ModelError("Give the results of tj.predict or tj.forecast.")
     require_count(0, paths=paths)
-    names, data = canvas.as_names(names, prediction.columns), prediction.data
-    axes, entries = canvas.stacked(ax, names), {}
+    data, entries = prediction.data, {}
+    names, axes = _panels(names, list(prediction.columns), groups, ax, data)
     for panel, name in zip(axes, names, strict=True):
         if name in data:
             dots = panel.plot(_clock(data), data[name], "o", color=INK, ms=_dot(data), zorder=5)
@@ -68,11 +73,16 @@ def prediction(
         for part in parts:
             ahead = part.times[0] > data.times[-1]
             handle = _bands(panel, part, name, ORANGE if ahead else BLUE, paths)
-            entries[f"{'forecast' if ahead else 'model'}: median, 50% and 90%"] = handle
+            source = "forecast" if ahead else "model"
+            if part.took_off is not None:
+                source += f", if it takes off ({part.took_off:.0%} do)"
+            entries[f"{source}: median, 50% and 90%"] = handle
         _label(panel, name)
-    canvas.time_axis(axes[-1], data.dates is not None)
     if ax is None:
-        canvas.legend(axes[0].figure, entries, loc="outside upper center", ncols=3, fontsize=9)
+        columns = 3 if prediction.took_off is None else 2  # Its label is longer.
+        canvas.legend(
+            axes[0].figure, entries, loc="outside upper center", ncols=columns, fontsize=9
+        )
     else:
         canvas.legend(ax, entries, fontsize=9)
     return canvas.figure_of(axes[0])
@@ -105,6 +115,22 @@ def reproduction_number(
     canvas.legend(ax.figure, entries, loc="outside upper center", ncols=2, fontsize=9)
     canvas.tidy(ax)
     return canvas.figure_of(ax)
+
+
+def _panels(
+    names: Any, default: Sequence[str], groups: Any, ax: Axes | None, data: Series
+) -> tuple[list[str], list[Axes]]:
+    """What to draw, and where. A few names lie one above the other, and many fill a grid."""
+    dated = data.dates is not None
+    if groups is not None:
+        plain = canvas.as_names(names, panels.plain_names(default, groups))
+        names = panels.of_groups(plain, groups)
+        return names, panels.grid(ax, len(names), dated, len(groups))
+    if len(names := canvas.as_names(names, default)) > canvas.MAX_PANELS:
+        return names, panels.grid(ax, len(names), dated)
+    axes = canvas.stacked(ax, names)
+    canvas.time_axis(axes[-1], dated)
+    return names, axes
 
 
 def _bands(ax: Axes, part: Prediction, name: str, colour: str, paths: int) -> Any:

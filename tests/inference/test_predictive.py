@@ -37,6 +37,37 @@ def hidden():
     return tj.likelihood(DEATH, data, observe=observe, start={"X": 50}, start_time=0)
 
 
+@pytest.mark.slow
+def test_a_prediction_given_that_the_outbreak_took_off():
+    data = tj.Series([0, 3, 6], {"X": [1, 30, 500]})
+    loglik, params = tj.likelihood(tj.models.birth_death(), data), {"beta": 2.0, "delta": 1.0}
+    found = tj.predict(loglik, params, KEY, paths=400, took_off=True)
+    assert found["X"].shape == (400, 3) and found["X"].sum(axis=1).min() >= 53.1
+    # Half of all lines last, and their size at the end is about geometric.
+    assert found.took_off == pytest.approx(0.5 * np.exp(-50 / (2 * np.e**6)), abs=0.05)
+    assert "that took off" in repr(found)
+    tj.plot.prediction(found)
+    with pytest.warns(tj.TensirWarning, match="of 1,000 simulated outbreaks took off"):
+        rare = tj.predict(loglik, {**params, "beta": 0.6}, KEY, paths=50, took_off={"X": 8})
+    assert len(rare["X"]) == round(1000 * rare.took_off) < 50
+    with pytest.raises(tj.SolverError, match="Only 0 of"):
+        tj.predict(loglik, {**params, "beta": 0.0}, KEY, paths=5, took_off=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"took_off": True}, "No column of the data rises"),
+        ({"took_off": 100}, "True or a dict"),
+        ({"took_off": {"X": "9"}}, "True or a dict"),
+        ({"took_off": True, "one_step": True}, "whole paths"),
+    ],
+)
+def test_a_bad_took_off_is_refused(counts, options, message):
+    with pytest.raises(tj.ModelError, match=message):
+        tj.predict(counts, {"mu": 0.3}, KEY, **options)
+
+
 def test_paths_from_the_start_and_one_step_ahead(counts):
     found = tj.predict(counts, {"mu": 0.3}, KEY, paths=PATHS)
     assert_binomial(found["X"], 50, np.exp(-0.3 * DATA.times))

@@ -48,7 +48,9 @@ def test_version_1_loads():
 
 
 def test_every_field_round_trips(path):
-    model = dataclasses.replace(MODEL, time="t")
+    noise = {"w": tj.noise.Brownian(0.5), "v": tj.noise.OrnsteinUhlenbeck("2 * sd", "tau")}
+    parts = {"alive": ["S", "I"], "cases": {"0_4": "infection"}}
+    model = dataclasses.replace(MODEL, time="t", noise=noise, parts=parts, empty=["I"])
     back = round_trip(model, path)
     for field in dataclasses.fields(tj.Network):
         assert getattr(model, field.name), "the example must use every field"
@@ -57,8 +59,41 @@ def test_every_field_round_trips(path):
 
 @pytest.mark.parametrize("name", tj.models.__all__)
 def test_built_in_models_round_trip(name, path):
-    model = getattr(tj.models, name)([(0, 1), (1, 2)] if name.startswith("contact") else 7)
+    arguments = [[(0, 1), (1, 2)]] if name.startswith("contact") else [7] * (name != "bursty")
+    model = getattr(tj.models, name)(*arguments)
     assert round_trip(model, path) == model
+    assert path.read_text().startswith(f"version = {3 if name == 'bursty' else 1}")
+
+
+BURSTS = """version = 3
+species = { M = inf }
+noise = { w = { law = "OrnsteinUhlenbeck", sd = "sd", tau = 2 } }
+reactions = [{ change = { M = { law = "Geometric", mean = "b" } }, rate = "k * exp(w)" }]
+"""
+
+
+def test_version_3_loads(path):
+    noise = {"w": tj.noise.OrnsteinUhlenbeck("sd", 2)}
+    burst = tj.Reaction({"M": tj.Geometric("b")}, "k * exp(w)")
+    assert load(path, BURSTS) == tj.Network({"M": None}, [burst], noise=noise)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("version = 3", "version = 2", "noise is part of version 3"),
+        (BURSTS.rpartition("reactions")[0], "version = 1\nspecies.M = 9\n", "A burst is part of"),
+        ('"Geometric"', '"Poisson"', "Unknown law 'Poisson'"),
+        (", tau = 2", "", 'as { law = "OrnsteinUhlenbeck", sd = "...", tau'),
+        ('mean = "b"', "mean = [1]", "number or text"),
+        ("tau = 2", "tau = [2]", "must be text"),
+        ("version = 3", "version = 3\nempty = 1", "list of species"),
+        ("version = 3", "version = 3\nparts.A = [[1]]", "cannot name a part"),
+    ],
+)
+def test_faults_in_the_keys_of_version_3(path, old, new, message):
+    with pytest.raises(tj.ModelError, match=message):
+        load(path, BURSTS.replace(old, new))
 
 
 @given(st.text(min_size=1), st.floats(-1e300, 1e300))
@@ -98,7 +133,7 @@ def test_encodings_and_line_ends(path, encoding, newline):
     [
         ("version = 1\n", "", "version = 1"),
         ("version = 1\n", "version = true\n", "version = 1"),
-        ("version = 1\n", "version = 3\nnovelty = 1\n", "version 3 .* Upgrade"),
+        ("version = 1\n", "version = 4\nnovelty = 1\n", "version 4 .* Upgrade"),
         ("[constants]", "[constant]", "Unknown key 'constant'. Did you mean 'constants'"),
         ('rate = "alpha', 'delay = 1\nrate = "alpha', "Reaction 2: Unknown key 'delay'"),
         ('rate = "alpha * I"', "", "Reaction 2: It needs"),

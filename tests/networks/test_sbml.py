@@ -249,6 +249,17 @@ def test_defaults_hide_no_other_fault(load):
         load(text)
 
 
+def test_errors_in_a_package_that_is_not_read_only_warn(load):
+    space = "http://www.sbml.org/sbml/level3/version1/layout/version1"
+    layout = "<layout:listOfLayouts><layout:layout/></layout:listOfLayouts>"
+    package = f'<sbml xmlns:layout="{space}" layout:required="false"'
+    text = document(extra=layout).replace("<sbml", package)
+    with pytest.warns(tj.TensirWarning, match="errors in the optional package layout"):
+        assert load(text) == load(document())
+    with pytest.raises(tj.ModelError, match="not valid SBML"):
+        load(text.replace('initialAmount="10"', 'initialAmount="ten"'))
+
+
 def test_level_2(load):
     model = load(LEVEL_2)
     assert (model.reactions[0].change, at_start(model)) == ({"X": -2}, 12)

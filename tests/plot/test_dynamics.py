@@ -79,3 +79,16 @@ def test_the_papers_illustrations(name):
     with jax.enable_x64(False):
         figure = illustration(name)
     assert len(rendered(figure).lines) >= 11 and len(figure.axes[1].collections) == 33
+
+
+def test_a_panel_for_each_group():
+    groups = [f"g{i}" for i in range(14)]
+    columns = {f"{name}_{g}": [i, 2 * i] for name in "SI" for i, g in enumerate(groups)}
+    data = tj.Series([0, 1], columns | {"I": [0, 0]})
+    panels = tj.plot.paths(data, groups=groups).axes
+    assert [ax.get_title() for ax in panels] == groups
+    assert [line.get_ydata()[1] for line in panels[5].lines if len(line.get_ydata())] == [10, 10]
+    panels = tj.plot.series(data, names="I", groups=groups[:3]).axes
+    assert [ax.get_ylabel() for ax in panels] == ["I_g0", "I_g1", "I_g2"]
+    with pytest.raises(tj.ModelError, match="list of the groups"):
+        tj.plot.series(data, groups="g0")

@@ -19,8 +19,9 @@ from tensir_jax.dynamics.ode.rate_equations import rate_equations, solve
 from tensir_jax.errors import DataError, ModelError, SolverError, TensirWarning
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.networks.parts.starts import by_species
 from tensir_jax.networks.signals import warn_of_unchecked
-from tensir_jax.networks.untimed import with_clock
+from tensir_jax.networks.untimed import deterministic, with_clock
 from tensir_jax.series.series import Series, single_series
 from tensir_jax.util.checks import listed, require_known
 from tensir_jax.util.limits import require_positive
@@ -57,6 +58,8 @@ def ode(
     result is NaN from then on under `jit` or `vmap`, and an error otherwise. The same holds for
     the derivative of a solution that slides along a switch in a rate.
 
+    Each burst has its mean size. Each noise variable stays at 0, its median.
+
     Args:
         model: The network.
         params: The parameters. Those left out come from `model.values`.
@@ -68,26 +71,34 @@ def ode(
         max_steps: The most steps between two times.
 
     Returns:
-        A series with a column for each species.
+        A series with a column for each species, and for each sum of them in `model.parts`.
     """
     require_x64()
-    params = arguments.parameters(model, params)
-    kinetics(model).require_supported("tj.ode")
+    arguments.require_network(model)
+    solved, params = deterministic(model), _parameters(model, params)
     state = arguments.start_state(model, start, whole=False)
     times, start_time = arguments.checked_times(times, start_time, increasing=True)
     require_positive(rtol=rtol, max_steps=max_steps)
     options = bool(stiff), float(rtol), int(min(max_steps, 2**31 - 1))
-    solved = model
     if kinetics(model).is_timed:
         warn_of_unchecked(model)
-        solved, state = with_clock(model), jnp.append(state, 0.0)
+        solved, state = with_clock(solved), jnp.append(state, 0.0)
         params = {**params, solved.origin: start_time}
     columns, faults = _solution(solved, options, state, params, times, start_time)
     columns = columns[: len(model.species)]
     if (known := concrete((columns, times, faults))) is not None:
         _report(model, np.array(known[0]), *known[1:], derivative=arguments.is_traced(columns))
     named = dict(zip(model.species, columns, strict=True))
-    return Series(times, named, population=model.population or None)
+    return Series(times, arguments.with_sums(model, named), population=model.population or None)
+
+
+def _parameters(model: Network, params: Any) -> dict[str, Array]:
+    """Those of the ODE, checked. Those that only the noise has may be given or left out."""
+    params, solved = arguments.with_defaults(params, model.values), deterministic(model)
+    if isinstance(params, Mapping):
+        require_known(params, model.parameters, "parameter")
+        params = {name: x for name, x in params.items() if name in solved.parameters}
+    return arguments.parameters(solved, params)
 
 
 @on_any_mesh
@@ -163,7 +174,6 @@ def least_squares(
         A named tuple with `params`, `converged` and `sum_of_squares`.
     """
     arguments.require_network(model)
-    kinetics(model).require_supported("tj.least_squares")
     if isinstance(model, BinaryNetwork):
         raise ModelError(
             "least_squares fits single rates, not a matrix. Use tj.likelihood and tj.fit."
@@ -172,7 +182,7 @@ def least_squares(
         raise DataError(f"The data must be a tj.Series, not {type(series).__name__}.")
     if concrete((series.times, series.columns)) is None:
         raise DataError("least_squares does not run under jit or vmap. Call it outside.")
-    if not model.parameters:
+    if not deterministic(model).parameters:
         raise ModelError("The model has no parameters to fit.")
     times, columns = single_series(series)
     if not set(columns) & set(model.species):
@@ -184,7 +194,8 @@ def least_squares(
     times, origin = arguments.checked_times(times, origin, increasing=True)
     first = zip(model.species, observed[0], strict=True)
     row = {name: x for name, x in first if origin == times[0] and not np.isnan(x)}
-    start = arguments.with_defaults(start, {**(model.start or {}), **row})
+    defaults, start = {**(model.start or {}), **row}, {} if start is None else start
+    start = by_species(model, kinetics(model).sums, start, defaults)
     if isinstance(start, Mapping) and (missing := [n for n in model.species if n not in start]):
         require_known(start, model.species, "species")
         remedy = "Give it in " + mention("start=") + "."
@@ -193,7 +204,8 @@ def least_squares(
         raise DataError("A fit needs at least one observation after the start.")
     with jax.enable_x64(True):
         state = arguments.start_state(model, start, whole=False)
-        guess = None if guess is None else concrete(arguments.parameters(model, guess))
+        guess = None if guess is None else concrete(_parameters(model, guess))
+        model = deterministic(model)
         if kinetics(model).is_timed:
             warn_of_unchecked(model)
             model, state = with_clock(model, float(origin)), np.append(state, 0.0)

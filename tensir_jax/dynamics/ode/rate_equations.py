@@ -20,27 +20,41 @@ from tensir_jax.autodiff.custom_jvp import no_tangent
 from tensir_jax.dynamics.ode.crossings import ABSOLUTE, SwitchFaults, SwitchStepper
 from tensir_jax.dynamics.ode.sensitivity import System, with_variation
 from tensir_jax.dynamics.ode.switches import levels_and_modes, real_counts, smoothness
+from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.clock import Clock
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_as_written
 from tensir_jax.networks.untimed import Clocked
+from tensir_jax.networks.vectorised import rate_function
 from tensir_jax.util.tracing import import_untraced
 
+_MANY_REACTIONS = 30
+"""With more, the rates are evaluated together, which compiles sooner."""
 _NEWTON_RTOL = 1e-7
 """An implicit stage is solved to this share of the largest count."""
 _SLOPE_ROUNDING = 1e-14
 """And to this share of the largest slope, which is what rounding leaves of it."""
 
 
-def right_hand_side(model: Network, y: Any, params: Mapping[str, Any], xp: Any = jnp) -> Array:
+def right_hand_side(model: Network, y: Any, params: Mapping[str, Any], xp: Any = jnp) -> Any:
     """dy/dt, with the species on the first axis.
 
     Unlike the chain's rates, these are not zero below the count that a reaction uses up.
     """
     counts, values = real_counts(model, y, xp), {**model.constants, **params}
-    rates = [rate_as_written(reaction, counts, values, xp) for reaction in model.reactions]
-    rates = xp.stack([xp.broadcast_to(xp.asarray(rate, float), y.shape[1:]) for rate in rates])
+    if xp is jnp and _is_vectorised(model):
+        rates = rate_function(model)(jnp.where(y < 0, 0.0, y), values)
+    else:
+        rates = [rate_as_written(reaction, counts, values, xp) for reaction in model.reactions]
+        rates = xp.stack([xp.broadcast_to(xp.asarray(rate, float), y.shape[1:]) for rate in rates])
     return kinetics(model).stoichiometry.T.astype(float) @ rates
+
+
+@functools.lru_cache(maxsize=32)
+def _is_vectorised(model: Network) -> bool:
+    """At a kink, all rates must take the same side, which only their own names ensure."""
+    is_long = len(model.reactions) > _MANY_REACTIONS and not isinstance(model, BinaryNetwork)
+    return is_long and smoothness(model) == jnp.inf
 
 
 def rate_equations(model: Network) -> System:

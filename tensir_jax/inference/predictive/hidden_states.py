@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from tensir_jax.dynamics.law import last_box
+from tensir_jax.dynamics.wandering import Wandering
 from tensir_jax.errors import SolverError
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
@@ -28,10 +29,21 @@ _LARGEST = 2.0**53
 def first_states(
     loglik: HiddenLikelihood, series: int, thetas: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Hidden counts drawn from the initial distribution. Axes: path, species.
+    """Draws of the first state. Axes: path, and the species followed by the noise variables.
 
     `thetas` has each path's row of `Pieces.table` for the series' first interval.
     """
+    model, counts = loglik.model, _first_counts(loglik, series, thetas, rng)
+    if not model.noise:
+        return counts
+    wandering = Wandering(model, loglik.chain.values(thetas.T), (len(thetas),), np)
+    noise = wandering.first(rng.standard_normal((len(model.noise), len(thetas))))
+    return np.hstack([counts, noise.T])
+
+
+def _first_counts(
+    loglik: HiddenLikelihood, series: int, thetas: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     if (unknown := loglik.chain.unknown_start) is not None:
         return _drawn_states(unknown, loglik.chain.values(thetas.T), len(thetas), rng)
     if loglik.chain.settles:

@@ -120,7 +120,7 @@ def _of_hidden(loglik: HiddenLikelihood, params: Params, rng: np.random.Generato
                 break
         values, seen = chain.values(table[row]), ~np.isnan(intervals.seen[row])
         states, fired = _leaped(model, values, states, intervals.t[row], rng)
-        scope = values | dict(zip(model.species, states.T, strict=True))
+        scope = values | dict(zip([*model.species, *model.noise], states.T, strict=True))
         scope |= {str(model.reactions[r].name): fired[:, r] for r in chain.counted}
         scope = kinetics(model).with_derived(scope, np)
         drawn = np.stack([_noisy(each, scope, rng) for _, each in chain.observe], axis=1)[:, seen]
@@ -135,7 +135,8 @@ def _of_hidden(loglik: HiddenLikelihood, params: Params, rng: np.random.Generato
         # The Kalman update, and then random rounding to whole counts.
         gain = precision @ (drawn - drawn.mean(axis=0)).T @ (states - states.mean(axis=0)) / _PATHS
         states = states + (observed - drawn) @ gain
-        states = np.clip(np.floor(states + rng.random(states.shape)), 0, limits)
+        counts = states[:, : len(limits)]
+        counts[:] = np.clip(np.floor(counts + rng.random(counts.shape)), 0, limits)
     if Scatter(data, simulated).excess >= _LEAST_EXCESS:
         # For a normal density, a squared residual is twice the fall from its peak.
         # With the gradient, because that is the program that a fit has compiled.

@@ -14,6 +14,7 @@ from jax import Array
 
 from tensir_jax.dynamics.gillespie import MAX_EVENTS, advance
 from tensir_jax.dynamics.leaping import Leaper
+from tensir_jax.dynamics.wandering import TOO_FAST
 from tensir_jax.errors import LimitError, SolverError
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.observations.base import emission
@@ -38,7 +39,7 @@ class Paths(NamedTuple):
     names: tuple[str, ...]
     """The labels of the last axis of `thetas`."""
     starts: np.ndarray
-    """Axes: path, species."""
+    """Axes: path, and the species followed by the noise variables."""
     thetas: np.ndarray
     """Axes: path, row, parameter."""
     gaps: np.ndarray
@@ -48,7 +49,7 @@ class Paths(NamedTuple):
     def draw(self, rng: np.random.Generator, max_events: int | None) -> tuple[np.ndarray, bool]:
         """The paths, and whether they leaped. With `max_events` they never do.
 
-        The axes are path, row, and the species followed by the observed columns.
+        The axes are path, row, and the entries of a state followed by the observed columns.
         """
         if max_events is None:
             first = rng.bit_generator.state
@@ -60,6 +61,7 @@ class Paths(NamedTuple):
         limit = MAX_EVENTS if max_events is None else max_events
         if (cells := self._exact(rng, limit)) is None:
             why = ", and its counts are too small or too fast to leap" * (max_events is None)
+            why += TOO_FAST * bool(self.model.noise)
             raise LimitError(
                 f"A path has more than {limit:,} events{why}. Predict over a shorter time, "
                 "or raise " + mention("max_events") + "."
@@ -161,7 +163,9 @@ def _step(model: Network, observe: Any, names: tuple[str, ...], dt: Array, *path
             r.name: n for r, n in zip(model.reactions, earlier + fired, strict=True) if r.name
         }
         scope = firings | {**model.constants, **values}
-        scope = kinetics(model).with_derived(scope | dict(zip(model.species, known, strict=True)))
+        scope = kinetics(model).with_derived(
+            scope | dict(zip([*model.species, *model.noise], known, strict=True))
+        )
         seen = []
         for key, (_, each) in zip(keys, observe, strict=False):
             # Out of its range, a parameter would give a value such as −1 and no sign of trouble.

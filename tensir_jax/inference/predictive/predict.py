@@ -12,7 +12,8 @@ from tensir_jax.inference.predictive.cells import predict_cells
 from tensir_jax.inference.predictive.hidden_states import first_states, last_states
 from tensir_jax.inference.predictive.neurons import predict_neurons
 from tensir_jax.inference.predictive.prediction import Prediction
-from tensir_jax.inference.predictive.simulate import Simulator
+from tensir_jax.inference.predictive.simulate import Simulator, warned_of_limits
+from tensir_jax.inference.predictive.take_off import taken_off
 from tensir_jax.likelihoods.base import Likelihood
 from tensir_jax.likelihoods.binary_patterns.base import OfBinaryNetwork
 from tensir_jax.likelihoods.network_likelihood import TransitionLikelihood
@@ -29,6 +30,7 @@ def predict(
     *,
     paths: int = 500,
     one_step: bool = False,
+    took_off: bool | Mapping[str, float] = False,
     series: int = 0,
     max_events: int | None = None,
     max_memory: float = MAX_MEMORY,
@@ -44,6 +46,11 @@ def predict(
         key: A JAX random key.
         paths: The number of paths.
         one_step: For fully observed counts, whether to predict each row from the row before it.
+        took_off: Whether to keep only the paths on which the outbreak took off, and draw others in
+            place of the rest. The result's `took_off` is the share that did. With True, a path took
+            off if it adds up to a tenth of the data's total, in the columns that rise in the data.
+            A dict gives the least total over the rows of some columns or species instead, as in
+            `{"cases": 100}`.
         series: Which of several series, from 0.
         max_events: The most events on one path, all of which are then exact. By default, paths
             leap if one has more than 250,000 events, and the result's `leaped` says so.
@@ -52,6 +59,12 @@ def predict(
     Warns:
         TensirWarning: Some paths crossed a species' limit, and are NaN from then on.
     """
+    if took_off is not False and (
+        one_step or isinstance(loglik, SnapshotLikelihood | OfBinaryNetwork)
+    ):
+        raise ModelError(
+            "took_off is for whole paths of a reaction network's series. Leave it out."
+        )
     with jax.enable_x64(True):
         if isinstance(loglik, SnapshotLikelihood):
             if one_step:
@@ -68,16 +81,25 @@ def predict(
         if one_step and not (is_exact and np.isfinite(list(data.columns.values())).all()):
             raise ModelError("one_step needs fully observed counts. Leave it out.")
         job.require_room(len(data))
-        thetas = np.array([job.by_interval(params) for params in job.choose(draws, paths)])
-        gaps = np.asarray(source.rows.duration)[job.own]
-        if isinstance(source, HiddenLikelihood):
-            starts = first_states(source, series, thetas[:, 0], job.rng)
-            return job.run(starts, thetas, gaps, data.times)
-        # The first row is the start, which an interval of no length reproduces.
-        rows = np.stack(list(data.columns.values()), axis=1)
-        thetas, gaps = np.concatenate([thetas[:, :1], thetas], axis=1), np.append(0.0, gaps)
-        restarts = np.concatenate([rows[:1], rows[:-1]]) if one_step else None
-        return job.run(np.tile(rows[0], (paths, 1)), thetas, gaps, data.times, restarts)
+        if took_off is False:
+            return warned_of_limits(_from_start(job, draws, series, one_step))
+        return warned_of_limits(taken_off(lambda: _from_start(job, draws, series), data, took_off))
+
+
+def _from_start(job: Simulator, draws: Any, series: int, one_step: bool = False) -> Prediction:
+    source, data = job.loglik, job.data
+    thetas = np.array([job.by_interval(params) for params in job.choose(draws, job.paths)])
+    gaps = np.asarray(source.rows.duration)[job.own]
+    if isinstance(source, HiddenLikelihood):
+        starts = first_states(source, series, thetas[:, 0], job.rng)
+        return job.run(starts, thetas, gaps, data.times)
+    # The first row is the start, which an interval of no length reproduces.
+    rows = np.stack(list(data.columns.values()), axis=1)
+    thetas, gaps = np.concatenate([thetas[:, :1], thetas], axis=1), np.append(0.0, gaps)
+    if time := source.model.time:
+        thetas[:, 0, job.pieces.names.index(time)] = data.times[0]
+    restarts = np.concatenate([rows[:1], rows[:-1]]) if one_step else None
+    return job.run(np.tile(rows[0], (job.paths, 1)), thetas, gaps, data.times, restarts)
 
 
 def forecast(
@@ -143,4 +165,4 @@ def forecast(
         for name, values in planned.items():
             thetas[:, :, job.pieces.names.index(name)] = values
         gaps = np.diff(times, prepend=data.times[-1])
-        return job.run(starts, thetas, gaps, times)
+        return warned_of_limits(job.run(starts, thetas, gaps, times))

@@ -15,7 +15,8 @@ from tensir_jax.util.checks import listed, require_known
 class Prediction:
     """The result of `predict` and `forecast`. All arrays are NumPy's.
 
-    `prediction[name]` gives the paths of a column or, if no column has that name, of a species.
+    `prediction[name]` gives the paths of a column or, if no column has that name, of a species, a
+    noise variable or a derived output.
 
     Attributes:
         times: The time of each row.
@@ -24,6 +25,9 @@ class Prediction:
         species: For each species, the counts behind those. The axes are (path, time).
         data: The rows that the likelihood holds.
         leaped: Whether the paths come from tau-leaping, and so are approximate.
+        noise: Likewise, the paths of each noise variable.
+        derived: Likewise, those of each derived output, such as a sum over groups.
+        took_off: If only outbreaks that took off were kept, their share of all simulated ones.
     """
 
     times: np.ndarray
@@ -32,9 +36,12 @@ class Prediction:
     species: dict[str, np.ndarray]
     data: Series
     leaped: bool = False
+    noise: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    derived: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    took_off: float | None = None
 
     def __getitem__(self, name: str) -> np.ndarray:
-        paths = self.species | self.columns
+        paths = self.derived | self.noise | self.species | self.columns
         require_known([name], paths, "column or species")
         return paths[name]
 
@@ -54,4 +61,5 @@ class Prediction:
     def __repr__(self) -> str:
         paths = len(next(iter(self.species.values())))
         how = ", by tau-leaping" if self.leaped else ""
+        how += "" if self.took_off is None else f", of the {self.took_off:.0%} that took off"
         return f"Prediction({listed(self.columns)}; {paths} paths at {len(self.times)} times{how})"

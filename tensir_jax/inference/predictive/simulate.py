@@ -21,6 +21,7 @@ from tensir_jax.inference.surrogate.plateau import slowed_draws
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.network_likelihood import TransitionLikelihood
 from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
+from tensir_jax.networks.network import kinetics
 from tensir_jax.series.series import Series, row_label, time_of
 from tensir_jax.series.time_axis import as_dates
 from tensir_jax.util.checks import listed, require_known
@@ -73,7 +74,9 @@ class Simulator:
 
     def require_room(self, rows: int) -> None:
         """Refuse a prediction that would not fit into memory, with one copy of its arrays."""
-        width = len(self.loglik.model.species) + len(self.observe) + len(self.pieces.names)
+        model = self.loglik.model
+        tables = model.species, model.noise, model.derived, self.observe, self.pieces.names
+        width = sum(map(len, tables))
         needed = 16.0 * (self.paths + BATCH) * rows * width
         require_memory(needed, self.max_memory, "The prediction", "Ask for fewer paths or times")
 
@@ -127,23 +130,47 @@ class Simulator:
     ) -> Prediction:
         """Simulate row by row, over the intervals `gaps`, which end at `times`.
 
-        The axes of `starts` are (path, species), and those of `thetas` (path, row, parameter).
+        The axes of `starts` are (path, species and then noise variables), and those of `thetas`
+        (path, row, parameter).
         With `restarts`, (row, species), all paths begin each interval from those counts.
         """
-        model, width = self.loglik.model, starts.shape[1]
+        model = self.loglik.model
         job = Paths(model, self.observe, self.pieces.names, starts, thetas, gaps, restarts)
         cells, leaped = job.draw(self.rng, self.max_events)
-        if crossed := int(np.isnan(cells[:, :, 0]).any(axis=1).sum()):
-            warnings.warn(
-                f"{crossed} of {self.paths} paths crossed the limit of a species, and are NaN from "
-                "then on. Bands describe the rest. Raise the limit, or set it to None.",
-                TensirWarning,
-                stacklevel=3,
+        arrays = iter(np.moveaxis(cells, 2, 0))
+        species, noise, columns = (
+            {name: next(arrays) for name in own}
+            for own in (model.species, model.noise, dict(self.observe))
+        )
+        values = dict(zip(self.pieces.names, np.moveaxis(thetas, 2, 0), strict=True))
+        with np.errstate(all="ignore"):
+            scope = kinetics(model).with_derived(
+                {**model.constants, **values, **species, **noise}, np
             )
-        arrays = list(np.moveaxis(cells, 2, 0))
-        species = dict(zip(model.species, arrays[:width], strict=True))
-        columns = dict(zip(dict(self.observe), arrays[width:], strict=True)) or dict(species)
-        return Prediction(times, self.dates(times), columns, species, self.data, leaped)
+        return Prediction(
+            times=times,
+            dates=self.dates(times),
+            columns=columns or dict(species),
+            species=species,
+            data=self.data,
+            leaped=leaped,
+            noise=noise,
+            # The zero gives each the axes of the paths, and is NaN where they are.
+            derived={name: scope[name] + 0 * cells[:, :, 0] for name in model.derived},
+        )
+
+
+def warned_of_limits(prediction: Prediction) -> Prediction:
+    """The prediction, with a warning if some of its paths are lost."""
+    is_lost = np.isnan(next(iter(prediction.species.values()))).any(axis=1)
+    if is_lost.any():
+        warnings.warn(
+            f"{is_lost.sum()} of {len(is_lost)} paths crossed the limit of a species, and are NaN "
+            "from then on. Bands describe the rest. Raise the limit, or set it to None.",
+            TensirWarning,
+            stacklevel=3,
+        )
+    return prediction
 
 
 def chosen_draws(

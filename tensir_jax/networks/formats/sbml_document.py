@@ -20,6 +20,8 @@ _NAMESPACES = {
     **{("2", v): f"http://www.sbml.org/sbml/level2/version{v}" for v in "2345"},
     **{("3", v): f"http://www.sbml.org/sbml/level3/version{v}/core" for v in "12"},
 }
+_OPTIONAL = ("layout", "render", "groups", "fbc")
+"""The packages that their specifications never let change the mathematics of a model."""
 _DECLARATION = re.compile(r"\s*(<\?xml\s[^>]*>)?")
 
 
@@ -44,8 +46,11 @@ def read_document(text: str) -> Any:
     text = '<?xml version="1.0" encoding="UTF-8"?>' + _DECLARATION.sub("", text, count=1)
     omissions = _screen(text.encode())
     document = library().readSBMLFromString(omissions.filled(text.encode()).decode())
+    flawed = set()
     for error in map(document.getError, range(document.getNumErrors())):
-        if error.isError() or error.isFatal():
+        if error.isError() and error.getPackage() in _OPTIONAL:
+            flawed.add(error.getPackage())
+        elif error.isError() or error.isFatal():
             detail = " ".join(error.getMessage().strip().split("\n")[-1].split())
             raise ModelError(
                 f"Line {error.getLine()} is not valid SBML: {error.getShortMessage()}. "
@@ -61,6 +66,13 @@ def read_document(text: str) -> Any:
             )
     _require_supported(model, omissions.undirected)
     _require_counts(model)
+    if flawed:
+        warnings.warn(
+            f"The SBML file has errors in the optional package {listed(sorted(flawed))}. That part "
+            "of the file is not read, and the model does not depend on it.",
+            TensirWarning,
+            stacklevel=4,
+        )
     if assumed := omissions.warning():
         warnings.warn(assumed, TensirWarning, stacklevel=4)
     return document

@@ -1,5 +1,6 @@
 """The TOML format of a model."""
 
+import dataclasses
 import json
 import math
 import re
@@ -10,16 +11,21 @@ from typing import Any
 from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.networks.binary import BinaryNetwork, Glauber, glauber, mutual_hazard
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.networks.reaction import Reaction
+from tensir_jax.networks.noise import Brownian, OrnsteinUhlenbeck
+from tensir_jax.networks.reaction import Geometric, Reaction
 from tensir_jax.util.checks import require_known
 
-VERSION = 2
-"""Version 2 adds the key `time`. A model without it is written as version 1."""
+VERSION = 3
+"""A model is written in the lowest version that can hold it."""
 MAX_ENTRIES = 2_000
 """The most species, reactions or entries of another kind that a file may have."""
 
-_TABLES = ("species", "constants", "values", "supports", "start", "derived")
-_KEYS = ("version", "name", "population", "time", *_TABLES, "reactions")
+_TABLES = ("species", "constants", "values", "supports", "start", "derived", "noise", "parts")
+_KEYS = ("version", "name", "population", "time", "empty", *_TABLES, "reactions")
+_SINCE = {"time": 2, "noise": 3, "parts": 3, "empty": 3}
+"""The version that added each later key."""
+_BURSTS_SINCE = 3
+_NOISE = {"Brownian": Brownian, "OrnsteinUhlenbeck": OrnsteinUhlenbeck}
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _LONG_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]{{0,200}}+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{32}}", re.M)
 """A dotted key of more than 32 parts. The quantifiers are possessive, so the search is linear."""
@@ -41,8 +47,8 @@ def from_toml(text: str) -> Network:
     if "family" in document:
         return _binary(document)
     require_known(document, _KEYS, "key")
-    if "time" in document and version < 2:
-        raise ModelError("The key time is part of version 2 of the format. Write version = 2.")
+    for key in document:
+        _require_version(f"The key {key}", _SINCE.get(key, 1), version)
     tables = {key: document[key] for key in _TABLES if key in document}
     for key, table in tables.items():
         if not isinstance(table, dict):
@@ -50,14 +56,16 @@ def from_toml(text: str) -> Network:
     if not tables.get("species"):
         raise ModelError("A model needs a [species] table, with lines such as X = 100 or Y = inf.")
     tables["species"] = {n: None if x == math.inf else x for n, x in tables["species"].items()}
+    tables["noise"] = {n: _record(x, _NOISE) for n, x in tables.get("noise", {}).items()}
     entries = document.get("reactions")
     if not isinstance(entries, list) or not entries:
         raise ModelError("A model needs a [[reactions]] table for each reaction.")
     return Network(
-        reactions=[_reaction(entry, number) for number, entry in enumerate(entries, 1)],
+        reactions=[_reaction(entry, number, version) for number, entry in enumerate(entries, 1)],
         name=document.get("name"),
         population=document.get("population"),
         time=document.get("time"),
+        empty=document.get("empty", ()),
         **tables,
     )
 
@@ -73,10 +81,13 @@ def to_toml(model: Network) -> str:
                 f"A file cannot hold a {family} model that was changed. Build it anew."
             )
         return "\n".join(_entries(document)) + "\n"
-    kinetics(model).require_supported("A model file")
-    lines = _entries({"version": 1 if model.time is None else VERSION, "name": model.name})
+    versions = [since for key, since in _SINCE.items() if getattr(model, key)]
+    versions += [_BURSTS_SINCE] if kinetics(model).bursts else []
+    lines = _entries({"version": max(versions, default=1), "name": model.name})
     lines += _entries({"population": model.population, "time": model.time})
+    lines += _entries({"empty": model.empty or None})
     tables = {key: getattr(model, key) for key in _TABLES}
+    tables["derived"] = {n: x for n, x in model.derived.items() if n not in model.parts}
     tables["species"] = {n: math.inf if x is None else x for n, x in model.species.items()}
     for key, table in tables.items():
         if table:
@@ -106,8 +117,8 @@ def _parsed(text: str) -> dict[str, Any]:
 
 def _require_plain(value: Any, key: str, depth: int) -> None:
     """Refuse what no key takes. A network would read `true` as 1."""
-    # The deepest value of a model is at depth 4: reactions, one of them, its change, a species.
-    if isinstance(value, dict | list) and depth < 4:
+    # The deepest value of a model is at depth 5: reactions, one, its change, a burst, its mean.
+    if isinstance(value, dict | list) and depth < 5:
         if len(value) > MAX_ENTRIES:
             raise LimitError(f"{key:.60} has {len(value):,} entries. The limit is {MAX_ENTRIES:,}.")
         for name, part in value.items() if isinstance(value, dict) else ((key, v) for v in value):
@@ -127,13 +138,37 @@ def _binary(document: dict[str, Any]) -> Network:
     return glauber(names, rate=document.get("rate", 1.0)) if neurons else mutual_hazard(names)
 
 
-def _reaction(entry: Any, number: int) -> Reaction:
+def _require_version(what: str, needed: int, version: int) -> None:
+    if version < needed:
+        raise ModelError(
+            f"{what} is part of version {needed} of the format. Write version = {needed}."
+        )
+
+
+def _record(entry: Any, laws: Mapping[str, Any]) -> Any:
+    """A burst or a noise variable, from the name of its law and its arguments."""
+    is_table = isinstance(entry, dict) and isinstance(entry.get("law"), str)
+    if is_table:
+        require_known([entry["law"]], laws, "law")
+    name = entry["law"] if is_table else next(iter(laws))
+    fields = [field.name for field in dataclasses.fields(laws[name])]
+    if not is_table or set(entry) != {"law", *fields}:
+        form = _value({"law": name} | dict.fromkeys(fields, "..."))
+        raise ModelError(f"Write {entry!r:.60} as {form}.")
+    return laws[name](*(entry[field] for field in fields))
+
+
+def _reaction(entry: Any, number: int, version: int) -> Reaction:
     try:
         if not isinstance(entry, dict):
             raise ModelError("It must be a [[reactions]] table.")
         require_known(entry, ("name", "change", "rate"), "key")
         if not isinstance(entry.get("change"), dict) or "rate" not in entry:
             raise ModelError('It needs lines such as change = { X = -1 } and rate = "delta * X".')
+        for name, step in entry["change"].items():
+            if isinstance(step, dict):
+                entry["change"][name] = _record(step, {"Geometric": Geometric})
+                _require_version("A burst", _BURSTS_SINCE, version)
         return Reaction(**entry)
     except (ModelError, LimitError) as error:
         raise type(error)(f"Reaction {number}: {error}") from None
@@ -150,7 +185,9 @@ def _entries(table: Mapping[str, Any]) -> list[str]:
 def _value(value: Any) -> str:
     if isinstance(value, Mapping):
         return f"{{ {', '.join(_entries(value))} }}"
-    if isinstance(value, list):
+    if dataclasses.is_dataclass(value):
+        return _value({"law": type(value).__name__, **vars(value)})
+    if isinstance(value, list | tuple):
         return f"[{', '.join(map(_value, value))}]"
     if isinstance(value, str):
         # A JSON string is a TOML string, but for this one character.
