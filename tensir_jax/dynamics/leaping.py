@@ -55,6 +55,8 @@ class Effort(NamedTuple):
     """The fewest leaps in a smooth stretch, where the rates depend on the time."""
     noise_steps: int
     """The fewest steps of the noise in an interval."""
+    turnover: float
+    """The share of a compartment that may enter or leave it in one leap of `compartments.py`."""
     review: int
     """After each so many steps, leaping is given up unless it pays or is nearly done."""
     most_steps: int
@@ -66,12 +68,27 @@ CAREFUL = Effort(
     least_drift=1e-3,
     timed_leaps=64,
     noise_steps=FEWEST_STEPS,
+    turnover=0.15,
     review=10_000,
     most_steps=500_000,
 )
 """For predictions, whose bias must not show in thousands of paths."""
-ROUGH = Effort(few=3, least_drift=0.05, timed_leaps=4, noise_steps=2, review=200, most_steps=0)
+ROUGH = Effort(
+    few=3, least_drift=0.05, timed_leaps=4, noise_steps=2, turnover=0.6, review=200, most_steps=0
+)
 """For a variance to about a tenth, in a few steps for each interval."""
+
+
+class Leap(NamedTuple):
+    """One step of all paths."""
+
+    invalid: np.ndarray
+    """Whether a rate is out of its range. Such a path stays where it is."""
+    events: np.ndarray
+    """The firings of each reaction."""
+    after: np.ndarray
+    """The counts after them."""
+    length: np.ndarray
 
 
 class Leaper:
@@ -82,9 +99,9 @@ class Leaper:
     ) -> None:
         # Each step of the noise is an interval of its own, and they share the leaps.
         shares = effort.noise_steps if model.noise else 1
-        self._effort = effort._replace(timed_leaps=effort.timed_leaps // shares)
-        self._model, self._rng, self._later = model, rng, duration
-        self._changes, self._limits = kinetics(model).stoichiometry.T * 1.0, kinetics(model).limits
+        self.effort = effort._replace(timed_leaps=effort.timed_leaps // shares)
+        self.model, self.rng, self._to_come = model, rng, duration
+        self.changes, self._limits = kinetics(model).stoichiometry.T * 1.0, kinetics(model).limits
         self._capped = np.isfinite(self._limits) & (kinetics(model).directions > 0).any(axis=0)
         self._bursts = kinetics(model).bursts
         self._steps, self._reviewed, self._events = 0, duration, 0.0
@@ -97,17 +114,17 @@ class Leaper:
 
         `dt` may differ between paths. `STEP_LIMIT` says that leaping does not pay for this model.
         """
-        values = {**self._model.constants, **params}
+        values = {**self.model.constants, **params}
         with np.errstate(all="ignore"):
-            run = self._with_noise if self._model.noise else self._counts_alone
+            run = self._with_noise if self.model.noise else self._counts_alone
             return run(states, values, dt, time)
 
     def _with_noise(
         self, states: np.ndarray, values: Mapping[str, Any], dt: Any, time: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        model, (counts, noise) = self._model, np.split(states, [len(self._model.species)])
-        wandering, later = Wandering(model, values, noise.shape[1:], np), self._later - np.max(dt)
-        steps = wandering.steps_in(dt, self._effort.noise_steps)
+        model, (counts, noise) = self.model, np.split(states, [len(self.model.species)])
+        wandering, later = Wandering(model, values, noise.shape[1:], np), self._to_come - np.max(dt)
+        steps = wandering.steps_in(dt, self.effort.noise_steps)
         failures = [np.isnan(counts[0]), ~wandering.is_valid, steps > MOST_STEPS]
         causes = [Status.WINDOW_TOO_SMALL, Status.INVALID_RATE, Status.STEP_LIMIT]
         status = np.select(failures, causes, Status.OK)
@@ -116,24 +133,24 @@ class Leaper:
             now, some = time + dt - left, np.fmax(counts, 1)
 
             def rates(values: Any, now: Any = now, some: Any = some) -> np.ndarray:
-                return self._propensities(some, kinetics(model).at(values, now))
+                return self.propensities(some, kinetics(model).at(values, now))
 
             length = wandering.step(noise, dt / steps, left, rates)
-            halfway = wandering.moved(noise, length / 2, self._rng.standard_normal(noise.shape))
-            self._later = later + np.max(left)
+            halfway = wandering.moved(noise, length / 2, self.rng.standard_normal(noise.shape))
+            self._to_come = later + np.max(left)
             held = wandering.values_at(np.nan_to_num(halfway))
             counts, more, ended = self._counts_alone(counts, held, length, now)
-            noise = wandering.moved(halfway, length / 2, self._rng.standard_normal(noise.shape))
+            noise = wandering.moved(halfway, length / 2, self.rng.standard_normal(noise.shape))
             status, fired = np.where(status == Status.OK, ended, status), fired + more
             left = left - length
-        self._later = later
+        self._to_come = later
         return np.where(status == Status.OK, np.concatenate([counts, noise]), np.nan), fired, status
 
     def _counts_alone(
         self, states: np.ndarray, values: Mapping[str, Any], dt: Any, time: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`advance`, with any noise among the values."""
-        if not kinetics(self._model).is_timed:
+        if not kinetics(self.model).is_timed:
             return self._through(states, values, dt, time)
         # No leap may pass a jump or a pulse, so each smooth stretch is an interval of its own.
         paths = states.shape[1]
@@ -141,7 +158,7 @@ class Leaper:
         each = {name: np.broadcast_to(x, paths) for name, x in values.items()}
         first, fired, status = now, 0.0, np.full(paths, Status.OK)
         while True:
-            end, resume, _ = jax.device_get(_horizons(self._model, each, first, now, until))
+            end, resume, _ = jax.device_get(_horizons(self.model, each, first, now, until))
             states, more, ended = self._through(states, values, np.fmax(end - now, 0.0), now)
             ended = np.where(np.isnan(end), Status.STEP_LIMIT, ended)
             status, fired = np.where(status == Status.OK, ended, status), fired + more
@@ -155,18 +172,13 @@ class Leaper:
         going = ~np.isnan(states[0])
         status = np.where(going, Status.OK, Status.WINDOW_TOO_SMALL)
         x, left, share = np.nan_to_num(states), np.where(going, dt, 0.0), np.ones(len(going))
-        fired = np.zeros((self._changes.shape[1], len(going)))
-        self._later -= np.max(dt)
-        typical, means = self._typical_changes(values, len(going)), self._means(values)
+        fired = np.zeros((self.changes.shape[1], len(going)))
+        self._to_come -= np.max(dt)
         while left.any():
-            values = kinetics(self._model).at(values, time + dt - left)
-            # The propensities now, and after one firing of each reaction.
-            nearby = x[:, None] + np.pad(typical, [(0, 0), (1, 0), (0, 0)])
-            rates = self._propensities(nearby, values) + 0 * sum(means)
-            invalid = (left > 0) & ~np.all((rates[:, 0] >= 0) & (rates[:, 0] < np.inf), axis=0)
+            values = kinetics(self.model).at(values, time + dt - left)
+            invalid, events, after, step = self.leap(x, values, left, share, dt)
+            invalid = invalid & (left > 0)
             status[invalid], left[invalid] = Status.INVALID_RATE, 0.0
-            rates = np.where(left > 0, rates, 0.0)
-            events, after, step = self._step(x, rates, typical, values, left, share, dt)
             # A leap that overdraws a count or passes a limit is redone, shorter. Only a single
             # event, or a burst, shows that the model itself can cross the limit.
             above = after > self._limits[:, None]
@@ -187,22 +199,23 @@ class Leaper:
                 break
         return np.where(status == Status.OK, x, np.nan), fired, status
 
-    def _step(
-        self,
-        x: np.ndarray,
-        rates: np.ndarray,
-        typical: np.ndarray,
-        values: Any,
-        left: np.ndarray,
-        share: np.ndarray,
-        dt: Any,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The firings of each reaction in one step, the counts after it, and its length."""
-        now, rng = rates[:, 0], self._rng
+    def leap(
+        self, x: np.ndarray, values: Any, left: np.ndarray, share: np.ndarray, dt: Any
+    ) -> Leap:
+        """A step of `share` times its full length, with `left` of the interval `dt` to go."""
+        typical = self._typical_changes(values, len(left))
+        # The propensities now, and after one firing of each reaction.
+        nearby = np.repeat(x[:, None], 1 + typical.shape[1], axis=1)
+        nearby[:, 1:] += typical
+        rates = self.propensities(nearby, values) + 0 * sum(self._means(values))
+        invalid = ~np.all((rates[:, 0] >= 0) & (rates[:, 0] < np.inf), axis=0)
+        left = np.where(invalid, 0.0, left)
+        rates = np.where(left > 0, rates, 0.0)
+        now, rng = rates[:, 0], self.rng
         leaps, longest, moving = self._partition(x, rates, typical)
-        if kinetics(self._model).is_timed:
+        if kinetics(self.model).is_timed:
             longest, moving = (
-                np.minimum(longest, dt / self._effort.timed_leaps),
+                np.minimum(longest, dt / self.effort.timed_leaps),
                 np.ones_like(moving),
             )
         bound = np.sum(now * ~leaps * (1 + _HEADROOM * moving), axis=0)
@@ -212,41 +225,41 @@ class Leaper:
         if leaps.any():
             first = rng.poisson(np.where(leaps, now * step / 2, 0.0))
             x = self._moved(x, first, values)
-            ahead = 2 * self._propensities(x, self._after(values, step / 2)) - now
+            ahead = 2 * self.propensities(x, self.later(values, step / 2)) - now
             second = rng.poisson(np.where(leaps & (ahead > 0), ahead * step / 2, 0.0).clip(0, 1e18))
             x, events = self._moved(x, second, values), events + first + second
         if (proposed := wait <= step).any():
             if moving.any():
-                now = self._propensities(x, self._after(values, step))
+                now = self.propensities(x, self.later(values, step))
             # A uniform point below the bound picks a reaction, or lies above them all.
             tops = np.cumsum(np.where(~leaps & (now > 0), now, 0.0), axis=0)
             below = proposed & (rng.random(len(left)) * np.maximum(bound, tops[-1]) < tops)
             single = np.diff(below, axis=0, prepend=False)
             x, events = self._moved(x, single, values), events + single
-        return events, x, step
+        return Leap(invalid=invalid, events=events, after=x, length=step)
 
     def _moved(self, x: np.ndarray, events: np.ndarray, values: Any) -> np.ndarray:
         """The counts after some firings."""
-        x = x + self._changes @ events
+        x = x + self.changes @ events
         for burst, mean in zip(self._bursts, self._means(values), strict=True):
             # A negative binomial count is a Poisson count whose mean has a gamma law.
-            expected = np.nan_to_num(mean) * self._rng.gamma(events[burst.reaction])
-            x[burst.species] += self._rng.poisson(expected.clip(0, 1e18))
+            expected = np.nan_to_num(mean) * self.rng.gamma(events[burst.reaction])
+            x[burst.species] += self.rng.poisson(expected.clip(0, 1e18))
         return x
 
     def _means(self, values: Any) -> list[np.ndarray]:
-        return kinetics(self._model).burst_means(values, np)
+        return kinetics(self.model).burst_means(values, np)
 
     def _typical_changes(self, values: Any, paths: int) -> np.ndarray:
         """With each burst at its mean size, rounded up. Axes: species, reaction, path."""
-        changes = np.repeat(self._changes[:, :, None], paths if self._bursts else 1, axis=2)
+        changes = np.repeat(self.changes[:, :, None], paths if self._bursts else 1, axis=2)
         for burst, mean in zip(self._bursts, self._means(values), strict=True):
             changes[burst.species, burst.reaction] = np.ceil(np.nan_to_num(mean))
         return changes
 
-    def _after(self, values: Any, delay: np.ndarray) -> Any:
+    def later(self, values: Any, delay: np.ndarray) -> Any:
         """The values, with the time moved on."""
-        return kinetics(self._model).at(values, values.get(self._model.time, 0.0) + delay)
+        return kinetics(self.model).at(values, values.get(self.model.time, 0.0) + delay)
 
     def _partition(
         self, x: np.ndarray, rates: np.ndarray, changes: np.ndarray
@@ -258,35 +271,35 @@ class Leaper:
         effects = np.empty((len(watched), *now.shape))
         effects[: len(now)] = rates[:, 1:] - now[:, None]
         effects[len(now) :] = np.concatenate([changes, -changes[capped]])
-        leaps = (now > 0) & np.all(self._effort.few * np.abs(effects) <= watched[:, None], axis=0)
+        leaps = (now > 0) & np.all(self.effort.few * np.abs(effects) <= watched[:, None], axis=0)
         effects = np.where(leaps, effects, 0.0)
         sizes = np.abs(effects)
         net, gross = np.abs(np.sum(effects * now, axis=1)), np.sum(sizes * now, axis=1)
         worth = watched / sizes.max(axis=1)  # in firings
-        drift = np.maximum(_DRIFT / np.sqrt(np.sqrt(worth)), self._effort.least_drift)
+        drift = np.maximum(_DRIFT / np.sqrt(np.sqrt(worth)), self.effort.least_drift)
         speed = np.maximum(net / drift, gross / np.minimum(_TURNOVER * drift, _MOST_TURNOVER))
         longest = np.min(np.where(gross > 0, watched / speed, np.inf), axis=0)
         return leaps, longest, gross[: len(now)] > 0
 
-    def _propensities(self, x: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
-        if any(callable(reaction.rate) for reaction in self._model.reactions):
-            return np.asarray(_compiled(self._model, x, values))
-        counts = dict(zip(self._model.species, x, strict=True))
-        found = np.empty((len(self._model.reactions), *x.shape[1:]))
-        for row, rate in enumerate(kinetics(self._model).propensities(counts, values, np)):
+    def propensities(self, x: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
+        if any(callable(reaction.rate) for reaction in self.model.reactions):
+            return np.asarray(_compiled(self.model, x, values))
+        counts = dict(zip(self.model.species, x, strict=True))
+        found = np.empty((len(self.model.reactions), *x.shape[1:]))
+        for row, rate in enumerate(kinetics(self.model).propensities(counts, values, np)):
             found[row] = rate
         return found
 
     def _pays(self, events: np.ndarray, left: np.ndarray) -> bool:
         """Count a step, and say whether to go on."""
         self._steps, self._events = self._steps + 1, self._events + events.sum(axis=0)
-        if self._steps % (review := self._effort.review):
+        if self._steps % (review := self.effort.review):
             return True
-        remaining = self._later + left.max()
+        remaining = self._to_come + left.max()
         to_come = review * remaining / np.float64(self._reviewed - remaining)
         busy = np.max(self._events) >= _WORTHWHILE * review
         self._reviewed, self._events = remaining, 0.0
-        return bool(to_come < review or (busy and self._steps + to_come < self._effort.most_steps))
+        return bool(to_come < review or (busy and self._steps + to_come < self.effort.most_steps))
 
 
 @jax.jit

@@ -220,9 +220,9 @@ class Kinetics(Generic[Model]):
 
     def is_start(self, state: Array) -> Array:
         """The checks of `state`, for counts that may be traced."""
-        counts = dict(zip(self.model.species, state, strict=True))
-        whole = jnp.all((state == jnp.round(state)) & (state < float(MAX_COUNT)))
-        return self.is_state(counts) & self.within_population(counts) & whole
+        population = math.inf if self.model.population is None else self.model.population
+        whole = (state == jnp.round(state)) & (state < float(MAX_COUNT))
+        return jnp.all(whole & (state >= 0) & (state <= self.limits)) & (state.sum() <= population)
 
     def state(self, start: Any) -> np.ndarray:
         """A state that a user gave, as checked integers in the order of the species."""

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import tensir_jax as tj
-from tensir_jax.dynamics import leaping
+from tensir_jax.dynamics import compartments, leaping
 from tensir_jax.inference.storage import Draws, to_arviz
 
 KEY, PATHS = jax.random.key(0), 4000
@@ -163,7 +163,7 @@ def test_exact_steps_take_over_where_leaping_does_not_pay(counts, monkeypatch):
     monkeypatch.setattr("tensir_jax.inference.predictive.paths.AFFORDABLE_EVENTS", 3)
     assert tj.predict(counts, {"mu": 0.3}, KEY, paths=5, one_step=True).leaped
     monkeypatch.setattr(
-        leaping.Leaper.__init__, "__defaults__", (leaping.CAREFUL._replace(review=2),)
+        compartments.leaper_for, "__defaults__", (leaping.CAREFUL._replace(review=2),)
     )
     again = tj.predict(counts, {"mu": 0.3}, KEY, paths=5)
     assert not again.leaped

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tensir_jax.dynamics.leaping import ROUGH, Leaper
+from tensir_jax.dynamics.compartments import leaper_for
+from tensir_jax.dynamics.leaping import ROUGH
 from tensir_jax.errors import LimitError, SolverError
 from tensir_jax.inference.predictive.hidden_states import first_states
 from tensir_jax.likelihoods.base import Likelihood, Params
@@ -162,7 +163,8 @@ def _leaped(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The last states, or NaN for paths that did not get there, and the firings. Rows are paths."""
     # The value that stands for the time is that of the row.
-    begin, leaper = values.get(model.time or "", 0.0) - dt, Leaper(model, np.max(dt), rng, ROUGH)
+    begin = values.get(model.time or "", 0.0) - dt
+    leaper = leaper_for(model, np.max(dt), rng, ROUGH)
     try:
         ends, fired, _ = leaper.advance(states.T.astype(float), values, dt, begin)
     except LimitError:

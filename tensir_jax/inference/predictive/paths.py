@@ -5,6 +5,7 @@ all random choices and seeds, so the compiled step has one shape for any number 
 """
 
 import functools
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tensir_jax.dynamics.compartments import has_many_compartments, leaper_for
 from tensir_jax.dynamics.gillespie import MAX_EVENTS, advance
-from tensir_jax.dynamics.leaping import Leaper
 from tensir_jax.dynamics.wandering import TOO_FAST
 from tensir_jax.errors import LimitError, SolverError
+from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.observations.base import emission
+from tensir_jax.observations.base import emission, parsed_arguments
+from tensir_jax.observations.emissions import CustomEmission, Emission
 from tensir_jax.status import Status
 from tensir_jax.util.messages import mention
 
@@ -28,6 +31,10 @@ _LEAPING_BATCH = 500
 AFFORDABLE_EVENTS = 250_000
 """Past so many events on one path, all paths leap. That leaves a whole epidemic among 100,000
 people exact, which takes some seconds for 500 paths."""
+_AFFORDABLE_RATES = 1_000_000
+"""With many compartments, the limit is on the events times the reactions. Each costs that much."""
+_FEW_COLUMNS = 4
+"""With more, columns of one family are drawn together. Each draw takes seconds to compile."""
 
 
 class Paths(NamedTuple):
@@ -52,8 +59,10 @@ class Paths(NamedTuple):
         The axes are path, row, and the entries of a state followed by the observed columns.
         """
         if max_events is None:
-            first = rng.bit_generator.state
-            if (cells := self._exact(rng, AFFORDABLE_EVENTS)) is not None:
+            first, affordable = rng.bit_generator.state, AFFORDABLE_EVENTS
+            if has_many_compartments(self.model):
+                affordable = _AFFORDABLE_RATES // len(self.model.reactions)
+            if (cells := self._exact(rng, affordable)) is not None:
                 return cells, False
             if (cells := self._leaped(rng)) is not None:
                 return cells, True
@@ -85,7 +94,7 @@ class Paths(NamedTuple):
         """None if leaping does not pay."""
         cells, width = self._blank(), self.starts.shape[1]
         for own in _batches(len(cells), _LEAPING_BATCH):
-            states, leaper = self.starts[own], Leaper(self.model, np.sum(self.gaps), rng)
+            states, leaper = self.starts[own], leaper_for(self.model, np.sum(self.gaps), rng)
             for row, gap in enumerate(self.gaps):
                 thetas = self.thetas[own, row]
                 params = dict(zip(self.names, thetas.T, strict=True))
@@ -141,6 +150,23 @@ def _finished(status: np.ndarray) -> bool:
     return Status.STEP_LIMIT not in status
 
 
+def _together(observe: Any, scope: Mapping[str, Any]) -> Iterator[tuple[Any, Emission, Any]]:
+    """Each draw's columns, its law, and the values of the names that this uses."""
+    families: dict[type[Emission], dict[int, Emission]] = {}
+    for column, (_, each) in enumerate(observe):
+        law = emission(each)
+        if len(observe) <= _FEW_COLUMNS or isinstance(law, CustomEmission):
+            yield column, law, scope
+        else:
+            families.setdefault(type(law), {})[column] = law
+    for family, laws in families.items():
+        places = enumerate(zip(*(law.trees for law in laws.values()), strict=True))
+        own = {
+            f"x{i}": jnp.array([evaluate(x, scope) for x in trees], float) for i, trees in places
+        }
+        yield np.array(list(laws)), family(parsed_arguments(own)), own
+
+
 @functools.partial(jax.jit, static_argnames=("observe", "names"))
 def _step(model: Network, observe: Any, names: tuple[str, ...], dt: Array, *paths: Array) -> Any:
     """For each path: its counts and observed values at the next row, its budget, and its status.
@@ -166,13 +192,13 @@ def _step(model: Network, observe: Any, names: tuple[str, ...], dt: Array, *path
         scope = kinetics(model).with_derived(
             scope | dict(zip([*model.species, *model.noise], known, strict=True))
         )
-        seen = []
-        for key, (_, each) in zip(keys, observe, strict=False):
+        seen = jnp.zeros(len(observe))
+        for key, (columns, law, own) in zip(keys, _together(observe, scope), strict=False):
             # Out of its range, a parameter would give a value such as −1 and no sign of trouble.
-            seen.append(emission(each).draw(key, scope))
-            valid = jnp.all(emission(each).density(seen[-1], scope)[2])
+            drawn = law.draw(key, own)
+            seen, valid = seen.at[columns].set(drawn), jnp.all(law.density(drawn, own)[2])
             status = jnp.where((status == Status.OK) & ~valid, Status.INVALID_INPUT, status)
-        cells = jnp.where(status == Status.OK, jnp.stack([*state, *seen]), jnp.nan)
+        cells = jnp.where(status == Status.OK, jnp.append(state, seen), jnp.nan)
         return cells, budget - jnp.sum(fired), status
 
     return jax.vmap(one)(*paths)

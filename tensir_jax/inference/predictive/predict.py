@@ -53,7 +53,8 @@ def predict(
             `{"cases": 100}`.
         series: Which of several series, from 0.
         max_events: The most events on one path, all of which are then exact. By default, paths
-            leap if one has more than 250,000 events, and the result's `leaped` says so.
+            leap if one has more than 250,000 events, or fewer in a large model in groups. The
+            result's `leaped` says so.
         max_memory: A result that needs more bytes is refused.
 
     Warns:
@@ -133,7 +134,8 @@ def forecast(
             costs one pass of the filter, which gives the last state's distribution for that draw.
         series: Which of several series, from 0.
         max_events: The most events on one path, all of which are then exact. By default, paths
-            leap if one has more than 250,000 events, and the result's `leaped` says so.
+            leap if one has more than 250,000 events, or fewer in a large model in groups. The
+            result's `leaped` says so.
         max_memory: A result that needs more bytes is refused.
 
     Warns:

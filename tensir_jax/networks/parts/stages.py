@@ -151,7 +151,7 @@ def _exits(model: Any, species: str) -> dict[int, Node]:
         used_up = {name: step for name, step in fixed_change(reaction).items() if step < 0}
         if species not in used_up:
             continue
-        hazard = _per_head(rate_tree(reaction) or ONE, species)
+        hazard = per_head(rate_tree(reaction) or ONE, species)
         if used_up != {species: -1} or hazard is None:
             raise ModelError(
                 f"{species} cannot have stages, because of reaction {reaction.name or index + 1}. "
@@ -164,16 +164,16 @@ def _exits(model: Any, species: str) -> dict[int, Node]:
     return exits
 
 
-def _per_head(rate: Node, species: str) -> Node | None:
+def per_head(rate: Node, species: str) -> Node | None:
     """The rate over the count of a species, if its form has that factor."""
     if rate == Node("name", (), species):
         return ONE
     if rate.kind in ("+", "negative"):
-        terms = [term for part in rate.parts if (term := _per_head(part, species))]
+        terms = [term for part in rate.parts if (term := per_head(part, species))]
         return apply(rate.kind, *terms) if len(terms) == len(rate.parts) else None
     each = factors(rate) if rate.kind == "*" else []
     for position, factor in enumerate(each):
-        if rest := _per_head(factor, species):
+        if rest := per_head(factor, species):
             return product((*each[:position], rest, *each[position + 1 :]))
     return None
 
