@@ -23,6 +23,7 @@ _OTHERS = {
     "birth-death": builtin.birth_death,
     "gene-expression": builtin.gene_expression,
     "telegraph": builtin.telegraph,
+    "bursty": builtin.bursty,
 }
 _PRIORS = {name: getattr(priors, name) for name in priors.__all__ if name != "Prior"}
 _OBSERVATIONS = {name: getattr(observe, name) for name in observe.__all__ if name != "Custom"}
@@ -51,7 +52,7 @@ def network(text: str, population: int | None) -> Network:
             call = argument_types.call(text) if "(" in text else Call(name, (), {})
         except ArgumentTypeError as error:
             raise ModelError(f"--model: {error}.") from None
-        model = _made(call._replace(name=name), makers, "model", real)
+        model = _made(call._replace(name=name), makers, "model", _number_or_switch)
     elif re.fullmatch(r"[\w-]*(\(.*\))?", text) and not os.path.exists(text):
         raise ModelError(
             f"{text!r:.60} is neither a file nor a built-in model: {listed([*makers, *BINARY])}."
@@ -69,6 +70,11 @@ def network(text: str, population: int | None) -> Network:
         has = f"has the population {model.population}" if model.population else "has no population"
         raise ModelError(f"The model {has}, so leave out --population.")
     return model
+
+
+def _number_or_switch(text: str) -> float | bool:
+    word = text.strip().lower()
+    return word == "true" if word in ("true", "false") else real(text)
 
 
 def course(args: Namespace) -> tuple[Network, dict[str, float], dict[str, Any]]:

@@ -16,7 +16,7 @@ READER_OPTIONS = (
 )
 """The options of `read_series` that apply to files alone."""
 
-_MODELS = "sir, sis, seir, 'predator-prey(X_MAX)', birth-death, gene-expression, telegraph"
+_MODELS = "sir, sis, seir, 'predator-prey(X_MAX)', birth-death, gene-expression, telegraph, bursty"
 
 
 class _CommandParser(argparse.ArgumentParser):

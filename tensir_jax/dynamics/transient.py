@@ -69,8 +69,8 @@ def transient(
     follow the mass into compiled code. A failure there gives NaN and a status, and an error
     elsewhere. Probability that crosses a species' limit is no failure, but warns.
 
-    With a distribution as the start, or with rates that depend on the time, there is one box for
-    all times. It grows in the same way.
+    With a distribution as the start, with bursts, or with rates that depend on the time, there is
+    one box for all times. It grows in the same way.
 
     Args:
         model: The network.
@@ -94,7 +94,7 @@ def transient(
     """
     require_x64()
     arguments.require_network(model)
-    kinetics(model).require_supported("tj.transient")
+    kinetics(model).require_supported("tj.transient", bursts=True)
     times, start_time = arguments.checked_times(times, start_time, increasing=False)
     require_known([method], _TOLS, "method")
     tol = _TOLS[method] if tol is None else tol
@@ -104,13 +104,12 @@ def transient(
     if tol >= 1:
         raise ModelError(f"tol is a probability, and must be below 1, not {tol}.")
     max_steps = int(min(max_steps, NO_LIMIT))
-    if kinetics(model).is_timed or is_distribution(start):
+    if kinetics(model).is_timed or kinetics(model).bursts or is_distribution(start):
+        needs = "needs constant rates and one start state, and takes no bursts. Leave it out."
         if method == "low-rank":
-            raise ModelError(
-                'method="low-rank" needs constant rates and one start state. Leave it out.'
-            )
+            raise ModelError(f'method="low-rank" {needs}')
         if mesh is not None:
-            raise ModelError("mesh= needs constant rates and one start state. Leave it out.")
+            raise ModelError(f"mesh= {needs}")
         options = Options(tol, rtol, box, like, max_steps, max_memory)
         return over_time(model, params, start, start_time, times, options)
     params = arguments.parameters(model, params)

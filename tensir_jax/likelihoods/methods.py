@@ -181,7 +181,6 @@ SOLVERS = (
                 'and give the network time="t".'
             ),
             **_ONE_DEVICE,
-            **_NO_BURSTS,
             **_NO_NOISE,
         },
     ),

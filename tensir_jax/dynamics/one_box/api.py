@@ -101,7 +101,7 @@ def stationary(
     """
     require_x64()
     params = arguments.parameters(model, params)
-    kinetics(model).require_supported("tj.stationary")
+    kinetics(model).require_supported("tj.stationary", bursts=True)
     times, time = arguments.checked_times(time, time, increasing=False)
     require_positive(tol=tol, max_memory=max_memory)
     if tol >= 1:
@@ -233,7 +233,7 @@ def _first_region(
         if (last := times.max()) > start_time:
             mean = counts.max(axis=0) if start.weights is None else start.weights @ counts
             counts = np.vstack([counts, region.path(mean, values, (start_time, last))])
-        region = region.around(counts, from_zero=start.is_stationary)
+        region = region.around(counts, values, from_zero=start.is_stationary)
     return region.given(arguments.checked_ranges(model, options.box or {}, state))
 
 

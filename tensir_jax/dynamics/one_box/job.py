@@ -16,6 +16,7 @@ from tensir_jax.dynamics.one_box.region import Region
 from tensir_jax.dynamics.starts import Start
 from tensir_jax.errors import ModelError, TensirWarning
 from tensir_jax.methods.one_box import stationary, stepping
+from tensir_jax.methods.one_box.bursts import with_bursts
 from tensir_jax.methods.one_box.classes import Support, firing_at, firing_ever, support_of
 from tensir_jax.methods.one_box.layout import Box
 from tensir_jax.methods.one_box.stepping import Method, Tolerances
@@ -62,6 +63,8 @@ class Job:
     drawn: Any = dataclasses.field(default=None, metadata={"static": True})
     method: Method | None = dataclasses.field(default=None, metadata={"static": True})
     """None if no time passes."""
+    reuse: bool = dataclasses.field(default=False, metadata={"static": True})
+    """As in `stationary.solve`."""
 
     def run(
         self,
@@ -72,19 +75,23 @@ class Job:
         top: Any = None,
     ) -> tuple[Array, Outcome]:
         """q, with the axes (time, level, phase). `top` is a guess of the levels that are needed."""
-        box, status, steps = self.box, jnp.int32(Status.OK), jnp.int64(0)
+        box, has_valid_sizes = with_bursts(self.box, values)
+        status, steps = jnp.int32(Status.OK), jnp.int64(0)
         ways = box.shape.ways_out
         lost, beyond, error = jnp.full(ways, stationary.NOTHING), jnp.zeros(ways), 0.0
         q, scale = self.listed, jnp.zeros((1, 1))
         first = box.shape.space.kinetics.at(values, start_time)
         if self.support is not None:
             guess, allowed = box.size[0] if top is None else top, tolerances.log_lost - np.log(2)
-            law = stationary.solve(box, self.support, first, jnp.int64(guess), allowed)
+            law = stationary.solve(
+                box, self.support, first, jnp.int64(guess), allowed, reuse=self.reuse
+            )
             q, scale, status, steps, error = law.q, law.scale, law.status, law.top, law.error
             lost, beyond = law.faces, law.beyond
         elif self.drawn is not None:
             q, scale, lost, valid = drawn_law(box, self.drawn, first)
             status = jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+        status = jnp.where(has_valid_sizes, status, Status.INVALID_RATE).astype(jnp.int32)
         if self.method is None:
             found = stepping.Course(
                 q=q[None],

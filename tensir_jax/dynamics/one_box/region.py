@@ -14,6 +14,7 @@ import numpy as np
 
 from tensir_jax.dynamics.starts import Start
 from tensir_jax.errors import ModelError
+from tensir_jax.methods.one_box.bursts import burst_sizes
 from tensir_jax.methods.one_box.layout import SHORT_AXIS, Box, box_of
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_as_written
@@ -25,6 +26,8 @@ _SDS = 7.5
 """A box reaches so many Poisson sds past a count."""
 _SPARE = 12
 """And so many counts more."""
+_BURSTS = 28
+"""And so many mean bursts more. A burst is longer with a probability of about 1e-12."""
 _FEW_PHASES = 16
 """Beside so few other states, spare levels cost next to nothing, and save compilations."""
 _LEAST_LEVELS = 512
@@ -68,11 +71,12 @@ class Region:
             sizes[longest] = padded_size(max(sizes[longest], _LEAST_LEVELS), 1)
         return self._with(low, np.minimum(low + sizes - 1, ceiling))
 
-    def around(self, counts: np.ndarray, *, from_zero: bool) -> Self:
+    def around(self, counts: np.ndarray, values: Mapping[str, Any], *, from_zero: bool) -> Self:
         """With room on both sides of some free counts, whose last axis runs over the species."""
         counts = np.reshape(counts, (-1, len(self.ceiling)))
         low, high = counts.min(axis=0), counts.max(axis=0)
-        room = _SDS * np.sqrt(high) + _SPARE
+        size = self._burst_sizes(values).max(axis=0)
+        room = _SDS * np.sqrt(high * (1 + size)) + _SPARE + _BURSTS * size
         return self.spanning(0 * low if from_zero else low - room, high + room)
 
     def blind(self, counts: np.ndarray, *, from_zero: bool) -> Self:
@@ -144,7 +148,13 @@ class Region:
             rates = [rate_as_written(each, counts, values, np) for each in space.model.reactions]
             rates = [np.asarray(rate) + 0 * x[:, 0] for rate in rates]
         rates = np.fmin(np.fmax(np.array(rates).T, 0), 1e100)
-        return rates @ np.maximum(space.changes, 0), rates @ np.maximum(-space.changes, 0)
+        changes = space.changes + self._burst_sizes(values)
+        return rates @ np.maximum(changes, 0), rates @ np.maximum(-changes, 0)
+
+    def _burst_sizes(self, values: Mapping[str, Any]) -> np.ndarray:
+        """One that is invalid counts as 0. The solve reports it."""
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(burst_sizes(self.space, values, np), posinf=0).clip(0)
 
 
 def region_of(model: Network, start: Start, totals: Any = None) -> Region:

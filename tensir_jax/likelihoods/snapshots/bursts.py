@@ -6,13 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tensir_jax.networks.builtin import telegraph
+from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.trees import factors, names
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import Propensity
+from tensir_jax.networks.reaction import fixed_change
 
 _TELEGRAPH = telegraph()
 _PLAUSIBLE = 30.0
 """The highest k_off / d_m that moments are trusted to give."""
+_SMALL_BURST = 0.1
+"""The guess of a burst's size for counts that vary no more than Poisson's."""
 
 
 class Burst(NamedTuple):
@@ -32,28 +36,39 @@ def bursts(model: Network) -> list[Burst]:
     """The pairs that, raised together without end, turn active spells into instant bursts."""
     found, rates = [], kinetics(model).factored
     for made in rates:
-        change, making = made.reaction.change, _rate_constant(model, made)
+        change, making = fixed_change(made.reaction), _rate_constant(model, made)
         products = [name for name, step in change.items() if step > 0]
         states = {name for factor in made.factors for name in names(factor)} - set(change)
         for ending in rates if making and products and min(change.values()) >= 0 else ():
-            ends = any(ending.reaction.change.get(name, 0) < 0 for name in states)
+            ends = any(fixed_change(ending.reaction).get(name, 0) < 0 for name in states)
             if ends and (off := _rate_constant(model, ending)) and making and off != making:
                 found.append(Burst(off, making, products[0]))
     return list(dict.fromkeys(found))
 
 
 def first_guess(
-    model: Network, means: Mapping[str, float], duration: float, known: Mapping[str, Any]
+    model: Network,
+    means: Mapping[str, float],
+    fano: float,
+    duration: float,
+    known: Mapping[str, Any],
 ) -> dict[str, float]:
     """Rate constants at one pace, but for those that make a species with a known mean.
 
-    The pace is that of the `known` rate constants, or else a few events in the `duration`.
+    The pace is that of the `known` rate constants, or else a few events in the `duration`. The
+    size of a burst is from the Fano factor, variance / mean, which at rest is 1 + that size.
     """
     rates = [(rate, _rate_constant(model, rate)) for rate in kinetics(model).factored]
+    geometric = {model.reactions[burst.reaction]: burst.mean for burst in kinetics(model).bursts}
+    sizes = {mean.value: max(fano - 1, _SMALL_BURST) for mean in geometric.values()}
     known = {**model.values, **known}
 
     def makes(rate: Propensity) -> float:
-        change = rate.reaction.change
+        if rate.reaction in geometric:
+            values = dict.fromkeys(model.parameters, 1.0) | sizes | known | dict(model.constants)
+            size = max(float(evaluate(geometric[rate.reaction], values, np)), _SMALL_BURST)
+            return max(means.values(), default=0) / size
+        change = fixed_change(rate.reaction)
         pure = min(change.values()) >= 0
         return max(
             (means.get(n, 0) / step for n, step in change.items() if pure and step), default=0
@@ -62,7 +77,7 @@ def first_guess(
     paces = [known[name] for rate, name in rates if name in known and not makes(rate)]
     paces = [float(pace) for pace in paces if pace > 0]
     pace = np.exp(np.mean(np.log(paces))) if paces else 3 / duration if duration > 0 else 1.0
-    guess = {}
+    guess = dict(sizes)
     for rate, name in rates:
         used = {each for factor in rate.factors for each in names(factor)}
         # A gene is taken to be on half of the time. A species that makes itself keeps the pace.

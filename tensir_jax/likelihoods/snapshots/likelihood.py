@@ -31,13 +31,14 @@ from tensir_jax.likelihoods.snapshots.plan import in_region
 from tensir_jax.likelihoods.snapshots.programs import Report, Setup, Summary
 from tensir_jax.likelihoods.snapshots.tally import Rows
 from tensir_jax.likelihoods.solution import Method, Solution
+from tensir_jax.methods.one_box.stationary import WIDE, is_direct
 from tensir_jax.methods.one_box.stepping import methods
 from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.network import Network
 from tensir_jax.observations.base import emission
 from tensir_jax.status import Status
 from tensir_jax.util.checks import checked_params
-from tensir_jax.util.messages import mention
+from tensir_jax.util.messages import Message, mention
 from tensir_jax.util.refinement import refined_until_met
 from tensir_jax.util.tracing import concrete, require_x64
 
@@ -47,6 +48,10 @@ _AS_GOOD = 1e-3
 """They fit as well if they lose no more nats than this."""
 _LEAST_BURST = 0.01
 """They are bursts only if they make more molecules than this, on average."""
+_FIT_BURSTS = Message(
+    "Fit that limit itself, with tj.models.bursty() or with tj.Geometric in a reaction.",
+    "Fit that limit itself, with --model bursty or with a geometric burst in the model's file.",
+)
 
 
 class Plan(NamedTuple):
@@ -219,6 +224,14 @@ class SnapshotLikelihood(PlannedLikelihood):
             # The method that one wild point needed may be far slower at the next.
             first = methods(self.problem.job.box, self.plan.options.max_steps)[0]
             loglik = dataclasses.replace(self, problem=_with_method(self.problem, first))
+        elif gradient and self.problem.job.box.size[1] > WIDE and is_direct(self.problem.job.box):
+            job = dataclasses.replace(self.problem.job, reuse=True)
+            found = programs.summary(
+                dataclasses.replace(self.problem, job=job), theta, gradient=True
+            )
+            is_solved = np.all(found.status == Status.OK) and np.isfinite(found.gradient).all()
+            if is_solved or np.any(found.status == Status.WINDOW_TOO_SMALL):
+                return found
         tried: list[Summary] = []
         for problem in loglik._attempts(theta, lambda: tried[-1].status):
             tried.append(programs.summary(problem, theta, gradient=gradient))
@@ -236,13 +249,13 @@ class SnapshotLikelihood(PlannedLikelihood):
             faster = {**params, **{name: _FASTER * params[name] for name in (off, making)}}
             total = self._summary(faster, True).parts.sum() if size > _LEAST_BURST else -np.inf
             if total > fitted.parts.sum() - _AS_GOOD:
-                text = (
+                cause = (
                     "The fit runs toward the limit of instant bursts: the data fit as well or "
                     f"better if {off} and {making} grow together without end. They tell only the "
                     f"mean size of a burst of {product}, {making} / {off} = {size:.4g}, and how "
-                    "often one comes. The values given are only where the search stopped. Fix "
-                    f"{off} at a high value, or profile it for a lower bound."
+                    "often one comes. The values given are only where the search stopped. "
                 )
+                text = cause + _FIT_BURSTS + f" A profile gives a lower bound for {off}."
                 found.append(Finding((off, making), text))
         return found
 
@@ -253,12 +266,15 @@ class SnapshotLikelihood(PlannedLikelihood):
     def initial_values(self, held: Params | None = None) -> dict[str, np.ndarray]:
         held = held or {}
         tally, means = jax.tree.map(np.asarray, self.problem.tally), {}
-        cells = tally.cells.sum(axis=(0, 1))
+        cells, fano = tally.cells.sum(axis=(0, 1)), 1.0
         for (_, observation), column in zip(self.problem.observe, tally.values.T, strict=True):
-            mean = np.nansum(cells * column) / max(np.sum(cells[~np.isnan(column)]), 1)
+            seen = max(np.sum(cells[~np.isnan(column)]), 1)
+            mean = np.nansum(cells * column) / seen
+            if mean > 0:
+                fano = max(fano, np.nansum(cells * (column - mean) ** 2) / seen / mean)
             means |= dict.fromkeys(names(emission(observation).trees[0]), mean)
         duration = np.max(tally.times - tally.start_times[:, None])
-        rates = first_guess(self.model, means, duration, held)
+        rates = first_guess(self.model, means, fano, duration, held)
         if not self.plan.moves and len(means) == 1:
             rates |= telegraph_moments(self.model, tally.values[:, 0], cells, rates | dict(held))
         plain = {"positive": 1.0, "unit": 0.5, "real": 0.0}

@@ -15,7 +15,7 @@ from tensir_jax.methods.one_box.layout import Box
 from tensir_jax.networks.expressions.evaluation import evaluate
 from tensir_jax.networks.expressions.parser import parse
 from tensir_jax.networks.expressions.trees import Node, names
-from tensir_jax.networks.network import Network
+from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.observations.base import Observation, emission
 from tensir_jax.observations.families import Exact
 from tensir_jax.util.checks import listed
@@ -24,6 +24,8 @@ _ROOM = 1.5
 """The first box reaches this factor past the highest count that was seen."""
 _SPARE = 30
 """And so many counts more."""
+_BURST_ROOM = 6.0
+"""The same factor for a species with bursts, whose tail is geometric."""
 _WHOLE = 4096
 """An axis that only conserved totals tie to the data is held whole, up to so many counts."""
 
@@ -69,7 +71,11 @@ def first_region(model: Network, start: Start, state: Any, seen: Any, window: fl
         high = np.where(
             np.array(region.ceiling) <= _WHOLE, region.ceiling, high + max(seen.values())
         )
-    return region.spanning(0 * high, np.maximum(window * (_ROOM * high + _SPARE), high))
+    room = _ROOM * high
+    if bursting := [free.index(burst.species) for burst in kinetics(model).bursts]:
+        room = _BURST_ROOM * high
+        room[bursting] = room.max()
+    return region.spanning(0 * high, np.maximum(window * (room + _SPARE), high))
 
 
 def in_region(

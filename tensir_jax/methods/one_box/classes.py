@@ -17,6 +17,7 @@ from tensir_jax.methods.one_box.layout import SHORT_AXIS, Box
 from tensir_jax.networks.analysis.feedback import Feedback, feedback
 from tensir_jax.networks.analysis.intervals import enclose
 from tensir_jax.networks.analysis.questions import everywhere
+from tensir_jax.networks.reaction import fixed_change
 from tensir_jax.util.messages import mention
 
 
@@ -50,12 +51,12 @@ def firing_ever(box: Box, time: float) -> tuple[np.ndarray, np.ndarray]:
     fires, invalid = [], np.zeros(box.size, bool)
     for reaction, tree in zip(kinetics.model.reactions, kinetics.trees, strict=True):
         able = is_state
-        for name, step in reaction.change.items():
+        for name, step in fixed_change(reaction).items():
             able = able & (counts[name] + step >= 0)
         rate = enclose(tree, {**ranges, **counts})
         fires.append(able & (rate.high > 0))
         invalid |= able & (rate.high <= 0) & (rate.low < 0)
-    groups = kinetics.distinct_changes[1]
+    groups = [change.reactions for change in box.shape.distinct]
     return np.array([np.any([fires[i] for i in group], axis=0) for group in groups]), invalid
 
 
@@ -69,19 +70,18 @@ def support_of(
     is_state = box.is_state(box.counts(np), np)
     # The states are numbered from 1, so that 0 stands for what is no state of the box.
     numbers = np.arange(1, is_state.size + 1).reshape(box.size) * is_state
-    targets = np.array(at_targets(box, numbers, np))
-    edges = fires & (targets > 0)
-    tails, heads = np.broadcast_to(numbers, edges.shape)[edges] - 1, targets[edges] - 1
-    graph = csr_array((np.ones(len(tails)), (tails, heads)), shape=(is_state.size,) * 2)
+    tails, heads, nodes = _edges(box, fires, numbers)
+    graph = csr_array((np.ones(len(tails)), (tails, heads)), shape=(nodes, nodes))
 
     def reached(graph: Any, state: Any) -> np.ndarray:
-        found = np.zeros(is_state.size, bool)
+        found = np.zeros(nodes, bool)
         found[csgraph.breadth_first_order(graph, state, return_predecessors=False)] = True
-        return found
+        return found[: is_state.size]
 
     labels = csgraph.connected_components(graph, connection="strong")[1]
     # A strong component is a closed class unless an edge leaves it.
     leaky = labels[tails][labels[tails] != labels[heads]]
+    labels = labels[: is_state.size]
     closed = is_state.ravel() & ~np.isin(labels, leaky)
     visited = is_state.ravel() if start is None else reached(graph, np.argmax(start))
     closed &= visited
@@ -103,6 +103,24 @@ def support_of(
     )
 
 
+def _edges(box: Box, fires: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """The tails and heads, and the nodes: the states, and a copy for each burst in flight."""
+    targets, states = np.array(at_targets(box, numbers, np)), numbers[numbers > 0] - 1
+    edges = fires & (targets > 0)
+    tails, heads, nodes = [], [], numbers.size
+    for change, axis in box.shape.burst_axes.items():
+        targets[change] += nodes
+        # From each count, a burst lands or goes on.
+        below = box.fewer[axis][states]
+        has_below = below < numbers.size
+        tails += [nodes + states, nodes + below[has_below]]
+        heads += [states, nodes + states[has_below]]
+        nodes += numbers.size
+    tails.append(np.broadcast_to(numbers, edges.shape)[edges] - 1)
+    heads.append(targets[edges] - 1)
+    return np.concatenate(tails), np.concatenate(heads), nodes
+
+
 def _crossed(box: Box, fires: np.ndarray) -> np.ndarray:
     """Whether any of these firings crosses each face."""
     found = np.zeros((2, len(box.low)), bool)
@@ -112,6 +130,8 @@ def _crossed(box: Box, fires: np.ndarray) -> np.ndarray:
             np.any(fires & (after < 0)),
             np.any(fires & (after >= box.shape.dims[axis])),
         )
+    for change, axis in box.shape.burst_axes.items():
+        found[1, axis] |= fires[change].any()
     return found
 
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tensir_jax.methods.one_box.bursts import burst_sizes
 from tensir_jax.networks.analysis.feedback import cut_offs, degree, tied_species
 from tensir_jax.networks.analysis.intervals import Interval, enclose
 from tensir_jax.networks.analysis.questions import is_opaque, may_jump
@@ -34,8 +35,10 @@ _BIAS = 1e-9
 class Rates(NamedTuple):
     """Some reactions' rates over cells. The last axis of each array runs over the cells."""
 
-    changes: np.ndarray
-    """Axes: reaction, free species."""
+    changes: Any
+    """With the mean of each burst. Axes: reaction, free species."""
+    bursts: Any
+    """Those means alone."""
     ranges: Interval
     at_corners: Interval
     """The values at the lowest and the highest corner of the counts."""
@@ -97,8 +100,10 @@ def rates_over(
 
     with np.errstate(all="ignore"):
         own, at_corners, bases, slopes = zip(*map(of_reaction, reactions), strict=True)
+    bursts = burst_sizes(space, values, xp)[np.array(reactions, int)]
     return Rates(
-        changes=space.changes[list(reactions)],
+        changes=space.changes[list(reactions)] + bursts,
+        bursts=bursts,
         ranges=_stacked(own, 0, xp),
         at_corners=_stacked(at_corners, 0, xp),
         bases=_stacked(bases, 0, xp),
@@ -141,7 +146,7 @@ def grows_without_end(
     `returns` says that the states at the edge belong to the closed class of the box. This is in
     NumPy, and covers all counts up to `MAX_COUNT`.
     """
-    reactions = np.flatnonzero(space.changes[:, axis]).tolist()
+    reactions = np.flatnonzero((space.changes + burst_sizes(space, values, np))[:, axis]).tolist()
     trees = [space.kinetics.trees[index] for index in reactions]
     if np.isfinite(ceiling[axis]) or any(
         is_opaque(x, [*space.model.species, *values]) for x in trees

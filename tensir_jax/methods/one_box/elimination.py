@@ -5,6 +5,8 @@ the algorithm of Grassmann, Taksar and Heyman (1985), each pivot is the sum of t
 state, and never a difference. With no subtraction anywhere, the smallest probabilities have as
 many right digits as the largest, and so do the weights of two modes with a deep valley between.
 
+Large blocks are eliminated a panel of states at a time, which puts the work in matrix products.
+
 The loops end at level `top`, which is data, so a box may be far longer than it needs to be.
 """
 
@@ -21,6 +23,8 @@ _UNROLLED = 4
 """Blocks up to this size are eliminated without a loop, whose steps would cost more than theirs."""
 _SMALL = 24
 """Up to this size, a product with a vector is written out."""
+_PANEL = 32
+"""The states of a panel. Wider ones spend longer in their own elimination than products save."""
 
 
 def row(x: Array, index: Array) -> Array:
@@ -78,6 +82,8 @@ def sojourns(rates: Array, leaving: Array) -> Array:
 
     `rates` are those between its states, with the axes (to, from), and their diagonal is ignored.
     """
+    if len(rates) > 2 * _PANEL:
+        return _by_panels(rates, leaving)
     later = jnp.arange(len(rates) + 1)
 
     def pivot(column: Array, k: Array) -> Array:
@@ -87,24 +93,52 @@ def sojourns(rates: Array, leaving: Array) -> Array:
     return _gauss_jordan(jnp.concatenate([rates, leaving[None]]), len(rates), pivot, 1)
 
 
-def balance(Q: Blocks, pin: Array, dead: Array, top: Array) -> tuple[Array, Array]:
+def _by_panels(rates: Array, leaving: Array) -> Array:
+    """`sojourns` by the steps of `_gauss_jordan`, with panels in place of single states."""
+    spare = -len(rates) % _PANEL
+    size = len(rates) + spare
+    leaving = jnp.pad(leaving, (0, spare), constant_values=1.0)
+    rows, columns = jnp.arange(size + 1)[:, None] // _PANEL, jnp.arange(size)[None] // _PANEL
+
+    def eliminate(k: Array, M: Array) -> Array:
+        first = k * _PANEL
+        panel = lax.dynamic_slice_in_dim(M, first, _PANEL, 1)
+        out_of_panel = jnp.sum(jnp.where(rows > k, panel, 0.0), axis=0)
+        pivot = sojourns(lax.dynamic_slice_in_dim(panel, first, _PANEL), out_of_panel)
+        unit = columns == k
+        is_own = jnp.arange(size)[None] - first == jnp.arange(_PANEL)[:, None]
+        scaled = pivot @ jnp.where(unit, is_own, lax.dynamic_slice_in_dim(M, first, _PANEL))
+        # The panel's own rows become `scaled`, and the others gain their rates into it times that.
+        takes = jnp.arange(size + 1)[:, None] - first == jnp.arange(_PANEL)[None]
+        return jnp.where(unit | (rows == k), 0.0, M) + jnp.where(rows == k, takes, panel) @ scaled
+
+    M = jnp.concatenate([jnp.pad(rates, (0, spare)), leaving[None]])
+    return lax.fori_loop(0, size // _PANEL, eliminate, M)[: len(rates), : len(rates)]
+
+
+def balance(
+    Q: Callable[[Array], Blocks], pin: Array, dead: Array, top: Array
+) -> tuple[Array, Array, Callable[[Array], Array]]:
     """The stationary law up to a factor, as q * exp(scale), with one scale for each level.
 
     The law is the time spent in each state between two visits to the state `pin`, which must lie
     in the lowest level that holds any probability. No rate leads into or out of a `dead` state.
+    `Q` gives the blocks of a level. The third result solves (P - Q) x = b with the same factors,
+    where P is 1 on the diagonal at the pin and the dead states.
     """
-    last = len(pin) - 1
-    falling = Q.down if Q.down.ndim == 2 else jnp.sum(Q.down, axis=1)
-    leaving = falling + jnp.where(pin | dead, 1.0, 0.0)
+    last, phases = len(pin) - 1, pin.shape[1]
+    killing = jnp.where(pin | dead, 1.0, 0.0)
 
     def reduce(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         level, (above, stored) = top - 1 - step, state
         # The rates of a visit to the higher levels, by the phases in which it begins and ends.
-        detours = by(times(row(Q.down, jnp.minimum(level + 1, last)), above), row(Q.up, level))
-        own = sojourns(row(Q.within, level) + detours, row(leaving, level))
+        down, within, up = Q(level)
+        detours = by(times(Q(jnp.minimum(level + 1, last)).down, above), up)
+        falling = down if down.ndim == 1 else jnp.sum(down, axis=0)
+        own = sojourns(within + detours, falling + row(killing, level))
         return own, _with_row(stored, level, own.T)
 
-    blank = jnp.zeros_like(Q.within)
+    blank = jnp.zeros((last + 1, phases, phases))
     stored = lax.fori_loop(0, top, reduce, (blank[0], blank.ravel()))[1].reshape(blank.shape)
 
     def rise(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -114,13 +148,14 @@ def balance(Q: Blocks, pin: Array, dead: Array, top: Array) -> tuple[Array, Arra
         size = lax.stop_gradient(jnp.sum(x))
         size = jnp.where(size == 0, 1.0, size)
         own = jnp.append(x / size, size)
-        return times(row(Q.up, level), own[:-1]), _with_row(found, level, own)
+        return times(Q(level).up, own[:-1]), _with_row(found, level, own)
 
     # A level's row holds its q, and last its size relative to the level below.
-    phases = pin.shape[1]
     empty = jnp.zeros((last + 1, phases + 1)).at[:, -1].set(1.0)
     found = lax.fori_loop(0, top, rise, (jnp.zeros(phases), empty.ravel()))[1].reshape(empty.shape)
-    return found[:, :-1], jnp.cumsum(jnp.log(lax.stop_gradient(found[:, -1:])), axis=0)
+    scale = jnp.cumsum(jnp.log(lax.stop_gradient(found[:, -1:])), axis=0)
+    solve = _solver(stored, lambda level: Q(level).down, lambda level: Q(level).up, top)
+    return found[:, :-1], scale, solve
 
 
 def factorised(
@@ -137,12 +172,9 @@ def factorised(
     from level `top` on.
     """
 
-    def from_above(level: Array) -> Array:
-        return down(jnp.minimum(level + 1, levels - 1))
-
     def reduce(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         level, (above, stored) = top - 1 - step, state
-        detours = times(from_above(level), above)
+        detours = times(down(jnp.minimum(level + 1, levels - 1)), above)
         detours = by(detours, up(level)) if above.ndim == 2 else detours * up(level)
         # The Schur complement S_l = diagonal_l − down_(l+1) S_(l+1)⁻¹ up_l.
         own = invert(diagonal(level) - detours)
@@ -150,7 +182,16 @@ def factorised(
 
     blank = jnp.zeros_like(diagonal(jnp.zeros_like(top)))
     stored = lax.fori_loop(0, top, reduce, (blank, jnp.zeros(levels * blank.size)))[1]
-    stored = stored.reshape(levels, *blank.shape)
+    return _solver(stored.reshape(levels, *blank.shape), down, up, top)
+
+
+def _solver(
+    stored: Array, down: Callable[[Array], Array], up: Callable[[Array], Array], top: Array
+) -> Callable[[Array], Array]:
+    """The two substitutions. `stored` has the transposed inverse of each Schur complement."""
+
+    def from_above(level: Array) -> Array:
+        return down(jnp.minimum(level + 1, len(stored) - 1))
 
     def solve(b: Array) -> Array:
         def fall(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

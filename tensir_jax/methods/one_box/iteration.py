@@ -34,19 +34,20 @@ _SHIFT = 1e-3
 
 def balance(box: Box, rates: Sequence[Array], live: Array) -> tuple[Array, Array]:
     """The law, and an estimate of the sum of its errors. No rate leads out of the `live` states."""
-    fixed = lax.stop_gradient(list(rates))
+    fixed, still = lax.stop_gradient((list(rates), box))
     leaving = sum_of(fixed)
     # c is the mean exit rate, and v is uniform, so that the two terms are of one size.
     pace = jnp.sum(leaving) / jnp.sum(live) + 1e-300
     weights = pace * live / jnp.sum(live)
 
-    def matrix(rates: Sequence[Array], p: Array) -> Array:
+    def matrix(rates: Sequence[Array], p: Array, box: Box = still) -> Array:
         return jnp.where(live, weights * jnp.sum(p) - product(box, rates, p), pace * p)
 
     def along(sign: int) -> Array:
         """The rate of the change that only moves one level down or up, if there is one."""
         step = [sign * (axis == box.shape.axis) for axis in range(len(box.shape.dims))]
-        own = [x for x, c in zip(fixed, box.shape.changes.tolist(), strict=True) if c == step]
+        each = enumerate(box.shape.changes.tolist())
+        own = [fixed[i] for i, change in each if change == step and i not in box.flights]
         return own[0] if own and box.shape.width == 1 else jnp.zeros(box.size)
 
     down, up, levels = along(-1), along(1), box.size[0]
@@ -75,6 +76,8 @@ def balance(box: Box, rates: Sequence[Array], live: Array) -> tuple[Array, Array
         x, error, _ = lax.while_loop(unsettled, refine, start)
         return x * nan_unless(error < _USABLE), error
 
-    found: Any = lax.custom_linear_solve(lambda p: matrix(rates, p), weights, solve, has_aux=True)
+    found: Any = lax.custom_linear_solve(
+        lambda p: matrix(rates, p, box), weights, solve, has_aux=True
+    )
     p, error = found
     return p - lax.stop_gradient(jnp.minimum(p, 0.0)), lax.stop_gradient(error)

@@ -18,11 +18,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tensir_jax.networks.kinetics import Burst
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.util.limits import require_memory
 
 SHORT_AXIS = 16
 """An axis with no more counts is held whole."""
+
+
+class Change(NamedTuple):
+    """What some reactions do to the counts. A reaction with a burst has one to itself."""
+
+    steps: tuple[int, ...]
+    """For every species, without the burst."""
+    reactions: tuple[int, ...]
+    burst: Burst | None
+
+
+@functools.lru_cache(maxsize=32)
+def distinct_changes(space: StateSpace) -> tuple[Change, ...]:
+    bursts = {burst.reaction: burst for burst in space.kinetics.bursts}
+    groups: dict[Any, list[int]] = {}
+    for index, steps in enumerate(space.kinetics.stoichiometry.tolist()):
+        groups.setdefault((tuple(steps), bursts.get(index)), []).append(index)
+    return tuple(Change(steps, tuple(own), burst) for (steps, burst), own in groups.items())
 
 
 class Shape(NamedTuple):
@@ -35,9 +54,29 @@ class Shape(NamedTuple):
     """The one that is cut into levels."""
     width: int
     moves: tuple[tuple[int, int], ...]
-    """For each, the index of its change in `Kinetics.distinct_changes`, and its shift."""
-    diagonal: bool
-    """Whether every move between levels keeps the phase."""
+    """For each, the index of its change in `distinct`, and its shift."""
+
+    @property
+    def distinct(self) -> tuple[Change, ...]:
+        return distinct_changes(self.space)
+
+    @property
+    def burst_axes(self) -> dict[int, int]:
+        """The axis of each change that has a burst."""
+        each = enumerate(self.distinct)
+        return {i: self.space.free.index(x.burst.species) for i, x in each if x.burst}
+
+    @property
+    def crossing(self) -> list[int]:
+        """The changes whose bursts run across the levels."""
+        return [change for change, axis in self.burst_axes.items() if axis == self.axis]
+
+    def is_diagonal(self, shift: int) -> bool:
+        """Whether every move to the level below, or to the one above, keeps the phase."""
+        own = [change for change, by in self.moves if by == shift]
+        is_plain = self.width == 1 and not set(own) & set(self.burst_axes)
+        is_plain &= bool(np.all(np.count_nonzero(self.changes[own], axis=1) == 1))
+        return is_plain and not (shift > 0 and self.crossing)
 
     @property
     def levels(self) -> int:
@@ -56,7 +95,7 @@ class Shape(NamedTuple):
     @property
     def changes(self) -> np.ndarray:
         """Axes: distinct change, free species."""
-        return self.space.kinetics.distinct_changes[0][:, list(self.space.free)]
+        return _free_steps(self.space)
 
 
 @jax.tree_util.register_dataclass
@@ -72,10 +111,19 @@ class Box:
     anchor: Any
     """A state that fixes the conserved totals."""
     shape: Shape = dataclasses.field(metadata={"static": True})
+    fewer: Any = None
+    """For each axis with bursts, each state's flat position with a count less, or else the size."""
+    flights: Any = None
+    """For each change with a burst, its `Flight`. `bursts.with_bursts` fills them in."""
 
     @property
     def size(self) -> tuple[int, int]:
         return self.shape.levels, len(self.phases)
+
+    @property
+    def block_size(self) -> int:
+        """A level's phases, and as many again for each burst that is in flight across it."""
+        return len(self.phases) * (1 + len(self.shape.crossing))
 
     def free(self, xp: Any = jnp) -> list[Any]:
         """The free counts. Each broadcasts along an axis that it does not depend on."""
@@ -113,22 +161,28 @@ class Box:
 def box_of(space: StateSpace, anchor: Any, low: Any, high: Any, max_memory: float) -> Box:
     """The box from the free counts `low` to `high`, in NumPy. Its longest axis may be longer."""
     cells = math.prod((np.asarray(high, float) - low + 1).tolist())
-    arrays = 12 + 4 * len(space.kinetics.distinct_changes[0])
+    arrays = 12 + 4 * len(distinct_changes(space))
     remedy = "Use fewer species or smaller counts"
     require_memory(8.0 * cells * arrays, max_memory, f"A box of {cells:.3g} states", remedy)
     return _box(space, *(tuple(map(int, x)) for x in (anchor, low, high)))
 
 
+def _free_steps(space: StateSpace) -> np.ndarray:
+    return np.array([change.steps for change in distinct_changes(space)])[:, list(space.free)]
+
+
 @functools.lru_cache(maxsize=32)
 def _box(space: StateSpace, anchor: Any, low: Any, high: Any) -> Box:
     dims, origin = np.subtract(high, low) + 1, np.array(low, float)
-    changes = space.kinetics.distinct_changes[0][:, list(space.free)]
+    changes = _free_steps(space)
+    bursts = [space.free.index(burst.species) for burst in space.kinetics.bursts]
     jumps = np.maximum(np.abs(changes).max(axis=0), 1)
-    axis = int(np.argmax(dims / jumps))
+    # The work is the levels times the cube of their blocks, which bursts across them enlarge.
+    axis = int(np.argmax(dims / jumps / (1 + np.bincount(bursts, minlength=len(dims))) ** 1.5))
     width = int(jumps[axis])
     dims[axis] = width * math.ceil(dims[axis] / width)
     block = np.where(np.arange(len(dims)) == axis, width, dims)
-    shape = Shape(space, tuple(dims.tolist()), axis=axis, width=width, moves=(), diagonal=False)
+    shape = Shape(space, tuple(dims.tolist()), axis=axis, width=width, moves=())
     phases = np.indices(block.tolist()).reshape(len(dims), -1).T
     anchor = np.array(anchor, float)
     whole = Box(phases * 1.0, source=None, target=None, low=origin, anchor=anchor, shape=shape)
@@ -149,12 +203,20 @@ def _box(space: StateSpace, anchor: Any, low: Any, high: Any) -> Box:
     # The inverse of `targets`. Its spare column takes the moves that lead to no phase.
     source = np.full((len(moves), count + 1), count)
     source[np.arange(len(moves))[:, None], targets] = np.arange(count)
-    across = changes[:, axis] != 0
-    diagonal = width == 1 and bool(np.all(np.count_nonzero(changes[across], axis=1) == 1))
+
+    def fewer(along: int) -> np.ndarray:
+        before = phases - (np.arange(len(dims)) == along)
+        shifts, before[:, axis] = np.divmod(before[:, axis], width)
+        level = np.arange(shape.levels)[:, None] + shifts[None]
+        exists = (level >= 0) & np.all(before >= 0, axis=1)[None]
+        place = level * count + index[tuple(before.T)][None]
+        return np.where(exists, place, level.size).astype(np.int32).ravel()
+
     return dataclasses.replace(
         whole,
         phases=phases.astype(float),
         source=source[:, :count].astype(np.int32),
         target=np.array(targets, np.int32),
-        shape=shape._replace(moves=tuple(moves), diagonal=diagonal),
+        shape=shape._replace(moves=tuple(moves)),
+        fewer={along: fewer(along) for along in bursts},
     )

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tensir_jax.methods.one_box.bursts import burst_sizes
 from tensir_jax.methods.one_box.drift import Rates, rates_over
 from tensir_jax.methods.one_box.layout import Box
 from tensir_jax.networks.analysis.feedback import Feedback
@@ -159,7 +160,7 @@ def _lifetimes(box: Box, loops: Feedback, values: Mapping[str, Any], corner: Arr
         rates = space.kinetics.propensities(
             dict(zip(space.model.species, counts, strict=True)), values
         )
-        return jnp.stack(rates) @ space.changes[:, looped]
+        return jnp.stack(rates) @ (space.changes + burst_sizes(space, values))[:, looped]
 
     jacobian = jax.jacfwd(drift)(corner)[:, looped]
     found = jnp.linalg.solve(jacobian.T, -jnp.ones(len(looped)))
@@ -180,7 +181,7 @@ def _is_cleared(
     least, most, most_of_sums = drift.low[:axes], drift.high[:axes], drift.high[axes:]
 
     # The rate at which each count forgets its past.
-    gains, removals = np.maximum(rates.changes.T, 0), np.maximum(-rates.changes.T, 0)
+    gains, removals = jnp.maximum(rates.changes.T, 0), jnp.maximum(-rates.changes.T, 0)
     pace = removals @ jnp.nan_to_num(rates.at_corners.high).clip(0) / jnp.maximum(cells.high, 1)
     pace = jnp.minimum(pace, 1 / lifetimes[:, None])
     # A count inside the box stays long enough if it drifts by less than one in the time that the
@@ -189,7 +190,8 @@ def _is_cleared(
     outside_pace = jnp.max(jnp.where(below | above, pace, 0.0), axis=0, keepdims=True)
     degrees = np.array(loops.degrees)[:, None]
     sds = np.where(np.isfinite(degrees), _SDS, _RARE_SDS)
-    noise = pace + sds * jnp.sqrt(gains @ rates.ranges.high * pace)
+    # Bursts of the mean size b raise a count's variance by the factor 1 + b.
+    noise = pace + sds * jnp.sqrt((gains * (1 + rates.bursts.T)) @ rates.ranges.high * pace)
     slack = outside_pace + jnp.where(degrees > 1, noise, 0.0)
 
     may_fall_by, may_rise_by = jnp.where(above, 0.0, slack), jnp.where(below, 0.0, slack)

@@ -5,7 +5,8 @@ ones. The master equation is linear, so the stages Y of a step of length h solve
 
     Σ_k (A⁻¹)_ik Y_k − h Q(t + c_i h) Y_i = Σ_k (A⁻¹)_ik p,
 
-which is block tridiagonal over the levels. Its derivatives reuse its factors.
+which is block tridiagonal over the levels. Its derivatives reuse its factors. Bursts in flight
+are further unknowns that hold no probability, as in a differential-algebraic equation.
 """
 
 import functools
@@ -18,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.methods.one_box.elimination import factorised, row
-from tensir_jax.methods.one_box.generator import Terms, arrivals, blocks
+from tensir_jax.methods.one_box.generator import Terms, arrivals, blocks, with_flights
 from tensir_jax.methods.one_box.layout import Box
 from tensir_jax.util.arrays import sum_of
 
@@ -47,14 +48,14 @@ def step(box: Box, terms: Terms, p: Array, top: Array) -> tuple[Array, list[Arra
 
     The `terms` are those at the `NODES`, multiplied by h.
     """
-    (levels, phases), size = box.size, STAGES * box.size[1]
+    (levels, phases), size = box.size, STAGES * box.block_size
     in_use = (jnp.arange(levels) < top)[:, None, None]
     # The factors need no derivative. Axes: level, stage, phase.
     fixed = [jnp.moveaxis(rate, 0, 1) for rate in lax.stop_gradient(terms).by_change(box)]
-    groups = box.shape.space.kinetics.distinct_changes[1]
-    change_of = {j: change for change, group in enumerate(groups) for j in group}
-    Q = jax.vmap(functools.partial(blocks, box), 1, 1)(fixed)
-    within = Q.within - sum_of(fixed)[:, :, None] * np.eye(phases)[None, None]
+    change_of = {j: change for change, own in enumerate(box.shape.distinct) for j in own.reactions}
+    Q = jax.vmap(functools.partial(blocks, lax.stop_gradient(box)), 1, 1)(fixed)
+    leaving = with_flights(box, sum_of(fixed), 1.0)
+    within = Q.within - leaving[:, :, None] * np.eye(box.block_size)[None, None]
 
     def spread(x: Array) -> Callable[[Array], Array]:
         """The blocks of a level's stages, along the diagonal of one."""
@@ -64,13 +65,18 @@ def step(box: Box, terms: Terms, p: Array, top: Array) -> tuple[Array, list[Arra
         return lambda level: (row(x, level)[:, :, None] * same).reshape(size, size)
 
     coupling: Any = np.kron(_INVERSE, np.eye(phases))
-    solve = factorised(
-        lambda level: coupling - spread(within)(level),
+    with_masses = np.kron(_INVERSE, np.diag(np.arange(box.block_size) < phases))
+    solve_all = factorised(
+        lambda level: with_masses - spread(within)(level),
         spread(Q.down),
         spread(Q.up),
         levels,
         top,
     )
+
+    def solve(b: Array) -> Array:
+        found = solve_all(with_flights(box, b.reshape(levels, STAGES, -1)).reshape(levels, size))
+        return found.reshape(levels, STAGES, -1)[..., :phases].reshape(b.shape)
 
     def net_inflow(change: int, flow: Array) -> Array:
         return sum_of(arrivals(box, {change: flow})) - flow
@@ -84,10 +90,10 @@ def step(box: Box, terms: Terms, p: Array, top: Array) -> tuple[Array, list[Arra
         ]
         # As one product of matrices, so that the tangents of the constants share all the rest.
         change = jnp.einsum("sj,sjlp->lsp", terms.constants, jnp.stack(each, axis=1))
-        return flat @ coupling.T - jnp.where(in_use, change, 0.0).reshape(levels, size)
+        return flat @ coupling.T - jnp.where(in_use, change, 0.0).reshape(levels, -1)
 
     right = jnp.where(in_use, p[:, None] * _INVERSE.sum(axis=1)[None, :, None], 0.0)
-    stages = lax.custom_linear_solve(matrix, right.reshape(levels, size), lambda _, b: solve(b))
+    stages = lax.custom_linear_solve(matrix, right.reshape(levels, -1), lambda _, b: solve(b))
     stages = stages.reshape(levels, STAGES, phases)
     held = lax.stop_gradient(stages)
     # The last row of A holds the weights of the quadrature over the step.

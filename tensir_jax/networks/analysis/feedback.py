@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tensir_jax.networks.expressions.trees import Node, factors, uses
+from tensir_jax.networks.reaction import fixed_change
 from tensir_jax.networks.state_space import StateSpace
 
 
@@ -37,7 +38,9 @@ def feedback(space: StateSpace, long: tuple[bool, ...]) -> Feedback:
     """`long` says for each axis whether it may have counts outside a box."""
     from scipy.sparse import csgraph
 
-    trees, changes = space.kinetics.trees, space.changes
+    trees, changes = space.kinetics.trees, space.changes.copy()
+    for burst in space.kinetics.bursts:
+        changes[burst.reaction, space.free.index(burst.species)] = 1
     powers = np.array(  # Axes: reaction, axis.
         [[_power(space, index, axis) for axis in range(len(long))] for index in range(len(trees))]
     )
@@ -86,7 +89,7 @@ def tied_species(space: StateSpace, axis: int) -> set[str]:
 
 def cut_offs(space: StateSpace, reaction: int) -> dict[str, int]:
     """The counts below which a reaction cannot fire, unless its rate surely vanishes there."""
-    tree, change = space.kinetics.trees[reaction], space.model.reactions[reaction].change
+    tree, change = space.kinetics.trees[reaction], fixed_change(space.model.reactions[reaction])
     needs = {name: -step for name, step in change.items() if step < 0}
     return {name: n for name, n in needs.items() if n > 1 or not _has_factor(tree, name)}
 
