@@ -13,7 +13,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import integrate, linalg, sparse
+import pandas as pd
+from scipy import integrate, linalg, optimize, sparse, special
 from scipy.sparse.linalg import splu
 
 import tensir_jax as tj
@@ -23,6 +24,7 @@ from tests import cells as models
 
 REFERENCE = Path(models.__file__).parent / "data" / "reference" / "cells.json"
 GENES, CELLS = 1000, 200
+EXPERIMENT = "SS3_c57_UMIs_mESC.csv"
 PROBLEMS = {
     "MYC": ("myc_stationary", "MYC_MOCK.txt", ["M"], 3, 130),
     "DUSP1": ("dusp1_time_varying", "DUSP1_Dex_100nM_Rep1_Rep2.csv", {"M": "RNA_nuc"}, 3, 480),
@@ -33,10 +35,15 @@ _RTOL, _ATOL, _STEP = 1e-10, 1e-16, 1e-6
 """LSODA's tolerances. Looser ones are less accurate than ours, and spoil the differences."""
 
 
-def _problem(name: str) -> tuple[dict[str, Any], tj.Snapshots]:
-    key, file, columns, *_ = PROBLEMS[name]
+def _shared(file: str) -> Path:
     if not (path := SHARED / "data" / "cells" / file).exists():
         raise Skipped("../shared is absent")
+    return path
+
+
+def _problem(name: str) -> tuple[dict[str, Any], tj.Snapshots]:
+    key, file, columns, *_ = PROBLEMS[name]
+    path = _shared(file)
     return json.loads(REFERENCE.read_text())[key], tj.read_snapshots(
         path, columns=columns, quiet=True
     )
@@ -177,6 +184,48 @@ def genes(count: int = GENES) -> Row:
     return {"seconds": seconds, "converged": sum(fit.converged for fit in fits), "bursty": bursty}
 
 
+def experiment(genes: int | None = None) -> Row:
+    """Both models for the genes of a real experiment, or for some, with reading and compiling."""
+    began, cpu = time.perf_counter(), time.process_time()
+    names = None if genes is None else spread_out(genes).index.tolist()
+    table = tj.fit_genes(_shared(EXPERIMENT), genes=names, progress=False)
+    seconds = {"seconds": time.perf_counter() - began, "cpu_seconds": time.process_time() - cpu}
+    return seconds | {"genes": len(table), "fitted": int((table["model"] != "").sum())}
+
+
+def spread_out(genes: int) -> pd.DataFrame:
+    """So many of the experiment's genes that have a count, from all over its file."""
+    table = pd.read_csv(_shared(EXPERIMENT), index_col=0)
+    table = table[table.max(axis=1) > 0]
+    return table.iloc[np.linspace(0, len(table) - 1, genes).astype(int)]
+
+
+def beta_poisson(counts: np.ndarray, k_on: float, k_off: float, k_m: float) -> float:
+    """The log-likelihood from Kummer's series, whose terms are all positive."""
+    values, cells = np.unique(counts, return_counts=True)
+    n, j = values[:, None], np.arange(int(k_m + 10 * np.sqrt(k_m) + 40))[None]
+    # P(n) is the sum over j of Poisson(n + j) times the beta-binomial probability of n in n + j.
+    terms = (n + j) * np.log(k_m) - k_m - special.gammaln(n + 1) - special.gammaln(j + 1)
+    terms += special.betaln(k_on + n, k_off + j) - special.betaln(k_on, k_off)
+    return float(cells @ special.logsumexp(terms, axis=1))
+
+
+def scipy_maximum(counts: np.ndarray) -> float:
+    """By L-BFGS-B on the logarithms of the rates, each kept between 0.001 and 1,000."""
+    first, bounds = np.log([1, 2, 3 * counts.mean()]), [np.log([1e-3, 1e3])] * 3
+    return -optimize.minimize(lambda x: -beta_poisson(counts, *np.exp(x)), first, bounds=bounds).fun
+
+
+def nascent(gene: str = "Syt1") -> Row:
+    """One gene's unspliced and spliced counts, read and fitted, with compiling."""
+    began, cpu = time.perf_counter(), time.process_time()
+    cells = tj.read_snapshots(_shared("dentategyrus_100obs.h5ad"), gene=gene, quiet=True)
+    loglik = tj.likelihood(tj.models.bursty(nascent=True), cells, start="stationary")
+    best = tj.fit(loglik, fixed={"d_m": 1.0}, progress=False)
+    seconds = {"seconds": time.perf_counter() - began, "cpu_seconds": time.process_time() - cpu}
+    return seconds | {"loglik": float(best.loglik), "converged": best.converged}
+
+
 def suite(run: Any) -> list[Row]:
     rows = []
 
@@ -200,6 +249,10 @@ def suite(run: Any) -> list[Row]:
     run.target("the toggle switch's stationary law: ours over SciPy", ratio, "<=", 3)
     fitted = seconds(f"{GENES:,} genes, with compiling", "tensir-jax", "genes")
     run.target(f"{GENES:,} genes of {CELLS} cells, fitted, in U", fitted / run.unit, "<=", 5)
+    whole = seconds("all genes of an experiment, with compiling", "tensir-jax", "experiment")
+    run.target("all genes of an experiment, in U", whole / run.unit, "<=", 15)
+    both = seconds("nascent and mature counts, with compiling", "tensir-jax", "nascent")
+    run.target("one gene's nascent and mature counts, fitted, in U", both / run.unit, "<=", 3)
     peak = max(row.get("peak_bytes", float("nan")) for row in rows) / 1e9
     run.target("snapshots: peak memory in GB", peak, "<=", 2)
     return rows

@@ -19,7 +19,8 @@ DISTRIBUTIONS = {"libsbml": "python_libsbml", "mpl_toolkits": "matplotlib"}
 
 def test_every_import_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    needed = [*project["dependencies"], *project["optional-dependencies"]["sbml"]]
+    extras = project["optional-dependencies"]
+    needed = [*project["dependencies"], *extras["sbml"], *extras["anndata"]]
     declared = {re.match(r"[\w-]+", line)[0].replace("-", "_") for line in needed}
     imported = set()
     for path in (ROOT / "tensir_jax").rglob("*.py"):

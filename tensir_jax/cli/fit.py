@@ -6,6 +6,7 @@ from typing import Any
 
 from tensir_jax.cli import console, models
 from tensir_jax.cli.argument_types import merged
+from tensir_jax.cli.cells import genes
 from tensir_jax.cli.cells.defaults import read_cells
 from tensir_jax.cli.fit_job import FitJob
 from tensir_jax.cli.inputs import Inputs, read_inputs
@@ -13,15 +14,21 @@ from tensir_jax.cli.parser import given
 from tensir_jax.cli.report import report
 from tensir_jax.cli.settings import Settings
 from tensir_jax.errors import ModelError
-from tensir_jax.util.messages import say
+from tensir_jax.util.messages import flag, say
 
 MAX_HORIZON = 10_000
 """The most rows of a forecast, each of which is simulated on every path and printed."""
+_OF_GENES = "genes", "gene", "layer", "size_factors", "genes_in"
 
 
 def run(args: Namespace) -> None:
     if args.cells is not None and not args.snapshots:
         raise ModelError("--cells is for a histogram of single cells. Give --snapshots too.")
+    for name in () if args.snapshots else given(args, *_OF_GENES):
+        raise ModelError(f"{flag(name)} is for single cells. Give --snapshots too.")
+    if args.genes is not None:
+        genes.run(args)
+        return
     settings = _settings(args)
     inputs = read_cells(args, settings) if args.snapshots else read_inputs(args)
     job = FitJob(inputs, _with_defaults(settings, inputs), args, args.out)

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 _RECORD = "command.json"
 _OURS = re.compile(
-    r"(\d{4}-\d\d/)?(draws\.nc|(result|window)\.json"
-    r"|(posterior|prediction|matrix|reproduction|histograms)\.png)"
+    r"(\d{4}-\d\d/)?(draws\.nc|(result|window)\.json|genes\.csv"
+    r"|(posterior|prediction|matrix|reproduction|histograms|bursts)\.png)"
 )
 _REMEDY = "Choose another --out, or give --overwrite to replace them."
 

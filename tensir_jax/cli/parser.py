@@ -59,7 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "data", metavar="DATA", help=f"{', '.join(DATASETS)}, or a CSV, TSV or xlsx file"
+        "data", metavar="DATA", help=f"{', '.join(DATASETS)}, or a CSV, TSV, xlsx or h5ad file"
     )
     add = parser.add_argument_group("rows").add_argument
     add("--from", dest="first", metavar="DATE", help="the first date or time")
@@ -71,6 +71,15 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="with --snapshots, a histogram's column of cells",
     )
+
+    add = parser.add_argument_group("many genes, with --snapshots").add_argument
+    text = "fit the telegraph and the bursty model to each of these genes, or to all"
+    add("--genes", nargs="+", action="extend", metavar="NAME", help=text)
+    add("--gene", metavar="NAME", help="fit --model to this one gene")
+    add("--layer", metavar="NAME", help="the layer of an h5ad file that has the raw counts")
+    text = "scale each cell's capture by its total count, or by a column"
+    add("--size-factors", metavar="total|COLUMN", help=text)
+    add("--genes-in", choices=["rows", "columns"], help="where a table has its genes")
 
     add = parser.add_argument_group("model").add_argument
     _model(add, f"{_MODELS}, mutual-hazard, glauber")

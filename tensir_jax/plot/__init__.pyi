@@ -1,4 +1,4 @@
-from .cells import histograms
+from .cells import bursts, histograms
 from .densities import posterior
 from .dynamics import moments, paths, regions
 from .heat_map import matrix
@@ -7,6 +7,7 @@ from .paper import posteriors, timeline
 from .profiles import profile
 
 __all__ = [
+    "bursts",
     "histograms",
     "matrix",
     "moments",

@@ -236,7 +236,8 @@ def test_snapshots_over_time():
 
     check(loglik, params := {"k": 2.0, "d": 0.8, "t0": 1.4}, rows, atol=1e-6, slope_atol=1e-5)
     for ax, mean in zip(tj.plot.histograms(loglik, params).axes, means(params)[:4], strict=True):
-        assert_allclose(ax.lines[0].get_ydata(), stats.poisson.pmf(range(20), mean), atol=1e-6)
+        shown, law = ax.lines[0].get_data()
+        assert_allclose(law, stats.poisson.pmf(shown, mean), atol=1e-6)
 
 
 @pytest.mark.slow

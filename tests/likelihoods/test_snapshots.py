@@ -163,3 +163,15 @@ def test_the_stiff_model_of_stl1(shared, reference):
     assert stiff.pointwise.sum() == pytest.approx(known["loglik"], rel=1e-9)
     slow = loglik.evaluate(known["params"] | {"k21o": 192.0}, gradient=False)[0]
     assert stiff.steps.sum() < 2 * slow.steps.sum()
+
+
+@pytest.mark.slow
+def test_each_histogram_has_bars_of_its_own():
+    cells = tj.Snapshots([0.01, 0.01, 5, 5], {"M": [0, 4, 90, 200]})
+    loglik = tj.likelihood(tj.models.bursty(), cells, start={"M": 0})
+    early, late = tj.plot.histograms(loglik, {"k_burst": 9, "burst_size": 9, "d_m": 1}).axes
+    assert early.get_xlim()[1] < 6 and late.get_xlim()[1] > 200
+    assert early.lines[0].get_xdata().tolist() == [0, 1, 2, 3, 4]
+    # No burst, or only empty ones and molecules that have decayed.
+    none = ((1 + 9 * np.exp(-0.01)) / 10) ** 9
+    assert early.lines[0].get_ydata()[0] == pytest.approx(none, rel=1e-6)

@@ -232,8 +232,7 @@ def test_a_histogram_of_shares(name):
 
 def test_genes_in_rows():
     path, columns = FOLDER / "genes-in-rows.csv", {"M": "GnA1"}
-    with pytest.raises(tj.DataError, match=r"'GnA1' is a row. Transpose.*index_col=0\).T"):
-        tj.read_snapshots(path, columns=columns)
+    assert_array_equal(tj.read_snapshots(path, columns=columns)["M"], [0, 3, 12, 0, 1, 7])
     cells = tj.read_snapshots(pd.read_csv(path, index_col=0).T, columns=columns)
     assert_array_equal(cells["M"], [0, 3, 12, 0, 1, 7])
 

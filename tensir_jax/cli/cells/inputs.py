@@ -8,11 +8,13 @@ from tensir_jax.cli.inputs import covariate_names, table_options
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_constants
+from tensir_jax.observations.base import emission
 from tensir_jax.series.reader.cells import read_snapshots
+from tensir_jax.series.reader.experiments.genes import SIZE_FACTOR
 from tensir_jax.series.snapshots import Snapshots
 from tensir_jax.util.checks import listed
 
-_FOR_SERIES = (
+FOR_SERIES = (
     *("first", "last", "by", "breaks", "forecast", "region", "counts", "count_by", "repair"),
     *("day_first", "date_format", "weeks", "whole_days"),
 )
@@ -20,7 +22,9 @@ _FOR_SERIES = (
 
 def read_inputs(args: Namespace) -> tuple[Network, Snapshots, dict[str, Any]]:
     """The model, the cells, and the options of `likelihood`."""
-    options = table_options(args, "--snapshots", *_FOR_SERIES)
+    options = table_options(args, "--snapshots", *FOR_SERIES)
+    if args.genes_in is not None:
+        raise ModelError("--genes-in is for --genes. The name of one gene shows where they are.")
     if models.family(args.model) in models.EPIDEMICS and args.population is None:
         raise ModelError("--snapshots needs a model, such as --model telegraph or a TOML file.")
     model = models.network(args.model, args.population)
@@ -28,10 +32,22 @@ def read_inputs(args: Namespace) -> tuple[Network, Snapshots, dict[str, Any]]:
     covariates = covariate_names(args)
     options |= {"cells": args.cells, "covariates": covariates or None}
     options |= {name: False for name in ("time", "cells") if options.get(name) == "none"}
-    if observe:
+    if args.layer is not None:
+        if args.gene is None or "columns" in options:
+            raise ModelError("--layer needs --genes, or --gene without --columns.")
+        options["columns"] = {"M": args.layer}
+    if observe and args.gene is None:
         options.setdefault("columns", list(observe))
-    cells = read_snapshots(args.data, **options)
-    if "columns" not in options and not any(
+    if args.size_factors is not None:
+        if not any(SIZE_FACTOR in emission(each).used_names() for each in observe.values()):
+            raise ModelError(
+                "Say how the size factors scale the capture, as in "
+                f"--observe 'M=Binomial(M,0.1*{SIZE_FACTOR})'."
+            )
+        options["covariates"] = [name for name in covariates if name != SIZE_FACTOR] or None
+        covariates = [*(options["covariates"] or []), SIZE_FACTOR]
+    cells = read_snapshots(args.data, gene=args.gene, size_factors=args.size_factors, **options)
+    if (args.columns is None and not observe) and not any(
         name in cells for name in (*model.species, *model.derived)
     ):
         cells = _renamed(model, cells, covariates)

@@ -123,7 +123,7 @@ def _cross_validated(evaluate: Evaluator, start: Params | None) -> CrossValidati
     smallest = round(_PER_DECADE * math.log10(_WEAKEST))
     weights = 10.0 ** (np.arange(largest, smallest - 1, -1) / _PER_DECADE)
     # Axes: weight, row.
-    predicted = np.empty((0, loglik.rows))
+    predicted, best = np.empty((0, loglik.rows)), 0
     for weight in weights:
         evaluate.progress.phase(f"Cross-validating l1 = {weight:.3g}")
         predicted = np.vstack([predicted, sum(fold.predict(weight) for fold in folds)])
@@ -161,7 +161,7 @@ class _Fold:
         fitted = self.whole(self.position)
         if not np.isfinite(fitted.total):
             raise self._failure()
-        return fitted.solution.pointwise * self.left_out
+        return np.asarray(fitted.solution.pointwise) * self.left_out
 
     def _begin(self, problem: Problem) -> Point:
         point = problem.at(self.position)

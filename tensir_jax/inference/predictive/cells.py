@@ -54,9 +54,14 @@ def predict_cells(
         warnings.warn(note, TensirWarning, stacklevel=3)
     scope = {**model.constants, **{name: x[series] for name, x in tally.covariates.items()}}
     scope |= {name: jnp.nan_to_num(x) for name, x in (values | species).items()}
+    cells = tally.cells[series, : len(times)]
+    if per_cell := loglik.problem.per_cell:
+        # Each path takes the covariates of one of the cells of its time.
+        like = np.stack([rng.choice(len(own), paths, p=own / own.sum()) for own in cells], axis=1)
+        scope |= dict(zip(per_cell, tally.values[:, len(observe) :].T[:, like], strict=True))
     scope = kinetics(model).with_derived(kinetics(model).at(scope, times[None]))
-    columns, means, cells = {}, {}, tally.cells[series, : len(times)]
-    for (name, observation), seen in zip(observe.items(), tally.values.T, strict=True):
+    columns, means = {}, {}
+    for (name, observation), seen in zip(observe.items(), tally.values.T, strict=False):
         drawn = emission(observation).draw(jax.random.key(rng.integers(2**32)), scope)
         columns[name] = np.where(lost, np.nan, drawn)
         with np.errstate(invalid="ignore"):

@@ -16,11 +16,14 @@ from tensir_jax.likelihoods.snapshots.plan import first_region, highest_seen, is
 from tensir_jax.likelihoods.snapshots.programs import Setup
 from tensir_jax.likelihoods.snapshots.tally import tally
 from tensir_jax.methods.one_box.stepping import STEP_RTOL, TIGHTEST
+from tensir_jax.networks.network import kinetics
 
 _EXACT_VALUES = 256
 """Fewer values are padded to so many, so that genes share a program."""
 _NOISY_VALUES = 64
 """The same with an observation model. Noisy ones cost more."""
+_MOST_GROUPS = 36
+"""A covariate with more values than a figure has panels tells cells apart, and not experiments."""
 
 
 def planned(problem: Problem) -> SnapshotLikelihood:
@@ -34,12 +37,14 @@ def planned(problem: Problem) -> SnapshotLikelihood:
     begins = real_numbers(0.0 if start_time is None else start_time, "start_time")
     if begins.shape not in ((), (len(data),)) or not np.isfinite(begins).all():
         raise ModelError("start_time must be a finite number, or a list with one for each table.")
+    per_cell = _per_cell(problem, law)
     counted, rows, start_of_condition = tally(
         data,
         observe,
         names,
         np.broadcast_to(begins, len(data)).tolist(),
         start_numbers,
+        per_cell=per_cell,
         timeless=law.is_stationary and model.time is None,
         least=_EXACT_VALUES if is_exact(model, observe) else _NOISY_VALUES,
         max_memory=options.max_memory,
@@ -60,6 +65,7 @@ def planned(problem: Problem) -> SnapshotLikelihood:
         start_numbers=start_of_condition if len(starts) > 1 else None,
         observe=tuple(observe.items()),
         names=tuple(free),
+        per_cell=per_cell,
     )
     totals = None if state is None else tuple(state.tolist())
     plan = Plan(
@@ -67,6 +73,17 @@ def planned(problem: Problem) -> SnapshotLikelihood:
     )
     listed = tuple((start.states, start.weights) for start in starts)
     return SnapshotLikelihood(problem=setup, rows=rows, listed=listed, plan=plan).in_region(region)
+
+
+def _per_cell(problem: Problem, start: Start) -> tuple[str, ...]:
+    """The covariates with many values that the law of the counts does not depend on."""
+    of_law = {*kinetics(problem.model).used, *start.supports}
+
+    def values(name: str) -> int:
+        return len({x for table in problem.data if name in table for x in table[name].tolist()})
+
+    names = [name for name in problem.options.covariates if name not in of_law]
+    return tuple(name for name in names if values(name) > _MOST_GROUPS)
 
 
 def _distinct_starts(starts: Sequence[Start]) -> tuple[list[Start], list[int]]:

@@ -48,6 +48,8 @@ _AS_GOOD = 1e-3
 """They fit as well if they lose no more nats than this."""
 _LEAST_BURST = 0.01
 """They are bursts only if they make more molecules than this, on average."""
+_KINDS = 128
+"""A drawn law is the mean over so many cells, where each has covariates of its own."""
 _FIT_BURSTS = Message(
     "Fit that limit itself, with tj.models.bursty() or with tj.Geometric in a reaction.",
     "Fit that limit itself, with --model bursty or with a geometric burst in the model's file.",
@@ -202,9 +204,13 @@ class SnapshotLikelihood(PlannedLikelihood):
         """Those of one observed column. Axes: condition, time, point."""
         problem, p = self.laws(params)
         observe = ((column, dict(problem.observe)[column]),)
-        tally = problem.tally._replace(values=points[:, None] * 1.0)
-        one = dataclasses.replace(problem, tally=tally, keys=None, observe=observe)
-        return np.asarray(programs.densities(one, self._theta(params), p))
+        theta, total = self._theta(params), np.zeros(())
+        for covariates, shares in _kinds_of_cells(problem):
+            values = np.column_stack([points * 1.0, np.tile(covariates, (len(points), 1))])
+            tally = problem.tally._replace(values=values)
+            one = dataclasses.replace(problem, tally=tally, keys=None, observe=observe)
+            total = total + shares[..., None] * np.asarray(programs.densities(one, theta, p))
+        return total
 
     def evaluate(
         self, params: Params, *, gradient: bool
@@ -267,7 +273,7 @@ class SnapshotLikelihood(PlannedLikelihood):
         held = held or {}
         tally, means = jax.tree.map(np.asarray, self.problem.tally), {}
         cells, fano = tally.cells.sum(axis=(0, 1)), 1.0
-        for (_, observation), column in zip(self.problem.observe, tally.values.T, strict=True):
+        for (_, observation), column in zip(self.problem.observe, tally.values.T, strict=False):
             seen = max(np.sum(cells[~np.isnan(column)]), 1)
             mean = np.nansum(cells * column) / seen
             if mean > 0:
@@ -322,6 +328,19 @@ class SnapshotLikelihood(PlannedLikelihood):
             f"Likelihood({self.model.name or 'network'}, {len(self.rows.entry)} rows of cells, "
             f"parameters {', '.join(self.parameters)})"
         )
+
+
+def _kinds_of_cells(problem: Setup) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Per-cell covariates that stand for all, each with its share at each condition and time."""
+    cells, own = problem.tally.cells, problem.tally.values[:, len(problem.observe) :]
+    if not problem.per_cell:
+        yield own[0], np.ones(cells.shape[:2])
+        return
+    used = np.flatnonzero(cells.any(axis=(0, 1)))
+    in_order = used[np.lexsort(own[used].T)]
+    for group in np.array_split(in_order, min(len(used), _KINDS)):
+        shares = cells[..., group].sum(axis=2) / np.maximum(cells.sum(axis=2), 1)
+        yield own[group[len(group) // 2]], shares
 
 
 def _with_method(problem: Setup, method: Any) -> Setup:

@@ -46,7 +46,7 @@ def is_exact(model: Network, observe: Mapping[str, Observation]) -> bool:
 def highest_seen(model: Network, observe: Mapping[str, Observation], values: np.ndarray) -> Any:
     """For each species, the highest value in the columns that depend on it, or 0."""
     found = dict.fromkeys(model.species, 0.0)
-    for observation, column in zip(observe.values(), values.T, strict=True):
+    for observation, column in zip(observe.values(), values.T, strict=False):
         for name in set(names(_tree(model, observation))) & set(found):
             found[name] = max(found[name], np.fmax.reduce(np.abs(column), initial=0))
     return found
@@ -90,7 +90,8 @@ def in_region(
     time = float(problem.tally.start_times[0])
     job = job_of(region, mixture(starts), time, max_memory, values=values, state=state)
     model, observe = region.space.model, dict(problem.observe)
-    keys = _keys(job.box, observe, problem.tally) if is_exact(model, observe) else None
+    is_keyed = is_exact(model, observe) and not problem.per_cell
+    keys = _keys(job.box, observe, problem.tally) if is_keyed else None
     level = region.space.names[job.box.shape.axis]
     # Tails are long: one that holds 1 cell in 1,000 at n usually holds 1e-15 before 3 n.
     seen = highest_seen(model, observe, problem.tally.values)

@@ -80,6 +80,8 @@ class Setup:
     """If the tables start differently, these replace `job.listed`. Axes: start, level, phase."""
     start_numbers: Any = None
     """And this says which of them each condition has."""
+    per_cell: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    """The covariates in the last columns of `tally.values`."""
 
     def values(self, theta: Array, covariates: Mapping[str, Any]) -> dict[str, Any]:
         constants = self.job.box.shape.space.model.constants
@@ -99,9 +101,11 @@ class Setup:
             shares = q * jnp.exp(jnp.minimum(scale - peak[keys], 300.0))
             return (log_of(jax.ops.segment_sum(shares, keys, count)) + peak)[:-1], jnp.array(True)
         box, kinetics = self.job.box, self.job.box.shape.space.kinetics
-        scope = kinetics.with_derived({**kinetics.at(values, time), **box.counts()})
+        shared = {**kinetics.at(values, time), **box.counts()}
 
-        def one(seen: Array) -> tuple[Array, Array]:
+        def one(row: Array) -> tuple[Array, Array]:
+            seen, own = row[: len(self.observe)], row[len(self.observe) :]
+            scope = kinetics.with_derived(shared | dict(zip(self.per_cell, own, strict=True)))
             log, factor, valid = jnp.zeros(()), jnp.ones(()), jnp.array(True)
             for y, (_, observation) in zip(seen, self.observe, strict=True):
                 density = emission(observation).density(jnp.nan_to_num(y), scope)

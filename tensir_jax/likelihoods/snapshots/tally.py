@@ -1,6 +1,8 @@
 """Snapshots, checked, as the number of cells with each condition, time and set of values.
 
-A *condition* is one set of values of the covariates, with its start and its start time.
+A *condition* is one set of values of the covariates, with its start and its start time. A
+covariate that only the observation models use, and that differs from cell to cell as a size factor
+does, is *per cell*. It counts among a cell's values, so that all cells still share one solve.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,7 +25,8 @@ class Tally(NamedTuple):
     cells: Any
     """Axes: condition, time, value."""
     values: Any
-    """Axes: value, observed column. NaN is missing, and the last rows are padding."""
+    """Axes: value, observed column and then per-cell covariate. NaN is missing, and the last rows
+    are padding."""
     times: Any
     """Axes: condition, time. A condition with fewer times repeats its last."""
     start_times: Any
@@ -79,6 +82,7 @@ def tally(
     start_times: Sequence[float],
     start_numbers: Sequence[int],
     *,
+    per_cell: Sequence[str],
     timeless: bool,
     least: int,
     max_memory: float,
@@ -107,13 +111,15 @@ def tally(
         if emission(each).counts_only:
             why = f"a {type(each).__name__} value is a count. Correct it, or use Normal."
             refuse((values < 0) | (np.abs(values - np.round(values)) > 0), name, values, why)
-    settings = [column(name) for name in covariates]
-    for name, values in zip(covariates, settings, strict=True):
+    for name in covariates:
+        values = column(name)
         refuse(np.isnan(values), name, values, "a covariate needs a value for every cell.")
+    covariates = [name for name in covariates if name not in per_cell]
+    settings = [column(name) for name in covariates]
 
     # Plurals hold the distinct rows, and singulars each row's place among them.
     conditions, condition = _distinct([np.array(start_numbers, float)[table], begin, *settings])
-    values, value = _distinct(seen)
+    values, value = _distinct([*seen, *map(column, per_cell)])
     pairs, pair = _distinct([condition * 1.0, begin if timeless else time])
     # The (condition, time) pairs are sorted, so the times of a condition lie together.
     firsts = np.searchsorted(pairs[:, 0], np.arange(len(conditions) + 1))

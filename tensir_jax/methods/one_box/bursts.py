@@ -42,7 +42,8 @@ def burst_sizes(space: StateSpace, values: Mapping[str, Any], xp: Any = jnp) -> 
 
 def with_bursts(box: Box, values: Mapping[str, Any]) -> tuple[Box, Any]:
     """The box with its `flights` at these values, and whether all sizes are valid."""
-    flights, valid, is_state = {}, [True], box.is_state(box.counts())
+    flights, is_state = {}, box.is_state(box.counts())
+    valid: list[Any] = [True]
     for number, change in enumerate(box.shape.distinct):
         if change.burst is not None:
             size = jnp.asarray(evaluate(change.burst.mean, values, jnp), float)

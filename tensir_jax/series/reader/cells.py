@@ -1,4 +1,4 @@
-"""Read snapshots: a table with one row for each cell, or a histogram.
+"""Read snapshots: a table with one row for each cell, a histogram, or a layout of `experiments/`.
 
 It takes steps 1 to 4 of `read.py`. What it must not guess wrongly is which column is the time, and
 which says how many cells a row stands for, since either mistake gives a plausible fit.
@@ -14,6 +14,8 @@ import numpy as np
 
 from tensir_jax.errors import DataError
 from tensir_jax.series.reader import headers, numerals
+from tensir_jax.series.reader.experiments import annotated, by_time
+from tensir_jax.series.reader.experiments.genes import SIZE_FACTOR, table_of_cells
 from tensir_jax.series.reader.layout import NO_HEADER
 from tensir_jax.series.reader.options import MAX_SIZE, ReadOptions, ignored, listed, option, shown
 from tensir_jax.series.reader.read import file_name, report
@@ -26,6 +28,7 @@ from tensir_jax.util.messages import located
 
 if TYPE_CHECKING:
     import pandas as pd
+    from anndata import AnnData
 
 _CELLS = re.compile(
     r"(n|num|number|no|nr|total)?(of)?cells|cells?counts?|freq|frequency|frequencies"
@@ -43,13 +46,15 @@ _FEWEST_BARS = 8
 
 
 def read_snapshots(
-    source: "str | os.PathLike[str] | pd.DataFrame",
+    source: "str | os.PathLike[str] | pd.DataFrame | AnnData",
     *,
     columns: Sequence[str] | Mapping[str, str] | None = None,
     time: str | Literal[False] | None = None,
     cells: str | Literal[False] | None = None,
     covariates: Sequence[str] | Mapping[str, str] | None = None,
     where: Mapping[str, Any] | None = None,
+    gene: str | None = None,
+    size_factors: str | None = None,
     measurements: bool = False,
     decimal: Literal[".", ","] | None = None,
     separator: str | None = None,
@@ -58,28 +63,34 @@ def read_snapshots(
     max_size: float = MAX_SIZE,
     quiet: bool = False,
 ) -> Snapshots:
-    """Read counts in single cells from a CSV, TSV or xlsx file, or from a DataFrame.
+    """Read counts in single cells from a CSV, TSV, xlsx or h5ad file, a DataFrame or an AnnData.
 
     A row is one cell, or in a histogram several. In a file with no header the columns are named
     "1", "2" and so on. If there are two, and one of them counts up by 1, they are a histogram.
+    A table may also have a row for each gene, or a column for each time, such as "5min".
     One line on standard error reports which column became what. The result keeps it as `reading`.
 
     Args:
-        source: A path, or a pandas DataFrame.
+        source: A path, a pandas DataFrame or an AnnData.
         columns: The names to read, or a dict from each species to the file's column. By default
-            all columns of numbers are read.
+            all columns of numbers are read. In a matrix of many genes they name genes, or with
+            `gene` layers.
         time: The column of times, or False if there is none. By default its name tells. Without
-            one, all cells are at time 0.
+            one, all cells are at time 0. "header" says that the columns are named by their times.
         cells: The column that says how many cells a row stands for, or False if each row is one
             cell. By default a name such as "cells" or "frequency" tells.
         covariates: Further columns to read, such as a dose, which may hold any number.
         where: Keep the rows that have these values in these columns.
+        gene: The one to read, of many. Its counts become M. If there are layers "unspliced" and
+            "spliced", they become U and M.
+        size_factors: With many genes, add the column `size_factor`. "total" is each cell's count of
+            all genes, over the mean of those. Any other name is a column of the cells.
         measurements: Allow fractional and negative values, such as intensities.
         decimal: The decimal mark. The other one is then the thousands mark.
         separator: The character between the cells of a text file.
         encoding: The encoding of a text file.
         sheet: The sheet of a workbook, by name or by number from 1.
-        max_size: The most bytes that a file, or an unpacked workbook, may have.
+        max_size: The most bytes that a file, or an unpacked workbook or matrix, may have.
         quiet: Leave out the report on standard error.
 
     Raises:
@@ -88,44 +99,86 @@ def read_snapshots(
     """
     if not all(x is None or x is False or isinstance(x, str) for x in (time, cells)):
         raise DataError("time and cells must each be the name of a column, or False.")
+    if not isinstance(gene, str | None):
+        raise DataError(f"gene must be one name, not {gene!r:.60}.")
     plain = {"decimal": decimal, "separator": separator, "encoding": encoding, "sheet": sheet}
     given: Any = {"columns": columns, "where": where, "max_size": max_size, "quiet": quiet, **plain}
     options = ReadOptions(time=time or None, measurements=measurements, bare=True, **given)
     settings = ReadOptions(columns=covariates).columns or {}  # pyright: ignore[reportArgumentType]
     with located(file_name(source)):
-        table = filtered(without_totals(load(source, options)), options)
-        table.require_whole_rows()
-        if NO_HEADER in options.notes:
-            table, cells = _without_header(table, cells, options)
-        elif sum(map(numerals.is_number, table.header)) > 2:
-            raise DataError(
-                "The header is a row of numbers. Give the table one row for each cell, or for each "
-                "time and count, with the number of cells in a column named cells."
-            )
-        header = table.header
-        labels = {cell for column in table.columns[:2] for cell in column.tolist()}
-        for name in (options.columns or {}).values():
-            if name in labels and headers.find(header, name) is None:
-                raise DataError(
-                    f"{shown(name)} is a row. Transpose the table, so that each cell has a row and "
-                    "each gene a column, as in pandas.read_csv(path, index_col=0).T."
-                )
-        extra = headers.find_all(header, settings)
-        named = headers.find_all(header, options.columns or {})
-        taken = {*extra.values(), *named.values()}
-        clock = _chosen(header, time, taken, _is_time, "the time")
-        weight = _chosen(header, cells, {*taken, clock}, _is_cells, "the number of cells")
-        taken |= {clock, weight, *(headers.require(header, name) for name in options.where)}
-        named = named or _all_counts(table, taken)
-        times = None if clock is None else _column(table, clock, options, False, True)
-        if weight is None and cells is None:
-            _require_single_cells(table, named, times, options)
-        found = {name: _column(table, at, options, not measurements) for name, at in named.items()}
-        found |= {name: _column(table, at, options, False, True) for name, at in extra.items()}
-        sizes = None if weight is None else _column(table, weight, options, True, True)
-        for name in (name for name, values in found.items() if np.isnan(values).all()):
-            raise DataError(f"The column for {name} is empty.")
-        snapshots = Snapshots(times, found, sizes)
+        is_matrix = gene is not None or size_factors is not None or annotated.is_anndata(source)
+        table = None if is_matrix else without_totals(load(source, options))
+        if table is None or _names_a_row(table, options):
+            taken = [*settings.values(), *filter(None, [time, cells])]
+            whole: Any = source if table is None else table
+            table = table_of_cells(whole, gene, size_factors, taken, options)
+            settings |= {} if size_factors is None else {SIZE_FACTOR: SIZE_FACTOR}
+            # Its other columns hold such things as a pseudotime, and are not read unasked.
+            snapshots, parts = _of_rows(table, time or False, cells or False, settings, options)
+        elif _is_by_time(table, time, cells, options):
+            table = filtered(by_time.with_header(table, options), options)
+            snapshots, parts = _of_times(table, cells, settings, options)
+        else:
+            table = filtered(table, options)
+            snapshots, parts = _of_rows(table, time, cells, settings, options)
+    snapshots.reading = report(source, len(table), parts, options)
+    return snapshots
+
+
+def _names_a_row(table: Table, options: ReadOptions) -> bool:
+    """Whether the table has its genes in rows."""
+    labels = {cell for column in table.columns[:2] for cell in column.tolist()}
+    wanted = [name for name in (options.columns or {}).values() if not numerals.is_number(name)]
+    return any(name in labels and headers.find(table.header, name) is None for name in wanted)
+
+
+def _is_by_time(table: Table, time: Any, cells: Any, options: ReadOptions) -> bool:
+    if time is not None:
+        return time == "header" and "header" not in table.header
+    wanted = (options.columns or {}).values()
+    is_named = any(headers.find(table.header, name) is not None for name in wanted)
+    is_plain = not is_named and not cells and not any(map(_is_clock, table.header))
+    # One plain number, such as the time 0, makes a header pass for a row of counts.
+    names = [str(x[0]) for x in table.columns] if NO_HEADER in options.notes else table.header
+    return is_plain and by_time.has_times_as_names(names)
+
+
+def _is_clock(name: str) -> bool:
+    """Whether a column holds times, and is not named as one of them."""
+    return _is_time(name) and not re.search(r"\d", name)
+
+
+def _of_rows(
+    table: Table, time: Any, cells: Any, settings: dict[str, str], options: ReadOptions
+) -> tuple[Snapshots, list[str]]:
+    """The cells of a table with a row for each cell or bar, and the parts of the report."""
+    table.require_whole_rows()
+    if NO_HEADER in options.notes:
+        table, cells = _without_header(table, cells, options)
+    elif sum(map(numerals.is_number, table.header)) > 2:
+        raise DataError(
+            "The header is a row of numbers. Give the table one row for each cell, or for each "
+            "time and count, with the number of cells in a column named cells. If each column "
+            f"lists the cells of a time, give {option('time', 'header')}."
+        )
+    header = table.header
+    extra = headers.find_all(header, settings)
+    named = headers.find_all(header, options.columns or {})
+    taken = {*extra.values(), *named.values()}
+    clock = _chosen(header, time, taken, _is_time, "the time")
+    weight = _chosen(header, cells, {*taken, clock}, _is_cells, "the number of cells")
+    taken |= {clock, weight, *(headers.require(header, name) for name in options.where)}
+    named = named or _all_counts(table, taken)
+    times = None if clock is None else _column(table, clock, options, False, True)
+    if weight is None and cells is None:
+        _require_single_cells(table, named, times, options)
+    whole = not options.measurements
+    found = {name: _column(table, at, options, whole) for name, at in named.items()}
+    found |= {name: _column(table, at, options, False, True) for name, at in extra.items()}
+    sizes = None if weight is None else _column(table, weight, options, True, True)
+    for name in (name for name, values in found.items() if np.isnan(values).all()):
+        raise DataError(f"The column for {name} is empty.")
+    snapshots = Snapshots(times, found, sizes)
     taken |= {*named.values()}
     _doubt_pooling(table, [at for at in range(len(header)) if at not in taken], options)
     parts = ["no time, so all at 0" if clock is None else f"time = {shown(header[clock])}"]
@@ -134,8 +187,47 @@ def read_snapshots(
     parts.append(
         "one cell in each row" if weight is None else f"cells = {shown(header[weight])}, {total}"
     )
-    snapshots.reading = report(source, len(table), parts + ignored(header, taken), options)
-    return snapshots
+    return snapshots, parts + ignored(header, taken)
+
+
+def _of_times(
+    table: Table, cells: Any, settings: dict[str, str], options: ReadOptions
+) -> tuple[Snapshots, list[str]]:
+    """The same for a column for each time. If `columns` names another, they are its histograms."""
+    table.require_whole_rows()
+    header, times = table.header, by_time.times_of(table.header, options)
+    wanted = options.columns or {"count": ""}
+    if len(wanted) > 1 or cells:
+        raise DataError("With a column for each time, the cells have one count. Give one name.")
+    ((name, source),), extra = wanted.items(), headers.find_all(header, settings)
+    bars = headers.find(header, source)
+    taken = {*times, *extra.values(), bars, *(headers.require(header, x) for x in options.where)}
+    others = [at for at in range(len(header)) if at not in taken]
+    for at in (at for at in others if table.is_numeric(at) and not _is_label(header[at])):
+        if bars is None and cells is None:
+            raise DataError(
+                f"The column {shown(header[at])} is not named as a time, as the others are. If it "
+                f"has the counts and they have histograms, give {option('time', 'header')} and "
+                f"{option('columns', {'M': header[at]})}. To leave it out, {_NO_CELLS}."
+            )
+    # Axes: time, row.
+    whole = bars is not None or not options.measurements
+    entries = np.array([_column(table, at, options, whole) for at in times])
+    column, row = np.nonzero(~np.isnan(entries))
+    if not len(row):
+        raise DataError("The columns of the times are empty.")
+    found = {
+        name: entries[column, row]
+        if bars is None
+        else _column(table, bars, options, True, True)[row]
+    }
+    found |= {own: _column(table, at, options, False, True)[row] for own, at in extra.items()}
+    sizes = None if bars is None else entries[column, row]
+    snapshots = Snapshots(np.array([*times.values()])[column], found, sizes)
+    _doubt_pooling(table, others, options)
+    kind = f"{name} of one cell" if bars is None else f"the cells with that {shown(header[bars])}"
+    parts = [f"a column for each of {len(times)} times", f"each entry is {kind}"]
+    return snapshots, [*parts, f"{snapshots.cells.sum():,.0f} cells", *ignored(header, taken)]
 
 
 def _is_time(name: str) -> bool:
@@ -173,7 +265,8 @@ def _without_header(table: Table, cells: Any, options: ReadOptions) -> tuple[Tab
         raise DataError(
             "The file has no header, and could be a histogram or have one row for each cell. For "
             f"a histogram, name the column of the numbers of cells, as in {option('cells', '1')}. "
-            f"Otherwise {_NO_CELLS}, or add a header."
+            f"Otherwise {_NO_CELLS}, or add a header. If the first row has the time of each "
+            f"column, give {option('time', 'header')}."
         )
     rest = [name for name in header if name not in (cells, options.time)]
     if len(rest) == 1 and len(wanted) <= 1 and not set(wanted.values()) & set(header):
@@ -181,12 +274,13 @@ def _without_header(table: Table, cells: Any, options: ReadOptions) -> tuple[Tab
     return table, cells or False
 
 
-def _all_counts(table: Table, taken: Any) -> dict[str, int]:
-    def is_label(name: str) -> bool:
-        return not name or any(x.fullmatch(headers.key(name)) for x in (_LABEL, headers.IDENTIFIER))
+def _is_label(name: str) -> bool:
+    return not name or any(x.fullmatch(headers.key(name)) for x in (_LABEL, headers.IDENTIFIER))
 
+
+def _all_counts(table: Table, taken: Any) -> dict[str, int]:
     found = [(name, at) for at, name in enumerate(table.header) if at not in taken]
-    found = [(name, at) for name, at in found if table.is_numeric(at) and not is_label(name)]
+    found = [(name, at) for name, at in found if table.is_numeric(at) and not _is_label(name)]
     if not found:
         raise DataError(
             f"None of the columns {listed(table.header)} holds counts. "

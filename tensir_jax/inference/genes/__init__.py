@@ -1,0 +1,1 @@
+"""The telegraph and the bursty model, fitted to every gene of an experiment."""
