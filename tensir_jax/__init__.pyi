@@ -14,6 +14,7 @@ from .errors import (
     TensirError,
     TensirWarning,
 )
+from .inference.genes.experiment import fit_genes
 from .inference.mcmc.sample import sample
 from .inference.optimize.fit import Fit, fit
 from .inference.optimize.profile import Profile, profile
@@ -66,6 +67,7 @@ __all__ = [
     "datasets",
     "differentiated_uniformization",
     "fit",
+    "fit_genes",
     "forecast",
     "kron",
     "least_squares",
