@@ -1,4 +1,4 @@
-"""Snapshots of many cells and stationary laws, against SciPy.
+"""Snapshots of many cells and stationary laws, against SciPy, and whole experiments.
 
 SciPy's side uses banded matrices that are built once, the exact Jacobian, boxes no larger than the
 accuracy needs, and forward differences, which are the cheapest.
@@ -253,6 +253,11 @@ def suite(run: Any) -> list[Row]:
     run.target("all genes of an experiment, in U", whole / run.unit, "<=", 15)
     both = seconds("nascent and mature counts, with compiling", "tensir-jax", "nascent")
     run.target("one gene's nascent and mature counts, fitted, in U", both / run.unit, "<=", 3)
+    lung = run.once("mutual_hazard:cohort")
+    rows.append({"problem": "lung cohort, cross-validated", "contender": "tensir-jax", **lung})
+    if "mhn_cpu_seconds" in lung:
+        ratio = lung["mhn_cpu_seconds"] / lung["cpu_seconds"]
+        run.target("lung cohort, cross-validated: mhn / ours, in CPU time", ratio, ">=", 1)
     peak = max(row.get("peak_bytes", float("nan")) for row in rows) / 1e9
     run.target("snapshots: peak memory in GB", peak, "<=", 2)
     return rows

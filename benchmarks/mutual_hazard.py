@@ -16,6 +16,8 @@ import jax
 import numpy as np
 
 import tensir_jax as tj
+from benchmarks.harness import Skipped
+from benchmarks.problems import SHARED
 
 SAMPLES = 500
 
@@ -108,13 +110,16 @@ def run(repeats: int = 20) -> list[dict[str, Any]]:
         return [_row(events, repeats) for events in (12, 20)]
 
 
-def cohort(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """A table of tumours, such as LUAD_n12.csv. The time includes planning and compiling."""
+def cohort() -> dict[str, Any]:
+    """The 3,662 lung tumours. The time includes planning and compiling."""
+    if not (path := SHARED / "data" / "tumours" / "LUAD_n12.csv").exists():
+        raise Skipped("../shared is absent")
     table = np.loadtxt(path, np.int32, delimiter=",", skiprows=1)
-    began = time.process_time()
+    wall, began = time.perf_counter(), time.process_time()
     model = tj.models.mutual_hazard(table.shape[1], observation=True)
     best = tj.fit(tj.likelihood(model, table), l1="cv", stderr=False, progress=False)
-    row = {"cpu_seconds": time.process_time() - began, "l1": best.l1}
+    row = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - began}
+    row["l1"] = best.l1
     if not (python := os.environ.get("TENSIR_MHN_PYTHON")):
         return row | {"mhn_skipped": "TENSIR_MHN_PYTHON is not set"}
     own_choice, same = (fitted_by_mhn(python, table, l1) for l1 in ("cv", best.l1))

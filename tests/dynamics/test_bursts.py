@@ -92,10 +92,13 @@ def nascent_law(k, b, splice, size=64):
 
 
 @slow
-def test_the_nascent_model_meets_its_generating_function():
+@pytest.mark.parametrize("limit", [None, 80], ids=["by recursion", "on a box"])
+def test_the_nascent_model_meets_its_generating_function(limit):
+    model = tj.Network(dict.fromkeys("UM", limit), NASCENT.reactions)
     point, cells = (1.3, 0.8, 2.0), {"U": np.array([0, 1, 6, 2]), "M": np.array([0, 3, 1, 7])}
     params = rates(*point[:2]) | {"k_splice": point[2]}
-    loglik = tj.likelihood(NASCENT, tj.Snapshots(0, cells), start="stationary")
+    loglik = tj.likelihood(model, tj.Snapshots(0, cells), start="stationary")
+    assert (loglik.problem.splicing is None) == bool(limit)
     solution, slopes = loglik.evaluate(params, gradient=True)
 
     def wanted(point):

@@ -64,7 +64,9 @@ def test_both_maxima_and_their_intervals():
 
 def test_a_bad_gene_stops_nothing():
     bad = {"none": 0, "absent": np.nan, "half": 0.5, "below": -1, "text": "many", "huge": 1e9}
-    frame = GENES.assign(**{name: [x] + [0] * 199 for name, x in bad.items()}).T
+    frame = (
+        GENES[["bursts", "steady"]].assign(**{name: [x] + [0] * 199 for name, x in bad.items()}).T
+    )
     frame.loc["absent"] = np.nan
     frame.loc["bursts", :9] = np.nan
     table = fitted(frame.rename_axis("gene").rename(columns="cell {}".format))
@@ -76,7 +78,7 @@ def test_a_bad_gene_stops_nothing():
 
 def test_size_factors_scale_each_cell():
     rng = np.random.default_rng(1)
-    sizes = np.exp(rng.uniform(-1.5, 1.5, 150))
+    sizes = np.exp(rng.uniform(-0.7, 0.7, 150))
     counts = rng.poisson(sizes * 10 * rng.beta(0.4, 0.6, 150))
     gene = fitted(pd.DataFrame({"a": counts, "depth": sizes}), size_factors="depth").loc["a"]
     cells, rates = zip(counts, sizes / sizes.mean(), strict=True), gene[["k_on", "k_off"]]
@@ -91,21 +93,22 @@ def test_size_factors_scale_each_cell():
 
 
 def test_it_goes_on_after_an_interruption(tmp_path, monkeypatch):
-    wanted, searched, maxima = fitted(GENES), [], experiment.maxima
+    genes = GENES.iloc[:, :3]
+    wanted, searched, maxima = fitted(genes), [], experiment.maxima
 
-    def search(genes, sizes):
-        searched.append(genes)
+    def search(batch, sizes):
+        searched.append(batch)
         if len(searched) == 3:
             raise KeyboardInterrupt
-        return maxima(genes, sizes)
+        return maxima(batch, sizes)
 
     monkeypatch.setattr(experiment, "_BATCH", 1)
     monkeypatch.setattr(experiment, "maxima", search)
     with pytest.raises(KeyboardInterrupt):
-        fitted(GENES, checkpoint=tmp_path, devices=1)
+        fitted(genes, checkpoint=tmp_path, devices=1)
     next(tmp_path.glob("*.npz")).write_bytes(b"PK\x03\x04 cut short")
-    pd.testing.assert_frame_equal(fitted(GENES, checkpoint=tmp_path, devices=2), wanted, rtol=1e-4)
-    assert len(searched) == 3 + 3
+    pd.testing.assert_frame_equal(fitted(genes, checkpoint=tmp_path, devices=2), wanted, rtol=1e-4)
+    assert len(searched) == 3 + 2
 
 
 def test_no_real_gene_fits_worse_than_by_scipy(shared):

@@ -30,6 +30,8 @@ _FILES = "genes.csv", "bursts.png", "result.json"
 
 def run(args: Namespace) -> None:
     options = table_options(args, "--genes", *FOR_SERIES, *_FOR_ONE_GENE)
+    if args.observation:
+        raise ModelError("--observation does not apply to --genes. Leave it out.")
     # "sir" is what --model is unless it is given.
     if models.family(args.model) not in ("sir", "telegraph", "bursty") or args.draws or args.l1:
         raise ModelError(

@@ -14,6 +14,7 @@ from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.snapshots.likelihood import Plan, SnapshotLikelihood
 from tensir_jax.likelihoods.snapshots.plan import first_region, highest_seen, is_exact, mixture
 from tensir_jax.likelihoods.snapshots.programs import Setup
+from tensir_jax.likelihoods.snapshots.splicing import splicing_of
 from tensir_jax.likelihoods.snapshots.tally import tally
 from tensir_jax.methods.one_box.stepping import STEP_RTOL, TIGHTEST
 from tensir_jax.networks.network import kinetics
@@ -57,7 +58,8 @@ def planned(problem: Problem) -> SnapshotLikelihood:
     tol = np.float64(max(tol, TIGHTEST) if moves else tol)
 
     seen = highest_seen(model, observe, counted.values)
-    region = first_region(model, law, state, seen, options.window)
+    splicing = splicing_of(model, observe, counted.values) if law.is_stationary else None
+    region = first_region(model, law, state, seen, options.window, for_bursts=splicing is None)
     setup = Setup(
         job=cast(Any, None),  # `in_region` fills in all that depends on the box.
         tally=counted,
@@ -66,6 +68,7 @@ def planned(problem: Problem) -> SnapshotLikelihood:
         observe=tuple(observe.items()),
         names=tuple(free),
         per_cell=per_cell,
+        splicing=splicing,
     )
     totals = None if state is None else tuple(state.tolist())
     plan = Plan(

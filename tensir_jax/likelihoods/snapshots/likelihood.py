@@ -29,6 +29,7 @@ from tensir_jax.likelihoods.snapshots import programs
 from tensir_jax.likelihoods.snapshots.bursts import bursts, first_guess, telegraph_moments
 from tensir_jax.likelihoods.snapshots.plan import in_region
 from tensir_jax.likelihoods.snapshots.programs import Report, Setup, Summary
+from tensir_jax.likelihoods.snapshots.splicing import splicing_of
 from tensir_jax.likelihoods.snapshots.tally import Rows
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.one_box.stationary import WIDE, is_direct
@@ -137,6 +138,8 @@ class SnapshotLikelihood(PlannedLikelihood):
             return (found := status()) is not None and any((found == code).any() for code in codes)
 
         yield (problem := self.problem)
+        if problem.splicing is not None and ended(Status.UNDERFLOW, Status.NOT_CONVERGED):
+            yield (problem := self._on_box().problem)
         if ended(Status.NOT_UNIQUE):
             covariates = jax.device_get(problem.tally.covariates)
             each = [
@@ -154,6 +157,9 @@ class SnapshotLikelihood(PlannedLikelihood):
         if ended(Status.UNDERFLOW):
             plain = [method for method in usual if method.stepper == "magnus"][-1]
             yield _with_method(problem, plain._replace(stepper="logs"))
+
+    def _on_box(self) -> Self:
+        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, splicing=None))
 
     def in_region(self, region: Region, values: Any = None) -> Self:
         """The same likelihood on another box, with a stationary law planned for `values`."""
@@ -194,7 +200,8 @@ class SnapshotLikelihood(PlannedLikelihood):
 
     def laws(self, params: Params) -> tuple[Setup, np.ndarray]:
         """The problem, in NumPy, and the laws on its box. Axes: condition, time, level, phase."""
-        loglik, (p, report) = self._settled(programs.laws, self._theta(params), strict=True)
+        theta = self._theta(params)
+        loglik, (p, report) = self._on_box()._settled(programs.laws, theta, strict=True)
         for status in np.unique(report.status)[-1:].tolist():
             if status != Status.OK:
                 raise SolverError(Status(status).message)
@@ -202,13 +209,15 @@ class SnapshotLikelihood(PlannedLikelihood):
 
     def densities(self, params: Params, column: str, points: np.ndarray) -> np.ndarray:
         """Those of one observed column. Axes: condition, time, point."""
-        problem, p = self.laws(params)
-        observe = ((column, dict(problem.observe)[column]),)
+        observe = {column: dict(self.problem.observe)[column]}
+        splicing = self.problem.splicing and splicing_of(self.model, observe, points[:, None])
+        problem, p = (jax.device_get(self.problem), None) if splicing else self.laws(params)
+        problem = dataclasses.replace(problem, splicing=splicing)
         theta, total = self._theta(params), np.zeros(())
         for covariates, shares in _kinds_of_cells(problem):
             values = np.column_stack([points * 1.0, np.tile(covariates, (len(points), 1))])
             tally = problem.tally._replace(values=values)
-            one = dataclasses.replace(problem, tally=tally, keys=None, observe=observe)
+            one = dataclasses.replace(problem, tally=tally, keys=None, observe=(*observe.items(),))
             total = total + shares[..., None] * np.asarray(programs.densities(one, theta, p))
         return total
 
@@ -226,6 +235,9 @@ class SnapshotLikelihood(PlannedLikelihood):
 
     def _summary(self, params: Params, gradient: bool) -> Summary:
         theta, loglik = np.array([params[spec.name] for spec in self.specs], float), self
+        if self.problem.splicing is not None:
+            # A search can do without the wild points at which only a box would serve.
+            return programs.summary(self.problem, theta, gradient=gradient)
         if self.plan.moves:
             # The method that one wild point needed may be far slower at the next.
             first = methods(self.problem.job.box, self.plan.options.max_steps)[0]

@@ -60,7 +60,9 @@ def mixture(starts: Sequence[Start]) -> Start:
     return Start(states, np.concatenate([start.weights for start in starts]) / len(starts))
 
 
-def first_region(model: Network, start: Start, state: Any, seen: Any, window: float) -> Region:
+def first_region(
+    model: Network, start: Start, state: Any, seen: Any, window: float, *, for_bursts: bool
+) -> Region:
     """From zero to well past the counts of the data and of the start."""
     region = region_of(model, start, state)
     free = list(region.space.free)
@@ -72,7 +74,8 @@ def first_region(model: Network, start: Start, state: Any, seen: Any, window: fl
             np.array(region.ceiling) <= _WHOLE, region.ceiling, high + max(seen.values())
         )
     room = _ROOM * high
-    if bursting := [free.index(burst.species) for burst in kinetics(model).bursts]:
+    bursting = [free.index(burst.species) for burst in kinetics(model).bursts]
+    if bursting and for_bursts:
         room = _BURST_ROOM * high
         room[bursting] = room.max()
     return region.spanning(0 * high, np.maximum(window * (room + _SPARE), high))

@@ -19,6 +19,8 @@ from tensir_jax.autodiff.caller_mesh import on_any_mesh
 from tensir_jax.autodiff.control import first_failure, repeated
 from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.dynamics.one_box.job import Job, Outcome
+from tensir_jax.likelihoods.snapshots import splicing
+from tensir_jax.likelihoods.snapshots.splicing import Splicing
 from tensir_jax.likelihoods.snapshots.tally import Tally
 from tensir_jax.methods.one_box.stationary import NOTHING, log_of, log_sum
 from tensir_jax.methods.one_box.stepping import DEPTHS, LOWEST_FLOOR, Tolerances
@@ -82,6 +84,8 @@ class Setup:
     """And this says which of them each condition has."""
     per_cell: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     """The covariates in the last columns of `tally.values`."""
+    splicing: Splicing | None = dataclasses.field(default=None, metadata={"static": True})
+    """If it is given, the cells' probabilities need no box, and there are no laws."""
 
     def values(self, theta: Array, covariates: Mapping[str, Any]) -> dict[str, Any]:
         constants = self.job.box.shape.space.model.constants
@@ -126,6 +130,8 @@ class Setup:
     ) -> tuple[Any, Report]:
         """The log-probabilities in one condition, and its laws. `cells` is time by value."""
         method, used = self.job.method, cells > 0
+        if self.splicing is not None:
+            return self._without_box(self.splicing, values, used)
         moves = method is not None
         lowest = _LOWEST_FLOORS[method.stepper] if moves else NOTHING
         budget = self.tol * jnp.sum(cells)
@@ -177,6 +183,31 @@ class Setup:
 
         first = _FIRST_FLOOR if moves else _FIRST_STATIONARY_FLOOR
         return repeated(attempt, (self.tol, jnp.float64(first), jnp.int64(1)))
+
+    def spliced(self, plan: Splicing, values: Any) -> tuple[Array, Array, Array]:
+        """`splicing.log_probabilities` of each of `tally.values`."""
+        model, rows = self.job.box.shape.space.model, self.tally.values
+        if not self.per_cell:
+            return splicing.log_probabilities(plan, model, values, rows, self.tol)
+
+        def one(row: Array) -> Any:
+            own = values | dict(zip(self.per_cell, row[len(self.observe) :], strict=True))
+            return [x[0] for x in splicing.log_probabilities(plan, model, own, row[None], self.tol)]
+
+        return tuple(lax.map(one, rows))
+
+    def _without_box(self, plan: Splicing, values: Any, used: Array) -> tuple[Any, Report]:
+        logs, error, status = (jnp.where(used, x[None], 0) for x in self.spliced(plan, values))
+        ways = self.job.box.shape.ways_out
+        report = Report(
+            error=error + _ROUNDING * (1 + jnp.abs(lax.stop_gradient(logs))),
+            status=jnp.max(status, axis=1),
+            steps=jnp.full(len(used), max(plan.sizes)),
+            lost=jnp.full(ways, NOTHING),
+            allowed=jnp.zeros(()),
+            beyond=jnp.zeros(ways),
+        )
+        return (logs, None), report
 
     def conditions(self, theta: Array) -> tuple[Any, Report]:
         """The results of `condition`, with a first axis over the conditions."""
@@ -241,11 +272,14 @@ def laws(problem: Setup, theta: Array) -> tuple[Array, Report]:
 
 
 @jax.jit
-def densities(problem: Setup, theta: Array, p: Array) -> Array:
-    """Those of `tally.values` under the result of `laws`."""
+def densities(problem: Setup, theta: Array, p: Array | None) -> Array:
+    """Those of `tally.values` under the result of `laws`, which is None with `splicing`."""
 
-    def one(covariates: Any, time: Array, p: Array) -> Array:
+    def one(covariates: Any, time: Array, p: Any) -> Array:
         values = problem.values(theta, covariates)
+        if problem.splicing is not None:
+            logs, _, status = problem.spliced(problem.splicing, values)
+            return jnp.exp(logs) * nan_unless((status == Status.OK) | (status == Status.UNDERFLOW))
         return jnp.exp(problem.log_probabilities(values, time, p, jnp.zeros((1, 1)))[0])
 
     return jax.vmap(jax.vmap(one, (None, 0, 0)))(problem.tally.covariates, problem.tally.times, p)
