@@ -9,6 +9,7 @@ The generator on that grid is again a sum of Kronecker products, of small dense 
 | File | Its job |
 | --- | --- |
 | `process.py` | What the method needs to know of a model. |
+| `hamiltonian.py`, `links.py` | The equations of the path, and a step of Newton's method. |
 | `likely_path.py`, `rivals.py` | Find the path, and look for a second one. |
 | `extinction.py` | Weighs the chance that a lineage has died out. |
 | `nodes.py`, `frame.py` | Place the nodes, and give the equation on them. |

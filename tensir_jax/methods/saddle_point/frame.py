@@ -20,8 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tensir_jax.methods.saddle_point.hamiltonian import flow
 from tensir_jax.methods.saddle_point.interpolation import FEW
-from tensir_jax.methods.saddle_point.likely_path import Path, flow
+from tensir_jax.methods.saddle_point.likely_path import Path
 from tensir_jax.methods.saddle_point.process import Axes, Process, Series
 from tensir_jax.util.arrays import sum_of
 

@@ -1,5 +1,6 @@
 """What the saddle-point method needs to know of a jump process and of its observations."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,38 +12,35 @@ Axes = Sequence[Array]
 """One array of real counts for each axis. They broadcast against each other."""
 
 
-class Process(NamedTuple):
-    """The axes are *counters* of firings, which restart at each row, and then the free species.
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Motion:
+    """What the most likely path depends on.
 
-    Each function takes the axes, and the parameters and the data of one row. It must be smooth in
-    the counts, since the nodes are not whole numbers.
+    The axes are *counters* of firings, which restart at each row, then species, and then any noise
+    variables. Each function takes one point, and the parameters and the data of one row. It must be
+    smooth in the counts, since they are not whole numbers.
     """
 
     changes: np.ndarray
     """Axes: reaction, axis."""
     counters: int
-    states: tuple[int, ...]
+    states: tuple[int, ...] = ()
     """For an axis with so few states that all are held, their number, and otherwise 0."""
-    lineages: np.ndarray
-    """The groups of species that multiply together, and so may die out. Axes: group, axis."""
-    rates: Callable[[Axes, Array, Any], list[Array]]
-    seeded_rates: Callable[[Axes, Array, Any], list[Array]]
-    """The rates with one more of each mortal catalyst. Only the path uses them.
+    lowest: Any = 0.0
+    """The path stays above this on each axis. It is −inf for a noise variable."""
+    seeded_rates: Callable[[Array, Array, Any], Array]
+    """The rates with one more of each mortal catalyst.
 
     A branching process that is known to survive grows as if it had one immortal member. Without
     it, the path would pay a high price for passing through counts far below one.
     """
-    density: Callable[[Axes, Array, Any], tuple[Array, Array]]
-    """(log part, factor). The density of the row is exp(log part) * factor."""
-    guide: Callable[[Axes, Array, Any], Array]
-    """For the path: about the log density of each column, along a first axis, and finite."""
+    observed: Callable[[Array, Array, Any, Array], tuple[Array, Array, Array]]
+    """A row's log density, with its slope and its curvature. The last argument says whether the
+    path is nearly found. Until then, only the concave part of the curvature may be given."""
+    noise: Callable[[Array], tuple[Array, Array]] | None = None
+    """From the parameters, the rate of decay and the diffusion constant of each axis."""
     clock: int | None = None
     """If the rates depend on the time, the parameter that holds the time of the row."""
-
-    @property
-    def mortal(self) -> np.ndarray:
-        """For each axis, whether it belongs to a lineage."""
-        return self.lineages.any(axis=0)
 
     def earlier(self, theta: Array, lag: Any) -> Array:
         """A row's parameters, at a time `lag` before the row."""
@@ -57,12 +55,31 @@ class Process(NamedTuple):
         )
 
 
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Process(Motion):
+    """What the grid needs besides. Its functions take an array for each axis."""
+
+    lineages: np.ndarray
+    """The groups of species that multiply together, and so may die out. Axes: group, axis."""
+    rates: Callable[[Axes, Array, Any], list[Array]]
+    density: Callable[[Axes, Array, Any], tuple[Array, Array]]
+    """(log part, factor). The density of the row is exp(log part) * factor."""
+
+    @property
+    def mortal(self) -> np.ndarray:
+        """For each axis, whether it belongs to a lineage."""
+        return self.lineages.any(axis=0)
+
+
+Normal = Callable[[Array], tuple[Array, Array, Array]]
+"""x -> the mean and covariance of a normal law that resembles the start near x, and its log."""
+
+
 class Start(NamedTuple):
     """The law of the first state."""
 
     guess: Array
-    normal: Callable[[Array], tuple[Array, Array, Array]]
-    """x -> the mean and covariance of a normal law that resembles it near x, and its log at x."""
+    normal: Normal
     points: Callable[[Array, Array, Array, Array], tuple[Axes, Array, Array]]
     """(parameters, mean, sd, coarse) -> (states, log part, factor) of a sum over the start.
 
@@ -77,6 +94,8 @@ class Series(NamedTuple):
     rows: Any
     durations: Array
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
+    within: Any = None
+    """If rows are cut into parts: whether this one ends before its row, so that counters go on."""
 
     def lags(self, knots: int) -> Array:
         """The time from each knot to its row. Axes: row, knot."""

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tensir_jax.methods.saddle_point.likely_path import Path, firing, likely_paths
+from tensir_jax.methods.saddle_point.hamiltonian import firing
+from tensir_jax.methods.saddle_point.likely_path import Path, likely_paths
 from tensir_jax.methods.saddle_point.process import Process, Series, Start
 from tensir_jax.methods.saddle_point.small import applied
 

@@ -1,17 +1,23 @@
-"""Linear algebra for many tiny matrices, in element-wise operations that XLA can fuse.
+"""Linear algebra for many small matrices. Leading axes broadcast.
 
-A call to BLAS or LAPACK costs more than the arithmetic of a 3 by 3 matrix. Leading axes broadcast.
+A call to BLAS or LAPACK costs more than the arithmetic of a 3 by 3 matrix, so tiny ones take
+element-wise operations that XLA can fuse. Larger ones would take too long to compile that way.
 """
 
 import functools
 import itertools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from tensir_jax.util.arrays import sum_of
+
+_TINY = 4
+"""The longest axis that is unrolled."""
 
 
 def total(a: Array | np.ndarray, axis: int) -> Array:
@@ -20,10 +26,14 @@ def total(a: Array | np.ndarray, axis: int) -> Array:
 
 
 def times(a: Array, b: Array) -> Array:
+    if max(*a.shape[-2:], b.shape[-1]) > _TINY:
+        return a @ b
     return total(a[..., :, :, None] * b[..., None, :, :], -2)
 
 
 def applied(a: Array, x: Array) -> Array:
+    if max(a.shape[-2:]) > _TINY:
+        return (a @ x[..., None])[..., 0]
     return total(a * x[..., None, :], -1)
 
 
@@ -51,7 +61,29 @@ def sweep(a: Array, k: int | Array) -> Array:
 
 def inverse(a: Array) -> Array:
     """For a matrix that needs no pivoting, such as the identity plus more."""
-    return functools.reduce(sweep, range(a.shape[-1]), a)
+    return inverse_and_log_determinant(a)[0]
+
+
+@jax.custom_jvp
+def inverse_and_log_determinant(a: Array) -> tuple[Array, Array]:
+    """The second is that of the determinant's size."""
+    if a.shape[-1] > _TINY:
+        factors = jax.scipy.linalg.lu_factor(a)
+        pivots = jnp.diagonal(factors[0], axis1=-2, axis2=-1)
+        found = jax.scipy.linalg.lu_solve(factors, identity_like(a))
+        return found, jnp.sum(jnp.log(jnp.abs(pivots)), axis=-1)
+    determinant = 1.0
+    for k in range(a.shape[-1]):
+        a, determinant = sweep(a, k), determinant * a[..., k, k]
+    return a, jnp.log(jnp.abs(determinant))
+
+
+@inverse_and_log_determinant.defjvp
+def _inverse_tangents(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """These are far quicker to compile than the derivatives of the elimination."""
+    found, log = inverse_and_log_determinant(*primals)
+    change = times(found, tangents[0])
+    return (found, log), (-times(change, found), jnp.trace(change, axis1=-2, axis2=-1))
 
 
 def by_differences(

@@ -13,6 +13,7 @@ from tensir_jax.likelihoods.noisy_counts.saddle_filter import structure
 from tensir_jax.likelihoods.noisy_counts.saddle_filter.arguments import Argument, arguments_of
 from tensir_jax.methods.saddle_point.likely_path import Path
 from tensir_jax.methods.saddle_point.process import Axes, Process, Series
+from tensir_jax.methods.saddle_point.small import by_differences
 from tensir_jax.networks.expressions.trees import Node, uses
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_as_written
@@ -22,6 +23,8 @@ from tensir_jax.status import Status
 
 _LEAST_COUNT = 0.05
 """The path's densities see at least this count of a species that has no axis."""
+_ADDED_COUNT = 0.1
+"""Added to each axis in the path's densities, whose logarithm has no slope at zero."""
 _SAFETY_AT_KINKS = 20.0
 """At a kink, the fine grid may be no better than the coarse."""
 _SAFETY_AT_EDGES = 4.0
@@ -166,7 +169,17 @@ class SmoothChain:
             )
         return log, factor
 
-    def guide(self, axes: Axes, theta: Array, row: Row) -> Array:
+    def observed(self, x: Array, theta: Array, row: Row, _: Array) -> tuple[Array, Array, Array]:
+        """As `Motion` has it, but with the concave part of the curvature to the end."""
+        x = x + _ADDED_COUNT
+        step = 0.1 * x / jnp.sqrt(x + 1)
+        log, slope, bend = by_differences(lambda x: self._guide(list(x), theta, row), x, step)
+        concave = jnp.sum(jnp.diagonal(bend, axis1=1, axis2=2) * step[None] ** 2, axis=1) < 0
+        bend = jnp.where(concave[:, None, None], bend, 0.0)
+        return log.sum(), slope.sum(axis=0), bend.sum(axis=0)
+
+    def _guide(self, axes: Axes, theta: Array, row: Row) -> Array:
+        """About the log density of each column, along a first axis, and finite."""
         counts = {n: jnp.maximum(x, _LEAST_COUNT) for n, x in self.counts(axes, row.anchor).items()}
         scope = self._scope(axes, counts, theta, row)
         logs = (jnp.where(missing, 0.0, e.guide(y, scope)) for e, missing, y in self._columns(row))
@@ -179,6 +192,9 @@ class SmoothChain:
             found = self.rates(axes, theta, row)
             return [jnp.where(rate >= 0, rate, 0.0) for rate in found] if windows else found
 
+        def seeded_rates(x: Array, theta: Array, row: Row) -> Array:
+            return jnp.stack(jnp.broadcast_arrays(*self.rates(list(x), theta, row, seeded=True)))
+
         ticks = np.eye(len(self.space.changes), dtype=int)[:, list(self.hidden.counted)]
         lineages = np.pad(
             self.lineages[:, list(self.space.free)], [(0, 0), (self.hidden.counters, 0)]
@@ -190,9 +206,9 @@ class SmoothChain:
             states=self.states,
             lineages=lineages[lineages.any(axis=1)],
             rates=rates,
-            seeded_rates=functools.partial(self.rates, seeded=True),
+            seeded_rates=seeded_rates,
             density=self.density,
-            guide=self.guide,
+            observed=self.observed,
             clock=self.hidden.parameters.index(str(self.model.time)) if timed else None,
         )
 
