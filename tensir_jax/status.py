@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
     RANK_LIMIT = 14
     STRONG_COUPLING = 15
     NOT_TUNED = 16
+    TOO_FEW_PARTICLES = 17
+    TOO_MANY_JUMPS = 18
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -78,7 +80,7 @@ _MESSAGES = {
         "exact route, " + mention('method="uniformization"') + ", if the counts are small enough."
     ),
     Status.NO_PATH: (
-        "The saddle-point method found no most likely path. The data may be impossible at these "
+        "The search found no most likely path. The data may be impossible at these "
         "parameters, or the rates very fast for the time between rows. Check the parameters and "
         "the start."
     ),
@@ -101,6 +103,18 @@ _MESSAGES = {
     Status.NOT_TUNED: (
         "The low-rank method was tuned for other parameters, and misses its tolerance at these. "
         "Outside jit, tune it with loglik = loglik.adapted(params)."
+    ),
+    Status.TOO_FEW_PARTICLES: (
+        "The particles cannot meet the tolerance in a reasonable time. The data may be impossible "
+        "or very unlikely at these parameters. Check the parameters and the start, or raise "
+        + mention("atol")
+        + " or "
+        + mention("max_steps")
+        + "."
+    ),
+    Status.TOO_MANY_JUMPS: (
+        "The rates have more jumps and pulses in time than there is room for. Outside jit, make "
+        "room with loglik = loglik.adapted(params)."
     ),
     Status.NOT_A_GENERATOR: (
         "Q creates probability: its columns must sum to zero or less. If its rows do, pass the "

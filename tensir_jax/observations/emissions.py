@@ -23,6 +23,8 @@ Density = tuple[Array, Array, Array]
 
 A factor of 0 can still have a derivative, as when a probability is exactly 0 or 1.
 """
+_NEXT_TO_NONE = 1e-6
+"""A count that changes no result."""
 
 
 def density_ratio(log: Array, factor: Array, usable: Array, unit: Array) -> Array:
@@ -103,6 +105,10 @@ class Emission(abc.ABC):
         """About the log density at real counts, with a slope toward those that can give `y`."""
         return self.density(y, scope)[0]
 
+    def half_deviance(self, y: Array, scope: Mapping[str, Any]) -> Array:
+        """For the laws of a start: the Legendre transform of the cumulant function, at a real y."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def density(self, y: Array, scope: Mapping[str, Any]) -> Density: ...
 
@@ -125,6 +131,12 @@ def _binomial(seen: Array, missed: Array, p: Array) -> tuple[Array, Array]:
     """(seen + missed choose seen) p^seen (1 - p)^missed, as (log part, factor)."""
     (log_seen, of_seen), (log_missed, of_missed) = _power(p, seen), _power(1 - p, missed)
     return _log_choose(seen, missed) + log_seen + log_missed, of_seen * of_missed
+
+
+def _divergence(seen: Array, expected: Array) -> Array:
+    """Kullback and Leibler's, between the Poisson laws of two means. It is finite at zero too."""
+    seen, expected = jnp.maximum(seen, 0.0) + _NEXT_TO_NONE, expected + _NEXT_TO_NONE
+    return seen * jnp.log1p((seen - expected) / expected) - (seen - expected)
 
 
 def _usable(valid: Array, argument: Array) -> Array:
@@ -156,6 +168,10 @@ class ExactEmission(Emission):
         same = jnp.abs(value - y) <= 1e-12 * jnp.abs(y)
         return jnp.zeros(value.shape), jnp.where(same, 1.0, 0.0), jnp.isfinite(value)
 
+    def guide(self, y: Array, scope: Mapping[str, Any]) -> Array:
+        """A bell of height 1 and area 1, which stands for one whole count."""
+        return -math.pi * (self._arguments(scope)[0] - y) ** 2
+
     def draw(self, key: Array, scope: Mapping[str, Any]) -> Array:
         return self._arguments(scope)[0]
 
@@ -176,6 +192,9 @@ class PoissonEmission(Emission):
         mean = _usable(valid, mean)
         log, factor = _power(mean, y)
         return log - mean - gammaln(y + 1), factor, valid
+
+    def half_deviance(self, y: Array, scope: Mapping[str, Any]) -> Array:
+        return _divergence(y, *self._arguments(scope))
 
     def draw(self, key: Array, scope: Mapping[str, Any]) -> Array:
         return variates.poisson(key, self._arguments(scope)[0])
@@ -232,6 +251,10 @@ class BinomialEmission(Emission):
         # Below y it goes on as a parabola, with about the slope that it has there.
         return log + (count - y) * jnp.log1p(-p) + short * (jnp.log(2 * y + 1) - short)
 
+    def half_deviance(self, y: Array, scope: Mapping[str, Any]) -> Array:
+        count, p = self._arguments(scope)
+        return _divergence(y, count * p) + _divergence(count - y, count * (1 - p))
+
     def draw(self, key: Array, scope: Mapping[str, Any]) -> Array:
         count, p = self._arguments(scope)
         return variates.binomial(key, jnp.round(count), p)
@@ -261,6 +284,10 @@ class NegativeBinomialEmission(Emission):
         rising = jnp.where(size > 1e3, series, direct)
         log += rising - gammaln(y + 1) - (y + size) * jnp.log1p(mean / size)
         return log, factor, has_mean & has_size
+
+    def half_deviance(self, y: Array, scope: Mapping[str, Any]) -> Array:
+        mean, size = self._arguments(scope)
+        return _divergence(y, mean) - _divergence(y + size, mean + size)
 
     def draw(self, key: Array, scope: Mapping[str, Any]) -> Array:
         mean, size = jnp.broadcast_arrays(*self._arguments(scope))
