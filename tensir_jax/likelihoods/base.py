@@ -51,6 +51,8 @@ class Traits(NamedTuple):
     """Whether `evaluate` and `parts` have an entry for each row. If not, it is for each series."""
     is_sharded: bool = False
     """Whether one evaluation already spreads over several devices."""
+    is_random: bool = False
+    """Whether its values are Monte Carlo estimates, on which no search can run directly."""
 
 
 class Slack(NamedTuple):

@@ -36,6 +36,7 @@ def likelihood(
     max_rank: int = MAX_RANK,
     schedule: Literal["sequential", "batched"] | None = None,
     mesh: Mesh | None = None,
+    seed: int = 0,
 ) -> Likelihood:
     """Build the exact log-likelihood of a model's parameters, as a JAX function.
 
@@ -50,11 +51,14 @@ def likelihood(
             reactions with linearly independent changes. "auto" takes the quickest route that
             meets `rtol`, interval by interval. "saddlepoint" costs the same at any size of the
             counts, and estimates its error where the others prove a bound on it. "low-rank" also
-            estimates it, and is for many variables with sparse or weak couplings.
+            estimates it, and is for many variables with sparse or weak couplings. "particles"
+            is a Monte Carlo estimate for hidden counts in any number of compartments. "gaussian" is
+            the smooth approximation that guides them, whose error is not known.
         rtol: The largest truncation error, relative to each interval's probability. The default
             is 1e-10, and 1e-6 for snapshots over time.
         atol: The largest error of the summed log-likelihood. With it, "auto" may take a route that
-            only estimates its error. A job that is too large for the others gets 1e-3.
+            only estimates its error. A job that is too large for the others gets 1e-3, or 0.5 from
+            particles.
         observe: For noisy or partial data, the model from `tj.observe` of each column.
         start: With `observe`, the state at `start_time`, or a distribution: a dict in which a
             species has probabilities from count 0, or a list of (state, probability) pairs.
@@ -76,14 +80,16 @@ def likelihood(
         window: A factor on the size of the windows of states, for chains that need them.
         max_steps: An interval that needs more steps is NaN, with `Status.STEP_LIMIT`.
             The default is 1,000,000, 100,000 for the two binary families, and 20,000 for the
-            saddle-point filter.
+            saddle-point filter. For particles it limits the time steps and events of all their
+            runs together, by default to about a minute's worth.
         max_memory: A job that needs more bytes is refused.
         max_states: With `observe`, a model whose law would spread over more states goes to
             the saddle-point filter. That refuses one that needs a tenth as many nodes.
         max_rank: The highest rank that the low-rank method tries.
         schedule: "batched" runs intervals as wide arrays, and is the default on an accelerator.
             "sequential" runs them in turn, and is the default on a CPU.
-        mesh: Devices to spread the intervals over, balanced by cost.
+        mesh: Devices to spread the intervals over, balanced by cost, or the particles.
+        seed: Of the particles. With the same seed, the same parameters give the same value.
 
     Raises:
         DataError: The model cannot produce the data at any rates.
@@ -95,6 +101,7 @@ def likelihood(
         method,
         schedule,
         mesh,
+        seed,
         rtol=rtol,
         atol=atol,
         window=window,

@@ -23,6 +23,8 @@ class Method(enum.IntEnum):
     SNAPSHOTS = 5
     FUNCTION = 6
     LOW_RANK = 7
+    PARTICLES = 8
+    GAUSSIAN = 9
 
 
 class Data(enum.Enum):
@@ -91,7 +93,11 @@ _ONE_DEVICE = {
     )
 }
 _NO_BURSTS = {Feature.BURSTS: "Let a gene switch on and off, as in the telegraph model."}
-_NO_NOISE = {Feature.NOISE: "Make the variable a constant, or let a parameter change at breaks."}
+_NO_NOISE = {
+    Feature.NOISE: "Make the variable a constant, or give "
+    + mention("observe=")
+    + ", for particles."
+}
 _PLAIN_PATTERNS = {
     Feature.TIME: "Write the model as a tj.Network.",
     **dict.fromkeys([Feature.COVARIATES, Feature.BREAKS], "Fit each group or period apart."),
@@ -168,6 +174,27 @@ SOLVERS = (
             **_NO_BURSTS,
             **_NO_NOISE,
         },
+    ),
+    Solver(
+        title="guided particles",
+        module="noisy_counts.guided.particles",
+        names=("particles",),
+        data=(Data.EXACT_COUNTS, Data.NOISY_COUNTS),
+        error="Monte Carlo, estimated",
+        lacks=_NO_BURSTS,
+        # They cannot hit exact counts that are too large for the methods above.
+        is_worth_trying=lambda problem: (
+            problem.options.method != "auto" or problem.kind is Data.NOISY_COUNTS
+        ),
+    ),
+    Solver(
+        title="the Gaussian approximation",
+        module="noisy_counts.guided.gaussian",
+        names=("gaussian",),
+        data=(Data.EXACT_COUNTS, Data.NOISY_COUNTS),
+        error="not known",
+        lacks=_NO_BURSTS | _ONE_DEVICE,
+        is_worth_trying=lambda problem: problem.options.method != "auto",
     ),
     Solver(
         title="one box for snapshots",

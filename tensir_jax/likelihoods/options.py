@@ -11,11 +11,13 @@ from tensir_jax.likelihoods.methods import METHODS
 from tensir_jax.methods.low_rank.tuning import MAX_RANK, Limits
 from tensir_jax.util.checks import require_known
 from tensir_jax.util.devices import checked_mesh, is_batched
-from tensir_jax.util.limits import MAX_MEMORY, require_positive
+from tensir_jax.util.limits import MAX_MEMORY, require_count, require_positive
 from tensir_jax.util.tracing import has_x64
 
 DEFAULT_ATOL = 1e-3
 """For a job that is too large for the routes that prove their error."""
+LOOSE_ATOL = 0.02
+"""From here on, particles can usually meet a tolerance."""
 MAX_STATES = 4_000_000
 
 
@@ -36,6 +38,7 @@ class PlanOptions(NamedTuple):
     max_memory: float = MAX_MEMORY
     max_states: float = MAX_STATES
     max_rank: int = MAX_RANK
+    seed: int = 0
     batched: bool = False
     mesh: Mesh | None = None
     given: frozenset[str] = frozenset()
@@ -53,11 +56,14 @@ class PlanOptions(NamedTuple):
         return Limits.of(self.max_rank, self.max_memory)
 
 
-def checked_options(method: Any, schedule: Any, mesh: Any, **numbers: Any) -> PlanOptions:
+def checked_options(
+    method: Any, schedule: Any, mesh: Any, seed: Any = 0, **numbers: Any
+) -> PlanOptions:
     """An option that is None, or that is what the signature says, counts as not given."""
     require_known([method], METHODS, "method")
     numbers = {name: value for name, value in numbers.items() if value is not None}
     require_positive(**numbers)
+    require_count(0, seed=seed)
     usual = PlanOptions()._asdict() | {"rtol": None, "max_steps": None}
     given = {name for name, value in numbers.items() if value != usual[name]}
     given |= {"schedule"} if schedule is not None else set()
@@ -65,6 +71,7 @@ def checked_options(method: Any, schedule: Any, mesh: Any, **numbers: Any) -> Pl
     numbers |= {name: float(numbers[name]) for name in {"rtol", "atol", "window"} & set(numbers)}
     options = PlanOptions(
         method=method,
+        seed=int(seed),
         batched=is_batched(schedule),
         mesh=checked_mesh(mesh.mesh if isinstance(mesh, Offered) else mesh),
         given=frozenset(given),

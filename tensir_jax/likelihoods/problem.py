@@ -8,7 +8,7 @@ from typing import Any, get_args
 import numpy as np
 
 from tensir_jax.dynamics.starts import Start, starts_of
-from tensir_jax.errors import ModelError
+from tensir_jax.errors import LimitError, ModelError
 from tensir_jax.likelihoods.base import PlannedLikelihood
 from tensir_jax.likelihoods.covariates import changes_unseen, covariate_names, require_used
 from tensir_jax.likelihoods.exact_counts.feasibility import require_possible
@@ -29,8 +29,12 @@ from tensir_jax.networks.signals import has_switches
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.observations.base import Observation, emission
 from tensir_jax.observations.families import Exact
+from tensir_jax.observations.parts import by_column
 from tensir_jax.util.checks import listed, require_known
 from tensir_jax.util.messages import mention
+
+_MOST_HIDDEN = 500
+"""The work on a path grows as the cube of the species, and its memory as the square."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -128,6 +132,13 @@ def problem_of(
         kind, data = Data.EXACT_COUNTS, [with_reservoirs(model, x) for x in as_series_list(data)]
     else:
         kind, data = Data.NOISY_COUNTS, as_series_list(data)
+        if len(model.species) > _MOST_HIDDEN:
+            raise LimitError(
+                f"The model has {len(model.species):,} species, and hidden counts can be followed "
+                f"in at most {_MOST_HIDDEN}. Use fewer groups or stages."
+            )
+    if observe is not None:
+        observe = by_column(model, observe, data[0].columns)
     options = options._replace(covariates=covariate_names(covariates, model, data, observe))
     if observe is None:
         observe = {name: Exact(name) for name in model.species if name in data[0]}

@@ -26,6 +26,7 @@ class Solution(_Items):
     Attributes:
         pointwise: The log-probability. It is NaN where the status is not `Status.OK`.
         error_bound: The truncation error, relative to the probability. Rounding is not in it.
+            Particles give that of the total in every interval.
         status: A `Status` code.
         method: A `Method` code.
         steps: The steps of the series, or the anti-diagonals of the Laplace route.

@@ -42,10 +42,23 @@ GUARDS = {
             "COVARIATES BREAKS MISSING UNKNOWN_START"
         ),
     },
+    "guided particles": {
+        "guided.TestAForcedGene.test_particles_on_a_mesh": (
+            "TIME SWITCHES COVARIATES BREAKS MISSING EXACT STATIONARY_START MESH"
+        ),
+        "guided.TestAWanderingRate.test_particles": "UNKNOWN_START NOISE",
+    },
+    "the Gaussian approximation": {
+        "guided.TestAForcedGene.test_the_gaussian_approximation": (
+            "TIME SWITCHES COVARIATES BREAKS MISSING EXACT STATIONARY_START"
+        ),
+        "guided.TestAWanderingRate.test_the_gaussian_approximation": "UNKNOWN_START NOISE",
+    },
     "one box for snapshots": {
         "features.test_snapshots_over_time": (
             "TIME SWITCHES COVARIATES MISSING EXACT STATIONARY_START"
         ),
+        "bursts.test_cells_far_in_the_tail_and_their_gradient": "BURSTS",
         "outside_the_box.test_snapshots_widen_their_box_for_a_start_law": "UNKNOWN_START",
     },
     "the hypercube": {

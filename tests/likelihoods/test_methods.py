@@ -62,11 +62,15 @@ def test_every_row_names_a_module_that_plans():
         (epidemic("beta * (t < 1.5) * S * I / N", time="t"), Poisson("infection"), "jumps"),
     ],
 )
-def test_a_refusal_leads_with_the_method_that_came_nearest(model, observation, cause):
-    with pytest.raises(
-        tj.LimitError, match=f"^The saddle-point filter cannot take {cause}.*states"
-    ):
-        reports(model, observation)
+def test_particles_take_what_the_grid_cannot(model, observation, cause):
+    assert reports(model, observation).traits.is_random
+    with pytest.raises(tj.ModelError, match=f"^The saddle-point filter cannot take {cause}"):
+        reports(model, observation, method="saddlepoint")
+
+
+def test_a_refusal_leads_with_the_method_that_came_nearest():
+    with pytest.raises(tj.LimitError, match=r"^A path of 3 counts.*too large for the exact filter"):
+        reports(epidemic(), Exact("infection"), max_memory=1000)
 
 
 def test_a_method_for_other_data_is_refused():

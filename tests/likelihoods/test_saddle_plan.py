@@ -33,21 +33,22 @@ def test_a_job_gets_an_estimate_only_if_it_asks_or_is_too_large():
         epidemic(10**9, [1e6, 2e6], 10**7, method="uniformization")
 
 
-def test_ten_species_with_small_counts_are_refused_with_the_reason():
+def test_ten_species_with_small_counts_get_particles_or_the_reason():
     names = [f"X{n}" for n in range(10)]
     steps = [tj.Reaction({a: -1, b: 1}, f"k * {a}") for a, b in itertools.pairwise(names)]
     model = tj.Network(dict.fromkeys(names), [tj.Reaction({"X0": 1}, "a"), *steps])
     data, seen = tj.Series([1, 2], {"y": [3, 0]}), {"y": tj.observe.Poisson("X9")}
+    start = dict.fromkeys(names, 2)
+    assert tj.likelihood(model, data, observe=seen, start=start, start_time=0).traits.is_random
     with pytest.raises(tj.LimitError, match=r"10 hidden counts, since the counts are small"):
-        tj.likelihood(model, data, observe=seen, start=dict.fromkeys(names, 2), start_time=0)
+        tj.likelihood(model, data, observe=seen, start=start, start_time=0, method="saddlepoint")
 
 
 def test_exact_observations_and_bad_tolerances_are_refused():
     exact = {"cases": tj.observe.Exact("infection")}
     with pytest.raises(tj.ModelError, match="needs noisy observations"):
         epidemic(40, [1, 2], 2, observe=exact, method="saddlepoint")
-    with pytest.raises(tj.LimitError, match=r"needs noisy observations.*spread over"):
-        epidemic(10**9, [1e6, 2e6], 10**7, observe=exact)
+    assert epidemic(10**9, [1e6, 2e6], 10**7, observe=exact).traits.is_random
     for atol in (0, -1, np.nan, "small"):
         with pytest.raises(tj.ModelError, match="atol"):
             epidemic(40, [1, 2], 2, atol=atol)

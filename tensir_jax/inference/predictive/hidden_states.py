@@ -10,6 +10,7 @@ from tensir_jax.dynamics.law import last_box
 from tensir_jax.dynamics.wandering import Wandering
 from tensir_jax.errors import SolverError
 from tensir_jax.likelihoods.base import Params
+from tensir_jax.likelihoods.noisy_counts.guided.laws import ParticleLaw
 from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
 from tensir_jax.likelihoods.noisy_counts.saddle_filter.laws import NodeLaw
 from tensir_jax.likelihoods.noisy_counts.stationary_start import settled_draws
@@ -62,7 +63,7 @@ def last_states(
     law = (loglik.filtered if loglik.traits.evaluates_rows else loglik.smoothed)(
         params, series=series
     )
-    if isinstance(law, NodeLaw):
+    if isinstance(law, NodeLaw | ParticleLaw):
         return law.last_states(paths, rng)
     # Not `law.joint`, which compiles for each shape of box, and so for nearly each draw.
     p, origin = last_box(law)

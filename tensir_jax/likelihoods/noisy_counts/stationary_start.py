@@ -88,7 +88,7 @@ def widened_start(chain: HiddenChain, starts: Starts, max_memory: float) -> tupl
     return chain, settling_starts(chain, centre, starts.stationary.times, max_memory)
 
 
-def _weights(
+def settled_weights(
     hidden: HiddenChain, own: Settling, theta: Array, series: Any, depth: Any
 ) -> tuple[Array, Array, Array]:
     """The probabilities of the first states, that at the faces of the box, and the status."""
@@ -104,13 +104,15 @@ def settled_law(
     hidden: HiddenChain, starts: Starts, theta: Array, interval: Interval, depth: Array
 ) -> FirstLaw:
     """As `start_window.first_law`."""
-    weights, dropped, status = _weights(hidden, starts.stationary, theta, interval.series, depth)
+    weights, dropped, status = settled_weights(
+        hidden, starts.stationary, theta, interval.series, depth
+    )
     weights = jnp.broadcast_to(jnp.where(status == Status.OK, weights, 0.0), starts.weights.shape)
     mass = hidden.start(starts._replace(weights=weights), interval)
     return FirstLaw(mass, lax.stop_gradient(dropped), status)
 
 
-_compiled_weights = jax.jit(_weights, static_argnums=0)
+_compiled_weights = jax.jit(settled_weights, static_argnums=0)
 
 
 def settled_draws(

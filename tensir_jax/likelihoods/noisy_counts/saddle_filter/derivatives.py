@@ -1,12 +1,13 @@
 """The saddle-point filter as a JAX function, with derivatives of any order.
 
 The sweeps give the gradient along with the value. Higher orders are forward mode through them, on
-nodes that are held where they are. Where the exact filter stands by, it takes over in here, so that
+nodes that are held where they are. Where another method stands by, it takes over in here, so that
 the NaN of a failed sweep cannot reach a gradient.
 """
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -45,11 +46,15 @@ class DifferentiableFilter(HiddenLikelihood):
     problem: PaddedSeries
     exact: HiddenLikelihood | None
     """It takes over wherever the estimate is above the tolerance, outside `jit`."""
+    particles: HiddenLikelihood | None
+    """Under "auto" they do so if there is no exact filter, but not within a search."""
     chain: HiddenChain = dataclasses.field(metadata={"static": True})
     options: PlanOptions = dataclasses.field(metadata={"static": True})
     shape: Shape = dataclasses.field(metadata={"static": True})
     extra_rungs: int = dataclasses.field(default=0, metadata={"static": True})
     most_rungs: int | None = dataclasses.field(default=None, metadata={"static": True})
+    most_work: float = dataclasses.field(default=np.inf, metadata={"static": True})
+    """The nodes times the rows, above which a grid is left to the particles."""
     exact_under_jit: bool = dataclasses.field(default=False, metadata={"static": True})
     """XLA reserves the exact filter's memory even if it is idle, so only `adapted` sets this."""
     _slack: Any = dataclasses.field(default_factory=lambda: np.array([0.0, -np.inf]))
@@ -61,7 +66,13 @@ class DifferentiableFilter(HiddenLikelihood):
         rungs = ladder(
             self.shape, tolerance, limits.max_states, limits.max_memory, self.extra_rungs
         )
-        return rungs[: self.most_rungs]
+        rows = self.pieces.intervals
+        quick = tuple(rung for rung in rungs if rows * math.prod(rung.fine) <= self.most_work)
+        return quick[: self.most_rungs]
+
+    @property
+    def standby(self) -> HiddenLikelihood | None:
+        return self.exact or self.particles
 
     @property
     def atol(self) -> float:
@@ -122,15 +133,6 @@ class DifferentiableFilter(HiddenLikelihood):
         return Solution(
             value, found.error, status, method, steps, certified=xp.zeros(len(value), bool)
         )
-
-    def by_series(self, rows: Solution, xp: Any) -> Solution:
-        """The exact filter's rows, put together."""
-        index = xp.asarray(self.problem.index)
-        own = xp.diff(index, axis=1, prepend=-1) > 0
-        value, steps = (xp.sum(xp.where(own, z[index], 0), axis=1) for z in (rows[0], rows.steps))
-        error, status, method = (xp.max(z[index], axis=1) for z in rows[1:4])
-        certified = xp.all(rows.certified[index], axis=1)
-        return Solution(value, error, status, method, steps.astype(np.int32), certified=certified)
 
 
 class _Call(NamedTuple):
@@ -199,7 +201,7 @@ def _values(call: _Call, with_jacobian: bool, x: tuple[Array, DifferentiableFilt
         J = jax.vmap(row_of_jacobian)(jnp.asarray(loglik.problem.index)[each.series], found.slopes)
         first = jnp.asarray(loglik.intervals.first)[:, None]
         result.append(J - jnp.where(first, 0.0, jnp.roll(J, 1, axis=0)) if call.by_row else J)
-    if loglik.exact is not None and (xp is np or call.traces_exact):
+    if loglik.standby is not None and (xp is np or call.traces_exact):
         needed = loglik.needs_exact(found, xp)
         exactly = functools.partial(_exact, call, with_jacobian)
         if xp is jnp:
@@ -215,8 +217,8 @@ def _exact(call: _Call, with_jacobian: bool, x: tuple[Array, DifferentiableFilte
     flat, loglik = x
 
     def rows(flat: Array) -> tuple[Array, Solution]:
-        assert loglik.exact is not None
-        found = loglik.exact.solve(call.unravel(flat))
+        assert loglik.standby is not None
+        found = loglik.standby.solve(call.unravel(flat))
         found = found if call.by_row else loglik.by_series(found, jnp)
         return found.pointwise, found
 

@@ -11,14 +11,14 @@ import numpy as np
 from tensir_jax.dynamics.law import Law
 from tensir_jax.errors import LimitError, SolverError
 from tensir_jax.likelihoods.base import Params, Slack, Traits, to_adapt_to
-from tensir_jax.likelihoods.initial_values import guess_hidden
+from tensir_jax.likelihoods.noisy_counts.guided import particles
 from tensir_jax.likelihoods.noisy_counts.plan import plan_filter
 from tensir_jax.likelihoods.noisy_counts.saddle_filter import jobs
 from tensir_jax.likelihoods.noisy_counts.saddle_filter.derivatives import DifferentiableFilter
 from tensir_jax.likelihoods.noisy_counts.saddle_filter.jobs import Job, Outcome
 from tensir_jax.likelihoods.noisy_counts.saddle_filter.laws import node_law
 from tensir_jax.likelihoods.noisy_counts.saddle_filter.plan import plan_problem
-from tensir_jax.likelihoods.options import DEFAULT_ATOL, on_device
+from tensir_jax.likelihoods.options import DEFAULT_ATOL, LOOSE_ATOL, on_device
 from tensir_jax.likelihoods.problem import Problem
 from tensir_jax.likelihoods.solution import Solution
 from tensir_jax.methods.saddle_point.solve import Resolution
@@ -29,6 +29,10 @@ from tensir_jax.util.tracing import concrete
 
 _MAX_PRODUCTS = 20_000
 """The default of `max_steps`, which counts products with the generator on the nodes."""
+_PATIENCE = 1e7
+"""Without `atol`, a grid may have so many nodes times rows. That takes about a minute."""
+_AS_PARTICLES = 5e3
+"""With it, so many over its square, since particles take four times as long for half the error."""
 _ALL = 100
 """More rungs than any ladder has."""
 
@@ -48,19 +52,13 @@ class SaddleLikelihood(DifferentiableFilter):
         return dataclasses.replace(
             self,
             exact=self.exact.relaxed(slack) if self.exact and slack.refine else None,
+            particles=None,
             most_rungs={True: self.most_rungs, "once": 2, False: 1}[slack.refine],
             _slack=np.array([tolerance, slack.cutoff], float),
         )
 
     def initial_values(self, held: Params | None = None) -> dict[str, np.ndarray]:
-        held = held or {}
-        intervals, starts, pieces = jax.device_get((self.intervals, self.starts, self.pieces))
-        free = [spec for spec in self.specs if spec.name not in held]
-        table = pieces.table({**{spec.name: 0.0 for spec in free}, **held}, np)
-        # To the guess, a value that is held is one more covariate.
-        known = {name: table[:, pieces.names.index(name)] for name in (*held, *pieces.covariates)}
-        typical = guess_hidden(self.chain, free, intervals, starts, known)
-        return {spec.name: np.full(spec.shape, typical[spec.name]) for spec in free}
+        return self.guessed(held or {})
 
     def widened(self) -> Self:
         finer = dataclasses.replace(self, extra_rungs=self.extra_rungs + 1)
@@ -79,19 +77,21 @@ class SaddleLikelihood(DifferentiableFilter):
 
         def refined(loglik: Self, found: Outcome) -> Self | None:
             is_coarse = np.any(found.status == Status.TOLERANCE_NOT_MET)
-            return loglik.widened() if is_coarse and not falls_back(found) else None
+            return loglik.widened() if is_coarse and not falls_back(found, self.exact) else None
 
-        def falls_back(found: Outcome) -> bool:
-            return self.exact is not None and self.needs_exact(found, np)
+        def falls_back(found: Outcome, standby: Any) -> bool:
+            return standby is not None and self.needs_exact(found, np)
 
-        loglik, found = refined_until_met(
-            self, lambda own: jobs.on_host(self.problem, table, each, own.rungs), refined
-        )
-        if self.exact is None or not falls_back(found):
+        def solve(own: Self) -> Outcome:
+            return jobs.on_host(self.problem, table, each, own.rungs)
+
+        loglik, found = refined_until_met(self, solve, refined, strict=self.particles is None)
+        if self.standby is None or not falls_back(found, self.standby):
             return loglik
-        if (exact := self.exact.adapted(known)) is self.exact and self.exact_under_jit:
+        if (standby := self.standby.adapted(known)) is self.standby and self.exact_under_jit:
             return loglik
-        return dataclasses.replace(loglik, exact=exact, exact_under_jit=True)
+        changed: Any = {"exact" if self.exact else "particles": standby}
+        return dataclasses.replace(loglik, **changed, exact_under_jit=True)
 
     def fingerprint(self) -> str:
         return f"{super().fingerprint()} saddle point {self.options.atol}"
@@ -107,9 +107,9 @@ class SaddleLikelihood(DifferentiableFilter):
         # Searches move in logarithms, in which the slope at a rate of about zero is nil.
         each = self.jobs_for(np, by_row=False, gradient=gradient, at_zero=False)
         found = jobs.on_host(self.problem, table, each, self.rungs)
-        if self.exact is not None and self.needs_exact(found, np):
-            solution, slopes = self.exact.evaluate(params, gradient=gradient)
-            return self.by_series(solution, np), slopes
+        if self.standby is not None and self.needs_exact(found, np):
+            solution, slopes = self.standby.evaluate(params, gradient=gradient)
+            return self.by_series(solution, np) if self.exact else solution, slopes
         slopes = np.zeros(table.shape)
         np.add.at(slopes, np.asarray(self.problem.index), found.slopes)
         solution = self.solution_of(found, np, by_row=False)
@@ -124,7 +124,7 @@ class SaddleLikelihood(DifferentiableFilter):
         all_rungs = dataclasses.replace(self, extra_rungs=_ALL, most_rungs=None).rungs
 
         def exactly() -> Law | None:
-            return loglik.exact and loglik.exact.law(params, series, smoothed=smoothed)
+            return loglik.standby and loglik.standby.law(params, series, smoothed=smoothed)
 
         def on(rungs: tuple[Resolution, ...]) -> Law:
             parts, lowest = [], len(all_rungs)
@@ -150,12 +150,24 @@ def planned(problem: Problem) -> SaddleLikelihood:
     max_products = options.given_or("max_steps", _MAX_PRODUCTS)
     padded, shape = plan_problem(hidden.chain, hidden.intervals, hidden.starts, max_products)
     exact: Any = problem.fallback
+    is_auto = options.method == "auto"
     loglik = SaddleLikelihood(
         **hidden._asdict(),
         problem=padded,
         exact=exact,
+        particles=particles.standing_by(hidden, options) if is_auto else None,
         options=options._replace(atol=options.atol or DEFAULT_ATOL),
         shape=shape,
+        most_work=_most_work(options.atol) if is_auto else math.inf,
     )
-    _ = loglik.rungs  # A grid that is past the limits is refused now, and not at the first call.
+    # A grid that is past the limits is refused now, and not at the first call.
+    if not loglik.rungs:
+        raise LimitError("The saddle-point filter would be far slower than particles.")
     return on_device(loglik)
+
+
+def _most_work(atol: float | None) -> float:
+    """The nodes times the rows at which a grid takes as long as particles would."""
+    if atol is None:
+        return _PATIENCE
+    return _AS_PARTICLES / atol**2 if atol >= LOOSE_ATOL else math.inf

@@ -1,0 +1,1 @@
+"""Hidden counts in any number of compartments: the Gaussian approximation, and guided particles."""
