@@ -42,6 +42,8 @@ _RANDOM_SD = 2
 """Of such a shift, which so reaches a factor of 50 either way."""
 _ANY_ERROR = 30.0
 """A value within this still shows whether a point is worth a better one."""
+_TOO_SMALL = Status.WINDOW_TOO_SMALL, Status.TOO_MANY_JUMPS
+"""The failures that `adapted` can mend."""
 
 Grade = Callable[[np.ndarray, float], float]
 """The error that is allowed at a point, given a rough total there, which may be NaN."""
@@ -176,7 +178,7 @@ class Evaluator:
         score = np.zeros_like(values) if grads is None else self.space.join(grads)
         # A window that holds the value but not its derivative gives NaN for the latter.
         narrow = np.isfinite(total) and np.isnan(score).any()
-        narrow = narrow or np.any(solution.status == Status.WINDOW_TOO_SMALL)
+        narrow = narrow or np.isin(solution.status, _TOO_SMALL).any()
         if narrow and widen and self.widen(values):
             return self._solved(values, gradient, widen=False)
         if np.isfinite([total, *score]).all() and np.all(solution.status == Status.OK):

@@ -10,18 +10,21 @@ A likelihood that is an estimate has another table, and `estimated` adapts `Run`
 """
 
 import contextlib
+import dataclasses
 import functools
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from importlib import import_module
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from tensir_jax.errors import TensirWarning
+from tensir_jax.errors import ModelError, SolverError, TensirWarning
+from tensir_jax.inference.correction import maximum, posterior, standby
+from tensir_jax.inference.correction.corrector import Corrector, Lead
 from tensir_jax.inference.cross_check import FOR_POSTERIOR, searching
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.mcmc import diagnostics
@@ -39,9 +42,12 @@ from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.storage import Draws, import_arviz, renaming_notes, to_arviz
 from tensir_jax.inference.surrogate.plateau import knees_as_text
 from tensir_jax.likelihoods.base import Likelihood, Params, PlannedLikelihood
+from tensir_jax.likelihoods.noisy_counts.guided.likelihood import GuidedLikelihood
 from tensir_jax.status import Status
 from tensir_jax.util.devices import is_batched, meanwhile
+from tensir_jax.util.files import user_path
 from tensir_jax.util.limits import MAX_MEMORY
+from tensir_jax.util.messages import mention
 
 
 def sample(
@@ -106,7 +112,9 @@ def sample(
         `density` ("table", "exact" or "corrected"), `table_error`, `plateau_error`, `priors` and
         `warnings`. With the saddle-point filter there is no `log_likelihood`. If exact counts took
         the saddle-point route, it also has `estimated_intervals`, `checked_intervals`,
-        `checked_difference` and `check_passed`, from the comparison with a proved route.
+        `checked_difference` and `check_passed`, from the comparison with a proved route. With
+        particles it has `correction`, `correction_shift`, `correction_error` and
+        `correction_points`, which mean what `Fit.correction` says.
 
     Raises:
         ModelError: An option or a prior is not valid.
@@ -151,7 +159,45 @@ def sample_arrays(
     loglik = searching(planned(loglik), FOR_POSTERIOR, exact=options.exact)
     own = contextlib.nullcontext(reporter) if reporter else Progress(options.progress)
     with own as progress, jax.enable_x64(True):
-        return _draw(_new_run(loglik, key, options, progress), for_arviz)
+        if isinstance(loglik, GuidedLikelihood):
+            return _led(loglik, key, options, progress, for_arviz)
+        particles = standby.particles_of(loglik)
+        # A fit that needed the particles shows that the grid fails near the mode.
+        if particles is None or getattr(options.start, "correction", None) is None:
+            with contextlib.suppress(*[SolverError] * (particles is not None)):
+                return _draw(_new_run(loglik, key, options, progress), for_arviz)
+        assert particles is not None
+        return _led(particles, key, options, progress, for_arviz)
+
+
+def _led(
+    loglik: GuidedLikelihood,
+    key: jax.Array,
+    options: SampleOptions,
+    progress: Progress,
+    for_arviz: bool,
+) -> Draws:
+    """Chains on the Gaussian approximation, which any particles correct."""
+    if options.exact:
+        raise ModelError(
+            "These counts have no exact likelihood. Leave out " + mention("exact") + "."
+        )
+    corrector = Corrector(loglik, ParameterSpace.of(loglik, options.fixed), progress)
+    first, start = _new_run(corrector.lead(posterior.NOISE), key, options), options.start
+    if isinstance(start, Fit):
+        start = {n: x for n, x in start.params.items() if n not in corrector.space.fixed}
+        start = start if cast(Fit, options.start).converged else None
+    with meanwhile([first.compile_for_table] * (jax.process_count() == 1)):
+        start = maximum.start_of(first.evaluate, corrector, start)
+
+    def draw(lead: Lead, number: int, later: Params | None) -> Draws:
+        folder = options.checkpoint
+        if folder is not None and number:
+            folder = user_path(folder) / f"corrected-{number}"
+        own = dataclasses.replace(options, start=later or start, checkpoint=folder)
+        return _draw(_new_run(lead, key, own, progress), for_arviz)
+
+    return posterior.corrected_draws(corrector, draw)
 
 
 def _new_run(

@@ -4,6 +4,7 @@ The search is on the unconstrained scale (see `newton` and `owlqn`). The delta m
 standard errors back to the natural one.
 """
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -13,7 +14,9 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from tensir_jax.errors import TensirWarning
+from tensir_jax.errors import SolverError, TensirWarning
+from tensir_jax.inference.correction import maximum, standby
+from tensir_jax.inference.correction.corrector import Correction, Corrector
 from tensir_jax.inference.cross_check import FOR_FIT, CrossCheck, cross_check, searching
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.optimize.determination import SAMPLE_INSTEAD, hidden_ridges, shortage
@@ -28,6 +31,7 @@ from tensir_jax.inference.optimize.owlqn import Point, Problem
 from tensir_jax.inference.parameter_vector import ParameterSpace, as_likelihood, first_few, planned
 from tensir_jax.inference.progress import Progress
 from tensir_jax.likelihoods.base import Likelihood, Params
+from tensir_jax.likelihoods.noisy_counts.guided.likelihood import GuidedLikelihood
 from tensir_jax.status import Status
 from tensir_jax.util.limits import require_count
 from tensir_jax.util.messages import Message, mention
@@ -61,6 +65,9 @@ class Fit:
         cross_check: If the search on exact counts took the saddle-point route, how that compared
             with a proved one at the estimates: the `intervals` that were checked, of the number
             `estimated`, their largest `difference`, and whether they `passed`. Otherwise None.
+        correction: If particles corrected a search on the Gaussian approximation: its `size` in
+            nats, the `shift` that it gave the estimates and the `error` that is left, both in
+            standard errors, and the number of `points`. Otherwise None.
         l1: The weight of the penalty, as it was given or chosen.
         cross_validation: With `l1="cv"`, arrays of the weights `l1` that were tried, the `held_out`
             log-likelihood of each, and the `stderr` of its difference from the best.
@@ -75,6 +82,7 @@ class Fit:
     cross_check: CrossCheck | None = None
     l1: float = 0.0
     cross_validation: CrossValidation | None = dataclasses.field(default=None, repr=False)
+    correction: Correction | None = None
 
 
 def fit(
@@ -141,27 +149,81 @@ def maximise(
     max_iterations: int = MAX_ITERATIONS,
 ) -> Fit:
     """`fit` on an evaluator that the caller goes on using. Warnings are returned, not issued."""
-    loglik, space = evaluate.loglik, evaluate.space
     require_count(1, max_iterations=max_iterations)
+    search = partial(_search, l1=l1, stderr=stderr, max_iterations=max_iterations)
+    loglik = evaluate.loglik
+    if isinstance(loglik, GuidedLikelihood):
+        return _led(evaluate, loglik, start, search)
+    if (particles := standby.particles_of(loglik)) is None:
+        return search(evaluate, start)
+    notes: list[str] = []
+
+    def on_grid(start: Params | None) -> Fit | None:
+        with contextlib.suppress(SolverError):
+            best = search(evaluate, start)
+            if best.converged or not any(evaluate.statuses[-_RECENT:]):
+                notes.extend(standby.disagreement(evaluate, best.params, best.loglik))
+                return None if notes else best
+        return None
+
+    if best := on_grid(start):
+        return best
+    # The grid may have failed only on the way, far from the maximum.
+    best = _led(evaluate, particles, start, search)
+    if not notes and (finer := on_grid(_free(evaluate, best))):
+        return finer
+    evaluate.replace(particles)
+    return dataclasses.replace(best, warnings=(*notes, *best.warnings))
+
+
+def _free(evaluate: Evaluator, best: Fit) -> Params:
+    return {spec.name: best.params[spec.name] for spec in evaluate.space.specs}
+
+
+def _led(
+    evaluate: Evaluator, loglik: GuidedLikelihood, start: Params | None, search: Callable[..., Fit]
+) -> Fit:
+    """A search on the Gaussian approximation, which any particles correct."""
+    corrector = Corrector(loglik, evaluate.space, evaluate.progress)
+    own = Evaluator(corrector.lead(maximum.NOISE), evaluate.space, progress=evaluate.progress)
+    with jax.enable_x64(True):
+        start = maximum.start_of(own, corrector, start)
+    return search(own, start, corrector=corrector.particles and corrector)
+
+
+def _search(
+    evaluate: Evaluator,
+    start: Params | None,
+    *,
+    l1: float | Literal["cv"],
+    stderr: bool,
+    max_iterations: int,
+    corrector: Corrector | None = None,
+) -> Fit:
+    loglik, space = evaluate.loglik, evaluate.space
     l1, cross_validation = chosen_weight(evaluate, start, l1)
     interactions = interactions_of(evaluate)
     penalty = l1 * interactions
     too_few = shortage(loglik, space)
     curvature = stderr and not too_few
+    correction, doubts = None, []
     with jax.enable_x64(True):
         evaluate.progress.phase("Finding the maximum")
         problem = evaluate.problem()._replace(penalty=penalty)
         begin = partial(starting_point, evaluate=evaluate, space=space, start=start)
-        best = penalised_minimum(
-            evaluate, problem, begin, _TOLERANCE, max_iterations, curvature=curvature
-        )
+        if corrector is None:
+            aims = _TOLERANCE, max_iterations
+            best = penalised_minimum(evaluate, problem, begin, *aims, curvature=curvature)
+        else:
+            found = maximum.corrected(evaluate, corrector, begin(problem), max_iterations)
+            best, correction, doubts = found
         unpenalised = interactions & (l1 == 0)
         findings = evaluate.loglik.findings(space.params(space.constrain(best.point.position)))
         # A parameter that is held fixed cannot run away, and neither can its partner.
         findings = [each for each in findings if not set(each.names) & set(space.fixed)]
         running = space.mask([name for each in findings for name in each.names])
         notes = tuple(each.text for each in findings)
-        notes += tuple(_notes(evaluate, best, unpenalised, running))
+        notes += (*_notes(evaluate, best, unpenalised, running), *doubts)
         check = cross_check(evaluate, [space.constrain(best.point.position)])
     if check and check.repeated:
         again = maximise(evaluate, start, l1=l1, stderr=stderr, max_iterations=max_iterations)
@@ -185,12 +247,15 @@ def maximise(
     held = {name: np.zeros_like(value) for name, value in space.fixed.items()}
     return Fit(
         params={name: x[()] for name, x in space.params(space.constrain(position)).items()},
-        loglik=np.float64(penalty @ np.abs(position) - best.point.cost),
+        loglik=np.float64(
+            corrector.top if corrector else penalty @ np.abs(position) - best.point.cost
+        ),
         stderr={name: x[()] for name, x in sorted({**space.split(errors), **held}.items())},
         converged=bool(best.converged and not best.diverging.any() and not running.any()),
         covariance=covariance,
         warnings=(*check.warnings, *notes) if check else notes,
         cross_check=check,
+        correction=correction,
         l1=l1,
         cross_validation=cross_validation,
     )

@@ -17,9 +17,11 @@ import jax
 import numpy as np
 
 from tensir_jax.errors import ModelError, TensirWarning
+from tensir_jax.inference.correction import profiles
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.inference.optimize.profile_search import Axis, Search
+from tensir_jax.inference.optimize.ridge import Knot
 from tensir_jax.inference.parameter_vector import ParameterSpace, as_likelihood, first_few, planned
 from tensir_jax.inference.progress import Progress
 from tensir_jax.likelihoods.base import Likelihood, Params
@@ -116,12 +118,17 @@ def profile(
         start = {n: x for n, x in start.params.items() if np.any(start.stderr[n] != 0)}
     with Progress(progress) as reporter, jax.enable_x64(True):
         evaluate = Evaluator(loglik, space, progress=reporter)
-        with evaluate.relaxed(_RTOL):
-            search = Search(evaluate, axis, drop, start)
-            knots = search.run(np.zeros(0) if given is None else axis.unconstrain(given))
+        wanted = np.zeros(0) if given is None else axis.unconstrain(given)
+
+        def walk(evaluate: Evaluator, start: Params | None) -> tuple[Search, list[Knot]]:
+            with evaluate.relaxed(_RTOL):
+                search = Search(evaluate, axis, drop, start)
+                return search, search.run(wanted)
+
+        search, knots, doubts = profiles.of_any(evaluate, start, walk)
     if given is None:
         knots = sorted(search.walk.ridge.knots + search.walk.failed, key=lambda knot: knot.x)
-    notes = tuple(search.notes(knots))
+    notes = (*search.notes(knots), *doubts)
     for note in notes:
         warnings.warn(note, TensirWarning, stacklevel=2)
     top, found = search.walk.ridge.top, np.array([knot.loglik for knot in knots])
