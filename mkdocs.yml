@@ -27,6 +27,7 @@ nav:
       - Exact counts: likelihoods.md
       - Noisy observation: observation.md
       - Reported cases in a large population: reported-cases.md
+      - "Many compartments: guided particles": particles.md
       - The start: starts.md
       - Rates that change: changing-rates.md
       - Snapshots of many cells: snapshots.md
