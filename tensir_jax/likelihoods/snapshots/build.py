@@ -39,6 +39,7 @@ def planned(problem: Problem) -> SnapshotLikelihood:
     if begins.shape not in ((), (len(data),)) or not np.isfinite(begins).all():
         raise ModelError("start_time must be a finite number, or a list with one for each table.")
     per_cell = _per_cell(problem, law)
+    least = _EXACT_VALUES if is_exact(model, observe) else _NOISY_VALUES
     counted, rows, start_of_condition = tally(
         data,
         observe,
@@ -47,7 +48,7 @@ def planned(problem: Problem) -> SnapshotLikelihood:
         start_numbers,
         per_cell=per_cell,
         timeless=law.is_stationary and model.time is None,
-        least=_EXACT_VALUES if is_exact(model, observe) else _NOISY_VALUES,
+        least=least,
         max_memory=options.max_memory,
     )
     passes = bool(np.any(counted.times > counted.start_times[:, None]))
@@ -72,7 +73,13 @@ def planned(problem: Problem) -> SnapshotLikelihood:
     )
     totals = None if state is None else tuple(state.tolist())
     plan = Plan(
-        region=region, specs=specs, options=options, drawn=law.drawn, state=totals, moves=moves
+        region=region,
+        specs=specs,
+        options=options,
+        drawn=law.drawn,
+        state=totals,
+        moves=moves,
+        least=least,
     )
     listed = tuple((start.states, start.weights) for start in starts)
     return SnapshotLikelihood(problem=setup, rows=rows, listed=listed, plan=plan).in_region(region)

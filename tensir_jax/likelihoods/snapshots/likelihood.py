@@ -30,7 +30,7 @@ from tensir_jax.likelihoods.snapshots.bursts import bursts, first_guess, telegra
 from tensir_jax.likelihoods.snapshots.plan import in_region
 from tensir_jax.likelihoods.snapshots.programs import Report, Setup, Summary
 from tensir_jax.likelihoods.snapshots.splicing import splicing_of
-from tensir_jax.likelihoods.snapshots.tally import Rows
+from tensir_jax.likelihoods.snapshots.tally import Rows, as_conditions
 from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.one_box.stationary import WIDE, is_direct
 from tensir_jax.methods.one_box.stepping import methods
@@ -39,6 +39,7 @@ from tensir_jax.networks.network import Network
 from tensir_jax.observations.base import emission
 from tensir_jax.status import Status
 from tensir_jax.util.checks import checked_params
+from tensir_jax.util.limits import MAX_MEMORY
 from tensir_jax.util.messages import Message, mention
 from tensir_jax.util.refinement import refined_until_met
 from tensir_jax.util.tracing import concrete, require_x64
@@ -68,6 +69,8 @@ class Plan(NamedTuple):
     """The one that fixes the totals of a stationary start, if any."""
     moves: bool
     """Whether the law changes over time."""
+    least: int
+    """The tally's values are padded to so many or more."""
 
 
 @jax.tree_util.register_dataclass
@@ -330,10 +333,21 @@ class SnapshotLikelihood(PlannedLikelihood):
 
     @property
     def identifying_data(self) -> Any:
-        problem = self.problem
-        # Stored runs hold a digest of this, so a single start must stay a plain pair.
-        starts = self.listed[0] if len(self.listed) == 1 else (self.listed, problem.start_numbers)
-        return problem.tally, problem.tol, starts
+        problem, options = self.problem, self.plan.options
+        # Stored runs hold a digest of this. So every covariate must stay part of the conditions,
+        # wherever a table of those fits in memory, and a single start must stay a plain pair.
+        tally, start_numbers = problem.tally, problem.start_numbers
+        if problem.per_cell:
+            with contextlib.suppress(LimitError):
+                tally, start_numbers = as_conditions(
+                    *jax.device_get((tally, self.rows, start_numbers)),
+                    options.covariates,
+                    per_cell=problem.per_cell,
+                    least=self.plan.least,
+                    max_memory=max(options.max_memory, MAX_MEMORY),
+                )
+        starts = self.listed[0] if len(self.listed) == 1 else (self.listed, start_numbers)
+        return tally, problem.tol, starts
 
     def __repr__(self) -> str:
         return (

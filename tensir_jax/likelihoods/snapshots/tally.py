@@ -114,13 +114,64 @@ def tally(
     for name in covariates:
         values = column(name)
         refuse(np.isnan(values), name, values, "a covariate needs a value for every cell.")
-    covariates = [name for name in covariates if name not in per_cell]
-    settings = [column(name) for name in covariates]
+    found, entry, start_of_condition = _counted(
+        cells=cells,
+        start_number=np.array(start_numbers, float)[table],
+        begin=begin,
+        time=begin if timeless else time,
+        settings={name: column(name) for name in covariates if name not in per_cell},
+        seen=[*seen, *map(column, per_cell)],
+        least=least,
+        max_memory=max_memory,
+    )
+    return found, Rows(entry=entry, cells=cells, table=table, time=time), start_of_condition
 
+
+def as_conditions(
+    counted: Tally,
+    rows: Rows,
+    start_of_condition: np.ndarray | None,
+    covariates: Sequence[str],
+    *,
+    per_cell: Sequence[str],
+    least: int,
+    max_memory: float,
+) -> tuple[Tally, np.ndarray | None]:
+    """The tally and the conditions' starts that the same cells give if no covariate is per cell."""
+    condition, time, value = np.unravel_index(rows.entry, counted.cells.shape)
+    columns = list(counted.values[value].T)
+    observed = len(columns) - len(per_cell)
+    settings = {name: values[condition] for name, values in counted.covariates.items()}
+    settings |= dict(zip(per_cell, columns[observed:], strict=True))
+    found, _, starts = _counted(
+        cells=rows.cells,
+        start_number=0 * condition if start_of_condition is None else start_of_condition[condition],
+        begin=counted.start_times[condition],
+        time=counted.times[condition, time],
+        settings={name: settings[name] for name in covariates},
+        seen=columns[:observed],
+        least=least,
+        max_memory=max_memory,
+    )
+    return found, None if start_of_condition is None else starts
+
+
+def _counted(
+    *,
+    cells: np.ndarray,
+    start_number: np.ndarray,
+    begin: np.ndarray,
+    time: np.ndarray,
+    settings: Mapping[str, np.ndarray],
+    seen: Sequence[np.ndarray],
+    least: int,
+    max_memory: float,
+) -> tuple[Tally, np.ndarray, np.ndarray]:
+    """From columns with an entry for each row: the tally, `Rows.entry`, each condition's start."""
     # Plurals hold the distinct rows, and singulars each row's place among them.
-    conditions, condition = _distinct([np.array(start_numbers, float)[table], begin, *settings])
-    values, value = _distinct([*seen, *map(column, per_cell)])
-    pairs, pair = _distinct([condition * 1.0, begin if timeless else time])
+    conditions, condition = _distinct([start_number, begin, *settings.values()])
+    values, value = _distinct(seen)
+    pairs, pair = _distinct([condition * 1.0, time])
     # The (condition, time) pairs are sorted, so the times of a condition lie together.
     firsts = np.searchsorted(pairs[:, 0], np.arange(len(conditions) + 1))
     time_counts = np.diff(firsts)
@@ -137,9 +188,9 @@ def tally(
         values=values[np.minimum(np.arange(shape[2]), len(values) - 1)],
         times=times,
         start_times=start_time,
-        covariates=dict(zip(covariates, covariate_values, strict=True)),
+        covariates=dict(zip(settings, covariate_values, strict=True)),
     )
-    return found, Rows(entry=entry, cells=cells, table=table, time=time), start_number.astype(int)
+    return found, entry, start_number.astype(int)
 
 
 def _distinct(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
