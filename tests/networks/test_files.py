@@ -104,6 +104,26 @@ def test_any_text_and_number_round_trips(path, text, number):
     assert round_trip(tumours, path) == tumours
 
 
+def test_observation_rates_are_saved_in_version_3(path):
+    observed = tj.models.mutual_hazard(["A", "B"], observation=True)
+    classical = tj.models.mutual_hazard(["A", "B"])
+    assert round_trip(classical, path) == classical
+    assert path.read_text() == 'version = 1\nfamily = "mutual_hazard"\nvariables = ["A", "B"]\n'
+    assert round_trip(observed, path) == observed != classical
+    text = path.read_text()
+    assert text.startswith("version = 3\n") and text.endswith("observation = true\n")
+    assert load(path, text.replace("true", "false")) == classical
+    for old, new, message in [
+        ("version = 3", "version = 2", "Write version = 3"),
+        ("true", '"true"', "without quotes"),
+        ("true", "1", "observation = true"),
+        ("mutual_hazard", "glauber", "observation"),
+        ('"B"', "true", "number or text"),
+    ]:
+        with pytest.raises(tj.ModelError, match=message):
+            load(path, text.replace(old, new))
+
+
 def test_saving_refuses_and_leaves_files_alone(tmp_path):
     path = tmp_path / "model.toml"
     tj.save_model(MODEL, path)

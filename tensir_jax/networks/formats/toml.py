@@ -9,7 +9,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from tensir_jax.errors import LimitError, ModelError
-from tensir_jax.networks.binary import BinaryNetwork, Glauber, glauber, mutual_hazard
+from tensir_jax.networks.binary import (
+    BinaryNetwork,
+    Glauber,
+    ObservedMutualHazard,
+    glauber,
+    mutual_hazard,
+)
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.noise import Brownian, OrnsteinUhlenbeck
 from tensir_jax.networks.reaction import Geometric, Reaction
@@ -25,6 +31,7 @@ _KEYS = ("version", "name", "population", "time", "empty", *_TABLES, "reactions"
 _SINCE = {"time": 2, "noise": 3, "parts": 3, "empty": 3}
 """The version that added each later key."""
 _BURSTS_SINCE = 3
+_OBSERVATION_SINCE = 3
 _NOISE = {"Brownian": Brownian, "OrnsteinUhlenbeck": OrnsteinUhlenbeck}
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _LONG_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]{{0,200}}+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{32}}", re.M)
@@ -43,9 +50,9 @@ def from_toml(text: str) -> Network:
             f"The file is in version {min(version, 10**9)} of the format, and this release reads "
             f"up to version {VERSION}. Upgrade tensir-jax."
         )
-    _require_plain(document, "The file", 0)
     if "family" in document:
         return _binary(document)
+    _require_plain(document, "The file", 0)
     require_known(document, _KEYS, "key")
     for key in document:
         _require_version(f"The key {key}", _SINCE.get(key, 1), version)
@@ -76,6 +83,8 @@ def to_toml(model: Network) -> str:
         family = "glauber" if isinstance(model, Glauber) else "mutual_hazard"
         document = {"version": 1, "family": family, "variables": list(model.species)}
         document |= model.constants
+        if isinstance(model, ObservedMutualHazard):
+            document |= {"version": _OBSERVATION_SINCE, "observation": True}
         if _binary(document) != model:
             raise ModelError(
                 f"A file cannot hold a {family} model that was changed. Build it anew."
@@ -130,12 +139,21 @@ def _require_plain(value: Any, key: str, depth: int) -> None:
 
 
 def _binary(document: dict[str, Any]) -> Network:
+    # `observation` is the one key that takes true or false.
+    _require_plain({key: x for key, x in document.items() if key != "observation"}, "The file", 0)
     require_known([document["family"]], ("glauber", "mutual_hazard"), "family")
     neurons = document["family"] == "glauber"
-    require_known(document, ["version", "family", "variables", *["rate"] * neurons], "key")
+    own_key = "rate" if neurons else "observation"
+    require_known(document, ["version", "family", "variables", own_key], "key")
     if not isinstance(names := document.get("variables"), list):
         raise ModelError('A model of this family needs a line such as variables = ["A", "B"].')
-    return glauber(names, rate=document.get("rate", 1.0)) if neurons else mutual_hazard(names)
+    if neurons:
+        return glauber(names, rate=document.get("rate", 1.0))
+    if "observation" in document:
+        _require_version("The key observation", _OBSERVATION_SINCE, document["version"])
+    if not isinstance(observation := document.get("observation", False), bool):
+        raise ModelError("Write observation = true or observation = false, without quotes.")
+    return mutual_hazard(names, observation=observation)
 
 
 def _require_version(what: str, needed: int, version: int) -> None:
@@ -189,6 +207,8 @@ def _value(value: Any) -> str:
         return _value({"law": type(value).__name__, **vars(value)})
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, str):
         # A JSON string is a TOML string, but for this one character.
         return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
