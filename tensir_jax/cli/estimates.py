@@ -1,5 +1,6 @@
 """One period's results as plain data: what `--json` prints, and what the table is made from."""
 
+import dataclasses
 import math
 from typing import Any, TypeGuard
 
@@ -25,7 +26,7 @@ def is_epidemic(loglik: PlannedLikelihood) -> TypeGuard[NetworkLikelihood]:
 
 
 def of_fit(best: Fit, space: ParameterSpace, solution: Solution, loglik: Any) -> dict[str, Any]:
-    # The saddle-point filter has one entry for the whole series.
+    # The saddle-point filter and the particles have one entry for the whole series.
     by_series = isinstance(loglik, NetworkLikelihood) and not loglik.traits.evaluates_rows
     routes = solution.method_names * (loglik.pieces.intervals if by_series else 1)
     # On the scale of the covariance, so that an interval stays inside its parameter's range.
@@ -49,6 +50,7 @@ def of_fit(best: Fit, space: ParameterSpace, solution: Solution, loglik: Any) ->
         "certified": bool(np.all(solution.certified)),
         **({"atol": loglik.traits.noise} if loglik.traits.noise else {}),
         "cross_check": best.cross_check and _of_check(best.cross_check.as_attrs()),
+        **({"correction": dataclasses.asdict(best.correction)} if best.correction else {}),
         **({} if scores is None else {"l1": best.l1, "cross_validation": scores._asdict()}),
     }
 
@@ -62,6 +64,9 @@ def of_draws(draws: Draws) -> dict[str, Any]:
     sampling["priors"] = dict(line.split(" ~ ") for line in draws.attrs["priors"].splitlines())
     if "checked_intervals" in draws.attrs:
         sampling["cross_check"] = _of_check(draws.attrs)
+    if "correction" in draws.attrs:
+        parts = {name: draws.attrs[f"correction_{name}"] for name in ("shift", "error", "points")}
+        sampling["correction"] = {"size": draws.attrs["correction"], **parts}
     return {"posterior": summarize(draws), "sampling": sampling}
 
 

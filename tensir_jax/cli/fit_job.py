@@ -6,14 +6,15 @@ projection.
 """
 
 import contextlib
+import dataclasses
 import functools
 import shutil
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,6 +28,7 @@ from tensir_jax.cli.reported.pictures import Findings
 from tensir_jax.cli.reported.weekly import require_enough_data
 from tensir_jax.cli.settings import Settings, identity, outputs_digest
 from tensir_jax.errors import ModelError, TensirWarning
+from tensir_jax.inference.correction.standby import particles_of
 from tensir_jax.inference.cross_check import FOR_FIT, FOR_POSTERIOR, searching
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.mcmc.driver import require_room
@@ -39,6 +41,8 @@ from tensir_jax.inference.priors import chosen_priors, joint_terms
 from tensir_jax.inference.progress import Progress
 from tensir_jax.inference.storage import Draws, load_draws, save_draws
 from tensir_jax.likelihoods.build import likelihood
+from tensir_jax.likelihoods.noisy_counts.guided.likelihood import GuidedLikelihood
+from tensir_jax.likelihoods.noisy_counts.guided.particles import DEFAULT_ATOL
 from tensir_jax.likelihoods.options import Offered
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.series.series import Series, row_stamp
@@ -130,11 +134,19 @@ class FitJob:
         assumptions.require_wave(data, self.doubtful, bool(options.get("breaks")))
         options = {"atol": assumptions.ATOL if self.assumed.said else None, **options}
         options |= {"supports": dict.fromkeys(self.assumed.shares, "unit") or None}
-        build = functools.partial(likelihood, self.model, data, mesh=cast(Any, Offered(self.mesh)))
-        loglik: Any = build(**options | settings.likelihood)
-        if not loglik.traits.evaluates_rows and not (options | settings.likelihood)["atol"]:
-            loose = {"method": "saddlepoint", "atol": assumptions.ATOL}
-            loglik = build(**options | settings.likelihood | loose)
+        options |= {"mesh": Offered(self.mesh), "seed": settings.seed, **settings.likelihood}
+        build = functools.partial(likelihood, self.model, data, **options)
+        loglik: Any = build()
+        if loglik.traits.is_random:
+            # On the cores of one machine, threads compile and run the particles side by side.
+            mesh = None if jax.default_backend() == "cpu" else options["mesh"]
+            return build(atol=settings.likelihood.get("atol", DEFAULT_ATOL), mesh=mesh)
+        if not loglik.traits.evaluates_rows and not options["atol"]:
+            loglik = build(method="saddlepoint", atol=assumptions.ATOL)
+        if (particles := particles_of(loglik)) and "atol" not in settings.likelihood:
+            # The grid's tolerance would take them a hundred times as long as their own.
+            own = dataclasses.replace(particles, options=particles.options._replace(atol=None))
+            loglik = dataclasses.replace(loglik, particles=own)
         evaluations = FOR_FIT if settings.sampling is None else FOR_POSTERIOR
         return searching(loglik, evaluations, exact=settings.exact)
 
@@ -142,33 +154,17 @@ class FitJob:
         loglik, settings = self.logliks[index], self.settings
         space = ParameterSpace.of(loglik, settings.fixed | self.held)
         evaluate, draws = Evaluator(loglik, space, self.mesh, progress=self.progress), None
-        start, ahead = space.constrain(next(evaluate.starts(space, None))), []
+        ahead = []
         with warnings.catch_warnings(record=True) as caught, contextlib.ExitStack() as stack:
             if first:
                 self._say(index, "compiling.")
                 sampler = functools.partial(compile_sampler, loglik, self.key, **self._sampling())
                 programs = [sampler] if settings.sampling and runtime.cores() > 1 else []
                 imported = stack.enter_context(runtime.warming_up(self._slow_modules(), programs))
-                began = time.monotonic()
-                with evaluate.graded(lambda *_: np.inf, refine=False):
-                    evaluate(start, widen=False)
+                # Particles need several programs, which `maximise` compiles side by side.
+                if not isinstance(loglik, GuidedLikelihood):
+                    ahead = self._warm_up(index, evaluate)
                 imported()
-                if (seconds := time.monotonic() - began) > _SLOW:
-                    self._say(
-                        index,
-                        f"one evaluation took {seconds:.0f} s, with compiling. A fit takes about "
-                        "12, and a posterior about 100 more."
-                        + " --from and --to choose fewer rows."
-                        * (not self.cells),
-                    )
-                # The search leaves a core free for the program that the table will want.
-                has_one = (
-                    settings.sampling and not loglik.traits.is_sharded and not loglik.traits.noise
-                )
-                if has_one and evaluate.worth_compiling(50):
-                    ahead = [
-                        functools.partial(loglik.evaluate, space.params(start), gradient=False)
-                    ]
             self._say(index, "fitting.")
             errors = not self.binary or settings.sampling is not None
             with meanwhile(ahead):
@@ -176,7 +172,9 @@ class FitJob:
             if (vague := assumptions.vague_rates(best, self.doubtful)) and settings.sampling:
                 raise ModelError(vague)
             solution = evaluate(space.join(best.params)).solution
-            period = estimates.of_fit(best, space, solution, loglik) | self._assumed()
+            # Particles may have taken over from a grid.
+            used = evaluate.loglik if best.correction else loglik
+            period = estimates.of_fit(best, space, solution, used) | self._assumed()
             loglik = evaluate.loglik
             if settings.sampling is None:
                 notes, period["posterior"] = [vague, dispersion_warning(loglik, best.params)], None
@@ -197,6 +195,25 @@ class FitJob:
             for checkpoint in self._path(index, "").glob("checkpoint-" + "[0-9a-f]" * 16):
                 shutil.rmtree(checkpoint, ignore_errors=True)
         return period
+
+    def _warm_up(self, index: int, evaluate: Evaluator) -> list[Callable[[], object]]:
+        """Evaluate once, which compiles. Return what is to be compiled during the search."""
+        loglik, space = evaluate.loglik, evaluate.space
+        start, began = space.constrain(next(evaluate.starts(space, None))), time.monotonic()
+        with evaluate.graded(lambda *_: np.inf, refine=False):
+            evaluate(start, widen=False)
+        if (seconds := time.monotonic() - began) > _SLOW:
+            remedy = "" if self.cells else " --from and --to choose fewer rows."
+            self._say(
+                index,
+                f"one evaluation took {seconds:.0f} s, with compiling. A fit takes about 12, and a "
+                f"posterior about 100 more.{remedy}",
+            )
+        # The search leaves a core free for the program that the table will want.
+        has_one = not loglik.traits.is_sharded and not loglik.traits.noise
+        if self.settings.sampling and has_one and evaluate.worth_compiling(50):
+            return [functools.partial(loglik.evaluate, space.params(start), gradient=False)]
+        return []
 
     def _assumed(self) -> dict[str, Any]:
         """The entries of a period's results that say what the options left to the defaults."""

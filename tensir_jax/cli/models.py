@@ -13,7 +13,8 @@ from tensir_jax.cli.argument_types import Call, merged, real
 from tensir_jax.errors import ModelError
 from tensir_jax.networks import builtin
 from tensir_jax.networks.binary import BinaryNetwork
-from tensir_jax.networks.network import Network
+from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.networks.parts.starts import by_species
 from tensir_jax.util.checks import listed, require_known
 
 EPIDEMICS = {"sir": builtin.sir, "sis": builtin.sis, "seir": builtin.seir}
@@ -81,9 +82,10 @@ def course(args: Namespace) -> tuple[Network, dict[str, float], dict[str, Any]]:
     """The model, the parameters, and the start and times, for `simulate` and `solve`."""
     model = network(args.model, args.population)
     params, start = merged(args.param, "--param"), merged(args.start, "--start")
+    counts = by_species(model, kinetics(model).sums, start, model.start)
     for flag, what, names, chosen in (
         ("--param", "parameter", model.parameters, {**model.values, **params}),
-        ("--start", "species", model.species, {**(model.start or {}), **start}),
+        ("--start", "species", model.species, counts),
     ):
         require_known(chosen, names, what)
         if missing := [f"{name}=NUMBER" for name in names if name not in chosen]:

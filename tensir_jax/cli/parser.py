@@ -110,7 +110,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _count(add, "--draws", 0, None, "of each chain (default: 1000); 0 gives the maximum alone")
     _count(add, "--chains", 1, 4)
     _count(add, "--warmup", 0, 300)
-    _count(add, "--seed", 0, 0)
+    _count(add, "--seed", 0, 0, "of the chains, the forecast and any particles (default: 0)")
     add("--sampler", choices=["nuts", "hmc"], default="nuts", help="(default: nuts)")
     _count(add, "--leapfrog-steps", 1, 10, "the length of a path of hmc (default: 10)")
     add("--target-accept", type=real, default=0.8, metavar="P", help="(default: 0.8)")
@@ -124,7 +124,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("computing").add_argument
     add("--method", choices=METHODS, default="auto", help="the route (default: auto)")
     add("--rtol", type=positive, help="each interval's relative error (default: 1e-10)")
-    text = "the log-likelihood's error, if an estimate of it will do (default: 0.05 where needed)"
+    text = "the log-likelihood's error, where it is estimated (default: 0.05; particles: 0.5)"
     add("--atol", type=positive, help=text)
     _devices(add)
     _limits(add, "steps", "states", "events", "memory")

@@ -45,6 +45,9 @@ def report(model: Network, period: dict[str, Any]) -> str:
     if "atol" in period:
         error = f"{number(period['error_bound'], 2)}, for --atol {period['atol']:g}"
         lines[1] = f"Route: {routes}. Error {claim} of the log-likelihood: {error}."
+    if "gaussian" in period["routes"]:
+        lines[1] = f"Route: {routes}. Its error is not known."
+    lines += _corrected(period.get("correction"), "an estimate")
     if sampling := period.get("sampling"):
         density = "the exact likelihood"
         if sampling["density"] == "corrected":
@@ -60,6 +63,7 @@ def report(model: Network, period: dict[str, Any]) -> str:
         size = f"{sampling['chains']} x {sampling['draws']} draws"
         lines.append(f"{sampling['sampler'].upper()}: {size}, on {density}.")
         lines += _checked(sampling.get("cross_check"), "at the best and the worst draw")
+        lines += _corrected(sampling.get("correction"), "a mean")
     if squares := period.get("least_squares"):
         fitted = ", ".join(f"{name} = {number(value)}" for name, value in squares.items())
         lines.append(f"Least-squares fit of the ODE: {fitted}.")
@@ -76,6 +80,17 @@ def _checked(check: dict[str, Any] | None, where: str) -> list[str]:
         return [f"Not checked {where}: a proved route would take too long."]
     share = f"{len(check['intervals'])} of {check['estimated']} estimated intervals"
     return [f"Checked by a proved route {where}: {share}, within {check['difference']:.1e}."]
+
+
+def _corrected(correction: dict[str, Any] | None, what: str) -> list[str]:
+    """How particles corrected the Gaussian approximation, if they did."""
+    if not correction:
+        return []
+    size, shift, error = (number(correction[name], 2) for name in ("size", "shift", "error"))
+    return [
+        f"Particles at {correction['points']} points corrected the Gaussian approximation by "
+        f"{size}. That moved {what} by up to {shift} sd, and leaves about {error} sd of error."
+    ]
 
 
 def _estimates(period: dict[str, Any]) -> list[list[str]]:

@@ -57,5 +57,24 @@ def cli(capsys, monkeypatch, tmp_path):
 
 
 @pytest.fixture
+def planned(cli, monkeypatch):
+    """The job that `fit` makes of these options, which is not run."""
+
+    def plan(words):
+        jobs = []
+
+        def stop(job):
+            jobs.append(job)
+            raise KeyboardInterrupt
+
+        monkeypatch.setattr("tensir_jax.cli.fit_job.FitJob.results", stop)
+        outcome = cli("fit --quiet", words)
+        assert outcome.status == 130, outcome.err
+        return jobs[0]
+
+    return plan
+
+
+@pytest.fixture
 def command():
     return lambda words: [sys.executable, "-m", "tensir_jax", *words.split()]
