@@ -22,13 +22,30 @@ def isolated(job: str, *args: Any, timeout: float = 900, cores: int = 0, devices
     """Call "module:function" in a fresh process. `cores` pins it to so many CPU cores."""
     request = json.dumps({"job": job, "args": args, "cores": cores, "devices": devices})
     command = [sys.executable, "-m", "benchmarks.harness", request]
+    began = time.perf_counter()
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=timeout)
     except subprocess.TimeoutExpired:
         return {"skipped": f"stopped after {timeout:.0f} s", "timeout": timeout}
     if done.returncode:
         return {"skipped": f"failed: {(done.stderr.strip() or 'killed').splitlines()[-1][:100]}"}
-    return json.loads(done.stdout.splitlines()[-1])
+    row = json.loads(done.stdout.splitlines()[-1])
+    return {"process_seconds": time.perf_counter() - began, **row}
+
+
+def clocked(f: Callable[..., Any], *args: Any, **options: Any) -> tuple[Row, Any]:
+    """The time of one call, on the wall and on the CPU, and its result."""
+    import jax
+
+    wall, cpu = time.perf_counter(), time.process_time()
+    result = jax.block_until_ready(f(*args, **options))
+    return {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}, result
+
+
+def median_times(runs: list[Row]) -> Row:
+    """Of several calls that were `clocked`, the first of which compiled."""
+    medians = {key: statistics.median(run[key] for run in runs[1:]) for key in runs[0]}
+    return {"compile": max(runs[0]["seconds"] - medians["seconds"], 0.0), **medians}
 
 
 def timed(f: Callable[..., Any], *args: Any, compiled: bool = True) -> tuple[Row, Any]:
@@ -63,7 +80,7 @@ def _serve(request: Row) -> Row:
     unit = 1 if sys.platform == "darwin" else 1024
     on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
     peak = on_device or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    return {"peak_bytes": peak, **row}
+    return {"peak_bytes": peak, "process_cpu_seconds": time.process_time(), **row}
 
 
 if __name__ == "__main__":

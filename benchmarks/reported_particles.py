@@ -55,10 +55,23 @@ def _one_row(case: dict[str, Any], key: Any, S: Any, I: Any, beta: Any) -> tuple
     return S, I, S0 + I0 - S - I
 
 
-def _log_density(case: dict[str, Any], y: Any, events: Any, rho: Any) -> Any:
-    k, mean = case["params"]["k"], rho * jnp.maximum(jnp.asarray(events, float), 1e-30)
-    log = lax.lgamma(y + k) - math.lgamma(k) - lax.lgamma(y + 1.0)
+def negative_binomial(y: Any, mean: Any, k: Any) -> Any:
+    """The log-probability of y."""
+    log = lax.lgamma(y + k) - lax.lgamma(k) - lax.lgamma(y + 1.0)
     return log + y * jnp.log(mean / k) - (y + k) * jnp.log1p(mean / k)
+
+
+def resampled(key: Any, shares: Any) -> Any:
+    """Each new particle's parent, by systematic resampling. It counts each particle's copies."""
+    size = len(shares)
+    edges = size * jnp.cumsum(shares) - jax.random.uniform(key)
+    marks = jnp.zeros(size + 1, int).at[jnp.ceil(edges).astype(int).clip(0, size)].add(1)
+    return jnp.cumsum(marks)[:size].clip(max=size - 1)
+
+
+def _log_density(case: dict[str, Any], y: Any, events: Any, rho: Any) -> Any:
+    mean = rho * jnp.maximum(jnp.asarray(events, float), 1e-30)
+    return negative_binomial(y, mean, float(case["params"]["k"]))
 
 
 def _vectorised(case: dict[str, Any], size: int) -> Callable[..., Any]:
@@ -71,10 +84,7 @@ def _vectorised(case: dict[str, Any], size: int) -> Callable[..., Any]:
         S, I, events = _one_row(case, move, S, I, jnp.exp(logs[0]))
         weights = _log_density(case, x[1], events, jnp.exp(logs[1]))
         total = jax.nn.logsumexp(weights)
-        # Systematic resampling, by counting each particle's copies.
-        edges = size * jnp.cumsum(jnp.exp(weights - total)) - jax.random.uniform(pick)
-        marks = jnp.zeros(size + 1, int).at[jnp.ceil(edges).astype(int).clip(0, size)].add(1)
-        chosen = jnp.cumsum(marks)[:size].clip(max=size - 1)
+        chosen = resampled(pick, jnp.exp(weights - total))
         return (S[chosen], I[chosen], logs if sd is None else logs[:, chosen], sd), total
 
     def run(key: Any, logs: Any, sd: Any) -> Any:

@@ -203,6 +203,13 @@ def reported_commands(run: Run) -> list[Row]:
     return rows
 
 
+def published(run: Run) -> list[Row]:
+    """The models that epidemiologists publish, against particle filters and an ODE."""
+    from benchmarks.published.suite import suite
+
+    return suite(run)
+
+
 def large(run: Run) -> list[Row]:
     """The saddle-point route for exact counts."""
     return large_counts.suite(run, command)
@@ -341,6 +348,7 @@ SUITES = {
         reported,
         reported_particles,
         reported_commands,
+        published,
         networks,
         snapshots,
         particles,

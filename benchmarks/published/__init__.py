@@ -1,0 +1,1 @@
+"""The models that epidemiologists publish: our methods, particle filters and an ODE."""
