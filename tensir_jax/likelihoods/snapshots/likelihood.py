@@ -340,7 +340,9 @@ class SnapshotLikelihood(PlannedLikelihood):
         if problem.per_cell:
             with contextlib.suppress(LimitError):
                 tally, start_numbers = as_conditions(
-                    *jax.device_get((tally, self.rows, start_numbers)),
+                    jax.device_get(tally),
+                    jax.device_get(self.rows),
+                    jax.device_get(start_numbers),
                     options.covariates,
                     per_cell=problem.per_cell,
                     least=self.plan.least,
