@@ -11,11 +11,13 @@ from tensir_jax.inference.optimize.determination import Z95
 from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.inference.parameter_vector import ParameterSpace
 from tensir_jax.inference.predictive.prediction import Prediction
+from tensir_jax.inference.reproduction import EFFECTIVE, has_reproduction
 from tensir_jax.inference.storage import Draws
 from tensir_jax.likelihoods.base import PlannedLikelihood
 from tensir_jax.likelihoods.network_likelihood import NetworkLikelihood
 from tensir_jax.likelihoods.snapshots.likelihood import SnapshotLikelihood
 from tensir_jax.likelihoods.solution import Solution
+from tensir_jax.networks.network import Network
 
 
 def is_epidemic(loglik: PlannedLikelihood) -> TypeGuard[NetworkLikelihood]:
@@ -80,13 +82,16 @@ def _of_check(attrs: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def of_forecast(forecast: Prediction) -> dict[str, Any]:
-    columns = {}
-    for name in forecast.columns:
+def of_forecast(forecast: Prediction, model: Network) -> dict[str, Any]:
+    def band(name: str) -> dict[str, Any]:
         low, high = forecast.band(name, 0.9)
-        columns[name] = {"median": forecast.band(name, 0)[0], "low": low, "high": high}
+        return {"median": forecast.band(name, 0)[0], "low": low, "high": high}
+
+    columns = {name: band(name) for name in forecast.columns}
     dates = None if forecast.dates is None else forecast.dates.astype(str)
-    return {"level": 0.9, "times": forecast.times, "dates": dates, "columns": columns}
+    found = {"level": 0.9, "times": forecast.times, "dates": dates, "columns": columns}
+    has_number = has_reproduction(model)
+    return found | ({"reproduction": band(EFFECTIVE)} if has_number else {})
 
 
 def constant_spans(loglik: NetworkLikelihood) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ import shutil
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +21,10 @@ import numpy as np
 
 from tensir_jax.cli import console, estimates, runtime
 from tensir_jax.cli.inputs import Inputs
+from tensir_jax.cli.models import population_of
 from tensir_jax.cli.output_folder import Folder, save_figure
 from tensir_jax.cli.report import span
-from tensir_jax.cli.reported import assumptions
+from tensir_jax.cli.reported import advice, assumptions, effective, weekday
 from tensir_jax.cli.reported.pictures import Findings
 from tensir_jax.cli.reported.weekly import require_enough_data
 from tensir_jax.cli.settings import Settings, identity, outputs_digest
@@ -39,6 +40,7 @@ from tensir_jax.inference.predictive.overdispersion import dispersion_warning
 from tensir_jax.inference.predictive.predict import forecast
 from tensir_jax.inference.priors import chosen_priors, joint_terms
 from tensir_jax.inference.progress import Progress
+from tensir_jax.inference.reproduction import DRAWS, ForForecasts, has_reproduction
 from tensir_jax.inference.storage import Draws, load_draws, save_draws
 from tensir_jax.likelihoods.build import likelihood
 from tensir_jax.likelihoods.noisy_counts.guided.likelihood import GuidedLikelihood
@@ -90,6 +92,8 @@ class FitJob:
         """Each period's results as plain data, in turn."""
         if self.folder:
             self.folder.claim()
+        for note in self.assumed.warnings:
+            console.warn(note)
         first = True
         for index, head in enumerate(self.heads):
             period = self._stored(index)
@@ -100,12 +104,14 @@ class FitJob:
                     self._say(index, "finished earlier.")
                     notes = self._redraw(index, period)
             for note in dict.fromkeys([*period["warnings"], *notes]):
-                console.warn(f"{span(head)}: {note}" if self.settings.by_month else note)
+                if note not in self.assumed.warnings:
+                    console.warn(f"{span(head)}: {note}" if self.settings.by_month else note)
             yield period
 
     def finish(self, periods: list[dict[str, Any]]) -> dict[str, Any]:
         """Save the whole result, and return it."""
-        result = {"model": self.model.name, "population": self.model.population, "windows": periods}
+        result: dict[str, Any] = {"model": self.model.name, "population": population_of(self.model)}
+        result["windows"] = periods
         if self.folder:
             self.folder.write("result.json", console.as_json("fit", result))
             self.folder.finish()
@@ -131,7 +137,9 @@ class FitJob:
         settings = self.settings
         if self.cells:
             return likelihood(self.model, data, **options, **settings.likelihood)
-        assumptions.require_wave(data, self.doubtful, bool(options.get("breaks")))
+        assumptions.require_wave(
+            data, self.doubtful, bool(options.get("breaks") or self.model.noise)
+        )
         options = {"atol": assumptions.ATOL if self.assumed.said else None, **options}
         options |= {"supports": dict.fromkeys(self.assumed.shares, "unit") or None}
         options |= {"mesh": Offered(self.mesh), "seed": settings.seed, **settings.likelihood}
@@ -168,7 +176,7 @@ class FitJob:
             self._say(index, "fitting.")
             errors = not self.binary or settings.sampling is not None
             with meanwhile(ahead):
-                best = maximise(evaluate, None, l1=settings.l1, stderr=errors)
+                best = maximise(evaluate, self._guesses(space), l1=settings.l1, stderr=errors)
             if (vague := assumptions.vague_rates(best, self.doubtful)) and settings.sampling:
                 raise ModelError(vague)
             solution = evaluate(space.join(best.params)).solution
@@ -181,10 +189,15 @@ class FitJob:
             else:
                 draws = self._sample(index, loglik, best)
                 notes, period = draws.warnings, period | estimates.of_draws(draws)
-            if estimates.is_epidemic(loglik):
+            notes = [*notes, self._advice(index, best, notes)]
+            if has_reproduction(self.model):
+                self._say(index, "finding the reproduction number.")
+                found = loglik, self.data[index], best.params, draws, settings.seed, self.progress
+                period["reproduction"] = console.plain(effective.of_rows(*found))
+            elif estimates.is_epidemic(loglik):
                 period["r0"] = estimates.reproduction_numbers(loglik, best, space.fixed, draws)
             period |= self._extras(index, loglik, best.params, draws, self._pictures(), period)
-        notes = [*best.warnings, *_issued(caught), *notes]
+        notes = [*self.assumed.warnings, *best.warnings, *_issued(caught), *notes]
         period["warnings"] = list(dict.fromkeys(map(with_flags, filter(None, notes))))
         period = console.plain(period)
         if self.folder:
@@ -215,6 +228,21 @@ class FitJob:
             return [functools.partial(loglik.evaluate, space.params(start), gradient=False)]
         return []
 
+    def _guesses(self, space: ParameterSpace) -> dict[str, float] | None:
+        """Where a search starts, if the defaults say so."""
+        names = [spec.name for spec in space.specs if spec.name in self.assumed.guesses]
+        return {name: self.assumed.guesses[name] for name in names} or None
+
+    def _advice(self, index: int, best: Fit, notes: Sequence[str | None]) -> str | None:
+        """To let beta wander, if it is constant and the reported cases do not follow the model."""
+        is_constant = not self.model.noise and np.ndim(best.params.get("beta", ())) == 0
+        if not (is_constant and self.assumed.said and "cases" in self.data[index]):
+            return None
+        is_free = "k" in self.assumed.priors and "k" not in self.settings.fixed
+        if is_free and np.ndim(best.params["k"]) == 0:
+            return advice.VARY if advice.drifts(self.data[index], best.params["k"]) else None
+        return advice.VARY if any("more scattered" in (note or "") for note in notes) else None
+
     def _assumed(self) -> dict[str, Any]:
         """The entries of a period's results that say what the options left to the defaults."""
         said = [*self.assumed.said]
@@ -222,13 +250,16 @@ class FitJob:
             f"The maximum holds {n} at its prior's median, unlike the draws." for n in self.held
         ]
         held = {"held": sorted(self.held), "fixed": sorted(self.settings.fixed)}
-        return {"assumptions": said, **(held if self.held else {})} if said or self.cells else {}
+        found = {"assumptions": said, **(held if self.held else {})} if said or self.cells else {}
+        return found | ({"weekday": self.assumed.weekday.named()} if self.assumed.weekday else {})
 
     def _sample(self, index: int, loglik: Any, best: Fit) -> Draws:
         checkpoint = self.folder and self._path(index, f"checkpoint-{self.folder.digest}")
         resumed = checkpoint and any(checkpoint.glob("*.npz"))
         self._say(index, "resuming." if resumed else "sampling.")
-        options = {"start": best, "checkpoint": checkpoint, **self._sampling()}
+        guesses = self._guesses(ParameterSpace.of(loglik, self.settings.fixed))
+        start = best if best.converged or guesses is None else guesses
+        options = {"start": start, "checkpoint": checkpoint, **self._sampling()}
         draws = sample_arrays(loglik, self.key, reporter=self.progress, **options)
         if self.folder:
             save_draws(draws, self._path(index, "draws.nc"), overwrite=True)
@@ -265,15 +296,26 @@ class FitJob:
         if settings.horizon:
             self._say(index, "forecasting.")
             options = {"horizon": settings.horizon, **settings.predicting}
-            ahead = forecast(loglik, estimate, jax.random.fold_in(self.key, 1), **options)
+            if pattern := self.assumed.weekday:
+                last = self.data[index].times[-1]
+                days = last + np.arange(1, settings.horizon + 1)
+                options["covariates"] = {weekday.COVARIATE: pattern.over(last, days)}
+            source = loglik
+            if has_reproduction(self.model) and draws is not None:
+                source, options["distinct"] = ForForecasts.like(loglik), DRAWS
+            ahead = forecast(source, estimate, jax.random.fold_in(self.key, 1), **options)
         if pictures:
             self._say(index, "drawing.")
             found = Findings(self.model, self.data[index], loglik, best, draws, ahead, period)
             for name in pictures:
+                if name == "reproduction.csv" and self.folder:
+                    table = effective.as_csv(period["reproduction"])
+                    self.folder.write(self._name(index, name), table)
+                    continue
                 figure = found.figure(name, jax.random.fold_in(self.key, 2), settings.predicting)
                 if figure is not None:
                     save_figure(figure, self._path(index, name))
-        return {} if ahead is None else {"forecast": estimates.of_forecast(ahead)}
+        return {} if ahead is None else {"forecast": estimates.of_forecast(ahead, self.model)}
 
     def _slow_modules(self) -> list[str]:
         """What later steps import, which can be done while the first evaluation compiles."""
@@ -293,7 +335,9 @@ class FitJob:
         of_a_table = "histograms.png" if self.cells else "matrix.png"
         names.append(of_a_table if self.cells or self.binary else "prediction.png")
         loglik = self.logliks[0]
-        if estimates.is_epidemic(loglik) and {"alpha", "beta"} & set(loglik.pieces.piece):
+        if has_reproduction(self.model):
+            names += ["reproduction.png", "reproduction.csv"]
+        elif estimates.is_epidemic(loglik) and {"alpha", "beta"} & set(loglik.pieces.piece):
             names.append("reproduction.png")
         return names if self.drawn else []
 

@@ -1,6 +1,7 @@
 """From the options of `fit` to a model, its data, and how they are observed."""
 
 import os
+import warnings
 from argparse import Namespace
 from typing import Any, NamedTuple
 
@@ -9,19 +10,22 @@ import numpy as np
 from tensir_jax.cli import models
 from tensir_jax.cli.argument_types import merged
 from tensir_jax.cli.parser import DATASETS, READER_OPTIONS, given
-from tensir_jax.cli.reported import assumptions
+from tensir_jax.cli.reported import advice, assumptions, extensions, tidying, weekday
 from tensir_jax.cli.reported.assumptions import Assumptions
 from tensir_jax.cli.reported.weekly import WEEKLY, weekly_breaks
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.networks.binary import glauber, mutual_hazard
 from tensir_jax.networks.network import Network, kinetics
+from tensir_jax.observations.base import emission
 from tensir_jax.observations.families import Poisson
 from tensir_jax.series import datasets
-from tensir_jax.series.reader.case_counts import SMOOTHED
+from tensir_jax.series.reader.case_counts import REPAIRS, SMOOTHED
 from tensir_jax.series.reader.options import listed, option
 from tensir_jax.series.reader.read import read_mutations, read_series
-from tensir_jax.series.series import Series
+from tensir_jax.series.series import Series, time_of
 from tensir_jax.util.messages import flag, options_of
+
+_OF_REPORTS = "vary", "weekday", "delay"
 
 
 class Inputs(NamedTuple):
@@ -37,9 +41,10 @@ def read_inputs(args: Namespace) -> Inputs:
     family = models.family(args.model)
     if family in models.BINARY:
         _refuse(args, family, "by", "observe", "start", "start_time", "breaks", "forecast")
-        _refuse(args, family, "population", "covariates")
+        _refuse(args, family, "population", "covariates", *_OF_REPORTS, "stages")
     if args.by:
         _refuse(args, "--by, which starts each month afresh", "start", "start_time", "breaks")
+        _refuse(args, "--by, which starts each month afresh", "vary", "weekday")
     if family == "mutual-hazard":
         return _tumours(args)
 
@@ -47,6 +52,8 @@ def read_inputs(args: Namespace) -> Inputs:
     # These models take their size from the data. The others say which columns to read.
     sized = family in (*models.EPIDEMICS, "glauber")
     model = None if sized else models.network(args.model, args.population)
+    if family in models.EPIDEMICS and not observe and given(args, *_OF_REPORTS, "stages"):
+        args = _for_cases_alone(args)
     data = _dataset(args) if _is_dataset(args) else _file(args, model, list(observe))
     if family == "glauber":
         model = glauber(data.names)
@@ -61,30 +68,99 @@ def read_inputs(args: Namespace) -> Inputs:
         "observe": observe or None,
         "start": {**(model.start or {}), **start} if start else None,
     }
-    periods, assumed = data.by_month() if args.by else [data], Assumptions()
+    covariates, assumed, is_usual = covariate_names(args), Assumptions(), False
+    plain, model = model, extensions.extended(model, args, is_epidemic=family in models.EPIDEMICS)
     if _is_dataset(args) and models.family(args.data) == "consett":
+        _refuse(args, "consett, whose reports are weekly recoveries", "weekday", "delay")
         start_time = 0.0 if start_time is None else start_time
         if {"S", "I"} <= set(model.species) and model.start is None:
-            options, assumed = assumptions.for_consett(model, observe, start)
-    elif family in models.EPIDEMICS and _lacks_model(model, data, observe, start):
-        if not observe and np.any(data["cases"] % 1 > 0):
-            raise DataError(SMOOTHED)
-        options, assumed = assumptions.for_cases(model, observe, start)
-        # A month's first row belongs to the month before.
-        periods = [_without_first(month) for month in periods] if args.by else periods
+            options, assumed = assumptions.for_consett(plain, observe, start)
+    elif is_usual := family in models.EPIDEMICS and _lacks_model(plain, data, observe, start):
+        data, options, assumed = _of_cases(args, plain, data, observe, start)
+        options["start"] = extensions.spread_start(model, options["start"], args.delay)
         if start_time is None and not args.by and len(data) > 1 and data["cases"][0] >= 0:
             start_time = float(data.times[0] - np.median(np.diff(data.times)))
-    elif family in models.EPIDEMICS and not observe and not set(model.species) & set(data.names):
+    elif family in models.EPIDEMICS and not observe and not set(plain.species) & set(data.names):
         raise DataError(
             f"No column ({listed(data.names)}) is named as the cases, or as a species. If one "
             f"holds the cases, say which, as in {option('columns', {'cases': data.names[0]})}. For "
             "other counts, give --observe and --start."
         )
-    options |= {"start_time": start_time, "breaks": _breaks(args, model, data, start_time)}
-    options |= {"covariates": covariate_names(args)} if args.covariates else {}
+    _require_observed(args, options["observe"])
+    if args.weekday:
+        data, assumed = _with_weekday(data, assumed, start_time)
+        covariates.append(weekday.COVARIATE)
+    if names := extensions.varied(args):
+        chosen = merged(args.fix, "--fix"), models.chosen_priors(args.prior)
+        assumed = extensions.for_wandering(assumed, model, names, data, options["start"], *chosen)
+    periods = data.by_month() if args.by else [data]
+    if args.by and is_usual:  # A month's first row belongs to the month before.
+        periods = [_without_first(month) for month in periods]
+    options |= {"start_time": start_time, "breaks": _breaks(args, plain, data, start_time)}
+    options |= {"covariates": covariates} if covariates else {}
     if not periods:
         raise DataError("No month has two rows, and a fit needs at least two. Leave out --by.")
     return Inputs(model, periods, options, assumed)
+
+
+def _for_cases_alone(args: Namespace) -> Namespace:
+    """The options with --columns cases, since exact counts of S and I leave nothing hidden."""
+    has_own_model = _is_dataset(args) and models.family(args.data) in ("consett", "boarding-school")
+    if args.columns or args.count_by or args.covariates or has_own_model:
+        return args
+    return Namespace(**vars(args) | {"columns": ["cases"]})
+
+
+def _of_cases(
+    args: Namespace, model: Network, data: Series, observe: Any, start: Any
+) -> tuple[Series, dict[str, Any], Assumptions]:
+    """The rows to fit, the options `observe` and `start`, and what they assume."""
+    if not observe and np.any(data["cases"] % 1 > 0):
+        raise DataError(SMOOTHED)
+    counted = "infection" if args.delay is None else extensions.REPORT
+    mean = " * ".join(["rho", *[weekday.COVARIATE] * bool(args.weekday), counted])
+    options, assumed = assumptions.for_cases(model, observe, start, mean)
+    said = []
+    if args.delay is not None:
+        said.append(f"A report follows its infection after a mean time of {args.delay:g}.")
+    if tidying.comes_in_lumps(data):
+        assumed = assumed._replace(warnings=(advice.LUMPS,))
+    if _is_tidied(args):
+        data, changes = tidying.tidied(data, keep_start=args.start_time is not None or bool(start))
+        said += changes
+    return data, options, assumed._replace(said=(*assumed.said, *said))
+
+
+def _is_tidied(args: Namespace) -> bool:
+    return (
+        bool(args.vary) and not args.measurements and models.family(args.model) in models.EPIDEMICS
+    )
+
+
+def _require_observed(args: Namespace, observe: dict[str, Any] | None) -> None:
+    """Refuse --weekday or --delay if it would have no effect on what is seen."""
+    used = {name for each in (observe or {}).values() for name in emission(each).used_names()}
+    for option_name, name in (("weekday", weekday.COVARIATE), ("delay", extensions.REPORT)):
+        if getattr(args, option_name) and name not in used:
+            mean = f"rho*{name}*infection" if option_name == "weekday" else f"rho*{name}"
+            raise ModelError(
+                f"{flag(option_name)} needs an observation model that uses {name}, as in "
+                f"--observe 'cases=NegativeBinomial({mean},k)'."
+            )
+
+
+def _with_weekday(
+    data: Series, assumed: Assumptions, start_time: Any
+) -> tuple[Series, Assumptions]:
+    """The series with each row's factor as a covariate."""
+    if "cases" not in data:
+        raise DataError("--weekday needs a column named cases. Name it with --columns cases=NAME.")
+    pattern = weekday.pattern_of(data)
+    begin = data.times[0] if start_time is None else time_of(data, start_time)
+    columns = data.columns | {weekday.COVARIATE: pattern.over(begin, data.times)}
+    factors = ", ".join(f"{day} {x:.2f}" for day, x in pattern.named().items())
+    said = (*assumed.said, f"The factor weekday is set before the fit: {factors}.")
+    return _with_columns(data, columns), assumed._replace(said=said, weekday=pattern)
 
 
 def _lacks_model(model: Network, data: Series, observe: Any, start: Any) -> bool:
@@ -137,7 +213,7 @@ def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series
         rest = {name: column for name, column in named.items() if name not in wanted}
         options["columns"] = rest if isinstance(options["columns"], dict) else list(rest)
         options = {name: x for name, x in options.items() if name != "columns" or x}
-    data = _counts(args, dict(options), model, observed)
+    data = _weeks_or_counts(args, options, model, observed)
     if not wanted:
         return data
     # Covariates may be any numbers, and are never differenced, so they are read on their own.
@@ -152,6 +228,39 @@ def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series
 
 def covariate_names(args: Namespace) -> list[str]:
     return [name.strip() for word in args.covariates or () for name in word.split(",")]
+
+
+def _weeks_or_counts(
+    args: Namespace, options: dict[str, Any], model: Network | None, observed: list[str]
+) -> Series:
+    """--count-by week is for a line list, and also for a table with one row for each day."""
+    if args.count_by == "week" and models.family(args.model) in models.EPIDEMICS:
+        daily = {"columns": ["cases"]} | {n: x for n, x in options.items() if n != "count_by"}
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                days = _corrected_counts(args, daily | {"quiet": True}, model, observed)
+        except DataError as error:
+            if "cumulative count cannot fall" in str(error):
+                raise
+        else:
+            # The reader needs dates and new cases. Its last week may not be whole, which a
+            # wandering rate would take for a fall.
+            if args.vary or days.dates is None or "differenced" in (days.reading or ""):
+                return tidying.by_week(_corrected_counts(args, daily, model, observed))
+    return _corrected_counts(args, options, model, observed)
+
+
+def _corrected_counts(
+    args: Namespace, options: dict[str, Any], model: Network | None, observed: list[str]
+) -> Series:
+    """With --vary, a correction is read as a count below zero, which is then left out."""
+    try:
+        return _counts(args, dict(options), model, observed)
+    except DataError as error:
+        is_of_cases = observed in ([], ["cases"]) and not args.start
+        if not (_is_tidied(args) and is_of_cases and REPAIRS in str(error)):
+            raise
+    return _counts(args, options | {"measurements": True}, model, observed)
 
 
 def _counts(

@@ -73,6 +73,12 @@ def network(text: str, population: int | None) -> Network:
     return model
 
 
+def population_of(model: Network) -> int | None:
+    """Also of an epidemic with a delay, whose counts add up to more than its people."""
+    has_delay = bool(model.empty) and family(model.name or "") in EPIDEMICS
+    return model.population or (model.species.get("S") if has_delay else None)
+
+
 def _number_or_switch(text: str) -> float | bool:
     word = text.strip().lower()
     return word == "true" if word in ("true", "false") else real(text)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _RECORD = "command.json"
 _OURS = re.compile(
-    r"(\d{4}-\d\d/)?(draws\.nc|(result|window)\.json|genes\.csv"
+    r"(\d{4}-\d\d/)?(draws\.nc|(result|window)\.json|(genes|reproduction)\.csv"
     r"|(posterior|prediction|matrix|reproduction|histograms|bursts)\.png)"
 )
 _REMEDY = "Choose another --out, or give --overwrite to replace them."

@@ -106,6 +106,13 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     text = "with mutual-hazard, events also change how soon a tumour is found"
     add("--observation", action="store_true", help=text)
 
+    add = parser.add_argument_group("reported cases").add_argument
+    text = "let this rate wander; beta gives the reproduction number over time"
+    add("--vary", action="append", metavar="NAME", help=text)
+    add("--weekday", action="store_true", default=None, help="reports follow a weekly pattern")
+    add("--delay", type=positive, metavar="MEAN", help="the mean time from infection to report")
+    _numbers(add, "--stages", "divide a stay into stages, such as E=3")
+
     add = parser.add_argument_group("sampling").add_argument
     _count(add, "--draws", 0, None, "of each chain (default: 1000); 0 gives the maximum alone")
     _count(add, "--chains", 1, 4)
@@ -139,7 +146,7 @@ def _reader(add: Any) -> None:
     add("--region", metavar="NAME", help="keep the rows of this region")
     add("--where", **words, type=pair, metavar="COLUMN=VALUE", help="keep these rows")
     add("--counts", choices=["daily", "cumulative"], help="what the reports are")
-    add("--count-by", choices=["day", "week"], help="count a line list's cases, one in each row")
+    add("--count-by", choices=["day", "week"], help="count a line list's cases, or add up days")
     add("--repair", **words, metavar="HOW", help="lower or hold a falling total; blank a gap")
     add("--measurements", action="store_true", default=None, help="allow any number")
     add("--day-first", action=either, help="whether 01/02/2020 is the first of February")

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from tensir_jax.cli.console import number, table
+from tensir_jax.cli.models import population_of
+from tensir_jax.cli.reported import effective
 from tensir_jax.networks.binary import BinaryNetwork
 from tensir_jax.networks.network import Network
 
@@ -23,7 +25,7 @@ def report(model: Network, period: dict[str, Any]) -> str:
     name = model.name if model.name and model.name.isprintable() else "Model"
     rows = "" if period["first"] is None else f", {period['rows']} rows"
     rows = f", {period['cells']:,} cells" if "cells" in period else rows
-    population = f", population {model.population:,}" if model.population else ""
+    population = f", population {size:,}" if (size := population_of(model)) else ""
     text = f"{name}, {span(period)}{rows}{population}\n\n"
     if isinstance(model, BinaryNetwork) and "sampling" not in period:
         text += _matrices(list(model.species), period["mle"])
@@ -69,6 +71,8 @@ def report(model: Network, period: dict[str, Any]) -> str:
         lines.append(f"Least-squares fit of the ODE: {fitted}.")
     lines += period.get("assumptions", [])
     text += "\n" + "".join(f"  {line}\n" for line in lines)
+    if "reproduction" in period:
+        text += "\n" + "".join(f"  {line}\n" for line in effective.in_words(period["reproduction"]))
     return text + (_forecast(period["forecast"]) if "forecast" in period else "")
 
 

@@ -16,7 +16,7 @@ from tensir_jax.util.checks import listed
 
 FOR_SERIES = (
     *("first", "last", "by", "breaks", "forecast", "region", "counts", "count_by", "repair"),
-    *("day_first", "date_format", "weeks", "whole_days"),
+    *("day_first", "date_format", "weeks", "whole_days", "vary", "weekday", "delay", "stages"),
 )
 
 

@@ -1,1 +1,1 @@
-"""What `fit` does for reported cases: the usual model, weekly rates, and the pictures."""
+"""What `fit` does for reported cases: the usual model, its options, tidying, and pictures."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tensir_jax.cli.reported.weekday import Pattern
 from tensir_jax.errors import ModelError
 from tensir_jax.inference.optimize.fit import Fit
 from tensir_jax.inference.priors import LogNormal, Prior
@@ -37,20 +38,26 @@ class Assumptions(NamedTuple):
     priors: Mapping[str, Prior] = {}
     doubtful: tuple[str, ...] = ()
     """Rates that new cases alone can hardly give."""
+    guesses: Mapping[str, float] = {}
+    """Where the search starts. Some of the names may be no free parameters."""
+    weekday: Pattern | None = None
+    warnings: tuple[str, ...] = ()
+    """About the data."""
 
 
 def for_cases(
-    model: Network, observe: dict[str, Any], start: dict[str, Any]
+    model: Network, observe: dict[str, Any], start: dict[str, Any], mean: str
 ) -> tuple[dict[str, Any], Assumptions]:
-    """The options `observe` and `start` for one of the built-in epidemics."""
+    """The options `observe` and `start` for a built-in epidemic, whose reports have this `mean`."""
     assumed, said = Assumptions(), []
     if not observe:
-        observe = {"cases": NegativeBinomial("rho * infection", "k")}
+        observe = {"cases": NegativeBinomial(mean, "k")}
         doubtful = tuple(name for name in _MEANINGS if name in model.parameters)
         assumed = Assumptions(shares=("rho",), priors={"k": _SIZE_PRIOR}, doubtful=doubtful)
         said.append(
             "The cases are taken as negative-binomial reports of a share rho of the new "
-            "infections, with the size k: --observe 'cases=NegativeBinomial(rho*infection,k)'."
+            "infections, with the size k: "
+            f"--observe 'cases=NegativeBinomial({mean.replace(' ', '')},k)'."
         )
     infected = [name for name in model.species if name != "S"]
     usual = {"S": "-".join(["N", *infected]), **dict.fromkeys(infected, Poisson("i0"))}

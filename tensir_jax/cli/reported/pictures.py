@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tensir_jax.cli import console, estimates
+from tensir_jax.cli.models import population_of
 from tensir_jax.errors import LimitError, ModelError, SolverError, TensirWarning
 from tensir_jax.inference.predictive.predict import predict
 from tensir_jax.likelihoods.noisy_counts.likelihood import HiddenLikelihood
@@ -31,9 +32,14 @@ class Findings(NamedTuple):
         from tensir_jax import plot
 
         if name == "posterior.png":
-            return plot.posterior(self.draws, r0=estimates.is_epidemic(self.loglik))
+            return plot.posterior(self.draws, r0="r0" in self.period)
         if name == "matrix.png":
             return plot.matrix(self.model, self.best)
+        if name == "reproduction.png" and "reproduction" in self.period:
+            from tensir_jax.plot.reproduction import effective_reproduction
+
+            ahead = self.forecast and estimates.of_forecast(self.forecast, self.model)
+            return effective_reproduction(self.data, self.period["reproduction"], ahead)
         if name == "reproduction.png":
             return self._reproduction()
         if name == "prediction.png":
@@ -50,6 +56,11 @@ class Findings(NamedTuple):
         """The data against the model's paths, or alone if those are past a limit."""
         from tensir_jax.plot import canvas, prediction, series
 
+        if "reproduction" in self.period:
+            # Paths from the start would each wander their own way, and say nothing of the fit.
+            if self.forecast is None:
+                return series(self.data, names=list(dict(self.loglik.chain.observe)))
+            return prediction(self.forecast)
         try:
             estimate = self.best if self.draws is None else self.draws
             check = predict(self.loglik, estimate, key, paths=_PATHS, **options)
@@ -73,7 +84,7 @@ class Findings(NamedTuple):
     def _effective(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The rows' times, and beta / alpha times the susceptible share there."""
         loglik, times = self.loglik, np.asarray(self.loglik.rows.time)
-        if self.model.population is None:
+        if (population := population_of(self.model)) is None:
             return None
         if not isinstance(loglik, HiddenLikelihood):
             susceptible = self.data["S"][np.searchsorted(self.data.times, times)]
@@ -86,4 +97,4 @@ class Findings(NamedTuple):
                 return None
         rates = dict(zip(loglik.pieces.names, loglik.pieces.table(self.best, np).T, strict=True))
         R0 = np.asarray(rates["beta"] / rates["alpha"])
-        return times, R0 * susceptible / self.model.population
+        return times, R0 * susceptible / population
