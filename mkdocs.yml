@@ -21,6 +21,7 @@ nav:
   - Tutorials:
       - A first fit: index.md
       - From your data to a call: choosing.md
+      - The reproduction number: reproduction-number.md
   - Guides:
       - Writing a model: models.md
       - Data files: data-files.md
