@@ -32,7 +32,7 @@ def of_any(
     evaluate: Evaluator, start: Params | None, walk: Walk
 ) -> tuple[Search, list[Knot], list[str]]:
     """The walk on any kind of likelihood, and the warnings about its correction."""
-    loglik = evaluate.loglik
+    loglik = standby.led(evaluate.loglik)
     if not isinstance(loglik, GuidedLikelihood):
         loglik = standby.particles_of(loglik)
         with contextlib.suppress(*[SolverError] * (loglik is not None)):

@@ -8,11 +8,27 @@ from tensir_jax.likelihoods.base import Params, PlannedLikelihood, Slack
 from tensir_jax.likelihoods.noisy_counts.guided.particles import DEFAULT_ATOL, ParticleLikelihood
 from tensir_jax.likelihoods.noisy_counts.saddle_filter.likelihood import SaddleLikelihood
 
+_ROUGH = 0.25
+"""With so large a tolerance, the grid's accuracy is not worth its search."""
+
 
 def particles_of(loglik: PlannedLikelihood) -> ParticleLikelihood | None:
     """None unless it is a grid that no exact filter stands behind."""
     is_grid = isinstance(loglik, SaddleLikelihood)
     return loglik.standby if is_grid and isinstance(loglik.standby, ParticleLikelihood) else None
+
+
+def led(loglik: PlannedLikelihood) -> PlannedLikelihood:
+    """The likelihood for a search: the particles, if the grid's tolerance is rough."""
+    particles = particles_of(loglik)
+    return particles if particles is not None and loglik.traits.noise >= _ROUGH else loglik
+
+
+def holds_at(evaluate: Evaluator, start: Params | None) -> bool:
+    """Whether the coarsest grid gives any value at one of the starts. The finer ones are slow."""
+    with jax.enable_x64(True), evaluate.graded(lambda *_: np.inf, refine=False):
+        values = map(evaluate.space.constrain, evaluate.starts(evaluate.space, start))
+        return any(np.isfinite(evaluate(each, widen=False).total) for each in values)
 
 
 def disagreement(evaluate: Evaluator, params: Params, value: float) -> list[str]:

@@ -157,6 +157,7 @@ def sample_arrays(
     """
     options = sample_options(**given)
     loglik = searching(planned(loglik), FOR_POSTERIOR, exact=options.exact)
+    loglik = loglik if options.exact else standby.led(loglik)
     own = contextlib.nullcontext(reporter) if reporter else Progress(options.progress)
     with own as progress, jax.enable_x64(True):
         if isinstance(loglik, GuidedLikelihood):

@@ -151,7 +151,7 @@ def maximise(
     """`fit` on an evaluator that the caller goes on using. Warnings are returned, not issued."""
     require_count(1, max_iterations=max_iterations)
     search = partial(_search, l1=l1, stderr=stderr, max_iterations=max_iterations)
-    loglik = evaluate.loglik
+    loglik = standby.led(evaluate.loglik)
     if isinstance(loglik, GuidedLikelihood):
         return _led(evaluate, loglik, start, search)
     if (particles := standby.particles_of(loglik)) is None:
@@ -166,7 +166,7 @@ def maximise(
                 return None if notes else best
         return None
 
-    if best := on_grid(start):
+    if standby.holds_at(evaluate, start) and (best := on_grid(start)):
         return best
     # The grid may have failed only on the way, far from the maximum.
     best = _led(evaluate, particles, start, search)

@@ -97,7 +97,9 @@ def _survey(job: Job, table: Array, guesses: Array) -> Survey:
 def survey(job: Job, table: Array, guesses: Array) -> Survey:
     """The path is sought from at least so many guesses."""
     job, table = lax.stop_gradient((job, table))
-    return job.over_series(functools.partial(_survey, guesses=guesses), table)
+    found = job.over_series(functools.partial(_survey, guesses=guesses), table)
+    # With no weak type, it has the types of the blank survey that other programs compile with.
+    return jax.tree.map(lambda z: lax.convert_element_type(z, z.dtype), found)
 
 
 def _gaussian(job: Job, table: Array, known: Survey) -> Array:
