@@ -1,6 +1,6 @@
 """The particles' error estimate, on seeded problems that a dense filter solves.
 
-The method was mended on the first 60 of each family, and is judged on 60 others. They have true and
+The method was mended on 120 of each family, and is judged on 60 others. They have true and
 poor parameters, data from another model, and data that extinction and survival may both explain.
 """
 
@@ -154,8 +154,14 @@ def test_extinction_against_survival():
     assert np.all(np.abs(errors) <= estimates) and np.all(estimates <= 0.5)
 
 
+@pytest.mark.slow
+def test_no_leap_switches_a_gene_on_twice():
+    errors, estimates = outcomes("gene", [111, 129, 138, 143, 159]).T
+    assert np.all(np.abs(errors) <= estimates)
+
+
 @pytest.mark.lengthy
 def test_three_hundred_problems():
-    errors, estimates = np.concatenate([outcomes(name, range(100, 160)) for name in FAMILIES]).T
+    errors, estimates = np.concatenate([outcomes(name, range(200, 260)) for name in FAMILIES]).T
     assert np.mean(np.isnan(errors)) < 0.03
     assert np.mean(np.abs(errors) > estimates) <= 0.01

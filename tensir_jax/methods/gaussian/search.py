@@ -54,10 +54,14 @@ class Candidate(NamedTuple):
     """The covariance that each step adds to the counts."""
 
     @property
+    def is_finite(self) -> Array:
+        """Such a path can guide particles, even if it has not settled."""
+        return jnp.isfinite(self.path.cost.sum() + self.path.curvature.sum())
+
+    @property
     def cost(self) -> Array:
-        return jnp.where(
-            self.path.settled, jnp.nan_to_num(self.path.cost.sum(), nan=1e300), jnp.inf
-        )
+        unsettled = jnp.where(self.is_finite, 1e300, jnp.inf)
+        return jnp.where(self.path.settled & self.is_finite, self.path.cost.sum(), unsettled)
 
     def differs(self, other: "Candidate") -> Array:
         sd = jnp.sqrt(jnp.maximum(jnp.abs(self.path.variance), jnp.abs(other.path.variance)) + 1)
@@ -203,6 +207,6 @@ def search(
         is_wanted = (number < guesses) | is_doubtful | ~path.settled
         return is_wanted & (number < GUESSES - (not mortal.any()))
 
-    none = Candidate(blank.path, blank.sweep.steps.N)
+    none = Candidate(blank.path._replace(cost=blank.path.cost + jnp.inf), blank.sweep.steps.N)
     nothing = Found(none, none, blank.sweep, jnp.int32(0))
     return lax.while_loop(goes_on, attempt, (jnp.int32(0), nothing))[1]

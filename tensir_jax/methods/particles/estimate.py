@@ -27,7 +27,7 @@ _ROUGH = 0.4
 _FOR_STEPS = 0.7
 """The most of the tolerance that the steps may use."""
 _MOST_LEVEL = 12
-_OVERRUN = 3.0
+_OVERRUN = 2.0
 """A job that seemed to fit into its work may take so many times that."""
 
 

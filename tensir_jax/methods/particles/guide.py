@@ -42,17 +42,16 @@ class Guide(NamedTuple):
         `lineages` has a row for each one that nothing can bring back.
         """
 
-        def along(own: Candidate, otherwise: Any) -> "Guide":
+        def along(own: Candidate, exists: Array, otherwise: Any) -> "Guide":
             path, N = own
             peaks = lax.cummax(jnp.max(path.x @ lineages.T, axis=1), reverse=True)
             vital = (peaks > _OUTBREAK)[:, None, :, None] * lineages[None, None]
             vital = jnp.repeat(vital, path.x.shape[1], axis=1)
             parts = path.x, path.tilt, path.curvature, jnp.concatenate([N, N[:, -1:]], 1), vital
-            return cls(*(jnp.where(path.settled, *z) for z in zip(parts, otherwise, strict=True)))
+            return cls(*(jnp.where(exists, *z) for z in zip(parts, otherwise, strict=True)))
 
-        best = along(found.best, [0.0] * len(cls._fields))
-        rival = found.rival._replace(path=found.rival.path._replace(settled=found.has_rival))
-        second = along(rival, best._replace(vital=0 * best.vital))
+        best = along(found.best, found.best.is_finite, [0.0] * len(cls._fields))
+        second = along(found.rival, found.has_rival, best._replace(vital=0 * best.vital))
         return cls(*map(jnp.stack, zip(best, second, strict=True)))
 
     def at_start(self, spell: Any) -> "Guide":

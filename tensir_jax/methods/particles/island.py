@@ -100,8 +100,6 @@ def island(
 ) -> Island:
     """`first(stream)` draws the start. With `records`, all particles are kept."""
     spells, log_shares = len(course.thetas), jnp.log(course.shares)[:, None]
-    # The gradient follows the best guide's π, or ω if there is none.
-    lead = jnp.argmax(course.shares)
 
     def weighed(x: Array, logs: Array, spell: Array) -> tuple[Array, Array]:
         """The normalised log weights at the start of a spell, and the log of the mean ω."""
@@ -148,8 +146,8 @@ def island(
         x = jnp.where(restarts[:, None], 0.0, cloud.x)
         log_weights, log_mean = weighed(x, jnp.where(alive, logs, -jnp.inf), spell + 1)
 
-        before, past = jnp.exp(log_parts[lead]) / sums[-1], jnp.exp(log_weights[-1])
-        before, after = before / jnp.sum(before), jnp.exp(log_weights[lead])
+        before, past = jnp.exp(log_parts[0]) / sums[-1], jnp.exp(log_weights[-1])
+        before, after = before / jnp.sum(before), jnp.exp(log_weights[0])
         gained = cloud.scores + jnp.where(alive[None], of_row, 0.0)[None]
         scores = old.scores[:, parents] + course.jacobian[spell].T @ gained[0]
         change = scores @ (after - before) + (gained[1] @ before) @ course.jacobian[spell]
@@ -184,7 +182,7 @@ def island(
     size = len(draws.log_weights)
     log_weights, log_mean = weighed(draws.x, draws.log_weights, jnp.int32(0))
     scores = course.jacobian[0].T @ jnp.where(log_weights[-1:] > -jnp.inf, draws.scores, 0.0)
-    gradient = scores @ jnp.exp(log_weights[lead])
+    gradient = scores @ jnp.exp(log_weights[0])
     begun = _Weighed(draws.x, log_mean, log_weights, scores - gradient[:, None], gradient)
     each = jnp.zeros((spells, size))
     blank = Island(

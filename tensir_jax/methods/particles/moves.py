@@ -47,6 +47,8 @@ class Jumps(NamedTuple):
     """The axes that each reaction uses up, and how much of them. Axes: place, reaction."""
     limits: np.ndarray
     """A particle is lost if it passes one."""
+    ceilings: np.ndarray
+    """The rates keep each axis from passing these, so a leap must too."""
     rates: Callable[[Array, Array, Array], Array]
     """(one state, parameters, share of the spell) -> propensities times the spell's duration."""
     constants: Callable[[Array, Array], Array] | None
@@ -116,8 +118,10 @@ def _log_ratio(fired: Array, expected: Array, log_f: Array) -> Array:
     return jnp.sum(expected[None] * (jnp.exp(log_f) - 1) - fired[None] * log_f, axis=1)
 
 
-def _rates(jumps: Jumps, theta: Array, share: Array, x: Array) -> Array:
-    return _each(lambda theta, x: jumps.rates(x, theta, share), 1)(theta, x)
+def _rates(jumps: Jumps, theta: Array, share: Array, x: Array, leaped: Array | bool) -> Array:
+    """A leap may overshoot a rate's zero, as in N − X. So after one, a negative rate is none."""
+    rates = _each(lambda theta, x: jumps.rates(x, theta, share), 1)(theta, x)
+    return jnp.where(leaped & (rates < 0), 0.0, rates)
 
 
 def _scores(f: Callable[..., Any], theta: Array, given: Any, weights: Array) -> Array:
@@ -152,7 +156,9 @@ def _exact(
     reactions = np.arange(len(used))[:, None]
 
     def event(now: _Events) -> _Events:
-        rates = jnp.where(now.left[None] > 0, _rates(jumps, theta, middle, now.x), 0.0)
+        rates = jnp.where(
+            now.left[None] > 0, _rates(jumps, theta, middle, now.x, cloud.leaped), 0.0
+        )
         ends = _mixed(np.tri(len(used)), rates * used)
         u = uniform(substream(stream, now.count), (2, len(chosen)))
         wait = variates.exponential(u[0]) / ends[-1]
@@ -200,12 +206,22 @@ def _exact(
 
 
 def _affordable(jumps: Jumps, x: Array, fired: Array) -> Array:
-    """The firings, cut back in proportion where they would use up more than there is."""
+    """The firings, cut back in proportion where they would pass zero or a ceiling."""
     demand = _mixed(np.maximum(-jumps.changes.T, 0), fired)
     shares = jnp.where(demand > x, x / jnp.maximum(demand, 1.0), 1.0)
     share = jnp.ones_like(fired)
     for place, need in zip(*jumps.needs, strict=True):
         share = jnp.minimum(share, jnp.where(need[:, None] > 0, shares[place], 1.0))
+    if len(capped := np.flatnonzero(np.isfinite(jumps.ceilings))):
+        rises, room = (
+            np.maximum(jumps.changes.T[capped], 0),
+            jumps.ceilings[capped, None] - x[capped],
+        )
+        supply = _mixed(rises, fired)
+        shares = jnp.where((supply > room) & (room >= 0), room / jnp.maximum(supply, 1.0), 1.0)
+        share = jnp.minimum(
+            share, jnp.where(rises[..., None] > 0, shares[:, None], 1.0).min(axis=0)
+        )
     return jnp.floor(fired * share + 1e-6)
 
 
@@ -222,7 +238,7 @@ def _leap(
 
     def half(state: tuple[Cloud, Array], number: Array) -> tuple[Any, Any]:
         now, earlier = state
-        plain = jnp.where(chosen[None], _rates(jumps, theta, middle, now.x), 0.0)
+        plain = jnp.where(chosen[None], _rates(jumps, theta, middle, now.x, True), 0.0)
         rates = jnp.maximum(plain + number * (plain - earlier), 0.0)
         log_f = log_factors(now.x, cloud.share + number * h / 2)
         used = _followed(now, jnp.exp(log_f), 1.0)
@@ -236,8 +252,8 @@ def _leap(
             log_ratio=now.log_ratio + _log_ratio(fired, rates * time, log_f),
             invalid=now.invalid | _is_invalid(plain, chosen & now.alive),
         )
-        # Where the extrapolated rate is cut off at zero, it has no derivative.
-        weights = _event_scores(fired, rates, used, time) * ((number == 0) | (rates > 0))[None]
+        # Where a rate is cut off at zero, it has no derivative.
+        weights = _event_scores(fired, rates, used, time) * (rates > 0)[None]
         return (later, plain), (now.x, weights)
 
     begun = cloud, jnp.zeros((len(jumps.changes), len(chosen)))
@@ -300,7 +316,9 @@ def step(
     stream: Array,
 ) -> Cloud:
     stream = substream(stream, cloud.steps)
-    rates = jnp.where(cloud.alive[None], _rates(jumps, theta, cloud.share + 1e-6, cloud.x), 0.0)
+    rates = jnp.where(
+        cloud.alive[None], _rates(jumps, theta, cloud.share + 1e-6, cloud.x, cloud.leaped), 0.0
+    )
     h = _step_length(jumps, cloud, rates, theta, level)
 
     def log_factors(x: Array, share: Array) -> Array:

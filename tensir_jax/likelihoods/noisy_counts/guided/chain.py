@@ -225,6 +225,7 @@ class WideChain:
             is_count=np.arange(self.size) < self.species.stop,
             needs=(self.needs[0] + self.hidden.counters, self.needs[1]),
             limits=np.pad(kinetics(self.model).limits, around, constant_values=np.inf),
+            ceilings=np.pad(structure.ceilings(self.model), around, constant_values=np.inf),
             rates=rates,
             constants=constants if is_plain else None,
             noise=noise,

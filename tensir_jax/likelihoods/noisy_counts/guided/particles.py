@@ -42,6 +42,8 @@ _WIDE_ERROR = 2.0
 _WORK = 4e7
 """The passes over 256 particles that a value may take, times the reactions and axes. It is about a
 minute on one core."""
+_OVERHEAD = 10
+"""What a pass costs besides, in reactions."""
 _LEAST_PASSES = 300_000
 """A large model may take so many all the same."""
 _NO_HESSIAN = ModelError(
@@ -93,7 +95,7 @@ class ParticleLikelihood(GuidedLikelihood):
 
     def _demand(self, xp: Any) -> Demand:
         chain = self.job.chain
-        passes = max(_WORK / (chain.size + len(chain.changes)), _LEAST_PASSES)
+        passes = max(_WORK / (_OVERHEAD + chain.size + len(chain.changes)), _LEAST_PASSES)
         passes = self.options.given_or("max_steps", passes * swarm.ISLAND / self.size)
         atol = xp.maximum(self.atol, self._slack)
         return Demand(atol=atol, level=0.0, least=1.0, most_work=passes)

@@ -22,6 +22,8 @@ ISLAND = 256
 """The particles of one island, unless a likelihood finds that too few."""
 _FOR_RIVAL = 0.25
 """Of the guided particles, the share that follows the second guide."""
+_IN_DOUBT = 0.5
+"""The share that follows no guide, if the search for the path has not settled."""
 _BATCH = 64
 """The islands that each device of an accelerator runs at once."""
 
@@ -87,7 +89,7 @@ def _island(
         return jnp.any(rates * (jumps.changes @ lineage > 0)[None] > 0)
 
     guides = Guide.of(known.found, lineages * ~jax.vmap(returns)(lineages)[:, None])
-    unguided = jnp.where(path.settled, order.unguided, 1.0)
+    unguided = jnp.where(path.settled, order.unguided, _IN_DOUBT)
     rival = (known.found.has_rival | jnp.any(guides.vital > 0)) * _FOR_RIVAL * (1 - unguided)
     course = Course(
         thetas=values,

@@ -23,11 +23,12 @@ from tensir_jax.networks.analysis.slopes import slope
 from tensir_jax.networks.expressions.switches import switches
 from tensir_jax.networks.expressions.trees import Node, subtrees, uses
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.networks.reaction import Reaction, rate_tree
+from tensir_jax.networks.reaction import Reaction, fixed_change, rate_tree
 from tensir_jax.networks.state_space import StateSpace
 
 SEEN = "the value seen"
 """Its name in the tree of a custom density. No model can use it."""
+_LOW_COUNTS = 12
 
 
 @jax.tree_util.register_static
@@ -112,6 +113,23 @@ def leaky(model: Network, highest: np.ndarray) -> np.ndarray:
 
     limits = zip(model.species.items(), highest, strict=True)
     return np.array([is_crossed(name, limit, top) for (name, limit), top in limits])
+
+
+def ceilings(model: Network) -> np.ndarray:
+    """For each species, a count at which every rate that raises it is zero, or infinity.
+
+    It is sought among the lowest counts, as for a gene that is on, and at the species' limit.
+    """
+
+    def ceiling(name: str, limit: int | None) -> float:
+        rises = [r for r in model.reactions if fixed_change(r).get(name, 0) > 0]
+        if not rises or not all(uses(_tree(model, r), [name]) for r in rises):
+            return np.inf
+        counts = [*range(1, _LOW_COUNTS), *filter(None, [limit])]
+        stops = (n for n in counts if not any(_can_fire(model, r, name, n, n) for r in rises))
+        return next(stops, np.inf)
+
+    return np.array([ceiling(name, limit) for name, limit in model.species.items()])
 
 
 def substituted(tree: Node, meanings: Mapping[str, Node]) -> Node:
