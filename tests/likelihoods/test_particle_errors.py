@@ -1,6 +1,6 @@
 """The particles' error estimate, on seeded problems that a dense filter solves.
 
-The method was mended on 120 of each family, and is judged on 60 others. They have true and
+The method was mended on 180 of each family, and is judged on 60 others. They have true and
 poor parameters, data from another model, and data that extinction and survival may both explain.
 """
 
@@ -155,13 +155,13 @@ def test_extinction_against_survival():
 
 
 @pytest.mark.slow
-def test_no_leap_switches_a_gene_on_twice():
-    errors, estimates = outcomes("gene", [111, 129, 138, 143, 159]).T
+def test_no_leap_hides_the_switching_of_a_gene():
+    errors, estimates = outcomes("gene", [111, 129, 138, 207, 215, 249]).T
     assert np.all(np.abs(errors) <= estimates)
 
 
 @pytest.mark.lengthy
 def test_three_hundred_problems():
-    errors, estimates = np.concatenate([outcomes(name, range(200, 260)) for name in FAMILIES]).T
+    errors, estimates = np.concatenate([outcomes(name, range(300, 360)) for name in FAMILIES]).T
     assert np.mean(np.isnan(errors)) < 0.03
     assert np.mean(np.abs(errors) > estimates) <= 0.01

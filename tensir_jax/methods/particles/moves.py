@@ -24,11 +24,15 @@ from tensir_jax.util.arrays import sum_of
 
 _FEW_EVENTS = 6.0
 """A particle that expects up to so many in a step takes them one by one."""
+_ABRUPT = 0.25
+"""A leap mistimes an event that changes the summed rate by this share, as when a gene switches."""
+_EVENTS_IF_ABRUPT = 300.0
+"""A particle that may have such an event takes up to so many one by one."""
 _TURNOVER = 0.5
 """The share of a compartment that may enter or leave it in one leap, at level 0."""
 _LEAST_STEPS = 4
 """In a spell, at level 0. The guide is held over each."""
-_MOST_EVENTS = 2000
+_MOST_EVENTS = 100_000
 """In one step. So many more than were expected show a rate that explodes."""
 _MOST_SHIFT = 3.0
 """The sds by which a guide may move a noise variable in one step."""
@@ -306,6 +310,15 @@ def _step_length(jumps: Jumps, cloud: Cloud, rates: Array, theta: Array, level: 
     return left / jnp.maximum(jnp.ceil(left / longest - 1e-9), 1)
 
 
+def _leaps(jumps: Jumps, cloud: Cloud, rates: Array, theta: Array, h: Array) -> Array:
+    """Which particles do."""
+    slope = jax.grad(lambda x, theta: jnp.sum(jumps.rates(x, theta, cloud.share + h / 2)))
+    changes = _mixed(jumps.changes, _each(lambda theta, x: slope(x, theta), 1)(theta, cloud.x))
+    total = jnp.sum(rates, axis=0)
+    is_abrupt = jnp.any((rates > 0) & (jnp.abs(changes) > _ABRUPT * total[None]), axis=0)
+    return h * total > jnp.where(is_abrupt, _EVENTS_IF_ABRUPT, _FEW_EVENTS * (1 + 1e-6))
+
+
 def step(
     jumps: Jumps,
     cloud: Cloud,
@@ -336,7 +349,7 @@ def step(
         return _wandered(jumps, cloud, theta, h / 2, slopes, substream(stream, part))
 
     cloud = wandered(cloud._replace(invalid=cloud.invalid | _is_invalid(rates, cloud.alive)), 0)
-    leaps = h * jnp.sum(rates, axis=0) > _FEW_EVENTS * (1 + 1e-6)
+    leaps = _leaps(jumps, cloud, rates, theta, h)
     cloud = lax.cond(
         jnp.any(leaps),
         lambda now: _leap(jumps, now, theta, h, log_factors, leaps, substream(stream, 2)),
