@@ -1,12 +1,14 @@
 """The densities behind the observation models: the emission laws of the hidden Markov model."""
 
 import abc
+import copy
 import math
-from collections.abc import Collection, Mapping
-from typing import Any, ClassVar
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -348,3 +350,28 @@ class CustomEmission(Emission):
         if self._sample is None:
             raise ModelError("To predict with a Custom observation model, give it sample=.")
         return jnp.asarray(self._sample(key, *self._arguments(scope)), float)
+
+
+class Stack(NamedTuple):
+    """Emissions of one family as a single one, whose arguments are arrays. It compiles once."""
+
+    places: np.ndarray
+    emission: Emission
+    scope: Mapping[str, Any]
+
+
+def stacked(emissions: Sequence[Emission], scope: Mapping[str, Any]) -> list[Stack]:
+    """For a scope of scalars. Each stack takes an array of the values seen at its places."""
+    families: dict[Any, list[int]] = {}
+    for place, each in enumerate(emissions):
+        families.setdefault(each if isinstance(each, CustomEmission) else type(each), []).append(
+            place
+        )
+    found = []
+    for places in families.values():
+        arguments = zip(*(emissions[place]._arguments(scope) for place in places), strict=True)
+        own = {f"x{index}": jnp.stack(column) for index, column in enumerate(arguments)}
+        whole = copy.copy(emissions[places[0]])
+        whole.trees = tuple(map(parse, own))
+        found.append(Stack(np.array(places), whole, own))
+    return found

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, linalg, stats
 
 import tensir_jax as tj
+from tensir_jax.inference.mcmc.checkpoint import digest
 from tensir_jax.likelihoods.noisy_counts.guided import programs, swarm
 from tensir_jax.observe import Binomial, Exact, NegativeBinomial, Normal, Poisson
 from tests import cells, published
@@ -233,6 +234,14 @@ def test_auto_takes_particles_where_a_grid_is_slow(groups, last, atol, is_random
     traits = reports(groups, [300] * 29 + [last], atol=atol).traits
     assert traits.is_random == is_random
     assert traits.noise == (atol or (0.5 if is_random else 1e-3))
+
+
+def test_particles_keep_the_identity_of_the_grid_that_they_stand_in_for():
+    found, grid = (
+        reports(1, [300] * 29 + [4], atol=0.5, method=x) for x in ("auto", "saddlepoint")
+    )
+    assert found.traits.is_random and found.fingerprint() == grid.fingerprint()
+    assert digest(found.identifying_data) == digest(grid.identifying_data)
 
 
 def test_past_the_limit_on_species():

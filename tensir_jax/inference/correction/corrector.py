@@ -61,7 +61,7 @@ class Lead(GaussianLikelihood):
 
     @property
     def traits(self) -> Traits:
-        return Traits(noise=self.noise)
+        return Traits(noise=self.noise, step_cost=1 + self.job.chain.size**2 / 20)
 
     def evaluate(self, params: Params, *, gradient: bool) -> tuple[Solution, Any]:
         solution, slopes = super().evaluate(params, gradient=gradient)

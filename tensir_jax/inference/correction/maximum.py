@@ -16,7 +16,7 @@ from tensir_jax.inference.correction.polynomial import Frame
 from tensir_jax.inference.evaluator import Evaluator
 from tensir_jax.inference.optimize.estimated import minimum
 from tensir_jax.inference.optimize.newton import Optimum
-from tensir_jax.inference.optimize.owlqn import Point, Problem
+from tensir_jax.inference.optimize.owlqn import Point, Problem, owlqn
 from tensir_jax.likelihoods.base import Params
 
 NOISE = 1e-3
@@ -30,7 +30,13 @@ _COVERED = 1.5
 """A maximum that has moved by more sds than this needs points of its own."""
 _SHARE = 0.2
 """Of `atol`, what the maximum may be expected to lose by the noise of the correction."""
-_JITTERS = 12
+_JITTER = 0.3
+"""The sd of a logarithm in the starts around the user's."""
+_MOST_CLIMBS = 16
+_ROUGH = 0.2
+"""In sds, the tolerance of those."""
+_CHEAP = 3e5
+"""The `Evaluator.work` that they may take together. It is about five seconds."""
 _TETHER = 1.5
 """Its sd in a logarithm."""
 
@@ -41,7 +47,7 @@ def start_of(evaluate: Evaluator, corrector: Corrector, start: Params | None) ->
     first = next(evaluate.starts(space, start))
     corrector.prepare(first)
     evaluate.replace(corrector.lead(evaluate.loglik.traits.noise))
-    jitters = first + np.random.default_rng(0).normal(0, 0.3, (_JITTERS, space.size))
+    jitters = first + np.random.default_rng(0).normal(0, _JITTER, (_MOST_CLIMBS, space.size))
     for position in itertools.chain([first], jitters, evaluate.starts(space, None)):
         if np.isfinite(evaluate(values := space.constrain(position)).total):
             return space.split(values)
@@ -78,6 +84,25 @@ def _tethered(problem: Problem, anchor: np.ndarray) -> Problem:
     return problem._replace(smooth=cost)
 
 
+def _highest(evaluate: Evaluator, start: Point, max_iterations: int) -> Point:
+    """The best end of rough climbs from the start and from around it, as far as they are cheap.
+
+    A series with cycles has a maximum for each way to fit them, and most are poor.
+    """
+    problem, rng, ends = evaluate.problem(), np.random.default_rng(0), []
+    evaluate.progress.phase("Finding the maximum")
+    origin, before = start, len(evaluate.statuses)
+    for _ in range(_MOST_CLIMBS):
+        if np.isfinite(origin.cost):
+            own = _tethered(problem, origin.position)
+            ends.append(problem.at(owlqn(own, origin, _ROUGH, max_iterations)[0].position))
+        assert evaluate.latest is not None
+        if (len(evaluate.statuses) - before) * evaluate.work(evaluate.latest) > _CHEAP:
+            break
+        origin = problem.at(start.position + _JITTER * rng.normal(size=len(start.position)))
+    return min(ends, key=lambda end: end.cost)
+
+
 def _released(best: Optimum, problem: Problem) -> Optimum:
     """A tethered maximum with the likelihood's own curvature, where it has more than the tether."""
     flat = best.flat | (problem.logarithmic & (np.diag(best.covariance) > _TETHER**2 / 2))
@@ -99,8 +124,7 @@ def corrected(
         own = problem if free else _tethered(problem, origin.position)
         return minimum(evaluate, own, lambda p: p.at(origin.position), 0.0, max_iterations)
 
-    # From a rough start, the first tether may hold the search on the side of a ridge.
-    best = climb(climb(start).point)
+    best = climb(_highest(evaluate, start, max_iterations))
     first = frame = frame_at(best, problem)
     doubt, moved = np.zeros(1), np.inf
     corrector.calibrate(frame, points_around(frame, problem, corrector.rng), np.sqrt(allowed))

@@ -18,6 +18,13 @@ def particles_of(loglik: PlannedLikelihood) -> ParticleLikelihood | None:
     return loglik.standby if is_grid and isinstance(loglik.standby, ParticleLikelihood) else None
 
 
+def grid_of(loglik: PlannedLikelihood) -> PlannedLikelihood | None:
+    """The grid of a job that has one, even if particles stand in for it."""
+    if isinstance(loglik, ParticleLikelihood):
+        return loglik.grid
+    return loglik if particles_of(loglik) else None
+
+
 def led(loglik: PlannedLikelihood) -> PlannedLikelihood:
     """The likelihood for a search: the particles, if the grid's tolerance is rough."""
     particles = particles_of(loglik)

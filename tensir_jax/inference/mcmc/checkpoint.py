@@ -83,6 +83,13 @@ class Checkpoint:
             np.savez(scratch, **arrays)
         self._saved_at = time.monotonic()
 
+    def is_begun(self) -> bool:
+        """Whether the file holds a state of this very run."""
+        try:
+            return self._load() is not None
+        except StorageError:
+            return False
+
     def resume(self) -> RunState | None:
         """The saved state, with the run brought to it, or None if there is none yet."""
         if (state := self._load()) is None:

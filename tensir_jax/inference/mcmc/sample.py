@@ -157,10 +157,13 @@ def sample_arrays(
     """
     options = sample_options(**given)
     loglik = searching(planned(loglik), FOR_POSTERIOR, exact=options.exact)
-    loglik = loglik if options.exact else standby.led(loglik)
     own = contextlib.nullcontext(reporter) if reporter else Progress(options.progress)
     with own as progress, jax.enable_x64(True):
-        if isinstance(loglik, GuidedLikelihood):
+        if (grid := standby.grid_of(loglik)) is not None:
+            run, folder = _new_run(grid, key, options, progress), options.checkpoint
+            if options.exact or (folder is not None and Checkpoint(folder, run).is_begun()):
+                return _draw(run, for_arviz)
+        if isinstance(loglik := standby.led(loglik), GuidedLikelihood):
             return _led(loglik, key, options, progress, for_arviz)
         particles = standby.particles_of(loglik)
         # A fit that needed the particles shows that the grid fails near the mode.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.noise import Coefficients
 from tensir_jax.networks.signals import movers
 from tensir_jax.networks.vectorised import rate_function
+from tensir_jax.observations.emissions import stacked
 
 _FADING = 4.0
 """A lineage with so many members keeps a quarter of its seed. A large one is sure to survive."""
@@ -145,10 +147,24 @@ class WideChain:
         above = jnp.where(x >= 0, x, 0.0)
         x = jnp.where(is_count, above + _ADDED_COUNT / (1 + above), x)
         x *= jnp.where(np.arange(self.size) < self.hidden.counters, row.elapsed, 1.0)
-        scope, missing = self.scope(x, theta), jnp.isnan(row.seen)
-        seen = jnp.where(missing, 0.0, row.seen)
-        logs = [each.guide(seen[n], scope) for n, each in enumerate(self.hidden.emissions)]
-        return jnp.where(missing, 0.0, jnp.stack(logs))
+        return self.by_column(lambda each, *z: [each.guide(*z)], [0.0], x, theta, row.seen)[0]
+
+    def by_column(
+        self, f: Callable[..., Any], missing: Sequence[Any], x: Array, theta: Array, seen: Array
+    ) -> list[Array]:
+        """The parts of `f(emission, value seen, scope)`, or `missing`. The columns change order."""
+        found = []
+        for places, emission, scope in stacked(self.hidden.emissions, self.scope(x, theta)):
+            is_missing = jnp.isnan(seen[places])
+            parts = f(emission, jnp.where(is_missing, 0.0, seen[places]), scope)
+            found.append([jnp.where(is_missing, *z) for z in zip(missing, parts, strict=True)])
+        return [jnp.concatenate(parts) for parts in zip(*found, strict=True)]
+
+    def density(self, x: Array, theta: Array, seen: Array) -> tuple[Array, Array]:
+        """A row's log density at one state, and whether its arguments are valid."""
+        parts = self.by_column(lambda each, *z: each.density(*z), [0.0, 1.0, True], x, theta, seen)
+        log, factor, valid = parts
+        return jnp.sum(jnp.where(factor > 0, log, -jnp.inf)), jnp.all(valid)
 
     def _observed(self, x: Array, theta: Array, row: Row, near: Array) -> tuple[Array, ...]:
         """See `Motion`. A column counts as concave if it is so when all counts grow together."""
@@ -210,14 +226,6 @@ class WideChain:
         def noise(theta: Array, share: Array) -> tuple[Array, Array]:
             return self.noise(theta[:-1]).step(share * theta[-1])
 
-        def density(x: Array, theta: Array, row: Row) -> tuple[Array, Array]:
-            scope, missing = self.scope(x, theta[:-1]), jnp.isnan(row.seen)
-            seen = jnp.where(missing, 0.0, row.seen)
-            columns = (each.density(seen[n], scope) for n, each in enumerate(self.hidden.emissions))
-            log, factor, valid = map(jnp.stack, zip(*columns, strict=True))
-            log = jnp.where(missing, 0.0, jnp.where(factor > 0, log, -jnp.inf))
-            return jnp.sum(log), jnp.all(missing | valid)
-
         around = self.hidden.counters, len(self.model.noise)
         return Jumps(
             changes=self.changes,
@@ -229,5 +237,5 @@ class WideChain:
             rates=rates,
             constants=constants if is_plain else None,
             noise=noise,
-            density=density,
+            density=lambda x, theta, row: self.density(x, theta[:-1], row.seen),
         )

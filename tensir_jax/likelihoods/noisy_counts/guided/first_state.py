@@ -18,8 +18,10 @@ from tensir_jax.methods.particles.guide import Guide
 from tensir_jax.methods.particles.island import Draws
 from tensir_jax.methods.particles.variates import substream, uniform
 from tensir_jax.methods.saddle_point.small import applied, inverse, times
+from tensir_jax.observations.emissions import stacked
 from tensir_jax.observations.unknown_start import UnknownStart
 from tensir_jax.status import Status
+from tensir_jax.util.arrays import sum_of
 
 _DEPTH = 16.0
 """The nats of a stationary law that its box may lose."""
@@ -182,8 +184,8 @@ class RandomState(FirstState):
         """By the saddle-point approximation of each law, which keeps its mean and variance."""
 
         def cost(z: Array) -> Array:
-            scope = self.values | self._complete(z)
-            return sum(law.half_deviance(scope[n], scope) for n, law in self.law.laws.items())  # pyright: ignore
+            stacks = stacked(list(self.law.laws.values()), self.values | self._complete(z))
+            return sum_of([jnp.sum(law.half_deviance(z[at], scope)) for at, law, scope in stacks])
 
         z = jnp.maximum(counts[self.places], 1e-9)
         (value, slope), link = jax.value_and_grad(cost)(z), jax.jacfwd(self._state)(z)

@@ -69,6 +69,8 @@ class Sample(NamedTuple):
 class ParticleLikelihood(GuidedLikelihood):
     exact: PlannedLikelihood | None = None
     """A slower likelihood, which takes over outside `jit` where the particles fail."""
+    grid: PlannedLikelihood | None = None
+    """The slow one that they stand in for, if any. Stored runs may have used it."""
     size: int = dataclasses.field(default=swarm.ISLAND, metadata={"static": True})
     _slack: Any = 0.0
     """The tolerance of `relaxed`."""
@@ -221,6 +223,8 @@ class ParticleLikelihood(GuidedLikelihood):
         return f"series {interval + 1}" if len(self.index) > 1 else "the series"
 
     def fingerprint(self) -> str:
+        if self.grid is not None:
+            return self.grid.fingerprint()
         return f"{super().fingerprint()} particles {self.atol} {self.options.seed}"
 
 

@@ -63,14 +63,12 @@ class Survey(NamedTuple):
 
 def _check(chain: WideChain, x: Array, theta: Array, seen: Array) -> tuple[Array, Array, Array]:
     """At one state: whether the rates and the densities are valid, and the row is ruled out."""
-    rates, values, missing = chain.rates(x, theta), chain.hidden.values(theta), jnp.isnan(seen)
+    rates, values = chain.rates(x, theta), chain.hidden.values(theta)
     if chain.model.noise:
         rates = jnp.concatenate([rates, *chain.noise(theta)])
-    scope, seen = chain.scope(x, theta), jnp.where(missing, 0.0, seen)
-    columns = list(zip(chain.hidden.emissions, seen, strict=True))
-    valid = missing | jnp.array([each.density(y, scope)[2] for each, y in columns])
-    ruled_out = jnp.array([each.ruled_out(y, values) for each, y in columns])
-    return jnp.all((rates >= 0) & (rates < jnp.inf)), jnp.all(valid), jnp.any(ruled_out)
+    columns = zip(chain.hidden.emissions, jnp.nan_to_num(seen), strict=True)
+    ruled_out = jnp.any(jnp.array([each.ruled_out(y, values) for each, y in columns]))
+    return jnp.all((rates >= 0) & (rates < jnp.inf)), chain.density(x, theta, seen)[1], ruled_out
 
 
 def _survey(job: Job, table: Array, guesses: Array) -> Survey:

@@ -10,7 +10,7 @@ import numpy as np
 
 from tensir_jax.dynamics.law import Law
 from tensir_jax.errors import LimitError, SolverError
-from tensir_jax.likelihoods.base import Params, Slack, Traits, to_adapt_to
+from tensir_jax.likelihoods.base import Params, PlannedLikelihood, Slack, Traits, to_adapt_to
 from tensir_jax.likelihoods.noisy_counts.guided import particles
 from tensir_jax.likelihoods.noisy_counts.plan import plan_filter
 from tensir_jax.likelihoods.noisy_counts.saddle_filter import jobs
@@ -145,25 +145,27 @@ class SaddleLikelihood(DifferentiableFilter):
         return on(loglik.rungs)
 
 
-def planned(problem: Problem) -> SaddleLikelihood:
+def planned(problem: Problem) -> PlannedLikelihood:
     hidden, options = plan_filter(problem), problem.options
     max_products = options.given_or("max_steps", _MAX_PRODUCTS)
     padded, shape = plan_problem(hidden.chain, hidden.intervals, hidden.starts, max_products)
     exact: Any = problem.fallback
     is_auto = options.method == "auto"
+    standby = particles.standing_by(hidden, options) if is_auto else None
     loglik = SaddleLikelihood(
         **hidden._asdict(),
         problem=padded,
         exact=exact,
-        particles=particles.standing_by(hidden, options) if is_auto else None,
+        particles=standby,
         options=options._replace(atol=options.atol or DEFAULT_ATOL),
         shape=shape,
         most_work=_most_work(options.atol) if is_auto else math.inf,
     )
     # A grid that is past the limits is refused now, and not at the first call.
-    if not loglik.rungs:
-        raise LimitError("The saddle-point filter would be far slower than particles.")
-    return on_device(loglik)
+    if loglik.rungs or standby is None:
+        return on_device(loglik)
+    grid = dataclasses.replace(loglik, most_work=math.inf, particles=None)
+    return on_device(dataclasses.replace(standby, exact=exact, grid=grid))
 
 
 def _most_work(atol: float | None) -> float:

@@ -129,7 +129,7 @@ def ceilings(model: Network) -> np.ndarray:
         stops = (n for n in counts if not any(_can_fire(model, r, name, n, n) for r in rises))
         return next(stops, np.inf)
 
-    return np.array([ceiling(name, limit) for name, limit in model.species.items()])
+    return np.array([ceiling(name, limit) for name, limit in model.species.items()], float)
 
 
 def substituted(tree: Node, meanings: Mapping[str, Node]) -> Node:
