@@ -10,22 +10,22 @@ import numpy as np
 from tensir_jax.cli import models
 from tensir_jax.cli.argument_types import merged
 from tensir_jax.cli.parser import DATASETS, READER_OPTIONS, given
-from tensir_jax.cli.reported import advice, assumptions, extensions, tidying, weekday
+from tensir_jax.cli.reported import assumptions, cases, extensions, tidying, weekday
 from tensir_jax.cli.reported.assumptions import Assumptions
 from tensir_jax.cli.reported.weekly import WEEKLY, weekly_breaks
 from tensir_jax.errors import DataError, ModelError
 from tensir_jax.networks.binary import glauber, mutual_hazard
 from tensir_jax.networks.network import Network, kinetics
-from tensir_jax.observations.base import emission
 from tensir_jax.observations.families import Poisson
 from tensir_jax.series import datasets
-from tensir_jax.series.reader.case_counts import REPAIRS, SMOOTHED
+from tensir_jax.series.reader.case_counts import REPAIRS
 from tensir_jax.series.reader.options import listed, option
 from tensir_jax.series.reader.read import read_mutations, read_series
-from tensir_jax.series.series import Series, time_of
+from tensir_jax.series.series import Series
 from tensir_jax.util.messages import flag, options_of
 
 _OF_REPORTS = "vary", "weekday", "delay"
+_OF_ONE_PERIOD = "start", "start_time", "breaks", "vary", "weekday"
 
 
 class Inputs(NamedTuple):
@@ -43,8 +43,7 @@ def read_inputs(args: Namespace) -> Inputs:
         _refuse(args, family, "by", "observe", "start", "start_time", "breaks", "forecast")
         _refuse(args, family, "population", "covariates", *_OF_REPORTS, "stages")
     if args.by:
-        _refuse(args, "--by, which starts each month afresh", "start", "start_time", "breaks")
-        _refuse(args, "--by, which starts each month afresh", "vary", "weekday")
+        _refuse(args, "--by, which starts each month afresh", *_OF_ONE_PERIOD)
     if family == "mutual-hazard":
         return _tumours(args)
 
@@ -76,7 +75,7 @@ def read_inputs(args: Namespace) -> Inputs:
         if {"S", "I"} <= set(model.species) and model.start is None:
             options, assumed = assumptions.for_consett(plain, observe, start)
     elif is_usual := family in models.EPIDEMICS and _lacks_model(plain, data, observe, start):
-        data, options, assumed = _of_cases(args, plain, data, observe, start)
+        data, options, assumed = cases.prepared(args, plain, data, observe, start)
         options["start"] = extensions.spread_start(model, options["start"], args.delay)
         if start_time is None and not args.by and len(data) > 1 and data["cases"][0] >= 0:
             start_time = float(data.times[0] - np.median(np.diff(data.times)))
@@ -86,9 +85,9 @@ def read_inputs(args: Namespace) -> Inputs:
             f"holds the cases, say which, as in {option('columns', {'cases': data.names[0]})}. For "
             "other counts, give --observe and --start."
         )
-    _require_observed(args, options["observe"])
+    cases.require_observed(args, options["observe"])
     if args.weekday:
-        data, assumed = _with_weekday(data, assumed, start_time)
+        data, assumed = cases.with_weekday(data, assumed, start_time)
         covariates.append(weekday.COVARIATE)
     if names := extensions.varied(args):
         chosen = merged(args.fix, "--fix"), models.chosen_priors(args.prior)
@@ -111,58 +110,6 @@ def _for_cases_alone(args: Namespace) -> Namespace:
     return Namespace(**vars(args) | {"columns": ["cases"]})
 
 
-def _of_cases(
-    args: Namespace, model: Network, data: Series, observe: Any, start: Any
-) -> tuple[Series, dict[str, Any], Assumptions]:
-    """The rows to fit, the options `observe` and `start`, and what they assume."""
-    if not observe and np.any(data["cases"] % 1 > 0):
-        raise DataError(SMOOTHED)
-    counted = "infection" if args.delay is None else extensions.REPORT
-    mean = " * ".join(["rho", *[weekday.COVARIATE] * bool(args.weekday), counted])
-    options, assumed = assumptions.for_cases(model, observe, start, mean)
-    said = []
-    if args.delay is not None:
-        said.append(f"A report follows its infection after a mean time of {args.delay:g}.")
-    if tidying.comes_in_lumps(data):
-        assumed = assumed._replace(warnings=(advice.LUMPS,))
-    if _is_tidied(args):
-        data, changes = tidying.tidied(data, keep_start=args.start_time is not None or bool(start))
-        said += changes
-    return data, options, assumed._replace(said=(*assumed.said, *said))
-
-
-def _is_tidied(args: Namespace) -> bool:
-    return (
-        bool(args.vary) and not args.measurements and models.family(args.model) in models.EPIDEMICS
-    )
-
-
-def _require_observed(args: Namespace, observe: dict[str, Any] | None) -> None:
-    """Refuse --weekday or --delay if it would have no effect on what is seen."""
-    used = {name for each in (observe or {}).values() for name in emission(each).used_names()}
-    for option_name, name in (("weekday", weekday.COVARIATE), ("delay", extensions.REPORT)):
-        if getattr(args, option_name) and name not in used:
-            mean = f"rho*{name}*infection" if option_name == "weekday" else f"rho*{name}"
-            raise ModelError(
-                f"{flag(option_name)} needs an observation model that uses {name}, as in "
-                f"--observe 'cases=NegativeBinomial({mean},k)'."
-            )
-
-
-def _with_weekday(
-    data: Series, assumed: Assumptions, start_time: Any
-) -> tuple[Series, Assumptions]:
-    """The series with each row's factor as a covariate."""
-    if "cases" not in data:
-        raise DataError("--weekday needs a column named cases. Name it with --columns cases=NAME.")
-    pattern = weekday.pattern_of(data)
-    begin = data.times[0] if start_time is None else time_of(data, start_time)
-    columns = data.columns | {weekday.COVARIATE: pattern.over(begin, data.times)}
-    factors = ", ".join(f"{day} {x:.2f}" for day, x in pattern.named().items())
-    said = (*assumed.said, f"The factor weekday is set before the fit: {factors}.")
-    return _with_columns(data, columns), assumed._replace(said=said, weekday=pattern)
-
-
 def _lacks_model(model: Network, data: Series, observe: Any, start: Any) -> bool:
     """Whether the data are cases, and the options do not say in full how they came about."""
     if observe:
@@ -171,17 +118,12 @@ def _lacks_model(model: Network, data: Series, observe: Any, start: Any) -> bool
 
 
 def _without_first(data: Series) -> Series:
-    return _with_columns(data, data.columns | {"cases": np.append(np.nan, data["cases"][1:])})
-
-
-def _with_columns(data: Series, columns: dict[str, Any]) -> Series:
-    rest: Any = {"dates": data.dates, "population": data.population, "period": data.period}
-    return Series(data.times, columns, **rest)
+    return cases.with_columns(data, data.columns | {"cases": np.append(np.nan, data["cases"][1:])})
 
 
 def _new_cases(data: Series) -> Series:
     """The falls in S as a column of cases."""
-    return _with_columns(data, {"cases": -np.diff(data["S"], prepend=np.nan)})
+    return cases.with_columns(data, {"cases": -np.diff(data["S"], prepend=np.nan)})
 
 
 def _is_dataset(args: Namespace) -> bool:
@@ -223,7 +165,9 @@ def _file(args: Namespace, model: Network | None, observed: list[str]) -> Series
     found = read_series(args.data, first=args.first, last=args.last, **options)
     # The counts may have lost rows that were blank, and gained those that were absent.
     covariates = found.to_frame().reindex(data.to_frame().index)
-    return _with_columns(data, data.columns | {n: covariates[f"covariate {n}"] for n in wanted})
+    return cases.with_columns(
+        data, data.columns | {n: covariates[f"covariate {n}"] for n in wanted}
+    )
 
 
 def covariate_names(args: Namespace) -> list[str]:
@@ -258,7 +202,7 @@ def _corrected_counts(
         return _counts(args, dict(options), model, observed)
     except DataError as error:
         is_of_cases = observed in ([], ["cases"]) and not args.start
-        if not (_is_tidied(args) and is_of_cases and REPAIRS in str(error)):
+        if not (cases.is_tidied(args) and is_of_cases and REPAIRS in str(error)):
             raise
     return _counts(args, options | {"measurements": True}, model, observed)
 

@@ -91,9 +91,10 @@ def _corrected(correction: dict[str, Any] | None, what: str) -> list[str]:
     if not correction:
         return []
     size, shift, error = (number(correction[name], 2) for name in ("size", "shift", "error"))
+    moved = f"moved {what} by up to {shift} sd" if correction["shift"] else "changed nothing"
     return [
         f"Particles at {correction['points']} points corrected the Gaussian approximation by "
-        f"{size}. That moved {what} by up to {shift} sd, and leaves about {error} sd of error."
+        f"{size}. That {moved}, and leaves about {error} sd of error."
     ]
 
 

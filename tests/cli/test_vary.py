@@ -1,5 +1,6 @@
 """`fit --vary`, with --weekday, --delay and --stages. Only the slow test compiles anything."""
 
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -159,3 +160,38 @@ def test_a_few_draws_stand_for_all():
     values = np.array([[each[name] for name in "abcd"] for each in chosen])
     assert np.abs(values.mean(axis=0)).max() < 0.2 and chosen[0]["e"] == 1
     assert values.std(axis=0) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.slow
+def test_from_a_file_of_cases_to_the_reproduction_number(cli, monkeypatch):
+    """With these large counts the Gaussian search will do, and spares the longest compilation."""
+    for module in ("inference.reproduction", "cli.fit_job"):
+        monkeypatch.setattr(f"tensir_jax.{module}.DRAWS", 8)
+    rng, susceptible, infected, cases, truth = np.random.default_rng(1), 10**6, 4000, [], []
+    for day in range(42):
+        number, new = 1.6 - 0.9 / (1 + np.exp((21 - day) / 3)), 0
+        for _ in range(50):
+            infections = rng.poisson(number * 0.2 * susceptible / 10**6 * infected / 50)
+            infected += infections - rng.binomial(infected, 0.2 / 50)
+            susceptible, new = susceptible - infections, new + infections
+        cases.append(rng.poisson(0.25 * new * FACTORS[day % 7] * rng.gamma(100, 0.01)))
+        truth.append(number * susceptible / 10**6)
+    write([0] * 14 + cases)
+    words = FIT + "--vary beta --weekday --forecast 4 --draws 200 --chains 2 --out out"
+    words += " --method gaussian"
+    (window,) = cli("fit --json", words).json["windows"]
+    found, ahead = window["reproduction"], window["forecast"]
+    assert found["level"] == 0.9 and found["times"] == list(range(14, 56))
+    assert np.mean(np.abs(np.array(found["median"]) - truth)) < 0.08
+    assert np.mean((np.array(found["low"]) < truth) & (truth < np.array(found["high"]))) > 0.8
+    assert found["above_one"][5] > 0.99 and found["above_one"][-5] < 0.01
+    widths = np.subtract(ahead["reproduction"]["high"], ahead["reproduction"]["low"])
+    assert widths[-1] > found["high"][-1] - found["low"][-1]
+
+    # The same command reads what is stored, and writes again what is missing.
+    for name in ("reproduction.csv", "reproduction.png"):
+        Path("out", name).unlink()
+    assert f"on {DATES[55]} is {found['median'][-1]:.3g}," in cli("fit", words).out
+    rows = list(csv.DictReader(Path("out/reproduction.csv").read_text().splitlines()))
+    assert [float(row["median"]) for row in rows] == pytest.approx(found["median"], abs=1e-4)
+    assert Path("out/reproduction.png").is_file()

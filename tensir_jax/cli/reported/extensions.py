@@ -33,8 +33,6 @@ _STEP = 0.1
 """The prior's median for the sd of a wandering logarithm over one row."""
 _FIRST_NUMBER = 1.5
 """The prior's median for beta / alpha at the start."""
-_FIRST_ROWS = 5
-"""Their cases show about how many were infected at the start."""
 _FIRST_SIZE = 10.0
 """The search starts from this k."""
 
@@ -108,7 +106,7 @@ def for_wandering(
     rates = [name for name in ("alpha", "sigma", "rho") if name in priors]
     known = {name: usual_value(priors[name]) for name in rates} | dict(fixed)
     held, guesses = {}, {}
-    if "rho" in assumed.shares and known.get("alpha", 0) > 0:
+    if "rho" in assumed.shares and known.get("alpha", 0) > 0 and np.any(data["cases"] > 0):
         if "rho" not in known:
             least = np.nansum(data["cases"]) / model.constants["N"] / _MOST_INFECTED
             held["rho"] = float(f"{np.clip(least, _USUAL_SHARE, 1):.2g}")
@@ -118,7 +116,9 @@ def for_wandering(
                 "hardly depends on it, but beta and a long forecast do."
             )
         flows = data["cases"] / np.diff(data.times, prepend=data.times[0] - step)
-        first = max(np.mean(flows[~np.isnan(flows)][:_FIRST_ROWS]), 1 / step)
+        times, flows = data.times[~np.isnan(flows)], flows[~np.isnan(flows)]
+        # The first infectious period shows about how many were infected at the start.
+        first = max(np.mean(flows[times < times[0] + 1 / known["alpha"]]), 1 / step)
         share = max((known | held)["rho"], 1 / model.constants["N"])
         usual["beta"] = _FIRST_NUMBER * known["alpha"]
         laws = [emission(x) for x in (start or {}).values() if isinstance(x, Observation)]
