@@ -25,7 +25,7 @@ from tensir_jax.networks.reaction import Reaction, fixed_change, rate_tree
 
 RateArrays = Callable[[Any, Mapping[str, Any]], Array]
 
-_FEW_REACTIONS = 12
+_FEW_REACTIONS = 5
 """Up to so many, each rate is evaluated apart. Gathering their leaves would cost more."""
 _LONG_SUM = 3
 """A sum of so many counts goes into the matrix product."""
