@@ -79,7 +79,7 @@ def _tethered(problem: Problem, anchor: np.ndarray) -> Problem:
 
     def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
         (value, gradient), gap = problem.smooth(position), position - anchor
-        return value + stiffness @ gap**2 / 2, gradient + stiffness * gap
+        return value + float(stiffness @ gap**2) / 2, gradient + stiffness * gap
 
     return problem._replace(smooth=cost)
 

@@ -67,36 +67,42 @@ def _rows(corrector: Corrector, frame: Frame, positions: np.ndarray) -> tuple[np
     return found, float(np.sqrt(misfit.max()))
 
 
+def _frame(positions: np.ndarray) -> Frame:
+    spread = np.atleast_2d(np.cov(positions.T, ddof=0)) + 1e-12 * np.eye(positions.shape[1])
+    return Frame.of(positions.mean(axis=0), spread)
+
+
+def _correct(corrector: Corrector, positions: np.ndarray, best: np.ndarray) -> tuple[float, float]:
+    """Measure at some draws, and take the new correction. The result is its `_effect`."""
+    frame = _frame(positions)
+    if corrector.correction is None:
+        corrector.calibrate(frame._replace(centre=best), _some(corrector, positions), _SETTLED)
+    corrector.measure(_some(corrector, positions))
+    while True:
+        new, count = corrector.points.regression(frame), len(corrector.points.usable)
+        moved, error = _effect(new, corrector.correction, positions)
+        # While the draws are far off, more points are better spent on the next ones.
+        if error < max(_NOISY, moved / 5) or count >= _MOST_POINTS:
+            corrector.correction = new
+            return moved, error
+        corrector.measure(_some(corrector, positions, count // 2))
+
+
 def corrected_draws(corrector: Corrector, draw: Callable[[Lead, int, Any], Draws]) -> Draws:
     """`draw(lead, number of the run, a start or None)` runs the chains."""
-    space, start, moved, error, firsts = corrector.space, None, 0.0, 0.0, None
-    for run in range(_MOST_RUNS):
-        draws = draw(corrector.lead(NOISE), run, start)
-        positions = _positions(corrector, draws)
-        firsts = positions if firsts is None else firsts
-        spread = np.atleast_2d(np.cov(positions.T, ddof=0)) + 1e-12 * np.eye(space.size)
-        frame = Frame.of(positions.mean(axis=0), spread)
-        if corrector.particles is None:
-            break
+    space, draws = corrector.space, draw(corrector.lead(NOISE), 0, None)
+    firsts = positions = _positions(corrector, draws)
+    moved = error = 0.0
+    for run in range(1, _MOST_RUNS + 1) if corrector.particles else ():
         best = positions[np.argmax(draws.sample_stats["lp"])]
-        if not run:
-            corrector.calibrate(frame._replace(centre=best), _some(corrector, positions), _SETTLED)
-        corrector.measure(_some(corrector, positions))
-        while True:
-            new, count = corrector.points.regression(frame), len(corrector.points.usable)
-            moved, error = _effect(new, corrector.correction, positions)
-            # While the draws are far off, more points are better spent on the next ones.
-            if error < max(_NOISY, moved / 5) or count >= _MOST_POINTS:
-                break
-            corrector.measure(_some(corrector, positions, count // 2))
-        corrector.correction, start = new, space.split(space.constrain(best))
-        if moved < _SETTLED:
+        moved, error = _correct(corrector, positions, best)
+        if moved < _SETTLED or run == _MOST_RUNS:
             break
-        corrector.progress.say(
-            f"The particles move the posterior by {moved:.2g} sd, so sampling starts again."
-        )
+        corrector.progress.say(f"Particles move the draws by {moved:.2g} sd, so sampling goes on.")
+        draws = draw(corrector.lead(NOISE), run, space.split(space.constrain(best)))
+        positions = _positions(corrector, draws)
     corrector.progress.phase("Finding each row's value at the draws")
-    rows, row_error = _rows(corrector, frame, positions)
+    rows, row_error = _rows(corrector, _frame(positions), positions)
     attrs = {n: x for n, x in draws.attrs.items() if n != "log_likelihood"}
     attrs["log_likelihood_error"], notes = row_error, list(draws.warnings)
     if (correction := corrector.correction) is not None:

@@ -36,7 +36,8 @@ def of_any(
     if not isinstance(loglik, GuidedLikelihood):
         loglik = standby.particles_of(loglik)
         with contextlib.suppress(*[SolverError] * (loglik is not None)):
-            return *walk(evaluate, start), []
+            search, knots = walk(evaluate, start)
+            return search, knots, []
     assert loglik is not None
     space, corrector = evaluate.space, Corrector(loglik, evaluate.space, evaluate.progress)
     evaluate.replace(corrector.lead(maximum.NOISE))

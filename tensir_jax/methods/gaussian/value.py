@@ -45,9 +45,9 @@ def _action(motion: Motion, plain: Motion, *row_of_path: Any) -> Array:
     """∫ (λ·x′ − H) dt over one row, by Simpson's rule. H has the rates of `plain`."""
     curve, (theta, row) = cubics(motion, *row_of_path), row_of_path[2:4]
     (x, tilt), dx, h = curve.ends, curve.slopes[0], curve.h
-    points = (jnp.concatenate(pair) for pair in zip(curve.ends, curve.middles, strict=True))
+    xs, tilts = (jnp.concatenate(pair) for pair in zip(curve.ends, curve.middles, strict=True))
     lags = jnp.concatenate([curve.lags, curve.middle_lags])
-    H = plain.over_knots(functools.partial(hamiltonian, plain), *points, theta, row, lags)
+    H = plain.over_knots(functools.partial(hamiltonian, plain), xs, tilts, theta, row, lags)
     at_ends = h * (jnp.sum(tilt * dx, axis=1) - H[: len(x)])
     # The slope of Hermite's cubic in the middle of a step, times h.
     moves = 1.5 * jnp.diff(x, axis=0) - h / 4 * (dx[:-1] + dx[1:])

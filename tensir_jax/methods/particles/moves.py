@@ -99,7 +99,7 @@ class _Events(NamedTuple):
 def _mixed(matrix: np.ndarray, rows: Array) -> Array:
     """`matrix @ rows`. A small one is written out, so that it fuses with its neighbours."""
     if matrix.size > _WRITTEN_OUT:
-        return matrix.astype(float) @ rows
+        return jnp.asarray(matrix, float) @ rows
     return sum_of(
         [column[:, None] * row[None] for column, row in zip(1.0 * matrix.T, rows, strict=True)]
     )

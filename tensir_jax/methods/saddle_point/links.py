@@ -193,7 +193,7 @@ def newton_step(system: System) -> tuple[Array, Array, Array, Sweep]:
     zeros = jnp.zeros_like(system.links.T[0]), jnp.zeros_like(system.a[0])
     found = lax.scan(backward, zeros, (system.links, system.a, system.b), reverse=True)[1]
     A, c, noise, P, p = (z[:-1] for z in found)
-    dx, variance = lax.scan(forward, zeros[::-1], (A, c, noise))[1]
+    dx, variance = lax.scan(forward, (zeros[1], zeros[0]), (A, c, noise))[1]
     shape = len(system.log_density), -1, dx.shape[-1]
     at_knots = (z.reshape(shape) for z in (dx, applied(P, dx) + p, variance))
     return *at_knots, Sweep(A, noise, P, system.steps)  # pyright: ignore[reportReturnType]

@@ -166,7 +166,7 @@ class WideChain:
         log, factor, valid = parts
         return jnp.sum(jnp.where(factor > 0, log, -jnp.inf)), jnp.all(valid)
 
-    def _observed(self, x: Array, theta: Array, row: Row, near: Array) -> tuple[Array, ...]:
+    def _observed(self, x: Array, theta: Array, row: Row, near: Array) -> Any:
         """See `Motion`. A column counts as concave if it is so when all counts grow together."""
 
         def columns(x: Array) -> Array:

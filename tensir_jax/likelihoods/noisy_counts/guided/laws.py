@@ -1,6 +1,5 @@
 """The law of the hidden state at each row, as weighted particles."""
 
-import itertools
 import warnings
 from typing import Any
 
@@ -110,7 +109,7 @@ class ParticleLaw(Law):
 
 def _ancestral(record: Record, last: int) -> np.ndarray:
     """The weights given all rows: each particle has those of its descendants at the end."""
-    weights = record.weights.copy()  # pyright: ignore[reportAttributeAccessIssue]
+    weights = np.array(record.weights)
     for spell in range(last, 0, -1):
         weights[spell - 1] = np.bincount(record.parents[spell], weights[spell], weights.shape[1])
     return weights
@@ -124,8 +123,8 @@ def sampled_law(
     order = swarm.Order(swarm.stream_of(seed, 0), np.float64(_UNGUIDED[smoothed]), demand)
     room = _MOST_NUMBERS / (len(times) * job.chain.size * swarm.ISLAND)
     xs, shares, logs = [], [], []
-    for number in itertools.count():
-        found, ends = jax.device_get(swarm.recorded(job, table, known, order, np.int64(number)))
+    while True:
+        found, ends = jax.device_get(swarm.recorded(job, table, known, order, np.int64(len(xs))))
         if status := int(known.status[0]) or int(found.status):
             raise SolverError("The filter fails. " + Status(status).message)
         ends, record = ends[: len(times)], found.record

@@ -105,10 +105,8 @@ class GuidedLikelihood(HiddenLikelihood):
         return self.guessed(held or {})
 
     def refined(self, solution: Solution) -> Self | None:
-        hidden = Hidden(
-            *jax.device_get((self.intervals, self.starts, self.rows, self.pieces)), self.chain
-        )
-        steps, cuts = self.job.steps, self.cuts
+        hidden = Hidden(self.intervals, self.starts, self.rows, self.pieces, self.chain)
+        hidden, steps, cuts = jax.device_get(hidden), self.job.steps, self.cuts
         if np.any(solution.status == Status.TOO_MANY_JUMPS):
             cuts = 2 * cuts + self.index.shape[1] // 2
         elif np.any(solution.status == Status.WINDOW_TOO_SMALL):

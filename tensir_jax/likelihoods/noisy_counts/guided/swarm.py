@@ -79,12 +79,12 @@ def _island(
 
     jacobian, (values, rows) = jax.jacfwd(thetas, has_aux=True)(zeros)
     cuts, path = known.cuts, known.found.path
-    jumps, lineages = job.chain.jumps(), job.chain.lineages
+    jumps, lineages = job.chain.jumps(), jnp.asarray(job.chain.lineages)
 
     def returns(lineage: Array) -> Array:
         """Whether it does so once it is gone. Only the guide relies on this."""
         rates = jax.vmap(jumps.rates, (0, 0, None))(
-            path.x[:, -1] * (1 - lineage)[None], values, 0.5
+            path.x[:, -1] * (1 - lineage)[None], values, jnp.array(0.5)
         )
         return jnp.any(rates * (jumps.changes @ lineage > 0)[None] > 0)
 

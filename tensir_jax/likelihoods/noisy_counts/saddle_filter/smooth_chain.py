@@ -17,6 +17,7 @@ from tensir_jax.methods.saddle_point.small import by_differences
 from tensir_jax.networks.expressions.trees import Node, uses
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import rate_as_written
+from tensir_jax.networks.reaction import fixed_change
 from tensir_jax.networks.state_space import StateSpace
 from tensir_jax.observations.emissions import BinomialEmission
 from tensir_jax.status import Status
@@ -132,9 +133,9 @@ class SmoothChain:
         counts, values, found = self.counts(axes, row.anchor), self.hidden.values(theta), []
         mortal = dict(zip(counts, self.mortal.tolist(), strict=True))
         for reaction, (polynomial, needs) in zip(self.model.reactions, self._forms, strict=True):
-            own = {}
+            own, change = {}, fixed_change(reaction)
             for name, x in counts.items():
-                x = x + 1 if seeded and mortal[name] and reaction.change.get(name, 0) >= 0 else x
+                x = x + 1 if seeded and mortal[name] and change.get(name, 0) >= 0 else x
                 own[name] = x if polynomial else jnp.maximum(x, 0.0)
             rate = jnp.asarray(rate_as_written(reaction, own, values), float)
             for name, need in needs:

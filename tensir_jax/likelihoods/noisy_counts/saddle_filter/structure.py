@@ -98,7 +98,7 @@ def mortal(model: Network) -> np.ndarray:
 
 def unguarded(model: Network, reaction: Reaction) -> tuple[tuple[str, int], ...]:
     """The counts that it uses up, and without which its rate as written is not zero."""
-    needs = [(name, -step) for name, step in reaction.change.items() if step < 0]
+    needs = [(name, -step) for name, step in fixed_change(reaction).items() if step < 0]
     return tuple((name, n) for name, n in needs if _can_fire(model, reaction, name, 0, n - 1))
 
 
@@ -108,7 +108,7 @@ def leaky(model: Network, highest: np.ndarray) -> np.ndarray:
     def is_crossed(name: str, limit: int | None, top: float) -> bool:
         if limit is None or min(top, model.population or np.inf) <= limit:
             return False
-        rises = [(r, r.change[name]) for r in model.reactions if r.change.get(name, 0) > 0]
+        rises = [(r, n) for r in model.reactions if (n := fixed_change(r).get(name, 0)) > 0]
         return any(_can_fire(model, r, name, max(limit - n + 1, 0), limit) for r, n in rises)
 
     limits = zip(model.species.items(), highest, strict=True)
