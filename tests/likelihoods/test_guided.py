@@ -187,6 +187,13 @@ def test_particles_under_jit_and_vmap():
         jax.eval_shape(jax.hessian(lambda k: loglik({"k": k})), 400.0)
 
 
+@pytest.mark.slow
+def test_batched_particles_lower_for_cuda():
+    loglik = arrivals(method="particles", schedule="batched")
+    exported = jax.export.export(jax.jit(lambda k: loglik({"k": k})), platforms=["cuda"])(400.0)
+    assert exported.platforms == ("cuda",)
+
+
 def met_by_auto(name, shared, model=None):
     own, series, options = published.arguments(name, shared)
     case, atol = published.CASES[name], 2 if name == "london" else 0.5

@@ -29,6 +29,7 @@ from tensir_jax.methods.particles.estimate import Demand, Estimate
 from tensir_jax.status import Status
 from tensir_jax.util.devices import require_usable
 from tensir_jax.util.jax_internals import Tracer
+from tensir_jax.util.messages import mention
 from tensir_jax.util.refinement import refined_until_met
 from tensir_jax.util.tracing import concrete
 
@@ -47,7 +48,9 @@ _OVERHEAD = 10
 _LEAST_PASSES = 300_000
 """A large model may take so many all the same."""
 _NO_HESSIAN = ModelError(
-    'Particles give a gradient, but no second derivative. Take that from method="gaussian".'
+    "Particles give a gradient, but no second derivative. Take that from "
+    + mention('method="gaussian"')
+    + "."
 )
 
 
