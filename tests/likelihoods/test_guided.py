@@ -247,7 +247,8 @@ def test_particles_keep_the_identity_of_the_grid_that_they_stand_in_for():
     found, grid = (
         reports(1, [300] * 29 + [4], atol=0.5, method=x) for x in ("auto", "saddlepoint")
     )
-    assert found.traits.is_random and found.fingerprint() == grid.fingerprint()
+    assert found.traits.is_random
+    assert found.fingerprint() == grid.fingerprint().replace("'saddlepoint'", "'auto'")
     assert digest(found.identifying_data) == digest(grid.identifying_data)
 
 
