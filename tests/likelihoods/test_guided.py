@@ -134,11 +134,13 @@ class TestAWanderingRate:
         mean, covariance, with_last = self.moments(self.PARAMS)
         expected = with_last @ np.linalg.solve(covariance, self.SEEN - mean)
         for law in (loglik.smoothed(self.PARAMS), loglik.filtered(self.PARAMS)):
-            assert law.mean("w")[-1] == pytest.approx(expected, abs=0.1 * law.sd("w")[-1])
+            assert law.mean("w")[-1] == pytest.approx(expected, abs=0.1 * float(law.sd("w")[-1]))
         ahead = tj.forecast(loglik, self.PARAMS, jax.random.key(0), horizon=1, paths=400)
         # What is left of w after a time t is exp(−t / 2).
         growth = 1e4 * (1 + 2 * (1 - np.exp(-0.5)) * expected)
-        assert ahead.species["X"].mean() == pytest.approx(law.mean("X")[-1] + growth, abs=100)
+        assert ahead.species["X"].mean() == pytest.approx(
+            float(law.mean("X")[-1]) + growth, abs=100
+        )
 
     @pytest.mark.slow
     def test_the_gaussian_approximation(self):

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from tensir_jax.autodiff.control import first_failure
+from tensir_jax.autodiff.custom_jvp import differentiable
 from tensir_jax.likelihoods.noisy_counts.guided.chain import WideChain
 from tensir_jax.likelihoods.noisy_counts.plan import Hidden
 from tensir_jax.likelihoods.noisy_counts.stationary_start import settled_weights
@@ -117,11 +118,12 @@ class ListedState(FirstState):
         self.states, self.weights, self._weights_at = own.states, own.weights, None
         if settling is not None:
 
-            def weights_at(theta: Array) -> tuple[Array, Array]:
-                weights, _, status = settled_weights(
-                    chain.hidden, settling, theta, own.number, _DEPTH
-                )
+            def solved(x: tuple[Array, Any, Array]) -> tuple[Array, Array]:
+                weights, _, status = settled_weights(chain.hidden, x[1], x[0], x[2], _DEPTH)
                 return weights, status
+
+            def weights_at(theta: Array) -> tuple[Array, Array]:
+                return differentiable(solved)((theta, settling, own.number))
 
             self._weights_at = weights_at
             self.weights, self.status = weights_at(theta)
