@@ -22,6 +22,7 @@ from tensir_jax.methods.low_rank.chains import Chain
 from tensir_jax.networks.expressions.trees import names
 from tensir_jax.networks.network import Network, kinetics
 from tensir_jax.networks.propensities import Propensity
+from tensir_jax.networks.reaction import fixed_change
 from tensir_jax.util.arrays import padded_size
 
 MAX_SIZE = 128
@@ -112,7 +113,7 @@ class Reactions(Chain):
             return known[key]
 
         for rate in kinetics(self.model).factored:
-            change = {name: step for name, step in rate.reaction.change.items() if step}
+            change = {name: step for name, step in fixed_change(rate.reaction).items() if step}
             for vectors in self._products(rate, values):
                 moves, stays = {}, {}
                 for name, vector in vectors.items():
@@ -131,7 +132,7 @@ class Reactions(Chain):
 
     def _products(self, rate: Propensity, values: Any) -> Iterator[dict[str, Any]]:
         """The state part of a propensity, as a sum of products of one vector for each species."""
-        model, change, states = self.model, rate.reaction.change, np.arange(float(self.size))
+        model, change, states = self.model, fixed_change(rate.reaction), np.arange(float(self.size))
         limits = dict(zip(model.species, _limits(model), strict=True))
         groups = [set(names(factor)) for factor in rate.factors]
         if callable(rate.reaction.rate):
@@ -185,7 +186,8 @@ def _structure(chain: Reactions) -> tuple[np.ndarray, np.ndarray]:
     def trace(params: Array) -> None:
         labels, _, terms, _ = chain.expanded(kinetics(chain.model).values_of(params))
         changed = [
-            sum(map(bool, rate.reaction.change.values())) if sign > 0 else 0 for rate, sign in terms
+            sum(map(bool, fixed_change(rate.reaction).values())) if sign > 0 else 0
+            for rate, sign in terms
         ]
         found.append((labels, np.array(changed)))
 
