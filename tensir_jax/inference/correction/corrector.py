@@ -148,6 +148,14 @@ class Corrector:
         self.variance = sample.variance / self._islands
         return solution
 
+    def scatter(self, position: np.ndarray) -> float:
+        """Roughly the relative variance of one island. It is infinite if they fail."""
+        assert self.particles is not None
+        found = self.particles.sampled(
+            self._params(position), level=0, islands=4, run=0, thorough=False
+        )
+        return found.variance if np.isfinite(found.pointwise).all() else math.inf
+
     def calibrate(self, frame: Frame, positions: np.ndarray, allowed: float) -> None:
         """Choose the islands, and steps whose error moves no estimate by `allowed` sds."""
         assert self.particles is not None

@@ -39,6 +39,9 @@ _CHEAP = 3e5
 """The `Evaluator.work` that they may take together. It is about five seconds."""
 _TETHER = 1.5
 """Its sd in a logarithm."""
+_SHORT_TETHER = 0.3
+_TOO_WIDE = 10.0
+"""The relative variance of one island at which the short one is tried."""
 
 
 def start_of(evaluate: Evaluator, corrector: Corrector, start: Params | None) -> Params:
@@ -74,8 +77,8 @@ def points_around(frame: Frame, problem: Problem, rng: np.random.Generator) -> n
     return np.array(found)
 
 
-def _tethered(problem: Problem, anchor: np.ndarray) -> Problem:
-    stiffness = problem.logarithmic / _TETHER**2
+def _tethered(problem: Problem, anchor: np.ndarray, sd: float = _TETHER) -> Problem:
+    stiffness = problem.logarithmic / sd**2
 
     def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
         (value, gradient), gap = problem.smooth(position), position - anchor
@@ -119,12 +122,16 @@ def corrected(
     assert corrector.particles is not None
     problem, allowed = evaluate.problem(), _SHARE * max(corrector.particles.atol, 0.1)
 
-    def climb(origin: Point, *, free: bool = False) -> Optimum:
+    def climb(origin: Point, sd: float = _TETHER) -> Optimum:
         evaluate.progress.phase("Finding the maximum")
-        own = problem if free else _tethered(problem, origin.position)
+        own = _tethered(problem, origin.position, sd)
         return minimum(evaluate, own, lambda p: p.at(origin.position), 0.0, max_iterations)
 
     best = climb(_highest(evaluate, start, max_iterations))
+    if (scatter := corrector.scatter(best.point.position)) > _TOO_WIDE:
+        # The approximation may have led to where particles cannot correct it.
+        closer = climb(start, _SHORT_TETHER)
+        best = closer if corrector.scatter(closer.point.position) < scatter else best
     first = frame = frame_at(best, problem)
     doubt, moved = np.zeros(1), np.inf
     corrector.calibrate(frame, points_around(frame, problem, corrector.rng), np.sqrt(allowed))
@@ -145,7 +152,7 @@ def corrected(
             "The particles' correction of the Gaussian approximation did not settle, so the result "
             "may not be the maximum. Fix some parameters, or try another start."
         )
-    free = climb(best.point, free=True)
+    free = climb(best.point, np.inf)
     evaluate.progress.phase("Finding the value at the maximum")
     best, value = _better(corrector, frame, _released(best, problem), free)
     position, corrector.top = best.point.position, value
