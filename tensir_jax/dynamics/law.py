@@ -24,7 +24,7 @@ from tensir_jax.util.jax_internals import Tracer
 from tensir_jax.util.limits import MAX_MEMORY, require_memory
 from tensir_jax.util.tracing import concrete, require_x64
 
-_WHOLE_RANGE = 100_000
+WHOLE_RANGE = 100_000
 """A marginal runs up to the species' limit, unless that is above this."""
 
 
@@ -125,7 +125,7 @@ class Law:
         require_known([name], self.names, "name")
         model = self._space.model
         limit = model.species.get(name)
-        if limit is not None and limit <= _WHOLE_RANGE:
+        if limit is not None and limit <= WHOLE_RANGE:
             return limit + 1
         if self._tops is not None and name in model.species:
             return self._tops[self.names.index(name)] + 1

@@ -25,7 +25,7 @@ from tensir_jax.inference.storage import Draws
 from tensir_jax.likelihoods.base import Params
 from tensir_jax.likelihoods.noisy_counts.guided import swarm
 from tensir_jax.likelihoods.noisy_counts.guided.gaussian import GaussianLikelihood
-from tensir_jax.likelihoods.noisy_counts.guided.laws import ParticleLaw
+from tensir_jax.likelihoods.noisy_counts.guided.laws import ParticleLaw, ancestral
 from tensir_jax.likelihoods.noisy_counts.guided.likelihood import GuidedLikelihood
 from tensir_jax.methods.particles.estimate import Demand
 from tensir_jax.networks.network import Network, kinetics
@@ -176,12 +176,8 @@ def _paths(loglik: GuidedLikelihood, params: Params, run: int, islands: int) -> 
             if found.status or not np.isfinite(log := found.log_likelihood[ends[-1]]):
                 status = Status(int(found.status) or status)
                 continue
-            # Given all rows, a particle has the weights of its descendants at the end.
-            own = np.array(record.weights)
-            for spell in range(ends[-1], 0, -1):
-                own[spell - 1] = np.bincount(record.parents[spell], own[spell], own.shape[1])
             xs.append(record.x[ends])
-            shares.append(own[ends])
+            shares.append(ancestral(record, ends[-1])[ends])
             logs.append(log)
             if len(logs) == islands:
                 break

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from tensir_jax.errors import PrecisionError
-from tensir_jax.util.jax_internals import eval_context, known_value
+from tensir_jax.util.jax_internals import Tracer, eval_context, known_value
 
 
 def has_x64() -> bool:
@@ -22,6 +22,10 @@ def require_x64() -> None:
             "tensir-jax needs JAX's 64-bit mode. Add this line at the start of your program:\n"
             '    jax.config.update("jax_enable_x64", True)'
         )
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def concrete(tree: Any) -> Any | None:

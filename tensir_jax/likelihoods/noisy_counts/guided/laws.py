@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tensir_jax.dynamics.law import Law
+from tensir_jax.dynamics.law import WHOLE_RANGE, Law
 from tensir_jax.errors import ModelError, SolverError, TensirWarning
 from tensir_jax.likelihoods.noisy_counts.guided import swarm
 from tensir_jax.likelihoods.noisy_counts.guided.chain import WideChain
@@ -33,8 +33,6 @@ _MOST_PASSES = 1e6
 """Of one island."""
 _UNGUIDED = {True: 0.1, False: 0.5}
 """For the smoothed law, and for the filtered one, which the guide leads away from."""
-_WHOLE_RANGE = 100_000
-"""A marginal runs up to the species' limit, unless that is above this."""
 
 
 class ParticleLaw(Law):
@@ -87,7 +85,7 @@ class ParticleLaw(Law):
             raise ModelError(f"{name} takes values that are not counts. Use mean, sd or joint.")
         if size is None:
             limit = self._chain.model.species.get(name)
-            size = 1 + (limit if limit is not None and limit <= _WHOLE_RANGE else int(counts.max()))
+            size = 1 + (limit if limit is not None and limit <= WHOLE_RANGE else int(counts.max()))
         if (size := whole_number(size, "size")) < 1:
             raise ModelError(f"size must be 1 or more, not {size}.")
         remedy = "Use mean and sd, or a smaller size="
@@ -107,7 +105,7 @@ class ParticleLaw(Law):
         return self._x[-1, self._chain.species.start :, chosen]
 
 
-def _ancestral(record: Record, last: int) -> np.ndarray:
+def ancestral(record: Record, last: int) -> np.ndarray:
     """The weights given all rows: each particle has those of its descendants at the end."""
     weights = np.array(record.weights)
     for spell in range(last, 0, -1):
@@ -129,7 +127,7 @@ def sampled_law(
             raise SolverError("The filter fails. " + Status(status).message)
         ends, record = ends[: len(times)], found.record
         xs.append(record.x[ends])
-        shares.append((_ancestral(record, ends[-1]) if smoothed else record.weights)[ends])
+        shares.append((ancestral(record, ends[-1]) if smoothed else record.weights)[ends])
         logs.append(found.log_likelihood[np.full_like(ends, ends[-1]) if smoothed else ends])
         # An island counts by its likelihood.
         with np.errstate(invalid="ignore"):

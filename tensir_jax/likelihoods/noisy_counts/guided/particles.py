@@ -28,10 +28,9 @@ from tensir_jax.likelihoods.solution import Method, Solution
 from tensir_jax.methods.particles.estimate import Demand, Estimate
 from tensir_jax.status import Status
 from tensir_jax.util.devices import require_usable
-from tensir_jax.util.jax_internals import Tracer
 from tensir_jax.util.messages import mention
 from tensir_jax.util.refinement import refined_until_met
-from tensir_jax.util.tracing import concrete
+from tensir_jax.util.tracing import concrete, is_traced
 
 DEFAULT_ATOL = 0.5
 _UNGUIDED = 0.1
@@ -156,7 +155,7 @@ class ParticleLikelihood(GuidedLikelihood):
             return (solution.pointwise, solution), jnp.where(is_known, J, jnp.nan)
 
         both = without_derivative(with_jacobian, _NO_HESSIAN)
-        given = flat, lax.stop_gradient(self) if _is_traced(self) else self
+        given = flat, lax.stop_gradient(self) if is_traced(self) else self
         pointwise, solution = differentiable(lambda x: with_jacobian(x)[0], None, both)(given)
         return solution._replace(pointwise=pointwise)
 
@@ -229,10 +228,6 @@ class ParticleLikelihood(GuidedLikelihood):
         if self.grid is not None:
             return self.grid.fingerprint()
         return f"{super().fingerprint()} particles {self.atol} {self.options.seed}"
-
-
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _is_on_edge(x: Array, support: str) -> Array:

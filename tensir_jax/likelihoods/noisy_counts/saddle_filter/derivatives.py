@@ -32,7 +32,7 @@ from tensir_jax.methods.saddle_point.solve import Resolution
 from tensir_jax.status import Status
 from tensir_jax.util.arrays import nan_unless
 from tensir_jax.util.jax_internals import Tracer
-from tensir_jax.util.tracing import concrete, require_x64
+from tensir_jax.util.tracing import concrete, is_traced, require_x64
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -160,7 +160,7 @@ def _solve(loglik: DifferentiableFilter, params: Params, *, by_row: bool) -> Sol
     if known is not None and isinstance(flat, Tracer):
         call = _as_needed(call, loglik, known[0])
     value, jacobian = (functools.partial(_values, call, wanted) for wanted in (False, True))
-    loglik = lax.stop_gradient(loglik) if _is_traced(loglik) else loglik
+    loglik = lax.stop_gradient(loglik) if is_traced(loglik) else loglik
     pointwise, solution = differentiable(value, None, jacobian)((flat, loglik))
     return solution._replace(pointwise=pointwise * nan_unless(solution.status == Status.OK))
 
@@ -176,16 +176,12 @@ def _as_needed(call: _Call, loglik: DifferentiableFilter, params: Params) -> _Ca
     return call._replace(rungs=tuple(r for r in call.rungs if r in used), traces_exact=False)
 
 
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def _values(call: _Call, with_jacobian: bool, x: tuple[Array, DifferentiableFilter]) -> Any:
     """(values, solution), and if asked their Jacobian, for `differentiable`."""
     flat, loglik = x
     table, pull = jax.vjp(lambda flat: loglik.pieces.table(call.unravel(flat)), flat)
     # Under `jit` even operations on constants are traced, so the table is what shows it.
-    xp: Any = jnp if _is_traced((table, loglik)) else np
+    xp: Any = jnp if is_traced((table, loglik)) else np
     each = loglik.jobs_for(xp, by_row=call.by_row, gradient=with_jacobian, at_zero=with_jacobian)
     if xp is jnp:
         found = jobs.traced(loglik.problem, table, each, call.rungs, batched=call.batched)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tensir_jax.dynamics.law import Law
+from tensir_jax.dynamics.law import WHOLE_RANGE, Law
 from tensir_jax.errors import ModelError, SolverError
 from tensir_jax.likelihoods.noisy_counts.saddle_filter import marginals
 from tensir_jax.likelihoods.noisy_counts.saddle_filter.smooth_chain import SmoothChain
@@ -24,8 +24,6 @@ from tensir_jax.util.checks import require_known
 from tensir_jax.util.limits import MAX_MEMORY, require_memory
 from tensir_jax.util.messages import mention
 
-_WHOLE_RANGE = 100_000
-"""A marginal runs up to the species' limit, unless that is above this."""
 _TOLERANCE = 0.02
 """Of a marginal, in total variation."""
 Finer = Callable[[], Law | None]
@@ -106,7 +104,7 @@ class NodeLaw(Law):
                 model.species[name],
                 np.max(moments[0] + marginals.REACH * (moments[1] + 1)),
             )
-            size = 1 + (limit if limit is not None and limit <= _WHOLE_RANGE else int(top))
+            size = 1 + (limit if limit is not None and limit <= WHOLE_RANGE else int(top))
         if (size := whole_number(size, "size")) < 1:
             raise ModelError(f"size must be 1 or more, not {size}.")
         remedy = "Use mean and sd, or a smaller size="
